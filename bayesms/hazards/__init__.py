@@ -1,0 +1,1 @@
+"""The definition of the hazards: cuts, priors, likelihood and the PyMC graph."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: exposure, risk sets, the product integral and paths."""

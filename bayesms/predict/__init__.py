@@ -1,0 +1,1 @@
+"""Quantities and simulated paths from draws of the hazards."""
