@@ -1,0 +1,7 @@
+"""Event histories: reading them from the tables that researchers have, and checking them."""
+
+from bayesms.data import datasets
+from bayesms.data.arrays import StayArrays
+from bayesms.data.history import EventHistory
+
+__all__ = ["EventHistory", "StayArrays", "datasets"]
