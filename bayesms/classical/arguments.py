@@ -1,0 +1,111 @@
+"""Check the arguments that the estimators share."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesms.data import EventHistory
+from bayesms.errors import ArgumentError, ExtrapolationWarning, suggest, warn
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.risk_sets import Stays
+
+Names = str | Sequence[str]
+
+
+def stays_of(data: EventHistory, complete: bool = False) -> Stays:
+    """The time at risk or, with `complete`, the history before recruitment as well."""
+    if not isinstance(data, EventHistory):
+        raise ArgumentError(
+            f"The data must be an EventHistory, not a {type(data).__name__}. "
+            "Read a table of stays with EventHistory.from_stays."
+        )
+    return Stays.of(data.complete_arrays if complete else data.arrays, data.edges, len(data.states))
+
+
+def number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise ArgumentError(f"{name} must be one finite number, not {value!r}.")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def numbers(values: ArrayLike, name: str) -> Floats:
+    problem = f"{name} must be one finite number or a list of them, not {values!r:.80}."
+    try:
+        array = np.atleast_1d(np.array(values, dtype=float))
+    except (TypeError, ValueError):
+        raise ArgumentError(problem) from None
+    dates = np.asarray(values).dtype.kind in "mM"
+    if dates or array.ndim != 1 or not array.size or not np.isfinite(array).all():
+        raise ArgumentError(problem)
+    return array
+
+
+def start_of(stays: Stays, start: float | None) -> float:
+    """The given start, which defaults to the earliest entry."""
+    earliest, latest = float(stays.entry.min()), float(stays.exit.max())
+    if start is None:
+        return earliest
+    start = number(start, "start")
+    if start >= latest:
+        raise ArgumentError(
+            f"start is {start:g}, but follow-up ends at {latest:g}. Choose an earlier start."
+        )
+    if start < earliest:
+        warn(
+            f"start is {start:g}, but the earliest entry is at {earliest:g}. The estimate "
+            f"assumes that nothing happens in between. Use start={earliest:g} or later.",
+            ExtrapolationWarning,
+        )
+    return start
+
+
+def times_from(start: float, times: ArrayLike, name: str = "times") -> Floats:
+    array = numbers(times, name)
+    if array.min() < start:
+        raise ArgumentError(
+            f"{name} must not lie before the start at {start:g}, but {array.min():g} does. "
+            "Unless given, the start is the earliest entry, as nothing is known before it."
+        )
+    return array
+
+
+def warn_past_follow_up(stays: Stays, times: Floats | float, where: str = "") -> None:
+    """Warn of times after the last exit, unless every stay that lasts until then is absorbed."""
+    end = stays.exit.max()
+    targets = stays.target[stays.exit == end]
+    unfinished = (targets < 0) | stays.transient()[targets]
+    if np.max(times) > end and unfinished.any():
+        warn(
+            f"Follow-up ends at {end:g}{where}, so the estimate at {np.max(times):g} assumes "
+            f"that nothing happens after that. Ask for times up to {end:g}.",
+            ExtrapolationWarning,
+        )
+
+
+def choice(value: Any, choices: Iterable[str], name: str) -> str:
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise ArgumentError(f"{name} cannot be {value!r}. {suggest(value, options)}")
+    return value
+
+
+def names(value: Any) -> list[str]:
+    """One label or several as a list of text, so that state 1 can be written 1 or "1"."""
+    if value is None:
+        return []
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return list(dict.fromkeys(str(item) for item in (value if several else [value])))
+
+
+def positions(value: Any, labels: Sequence[str], name: str) -> list[int]:
+    """Where the named labels stand in `labels`."""
+    return [labels.index(choice(label, labels, name)) for label in names(value)]

@@ -1,0 +1,94 @@
+"""The infinitesimal jackknife of the Aalen-Johansen estimate: each subject's influence on it.
+
+The sum of squared influences is a variance that does not rest on the Markov assumption.
+"""
+
+import numpy as np
+
+from bayesms.numerics.aalen_johansen import product_limit
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.compiled import kernel
+from bayesms.numerics.risk_sets import Stays, count_events, running_total, steps_until, sum_by
+
+
+@kernel
+def _look_ahead(increments: Floats, edges: Ints, weights: Floats, ahead: Floats) -> None:
+    size, last = ahead.shape[1], len(weights) - 1
+    for step in range(last, -1, -1):
+        if step < last:
+            for i in range(size):
+                for j in range(size):
+                    ahead[step, i, j] = ahead[step + 1, i, j]
+            for e in range(len(edges)):
+                a, b = edges[e, 0], edges[e, 1]
+                for j in range(size):
+                    gain = ahead[step + 1, b, j] - ahead[step + 1, a, j]
+                    ahead[step, a, j] += increments[step, e] * gain
+        for i in range(size):
+            ahead[step, i, i] += weights[step]
+
+
+def look_ahead(increments: Floats, edges: Ints, n_states: int, weights: Floats) -> Floats:
+    """For each k, the sum over l >= k of ``weights[l] * P(after k jumps, after l jumps)``.
+
+    With the gaps between jumps as weights, this is the time still to be spent in each state.
+    """
+    ahead = np.zeros((len(weights), n_states, n_states))
+    inputs = (increments, edges, weights)
+    _look_ahead(*(np.require(x, requirements=("C", "W")) for x in inputs), ahead)
+    return ahead
+
+
+class Occupation:
+    """The distribution over states from `start` to `end`, and who influences it how much.
+
+    Parameters
+    ----------
+    initial
+        The distribution at `start`.
+    founders
+        The rows from which `initial` was estimated, if it was.
+    """
+
+    def __init__(
+        self, stays: Stays, start: float, end: float, initial: Floats, founders: Ints | None = None
+    ) -> None:
+        self.stays, self.start, self.initial = stays, start, initial
+        self.founders = np.zeros(0, dtype=np.int64) if founders is None else founders
+        counts = count_events(stays, start, end)
+        self.times, self.increments = counts.times, counts.increments
+        every = np.arange(len(self.times))
+        before = initial @ product_limit(self.increments, stays.edges, stays.n_states, every)[0]
+        self._share = before[:, stays.edges[:, 0]] / counts.exposed
+        self._first = steps_until(self.times, stays.entry)
+        self._stop = steps_until(self.times, stays.exit)
+        self._edge = np.where(stays.exit > start, stays.edge_taken(), -1)
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        """The probability of each state, and the influences on it, (subject, state)."""
+        weights = np.zeros(int(steps_until(self.times, time)) + 1)
+        weights[-1] = 1.0
+        return self._weighted(weights, time)
+
+    def until(self, horizon: float) -> tuple[Floats, Floats]:
+        """The mean time in each state, and the influences on it, (subject, state)."""
+        knots = np.r_[self.start, self.times[self.times <= horizon], horizon]
+        return self._weighted(np.diff(knots), horizon)
+
+    def _weighted(self, weights: Floats, end: float) -> tuple[Floats, Floats]:
+        stays, jumps = self.stays, len(weights) - 1
+        ahead = look_ahead(self.increments, stays.edges, stays.n_states, weights)
+        estimate = self.initial @ ahead[0]
+        by_row = np.zeros((len(stays), stays.n_states))
+        for edge, (source, target) in enumerate(stays.edges):
+            # What one more such transition at each time would add to the estimate.
+            gain = self._share[:jumps, edge, None] * (ahead[1:, target] - ahead[1:, source])
+            expected = running_total(gain * self.increments[:jumps, edge, None])
+            rows = np.flatnonzero(stays.source == source)
+            first, stop = np.minimum(self._first[rows], jumps), np.minimum(self._stop[rows], jumps)
+            by_row[rows] -= expected[stop] - expected[first]
+            moved = np.flatnonzero((self._edge == edge) & (stays.exit <= end))
+            by_row[moved] += gain[self._stop[moved] - 1]
+        head_start = ahead[0, stays.source[self.founders]] - estimate
+        by_row[self.founders] += head_start / max(len(self.founders), 1)
+        return estimate, sum_by(stays.subject, by_row, int(stays.subject.max()) + 1)
