@@ -129,6 +129,12 @@ class Solution:
         influence = scores @ self.covariance
         return influence.T @ influence
 
+    def covariance_root(self) -> Floats:
+        """A matrix R with ``R @ R.T`` the covariance."""
+        scale = self.model.scale
+        values, vectors = np.linalg.eigh(self.covariance * np.outer(scale, scale))
+        return vectors * np.sqrt(np.maximum(values, 0.0)) / scale[:, None]
+
     def relative_risk(self, terms: Floats, offset: float = 0.0) -> float:
         """The factor from `baseline` to the hazard of a subject with these terms."""
         return float(np.exp((terms - self.model.centre) @ self.coef + offset - self.point.shift))
@@ -146,6 +152,23 @@ class Solution:
         increment = model.per_step(1 / total)
         mean = model.per_step(mean / total[:, None]) / np.maximum(increment, 1e-300)[:, None]
         return increment, model.per_step(total**-2.0), mean * model.scale + model.centre
+
+    def discrete_hazard(self) -> Floats:
+        """Per event time, minus the log of Kalbfleisch and Prentice's baseline survival factor.
+
+        It is the h at which ``risk / (1 - exp(-h * risk))``, summed over the tied events, equals
+        the total risk. That sum falls with h, so bisection finds it.
+        """
+        model, sets = self.model, self.model.sets
+        risk, total = self.point.risk[sets.event_rows], sets.total(self.point.risk)
+        survivors = total - model.per_step(risk)
+        nobody_left = survivors <= 1e-13 * total
+        low, high = model.events / total, model.events / np.where(nobody_left, total, survivors)
+        for _ in range(60):
+            middle = np.sqrt(low * high)
+            too_low = model.per_step(risk / -np.expm1(-middle[sets.event_steps] * risk)) > total
+            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        return np.where(nobody_left, np.inf, low)
 
     def trend_scores(self, clock: Floats) -> tuple[Floats, Floats]:
         """The score for adding each term times `clock`, and its covariance given the terms.

@@ -1,0 +1,249 @@
+"""Cox regression for the transitions of a multistate model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import linalg, special
+
+from bayesms.classical import arguments
+from bayesms.classical.arguments import Names
+from bayesms.classical.cox_prediction import Predictor
+from bayesms.classical.groups import strata_of
+from bayesms.classical.intervals import normal_quantile, with_interval
+from bayesms.classical.proportionality import proportionality_table
+from bayesms.classical.regression import Covariates, Formula, Regression, for_profiles, tabulate
+from bayesms.classical.stacking import Block, Shared, fit_blocks
+from bayesms.data import EventHistory
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.newton import invert
+from bayesms.numerics.risk_sets import sum_by
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoxFit(Regression):
+    """The result of `cox`.
+
+    Attributes
+    ----------
+    table, covariance : pandas.DataFrame
+        As in `Regression`, indexed by (transition, term). A shared effect has a row for each of
+        its transitions.
+    tests : pandas.DataFrame
+        For each transition with terms, or set of transitions that share parameters: its rows,
+        events and log likelihoods, and three tests that all its coefficients are zero. Only the
+        Wald test becomes robust with ``robust=True``.
+    """
+
+    tests: pd.DataFrame
+    _predictor: Predictor
+    _prob: float
+
+    def proportional_hazards_test(self, transform: str = "km") -> pd.DataFrame:
+        """Test whether each effect changes with time, by the score test for term x g(time).
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "log", "identity"}
+            The function g: the Kaplan-Meier estimate, the rank among all exits, the logarithm,
+            or time itself.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df`` and ``p`` by (transition, term). The term "GLOBAL" tests all.
+        """
+        return proportionality_table(self._predictor.data, self._predictor.blocks, transform)
+
+    def cumulative_hazards(self, times: ArrayLike, *, covariates: Covariates = None) -> xr.Dataset:
+        """Predict the cumulative hazards, each on its own clock.
+
+        Parameters
+        ----------
+        times
+            When to evaluate them.
+        covariates
+            A dict for one profile, or a DataFrame, which adds a ``profile`` dimension. It must
+            have every covariate and stratum of the model. For the baseline, give zeros and
+            reference levels.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``variance``, ``lower`` and ``upper`` by (transition, time). The variance
+            is model-based and includes the uncertainty of the coefficients.
+        """
+        grid = self._predictor.checked(times)
+        result = for_profiles(covariates, lambda z: self._predictor.cumulative_hazards(grid, z))
+        return with_interval(result, self._prob, "log", probability=False)
+
+    def transition_probabilities(
+        self,
+        times: ArrayLike,
+        *,
+        start: float | None = None,
+        covariates: Covariates = None,
+        method: str = "product-limit",
+    ) -> xr.Dataset:
+        """Predict P(start, time) for subjects whose covariates stay as given.
+
+        Parameters
+        ----------
+        times, start
+            As in `aalen_johansen`.
+        covariates
+            As in `cumulative_hazards`.
+        method : {"product-limit", "exponential"}
+            The product of I + dA with Breslow's increments, which without covariates is
+            Aalen-Johansen, or of exp(dA) with the increments of `cumulative_hazards`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``variance``, ``lower`` and ``upper`` by (from_state, to_state, time).
+            The variance is of Aalen's type and includes the uncertainty of the coefficients.
+        """
+        predictor = self._predictor
+        arguments.choice(method, ("product-limit", "exponential"), "method")
+        origin = arguments.start_of(arguments.stays_of(predictor.data), start)
+        grid = predictor.checked(arguments.times_from(origin, times))
+        result = for_profiles(
+            covariates, lambda z: predictor.probabilities(grid, origin, z, method == "exponential")
+        )
+        return with_interval(result, self._prob, "log-log").assign_attrs(start=origin)
+
+    def baseline_survival(
+        self,
+        times: ArrayLike,
+        *,
+        covariates: Covariates = None,
+        method: str = "kalbfleisch-prentice",
+    ) -> xr.DataArray:
+        """The two product-limit curves of Butler and Bronson (2007), by (transition, time).
+
+        A curve is a probability only if its transition is the one way out of its state.
+
+        Parameters
+        ----------
+        times
+            When to evaluate the curves.
+        covariates
+            The profile that serves as the baseline, as in `cumulative_hazards`.
+        method : {"kalbfleisch-prentice", "product-limit"}
+            Each event multiplies the curve by ``(1 - r / R) ** (1 / r)`` or by ``1 - 1 / R``,
+            where r is the subject's relative risk and R the sum over those at risk.
+        """
+        arguments.choice(method, ("kalbfleisch-prentice", "product-limit"), "method")
+        grid, exact = self._predictor.checked(times), method == "kalbfleisch-prentice"
+        return for_profiles(covariates, lambda z: self._predictor.survival(grid, z, exact))[
+            "estimate"
+        ]
+
+
+def cox(
+    data: EventHistory,
+    formula: Formula = None,
+    *,
+    ties: str = "efron",
+    strata: Names | None = None,
+    robust: bool = False,
+    shared: Shared = None,
+    proportional: Sequence[Any] | None = None,
+    clock: str | Mapping[str, str] = "forward",
+    prob: float = 0.95,
+) -> CoxFit:
+    """Fit a Cox model to each transition.
+
+    A covariate may change between the rows of a subject, which makes it time-dependent.
+
+    Parameters
+    ----------
+    data
+        The event history.
+    formula
+        Such as ``"age + sex"``, or a dict by transition in which ``"*"`` stands for the rest.
+    ties : {"efron", "breslow"}
+        The approximation for tied events.
+    strata
+        Covariates whose values each get their own baseline hazards.
+    robust
+        Give sandwich errors, clustered by subject.
+    shared
+        Terms with one effect on several transitions: a list of terms, for all transitions with a
+        formula, or a dict such as ``{"age": ["0->2", "1->2"]}``.
+    proportional
+        Transitions with one baseline hazard, or several such lists. Each after the first gets a
+        term such as ``"vs 0->2"``. With ``["0->2", "1->2"]`` this is the effect of being in
+        state 1, as a time-dependent covariate.
+    clock : {"forward", "reset"}
+        Measure time from the origin or from entry into the state. May be a dict by transition.
+    prob
+        The coverage of all intervals.
+
+    Returns
+    -------
+    CoxFit
+        Its ``table`` has the coefficients and hazard ratios by (transition, term).
+
+    Examples
+    --------
+    >>> classical.cox(data, "age + sex").table  # doctest: +SKIP
+    """
+    arguments.stays_of(data)
+    normal_quantile(prob)
+    efron = arguments.choice(ties, ("efron", "breslow"), "ties") == "efron"
+    stratum, levels = strata_of(data, strata)
+    blocks = fit_blocks(data, formula, shared, proportional, clock, stratum, efron)
+    solutions = [block.solution for block in blocks]
+    coef = np.concatenate([np.zeros(0), *(s.coef for s in solutions)])
+    runaway = np.concatenate([np.zeros(0, dtype=bool), *(s.runaway for s in solutions)])
+    covariance = linalg.block_diag(np.zeros((0, 0)), *(s.covariance for s in solutions))
+    if robust and len(coef):
+        influence = np.hstack([_subject_scores(data, block) for block in blocks]) @ covariance
+        covariance = influence.T @ influence
+    firsts = np.cumsum([0, *(len(s.coef) for s in solutions)])
+    cells = [
+        (part.edge, term, first + column)
+        for block, first in zip(blocks, firsts, strict=False)
+        for part in block.parts
+        for term, column in zip(part.terms, part.columns, strict=True)
+    ]
+    cells.sort(key=lambda cell: cell[0])
+    labels = [(data.transitions[edge], term) for edge, term, _ in cells]
+    shown = np.array([column for *_, column in cells], dtype=np.int64)
+    tables = tabulate(labels, coef[shown], covariance[np.ix_(shown, shown)], runaway[shown], prob)
+    tests = {
+        block.label: _tests(block, covariance[a:b, a:b])
+        for block, a, b in zip(blocks, firsts, firsts[1:], strict=False)
+        if b > a
+    }
+    summary = pd.DataFrame.from_dict(tests, orient="index").rename_axis("transition")
+    predictor = Predictor(data, blocks, arguments.names(strata), levels)
+    return CoxFit(*tables, summary, predictor, prob)
+
+
+def _subject_scores(data: EventHistory, block: Block) -> Floats:
+    subjects = data.arrays.subject[block.rows]
+    return sum_by(subjects, block.solution.score_residuals(), data.n_subjects)
+
+
+def _tests(block: Block, covariance: Floats) -> dict[str, float]:
+    fit, df = block.solution, len(covariance)
+    statistics = {
+        "likelihood_ratio": max(2 * (fit.log_likelihood - fit.null_log_likelihood), 0.0),
+        "wald": np.nan if fit.runaway.any() else fit.coef @ invert(covariance) @ fit.coef,
+        "score": fit.score_test,
+    }
+    return {
+        "rows": len(block.rows),
+        "events": len(block.sets.event_rows),
+        "log_likelihood": fit.log_likelihood,
+        "null_log_likelihood": fit.null_log_likelihood,
+        "df": df,
+        **statistics,
+        **{f"{name}_p": special.chdtrc(df, value) for name, value in statistics.items()},
+    }

@@ -1,0 +1,112 @@
+"""The extra length of stay that an intermediate event brings."""
+
+import numpy as np
+import xarray as xr
+
+from bayesms.classical import arguments
+from bayesms.classical.markov import warn_of_thin_data
+from bayesms.data import EventHistory
+from bayesms.errors import ArgumentError, listing, warn
+from bayesms.numerics.aalen_johansen import product_limit
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.jackknife import look_ahead
+from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk
+
+# The share of the weight that may fall on times without a comparison before a warning.
+_TOLERATED = 0.1
+
+
+def extra_length_of_stay(
+    data: EventHistory, *, horizon: float | None = None, weights: str = "all"
+) -> xr.Dataset:
+    """Estimate by how much an intermediate event, such as an infection, prolongs the stay.
+
+    At each time s, the expected total stay of those in the intermediate state is compared with
+    that of those still in the initial state, under the Markov assumption. The differences are
+    averaged over s (Schulgen and Schumacher 1996). Where either state is empty just after s, the
+    difference counts as 0. For an interval, use `bootstrap`.
+
+    Parameters
+    ----------
+    data
+        An initial state, one intermediate state, and absorbing states.
+    horizon
+        Stays count up to this time, by default the end of follow-up.
+    weights : {"all", "exposed", "unexposed"}
+        Average over the time of leaving the initial state among everyone, among those who enter
+        the intermediate state, or among those who do not.
+
+    Returns
+    -------
+    xarray.Dataset
+        The ``estimate``; its ``part`` that falls to stays ending in each ``outcome``; and at each
+        event ``time`` the ``expected_stay`` by state, the ``weight``, and whether the states are
+        ``comparable``.
+    """
+    stays = arguments.stays_of(data)
+    initial, exposed = _roles(data, stays)
+    arguments.choice(weights, ("all", "exposed", "unexposed"), "weights")
+    end = data.end if horizon is None else arguments.number(horizon, "horizon")
+    arguments.times_from(data.start, end, "horizon")
+    warn_of_thin_data(stays, data.states, data.start, end, "")
+    counts = count_events(stays)
+    weight = _weights(counts, stays.n_states, initial, exposed, weights)
+    stay, by_outcome, fate = _expected_stays(counts, stays, end)
+    followed = number_at_risk(stays, np.nextafter(counts.times, np.inf))[:, [initial, exposed]]
+    comparable = (followed > 0).all(axis=1)
+    if (lost := weight[~comparable & (counts.times < end)].sum()) > _TOLERATED:
+        warn(
+            f"{lost:.0%} of the weight falls on times at which one of the two states is empty, "
+            "where the difference counts as 0. The estimate is shrunk toward 0 by that; "
+            'weights="exposed" suffers less.'
+        )
+    used, outcomes = weight * comparable, ~stays.transient()
+    parts = by_outcome[:, exposed] - fate[:, exposed] * stay[:, [initial]]
+    variables = {
+        "estimate": ((), used @ (stay[:, exposed] - stay[:, initial])),
+        "part": ("outcome", (used @ parts)[outcomes]),
+        "expected_stay": (("state", "time"), stay[:, [initial, exposed]].T),
+        "weight": ("time", weight),
+        "comparable": ("time", comparable),
+    }
+    states = [data.states[initial], data.states[exposed]]
+    coords = {"outcome": list(data.absorbing), "state": states, "time": counts.times}
+    return xr.Dataset(variables, coords, {"horizon": end, "weights": weights})
+
+
+def _roles(data: EventHistory, stays: Stays) -> tuple[int, int]:
+    """The initial and the intermediate state."""
+    between = stays.edges[stays.transient()[stays.edges[:, 1]]]
+    if stays.transient().sum() != 2 or len(between) != 1:
+        raise ArgumentError(
+            "The extra length of stay needs an initial state, one intermediate state and no way "
+            f"back, but the transitions are {listing(data.transitions)}. For other graphs, "
+            "compare the rows of classical.time_in_state."
+        )
+    return int(between[0, 0]), int(between[0, 1])
+
+
+def _weights(counts: Counts, size: int, initial: int, exposed: int, among: str) -> Floats:
+    """The distribution of the time of leaving the initial state."""
+    source, target = counts.edges.T
+    steps = np.arange(len(counts.times))
+    before = product_limit(counts.increments, counts.edges, size, steps)[0][:, initial, initial]
+    ways = {"all": True, "exposed": target == exposed, "unexposed": target != exposed}[among]
+    mass = before * counts.increments[:, (source == initial) & ways].sum(axis=1)
+    if not mass.any():
+        raise ArgumentError(f'Nobody leaves the initial state in the way of weights="{among}".')
+    # Those who outlast follow-up keep their share of "all", with a difference of 0.
+    return mass if among == "all" else mass / mass.sum()
+
+
+def _expected_stays(counts: Counts, stays: Stays, end: float) -> tuple[Floats, Floats, Floats]:
+    """Given the state just after each event time, with T the total stay cut off at `end`:
+
+    E(T) by (time, state), and E(T; outcome) and P(outcome) by (time, state, outcome).
+    """
+    times = np.minimum(counts.times, end)
+    setting = (counts.increments[1:], counts.edges, stays.n_states)
+    spent = look_ahead(*setting, np.diff(times, append=end))
+    fate = look_ahead(*setting, 1.0 * (np.arange(len(times)) == len(times) - 1))
+    stay = times[:, None] + spent[:, :, stays.transient()].sum(axis=2)
+    return stay, end * fate - spent, fate

@@ -1,0 +1,112 @@
+"""What the regression models share: coding covariates, solving, and the table of results."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesms.classical.intervals import coefficient_table
+from bayesms.data.design import Design, check_identifiable, profiles
+from bayesms.errors import ConvergenceWarning, ModelError, listing, warn
+from bayesms.numerics import cox
+from bayesms.numerics.arrays import Flags, Floats
+
+Formula = str | Mapping[str, str | None] | None
+Covariates = Mapping[str, Any] | pd.DataFrame | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression:
+    """The coefficients of a fitted model.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row per term, with ``coef`` (per unit as recorded), ``se``, the Wald test ``z`` and
+        ``p``, and the effect with its interval from ``lower`` to ``upper``. A coefficient that
+        runs to infinity is shown as infinite, with no error or interval.
+    covariance : pandas.DataFrame
+        The covariance of the coefficients, with the table's rows as rows and columns.
+    """
+
+    table: pd.DataFrame
+    covariance: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}\n{self.table.to_string(float_format='{:.4g}'.format)}"
+
+
+def tabulate(
+    labels: Sequence[tuple[Any, str]],
+    coef: Floats,
+    covariance: Floats,
+    runaway: Flags,
+    prob: float,
+    level: str = "transition",
+    ratio: str | None = "hazard_ratio",
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The two tables of a `Regression`. Warns of coefficients that run to infinity."""
+    if runaway.any():
+        terms = [f'"{term}" for {owner}' for (owner, term) in np.array(labels)[runaway]]
+        warn(
+            f"The coefficient of {listing(terms, quote=False)} runs to infinity, as when a level "
+            "has none of the events or all of them. Merge levels, drop the term, or use the "
+            "Bayesian model, whose prior keeps it finite.",
+            ConvergenceWarning,
+        )
+    coef = np.where(runaway, np.copysign(np.inf, coef), coef)
+    covariance = np.where(runaway | runaway[:, None], np.nan, covariance)
+    index = pd.MultiIndex.from_tuples(labels, names=[level, "term"])
+    table = coefficient_table(coef, np.sqrt(np.diag(covariance)), index, prob, ratio)
+    return table, pd.DataFrame(covariance, index, index)
+
+
+def coded(formula: str | None, frame: pd.DataFrame, where: str) -> tuple[Design, Floats, Floats]:
+    """The design of one formula, with its matrix and offset on `frame`."""
+    design = Design.learn(formula, frame)
+    matrix, offset = design.code(frame)
+    check_identifiable(matrix, design.terms, where)
+    return design, matrix, offset
+
+
+def require_events(events: Flags, where: str) -> None:
+    if not events.any():
+        raise ModelError(
+            f"There are no events for {where}, so no effect on it can be estimated. Leave it out "
+            "of the model."
+        )
+
+
+def solve(
+    sets: cox.AnyRiskSets,
+    matrix: Floats,
+    offset: Floats,
+    terms: Sequence[str],
+    where: str,
+    efron: bool = False,
+) -> cox.Solution:
+    """Maximise a partial likelihood, or say which terms it cannot tell apart."""
+    try:
+        return cox.solve(sets, matrix, offset, efron)
+    except cox.NotIdentified as error:
+        raise ModelError(
+            f"The effect of {listing(np.array(terms)[error.terms])} on {where} cannot be "
+            "estimated: among those at risk at each event, it is constant or follows from other "
+            "terms. Remove it there, and do not use a covariate as both term and stratum."
+        ) from None
+
+
+def for_profiles(
+    covariates: Covariates, predict: Callable[[pd.DataFrame], xr.Dataset]
+) -> xr.Dataset:
+    """Predict for one profile, or for each row of a DataFrame along a ``profile`` dimension."""
+    frame = profiles({} if covariates is None else covariates)
+    parts = [predict(frame.iloc[[row]]) for row in range(len(frame))]
+    if not isinstance(covariates, pd.DataFrame):
+        return parts[0]
+    return xr.concat(parts, "profile", data_vars="all").assign_coords(
+        profile=frame.index.to_numpy()
+    )
