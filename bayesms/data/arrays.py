@@ -1,13 +1,10 @@
 """The stays of a history as plain arrays, for the estimators."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import NDArray
 
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from bayesms.numerics.arrays import Flags, Floats, Ints
 
 CENSORED = -1
 
@@ -44,14 +41,18 @@ class StayArrays:
             values.flags.writeable = False
             object.__setattr__(self, field.name, values)
 
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:
+        # Through __init__, so that a copy in another process is read-only too.
+        return StayArrays, tuple(getattr(self, field.name) for field in fields(self))
+
     def __len__(self) -> int:
         return len(self.subject)
 
 
-def select(arrays: StayArrays, rows: Ints | Flags, **changed: Ints | Floats) -> StayArrays:
+def select(arrays: StayArrays, rows: Ints | Flags | slice, **changed: np.ndarray) -> StayArrays:
     """Some of the stays, with the fields in `changed` replaced."""
     kept = {f.name: getattr(arrays, f.name)[rows] for f in fields(arrays) if f.name not in changed}
-    return replace(arrays, **kept, **changed)
+    return StayArrays(**kept, **changed)
 
 
 def is_first(subject: Ints) -> Flags:
@@ -71,13 +72,24 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
+def follows(subject: Ints, entry: Floats, exit: Floats) -> Flags:
+    """Marks the stays that begin just as the same subject's previous stay ends."""
+    return ~is_first(subject) & (entry == np.roll(exit, 1))
+
+
 def state_beginnings(
-    subject: Ints, source: Ints, target: Ints, entry: Floats, exit: Floats
+    subject: Ints,
+    source: Ints,
+    target: Ints,
+    entry: Floats,
+    exit: Floats,
+    stated: Floats | None = None,
 ) -> Floats:
-    """When the state of each stay was entered, as far as the stays themselves show it."""
-    first = is_first(subject)
-    follows = ~first & (entry == np.roll(exit, 1))
-    moved = np.roll(target, 1) != CENSORED
-    began = np.where((follows & moved) | (first & (entry == 0)), entry, np.nan)
-    continues = follows & ~moved & (source == np.roll(source, 1))
+    """When the state of each stay was entered. `stated` serves where the stays do not show it."""
+    began = np.where(is_first(subject) & (entry == 0), 0.0, np.nan)
+    if stated is not None:
+        began = np.where(np.isnan(stated), began, stated)
+    joined, moved = follows(subject, entry, exit), np.roll(target, 1) != CENSORED
+    began = np.where(joined & moved, entry, began)
+    continues = joined & ~moved & (source == np.roll(source, 1))
     return began[np.maximum.accumulate(np.where(continues, 0, np.arange(len(subject))))]

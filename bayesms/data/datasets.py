@@ -1,42 +1,69 @@
-"""The example data sets that come with the package."""
+"""The example data sets that come with the package.
+
+They are from the R package etm 1.1.1, under the MIT licence, copyright (c) 2016 Arthur Allignol.
+
+``"sir.cont"``
+    Ventilation of 747 patients in intensive care (SIR 3; Beyersmann et al. 2006).
+``"abortion"``
+    Outcomes of 1,186 pregnancies, with delayed entry; ``group`` is 1 after exposure to coumarin
+    derivatives (Meister and Schaefer 2008).
+``"fourD"``
+    Competing risks of 636 patients in the placebo arm of the 4D study (Wanner et al. 2005).
+``"los.data"``
+    Hospital stays of 756 patients, with an intermediate event (for the method, Schulgen and
+    Schumacher 1996).
+"""
 
 from pathlib import Path
-
-import numpy as np
-import pandas as pd
+from typing import Any
 
 from bayesms.data.history import EventHistory
+from bayesms.errors import DataError, suggest
 
 __all__ = ["load", "path"]
 
+_RECIPES: dict[str, dict[str, Any]] = {
+    "sir.cont": {
+        "layout": "transitions",
+        "states": {0: "not ventilated", 1: "ventilated", 2: "end of stay"},
+        "unit": "days",
+    },
+    "abortion": {
+        "layout": "subjects",
+        "time": "exit",
+        "status": "cause",
+        "initial": "pregnant",
+        "states": {1: "induced abortion", 2: "live birth", 3: "spontaneous abortion"},
+        "unit": "weeks",
+    },
+    "fourD": {
+        "layout": "subjects",
+        "initial": "event-free",
+        "states": {1: "cardiovascular event", 2: "other death"},
+        "unit": "years",
+    },
+    "los.data": {
+        "layout": "wide",
+        "id": "adm.id",
+        "time": {"0->1": "j.01", "0->2": "j.02", "0->3": "j.03", "1->2": "j.12", "1->3": "j.13"},
+        "exit": "cens",
+        "states": {0: "admitted", 1: "complication", 2: "discharge", 3: "death"},
+        "unit": "days",
+    },
+}
+
 
 def path(name: str) -> Path:
-    """The CSV file of an example data set."""
+    """The CSV file of "sir.cont", "abortion", "fourD" or "los.data"."""
+    if name not in _RECIPES:
+        raise DataError(f'There is no example data set "{name}". {suggest(name, _RECIPES)}')
     return Path(__file__).parent / "examples" / f"{name}.csv"
 
 
 def load(name: str) -> EventHistory:
-    """An example data set as an event history."""
-    raw = pd.read_csv(path(name))
-    if name == "sir.cont":
-        states, unit = ["not ventilated", "ventilated", "end of stay"], "days"
-        raw = raw.assign(entry=raw.groupby("id")["time"].shift(fill_value=0), exit=raw.pop("time"))
-    elif name == "abortion":
-        states = ["pregnant", "induced abortion", "live birth", "spontaneous abortion"]
-        unit, raw = "weeks", raw.rename(columns={"cause": "to"}).assign(**{"from": 0})
-    elif name == "fourD":
-        states, unit = ["event-free", "cardiovascular event", "other death"], "years"
-        to = raw.pop("status").astype(str).replace("0", "cens")
-        raw = raw.assign(**{"from": 0}, to=to, entry=0, exit=raw.pop("time"))
-    else:
-        states, unit = ["admitted", "complication", "discharge", "death"], "days"
-        parts = [
-            pd.DataFrame({"id": raw["adm.id"], "from": c[2], "to": c[3], "exit": raw[c]}).assign(
-                entry=raw["j.01"] if c[2] == "1" else 0
-            )
-            for c in raw.columns[1:6]
-        ]
-        raw = pd.concat(parts).loc[lambda table: np.isfinite(table["exit"])]
-    names = {str(k): state for k, state in enumerate(states)}
-    raw = raw.assign(**{c: raw[c].astype(str).replace(names) for c in ("from", "to")})
-    return EventHistory.from_stays(raw, states=states, unit=unit)
+    """The history of "sir.cont", "abortion", "fourD" or "los.data", with named states."""
+    file, keywords = path(name), dict(_RECIPES[name])
+    history: EventHistory = getattr(EventHistory, f"from_{keywords.pop('layout')}")(
+        file, **keywords
+    )
+    return history

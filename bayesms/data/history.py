@@ -1,20 +1,72 @@
 """The checked event history that every estimator takes."""
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayesms.data.arrays import StayArrays, ranges, select, state_beginnings
-from bayesms.errors import DataError
+from bayesms.data import editing, export, joining
+from bayesms.data.arrays import CENSORED, StayArrays, is_last
+from bayesms.data.cohort import Cohort, count_table
+from bayesms.data.constructors import Constructors
+from bayesms.data.files import Source
+from bayesms.data.graph import transition_names
+from bayesms.data.options import FileOptions, Labels, Options, check_options
+from bayesms.data.reading import Reading
+from bayesms.data.wording import visible
+from bayesms.errors import counted, listing
+from bayesms.numerics.arrays import Floats
 
 
-class EventHistory:
-    """The stays of a cohort in the states of a multistate process."""
+class EventHistory(Constructors):
+    """The stays of a cohort in the states of a multistate process, checked and unchangeable.
 
-    recruitment = None
+    Make one with the constructor for your table's layout: `from_stays`, `from_subjects`,
+    `from_transitions`, `from_wide`, `from_mstate`, `from_counting` or `from_events`. Each
+    raises a `DataError` that lists every problem, or counts in `notes` whatever it adjusted.
+    All take the keywords below.
+
+    Other Parameters
+    ----------------
+    states : list or dict
+        The states in order, or a name for each code. Any other code is then refused.
+    transitions : list
+        The graph, as in ``["well->ill", "well->dead", "ill->dead"]``. Any other move is then
+        refused, and a transition may have no events.
+    covariates : list
+        The columns to keep. By default, all that the layout does not use.
+    unit : str
+        The unit of time. Dates are converted to it: "days" by default.
+    origin : str or date
+        Time 0 for dates: a column, one date, or "first" for each subject's first date.
+    date_format : str
+        Such as "%d/%m/%Y", for dates that do not show which number is the day.
+    same_time : {"refuse", "order", "drop"}
+        What to do with an event at the time of entry or of the previous transition: refuse
+        the data, place such events in order within the day, or drop them.
+    began : str
+        The column with the time at which a state that is under way at entry was entered.
+    recruitment : str
+        The column with the time of recruitment, for a cross-sectional sample whose earlier
+        history is known. Estimators count only the time after it.
+    encoding, separator, decimal, sheet : str
+        For a file that does not show them.
+    missing_values : list
+        The cells of a file that mean "missing", beside empty ones. By default "NA", "." and
+        the like.
+
+    Examples
+    --------
+    >>> stays = pd.DataFrame(
+    ...     {"id": [1, 1, 2], "from": [0, 1, 0], "to": [1, 2, "cens"],
+    ...      "entry": [0, 2, 0], "exit": [2, 5, 4]}
+    ... )
+    >>> EventHistory.from_stays(stays).transitions
+    ('0->1', '1->2')
+    """
 
     @classmethod
     def _from_arrays(
@@ -23,82 +75,196 @@ class EventHistory:
         covariates_frame: pd.DataFrame | None,
         states: Sequence[str],
         edges: Sequence[tuple[int, int]],
-        ids: Any = None,
+        ids: ArrayLike | None = None,
         unit: str | None = None,
         notes: Sequence[str] = (),
-    ) -> "EventHistory":
-        self: Any = cls()
-        self.arrays = self.complete_arrays = arrays
-        if covariates_frame is None:
-            covariates_frame = pd.DataFrame(index=range(len(arrays)))
-        self._covariates = covariates_frame.reset_index(drop=True)
-        self.states, self.edges = tuple(states), tuple(edges)
-        self.unit, self.notes = unit, tuple(notes)
-        self.n_subjects = int(arrays.subject[-1]) + 1
-        self._ids = np.arange(1, self.n_subjects + 1) if ids is None else np.asarray(ids)
-        self.transitions = tuple(f"{states[a]}->{states[b]}" for a, b in edges)
-        leaving = {a for a, _ in edges}
-        self.absorbing = tuple(s for k, s in enumerate(states) if k not in leaving)
-        self.covariates = tuple(covariates_frame.columns)
-        self.start, self.end = float(arrays.entry.min()), float(arrays.exit.max())
-        return self
-
-    @classmethod
-    def from_stays(
-        cls,
-        table: Any,
-        *,
-        id: str = "id",
-        from_state: str = "from",
-        to_state: str = "to",
-        entry: str = "entry",
-        exit: str = "exit",
-        censored: str = "cens",
-        states: Any = None,
-        transitions: Any = None,
-        unit: str | None = None,
-    ) -> "EventHistory":
-        frame = table if isinstance(table, pd.DataFrame) else pd.read_csv(table)
-        frame = frame.sort_values([id, entry]).reset_index(drop=True)
-        subject, ids = pd.factorize(frame[id])
-        left, reached = frame[from_state].astype(str), frame[to_state].astype(str)
-        moves = {(a, b) for a, b in zip(left, reached, strict=True) if b != str(censored)}
-        moves |= {tuple(t.split("->")) for t in transitions or ()}
-        names = [str(s) for s in states or sorted(set(left).union(*moves))]
-        source, target = (pd.Index(names).get_indexer(column) for column in (left, reached))
-        begin, end = frame[entry].to_numpy(float), frame[exit].to_numpy(float)
-        if not (begin < end).all():
-            raise DataError("Some stays do not end after they begin.")
-        began = state_beginnings(subject, source, target, begin, end)
-        arrays = StayArrays(subject, source, target, begin, end, began)
-        edges = sorted((names.index(a), names.index(b)) for a, b in moves)
-        covariates = frame.drop(columns=[id, from_state, to_state, entry, exit])
-        return cls._from_arrays(arrays, covariates, names, edges, ids, unit)
-
-    @cached_property
-    def _stays(self: Any) -> pd.DataFrame:
-        labels, a = np.array([*self.states, "cens"], dtype=object), self.arrays
-        columns = {"id": self._ids[a.subject], "from": labels[a.source], "to": labels[a.target]}
-        own = pd.DataFrame(columns | {"entry": a.entry, "exit": a.exit})
-        return pd.concat([own, self._covariates], axis=1)
+    ) -> Self:
+        """A history that is trusted to be valid: one row of covariates per stay, one id each."""
+        if covariates_frame is None or covariates_frame.columns.empty:
+            covariates_frame = pd.DataFrame(index=pd.RangeIndex(len(arrays)))
+        ids = np.arange(1, arrays.subject[-1] + 2) if ids is None else np.asarray(ids)
+        graph = tuple(states), tuple((int(a), int(b)) for a, b in edges)
+        covariates = covariates_frame.reset_index(drop=True)
+        return cls(Cohort(arrays, covariates, ids, *graph, unit, tuple(notes)))
 
     @property
     def stays(self) -> pd.DataFrame:
-        return self._stays.copy()
+        """A new table with id, from, to, entry, exit and the covariates, by subject and time."""
+        return self._cohort.stays()
 
-    def counts(self: Any) -> pd.DataFrame:
-        a = self.arrays
-        events = [int(((a.source == i) & (a.target == j)).sum()) for i, j in self.edges]
-        time = [(a.exit - a.entry)[a.source == i].sum() for i, _ in self.edges]
-        index = pd.Index(self.transitions, name="transition")
-        table = pd.DataFrame({"events": events, "person_time": time}, index=index)
-        return table.assign(rate=table["events"] / table["person_time"])
+    @property
+    def arrays(self) -> StayArrays:
+        """The rows of `stays` as read-only arrays."""
+        return self._cohort.arrays
 
-    def take(self: Any, subjects: Any) -> "EventHistory":
-        sizes = np.bincount(self.arrays.subject)
-        rows = ranges((np.cumsum(sizes) - sizes)[subjects], sizes[subjects])
-        subject = np.repeat(np.arange(len(subjects)), sizes[subjects])
-        ids = self._ids[subjects] if len(set(subjects)) == len(subjects) else None
-        arrays = select(self.arrays, rows, subject=subject)
-        covariates = self._covariates.iloc[rows]
-        return self._from_arrays(arrays, covariates, self.states, self.edges, ids, self.unit)
+    @property
+    def complete_arrays(self) -> StayArrays:
+        """The whole known history, with the time before recruitment."""
+        return self._cohort.complete
+
+    @property
+    def recruitment(self) -> Floats | None:
+        """Each subject's time of recruitment, if the data have one."""
+        times = self._cohort.recruitment
+        return None if times is None else times.copy()
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states: as declared, or else by number, or else from first to absorbing."""
+        return self._cohort.states
+
+    @property
+    def transitions(self) -> tuple[str, ...]:
+        """The transitions, as "a->b", with any that are declared but have no events."""
+        return transition_names(self.states, self.edges)
+
+    @property
+    def edges(self) -> tuple[tuple[int, int], ...]:
+        """For each transition, the positions of its two states in `states`."""
+        return self._cohort.edges
+
+    @property
+    def absorbing(self) -> tuple[str, ...]:
+        """The states with no transition out."""
+        left = {a for a, _ in self.edges}
+        return tuple(state for k, state in enumerate(self.states) if k not in left)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of the covariates."""
+        return tuple(self._cohort.covariates.columns)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self._cohort.ids)
+
+    @property
+    def start(self) -> float:
+        """The earliest entry."""
+        return float(self.arrays.entry.min())
+
+    @property
+    def end(self) -> float:
+        """The last exit."""
+        return float(self.arrays.exit.max())
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, if it is known."""
+        return self._cohort.unit
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was adjusted, left out or assumed, with counts."""
+        return self._cohort.notes
+
+    def counts(self) -> pd.DataFrame:
+        """By transition: ``events``, ``person_time`` in the state left, and the crude ``rate``."""
+        stays = self.arrays
+        lengths = stays.exit - stays.entry
+        return count_table(stays.source, stays.target, lengths, self.states, self.edges)
+
+    def missing(self) -> pd.DataFrame:
+        """For each covariate with missing values, the ``stays`` and ``subjects`` that lack one."""
+        return editing.missing_counts(self._cohort)
+
+    def subset(self, where: Mapping[str, Any] | ArrayLike) -> Self:
+        """Some of the stays, with the same states and transitions.
+
+        Parameters
+        ----------
+        where
+            Conditions on covariates that must all hold: a value, a list of values or a closed
+            range, as in ``{"sex": "F", "centre": [1, 2], "age": {"min": 65}}``. Or True and
+            False for each row of `stays`, or for each subject. A covariate that changes over
+            time selects the time during which it holds.
+        """
+        return type(self)(editing.subset(self._cohort, where))
+
+    def take(self, subjects: ArrayLike) -> Self:
+        """The subjects at these positions, counted from 0, with the same states and transitions.
+
+        A position may be repeated, as in a bootstrap. The ids then become 1, 2, 3 and so on.
+        """
+        return type(self)(editing.take(self._cohort, subjects))
+
+    def drop_missing(self, covariates: str | Sequence[str] | None = None) -> Self:
+        """Drop every subject who, in any stay, lacks one of these covariates (by default, any)."""
+        return type(self)(editing.drop_missing(self._cohort, covariates))
+
+    def censor_at(self, horizon: float) -> Self:
+        """End all follow-up at a time. An event exactly then is kept."""
+        return type(self)(editing.censor_at(self._cohort, horizon))
+
+    def merge_states(self, groups: Mapping[str, Labels]) -> Self:
+        """Join or rename states, as in ``{"ended": ["discharge", "death"]}``.
+
+        A move within a group is no longer an event. A group that has an absorbing state is
+        absorbing, so ``{"event": ["relapse", "death"]}`` gives event-free survival.
+        """
+        return type(self)(editing.merge_states(self._cohort, groups))
+
+    def join(
+        self,
+        table: Source,
+        *,
+        id: str = "id",
+        time: str | None = None,
+        covariates: Sequence[str] | None = None,
+        date_format: str | None = None,
+        **options: Unpack[FileOptions],
+    ) -> Self:
+        """Add covariates from a table of their own.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, with one row per subject or, with `time`, per measurement.
+        id
+            Its column of ids.
+        time
+            Its column of times or dates. A value holds from just after its time until the
+            subject's next, so it never explains an event at its own time. Stays are cut there.
+        covariates, date_format, **options
+            As for the constructors.
+        """
+        check_options(options, FileOptions.__annotations__)
+        shared: Options = {**options, "covariates": covariates, "date_format": date_format}
+        reading = Reading(table, shared, id=id, times={"time": time}, states={})
+        return type(self)(joining.join(self._cohort, reading))
+
+    def to_mstate(self, numbered: bool = False) -> pd.DataFrame:
+        """The long form of R's mstate, with a row for each transition that a stay could end in.
+
+        Parameters
+        ----------
+        numbered
+            Give the states as 1, 2, 3 in the order of `states`, as mstate's functions expect.
+        """
+        return export.mstate_table(self._cohort, numbered)
+
+    def _summary(self) -> list[str]:
+        stays = self.arrays
+        censored = int((stays.target[is_last(stays.subject)] == CENSORED).sum())
+        lines = [
+            f"{counted(self.n_subjects, 'subject')} ({censored:,} censored) in "
+            f"{counted(len(stays), 'stay')}, from {self.start:g} to {self.end:g} {self.unit or ''}",
+            f"States: {listing(self.states, most=12, quote=False)}",
+            f"Covariates: {listing(self.covariates, most=12, quote=False) or 'none'}",
+        ]
+        return [visible(line.rstrip()) for line in lines]
+
+    def __repr__(self) -> str:
+        counts = (
+            self.counts().rename_axis(None).to_string(max_rows=20, float_format="{:.6g}".format)
+        )
+        notes = [f"Note: {visible(note)}" for note in self.notes]
+        lines = [*self._summary(), *map(visible, counts.splitlines()), *notes]
+        return "EventHistory: " + "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        summary = "<br>".join(map(escape, self._summary()))
+        counts = self.counts().to_html(max_rows=20, float_format="{:.6g}".format, border=0)
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        return f"<div><p><b>EventHistory</b>: {summary}</p>{counts}<ul>{notes}</ul></div>"

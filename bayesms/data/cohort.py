@@ -1,0 +1,100 @@
+"""The parts of an event history, as one value that operations take and return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data.arrays import StayArrays, is_first, select
+from bayesms.data.graph import Edge, count_moves, transition_names
+from bayesms.data.labels import CENSORED_LABEL
+from bayesms.errors import DataError
+from bayesms.numerics.arrays import Flags, Floats, Ints
+
+STAY_COLUMNS = ("id", "from", "to", "entry", "exit")
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The whole known history, with one row of `covariates` for each stay of `complete`.
+
+    `ids`, `recruitment` and `origins` have one value per subject. `origins` is time 0 in
+    microseconds since 1970, for a history that was read from dates.
+    """
+
+    complete: StayArrays
+    covariates: pd.DataFrame
+    ids: np.ndarray
+    states: tuple[str, ...]
+    edges: tuple[Edge, ...]
+    unit: str | None = None
+    notes: tuple[str, ...] = ()
+    recruitment: Floats | None = None
+    origins: Floats | None = None
+
+    @cached_property
+    def observed(self) -> Flags:
+        """Marks the stays of `complete` that reach past recruitment."""
+        if self.recruitment is None:
+            return np.ones(len(self.complete), dtype=bool)
+        return self.complete.exit > self.recruitment[self.complete.subject]
+
+    @cached_property
+    def arrays(self) -> StayArrays:
+        """The time after recruitment."""
+        if self.recruitment is None:
+            return self.complete
+        entry = np.maximum(self.complete.entry, self.recruitment[self.complete.subject])
+        return select(self.complete, self.observed, entry=entry[self.observed])
+
+    def stays(self) -> pd.DataFrame:
+        """A new table of the time after recruitment."""
+        arrays, labels = self.arrays, pd.Index([*self.states, CENSORED_LABEL])
+        values = (
+            self.ids[arrays.subject],
+            labels.take(arrays.source),
+            labels.take(arrays.target),
+            arrays.entry,
+            arrays.exit,
+        )
+        own = pd.DataFrame(dict(zip(STAY_COLUMNS, values, strict=True)), copy=True)
+        return pd.concat([own, self.covariates[self.observed].reset_index(drop=True)], axis=1)
+
+    def noting(self, *notes: str) -> "Cohort":
+        """The same cohort with further notes."""
+        return replace(self, notes=(*self.notes, *notes))
+
+    def rearranged(self, stays: StayArrays, rows: Ints, subjects: Ints) -> "Cohort":
+        """Other stays, which take their covariates from `rows` and their ids from `subjects`."""
+        return replace(
+            self,
+            complete=stays,
+            covariates=self.covariates.take(rows).reset_index(drop=True),
+            ids=self.ids[subjects],
+            recruitment=None if self.recruitment is None else self.recruitment[subjects],
+            origins=None if self.origins is None else self.origins[subjects],
+        )
+
+    def keeping(self, kept: Flags, why_empty: str) -> "Cohort":
+        """Some of the stays. A subject with none left after recruitment goes altogether."""
+        subject = self.complete.subject
+        followed = np.bincount(subject[kept & self.observed], minlength=len(self.ids)) > 0
+        if not followed.any():
+            raise DataError(why_empty)
+        rows = np.flatnonzero(kept & followed[subject])
+        stays = select(self.complete, rows, subject=np.cumsum(is_first(subject[rows])) - 1)
+        return self.rearranged(stays, rows, np.flatnonzero(followed))
+
+
+def count_table(
+    source: Ints, target: Ints, lengths: Floats, states: Sequence[str], edges: Sequence[Edge]
+) -> pd.DataFrame:
+    """Events, person-time and the crude rate of each transition."""
+    left, reached = np.array(edges, dtype=np.int64).reshape(-1, 2).T
+    events = count_moves(source, target, len(states))[left, reached]
+    time = np.bincount(source, lengths, minlength=len(states))[left].astype(float)
+    index = pd.Index(transition_names(states, edges), name="transition")
+    table = pd.DataFrame({"events": events, "person_time": time}, index=index)
+    return table.assign(rate=table["events"] / table["person_time"].where(time > 0))

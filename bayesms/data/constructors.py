@@ -1,0 +1,286 @@
+"""The constructors of `EventHistory`, one for each layout."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Any, Self, Unpack
+
+from bayesms.data import layouts
+from bayesms.data.assembly import assemble
+from bayesms.data.cohort import Cohort
+from bayesms.data.files import Source
+from bayesms.data.layouts.wide import WideColumns
+from bayesms.data.options import Label, Labels, Options
+from bayesms.data.reading import Reading
+from bayesms.errors import DataError
+
+LAYOUTS = ("stays", "subjects", "transitions", "wide", "mstate", "counting", "events")
+
+
+class Constructors:
+    """The part of `EventHistory` that reads tables."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        if not isinstance(cohort, Cohort):
+            raise DataError(
+                "An EventHistory is made by the constructor for the table's layout, such as "
+                "EventHistory.from_stays(table)."
+            )
+        self._cohort = cohort
+
+    @classmethod
+    def from_stays(
+        cls,
+        table: Source,
+        *,
+        id: str = "id",
+        from_state: str = "from",
+        to_state: str = "to",
+        entry: str = "entry",
+        exit: str = "exit",
+        censored: Labels = "cens",
+        **options: Unpack[Options],
+    ) -> Self:
+        """Read one row per stay in a state.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, which is not changed.
+        id, from_state, to_state, entry, exit
+            The columns with the subject, the state, the state moved to, and the times between
+            which the subject is at risk, ``(entry, exit]``.
+        censored
+            The code, or codes, in `to_state` for a stay that did not end in a transition.
+        **options
+            The keywords that all layouts share; see `EventHistory`.
+        """
+        times = {"entry": entry, "exit": exit}
+        states = {"from_state": from_state, "to_state": to_state}
+        reading = Reading(table, options, id=id, times=times, states=states, censored=censored)
+        return cls(assemble(reading, layouts.read_stays(reading)))
+
+    @classmethod
+    def from_subjects(
+        cls,
+        table: Source,
+        *,
+        id: str | None = None,
+        time: str = "time",
+        status: str = "status",
+        entry: str | None = None,
+        censored: Labels | None = None,
+        initial: Label | None = None,
+        from_state: str | None = None,
+        **options: Unpack[Options],
+    ) -> Self:
+        """Read one row per subject, with a time and a status: survival or competing risks.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, which is not changed.
+        id
+            By default the column "id" or, without one, the number of the row.
+        time, status
+            The columns with the end of follow-up, and the state reached then.
+        entry
+            The column with delayed entries. By default "entry" or, without it, time 0.
+        censored
+            The code, or codes, in `status` for censoring; ``[]`` if nobody is censored. By
+            default 0, which must then occur unless the states are declared.
+        initial, from_state
+            The state in which everyone begins, or a column of such states. By default the
+            declared state that is no event, or else "0" among numbers and "start" among words.
+        **options
+            The keywords that all layouts share; see `EventHistory`.
+        """
+        times = {"time": time, "entry": entry}
+        states = {"status": status, "from_state": from_state}
+        codes = 0 if censored is None else censored
+        reading = Reading(table, options, id=id, times=times, states=states, censored=codes)
+        return cls(assemble(reading, layouts.read_subjects(reading, initial, censored is not None)))
+
+    @classmethod
+    def from_transitions(
+        cls,
+        table: Source,
+        *,
+        id: str = "id",
+        from_state: str = "from",
+        to_state: str = "to",
+        time: str = "time",
+        entry: str | None = None,
+        censored: Labels = "cens",
+        **options: Unpack[Options],
+    ) -> Self:
+        """Read one row per transition or censoring, each stay beginning where the last ended.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, which is not changed.
+        id, from_state, to_state, time
+            The columns with the subject, the two states, and the time of the move.
+        entry
+            The column with each subject's delayed entry. By default "entry" or, without it,
+            time 0.
+        censored
+            The code, or codes, in `to_state` for censoring.
+        **options
+            The keywords that all layouts share; see `EventHistory`.
+        """
+        times = {"time": time, "entry": entry}
+        states = {"from_state": from_state, "to_state": to_state}
+        reading = Reading(table, options, id=id, times=times, states=states, censored=censored)
+        return cls(assemble(reading, layouts.read_transitions(reading)))
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: Source,
+        *,
+        time: Mapping[Any, str],
+        status: Mapping[Any, str | tuple[str, Labels]] | None = None,
+        id: str | None = None,
+        entry: str | None = None,
+        exit: str | None = None,
+        initial: Label | None = None,
+        from_state: str | None = None,
+        **options: Unpack[Options],
+    ) -> Self:
+        """Read one row per subject, with a time, or a time and a status, for each state.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, which is not changed.
+        time
+            The column of times for each state, ``{"ill": "ptime", "dead": "futime"}``, or for
+            each transition, ``{"0->1": "j.01", ...}``. Unless the transitions are declared,
+            states are reached in the order listed and the last is absorbing. ``Inf`` or an
+            empty cell means that the event did not happen.
+        status
+            For some of those keys, the column that is 1 if the event happened and 0 if not;
+            or a pair of a column and the code that marks the event.
+        id, entry, initial, from_state
+            As in `from_subjects`.
+        exit
+            The column with the end of follow-up. By default it ends at the last time at which
+            an absorbing state has status 0.
+        **options
+            The keywords that all layouts share; see `EventHistory`.
+        """
+        columns = WideColumns.parse(time, status)
+        times = {"entry": entry, "exit": exit, **columns.keywords("time")}
+        states, others = {"from_state": from_state}, columns.keywords("status")
+        reading = Reading(table, options, id=id, times=times, states=states, others=others)
+        return cls(assemble(reading, layouts.read_wide(reading, columns, initial)))
+
+    @classmethod
+    def from_mstate(
+        cls,
+        table: Source,
+        *,
+        id: str = "id",
+        from_state: str = "from",
+        to_state: str = "to",
+        entry: str = "Tstart",
+        exit: str = "Tstop",
+        status: str = "status",
+        **options: Unpack[Options],
+    ) -> Self:
+        """Read the long form of R's mstate, with a row for each transition that was possible.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, which is not changed.
+        id, from_state, to_state, entry, exit
+            As in `from_stays`. The pairs of states that occur are the graph.
+        status
+            The column that is 1 for the transition that happened, and 0 for the others.
+        **options
+            The keywords that all layouts share; see `EventHistory`.
+        """
+        times, others = {"entry": entry, "exit": exit}, {"status": status}
+        states = {"from_state": from_state, "to_state": to_state}
+        reading = Reading(table, options, id=id, times=times, states=states, others=others)
+        return cls(assemble(reading, layouts.read_mstate(reading)))
+
+    @classmethod
+    def from_counting(
+        cls,
+        table: Source,
+        *,
+        id: str = "id",
+        entry: str = "tstart",
+        exit: str = "tstop",
+        status: str = "event",
+        censored: Labels | None = None,
+        initial: Label | None = None,
+        from_state: str | None = None,
+        **options: Unpack[Options],
+    ) -> Self:
+        """Read a counting process, as from R's ``tmerge``: intervals that may end in an event.
+
+        Covariates may change from row to row.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, which is not changed.
+        id, entry, exit, status
+            The columns with the subject, the interval, and the state entered at its end.
+        censored, initial
+            As in `from_subjects`.
+        from_state
+            The column with the state during each interval. By default that is `initial` until
+            the first event, and then the state of the latest event.
+        **options
+            The keywords that all layouts share; see `EventHistory`.
+        """
+        times = {"entry": entry, "exit": exit}
+        states = {"status": status, "from_state": from_state}
+        codes = 0 if censored is None else censored
+        reading = Reading(table, options, id=id, times=times, states=states, censored=codes)
+        return cls(assemble(reading, layouts.read_counting(reading, initial, censored is not None)))
+
+    @classmethod
+    def from_events(
+        cls,
+        table: Source,
+        *,
+        id: str = "id",
+        time: str = "time",
+        state: str = "state",
+        censored: Labels = "cens",
+        exit: str | None = None,
+        closing: float | str | datetime.date | None = None,
+        initial: Label | None = None,
+        exact: bool = False,
+        **options: Unpack[Options],
+    ) -> Self:
+        """Read an event log, with a row each time that a subject enters a state.
+
+        A subject's first row begins follow-up, and a row's covariates hold from its time on.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, which is not changed.
+        id, time, state
+            The columns with the subject, the time or date, and the state entered.
+        censored, exit, closing
+            Three ways to end follow-up: a code in `state`, a column with the last time seen,
+            and one time or date for everyone.
+        initial
+            The state that everyone is in from time 0, if the log has no rows for that.
+        exact
+            A row that repeats the subject's state suggests panel data, which are refused. True
+            declares the times of the changes exact, and such rows to be follow-up.
+        **options
+            The keywords that all layouts share; see `EventHistory`.
+        """
+        times, states = {"time": time, "exit": exit}, {"state": state}
+        reading = Reading(table, options, id=id, times=times, states=states, censored=censored)
+        return cls(assemble(reading, layouts.read_events(reading, initial, closing, exact)))

@@ -1,0 +1,193 @@
+"""Cells of text turned into numbers, truth values or clean text, column by column."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data.files.table import Request, Table
+from bayesms.data.wording import quoted, say
+from bayesms.errors import DataError, listing
+from bayesms.numerics.arrays import Floats, Ints
+
+_SPACES = " '\u00a0\u202f\u2019"
+_ESCAPED = re.compile(r"^'('*\s*[=+\-@])")
+_TRUTH = {"true": 1.0, "false": 0.0}
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def unescape(text: str) -> str:
+    """Undo the apostrophe that keeps a spreadsheet from taking text for a formula."""
+    return _ESCAPED.sub(r"\1", text)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds text, or objects of several kinds."""
+    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+
+
+def distinct_texts(column: pd.Series) -> tuple[Ints, pd.Series]:
+    """A column as codes (-1 if missing) into its distinct values, as trimmed text."""
+    codes, values = pd.factorize(column)
+    return codes, pd.Series(values).astype(str).str.strip().str.replace("\u2212", "-")
+
+
+def read_numbers(texts: pd.Series, decimal: str, grouped: bool = True) -> Floats:
+    """The numbers in the texts, with NaN for any that is none. They may have thousands marks."""
+    marks = _SPACES + ("," if decimal == "." else ".")
+    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:[{marks}][0-9]{{3}})+" if grouped else "[0-9]+"
+    digits = f"(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+    valid = texts.str.fullmatch(f"[+-]?(?:{digits}|[iI][nN][fF](?:inity)?)").to_numpy(bool)
+    plain = texts[valid].str.replace(f"[{marks}]", "", regex=True).str.replace(",", ".")
+    numbers = np.full(len(texts), np.nan)
+    numbers[valid] = plain.to_numpy(object).astype(float)
+    return numbers
+
+
+def spread(values: Floats, codes: Ints) -> Floats:
+    """The value for each code, and NaN for -1."""
+    return np.append(values, np.nan)[codes]
+
+
+@dataclass
+class _TextColumn:
+    """A column's distinct texts, and their values under each decimal mark that reads them all."""
+
+    name: str
+    codes: Ints
+    texts: pd.Series
+    readings: dict[str, Floats]
+
+    def first_row(self, chosen: np.ndarray) -> int:
+        return int(np.argmax(np.append(chosen, False)[self.codes]))
+
+
+def type_cells(table: Table, request: Request, point_is_usual: bool) -> None:
+    """Give each column of a text file or spreadsheet the type that all its cells have."""
+    frame = table.frame
+    verbatim = request.verbatim(list(frame.columns))
+    names = [name for name in frame if name not in verbatim and is_text(frame[name])]
+    columns = [_examine(table, name, request) for name in names]
+    shown = _marks_shown(frame, columns)
+    if point_is_usual and "." in shown:
+        shown = {"."}
+    commas = []
+    for column in columns:
+        mark = _decimal_mark(table, column, shown, point_is_usual)
+        if mark is None:
+            frame[column.name] = _as_text(table, column)
+            continue
+        frame[column.name] = spread(column.readings[mark], column.codes)
+        if mark == "," and column.texts.str.contains(",").any():
+            commas.append(column.name)
+    if commas:
+        table.notes.append(f"Read a decimal comma in {listing(commas)}.")
+    narrow_numbers(frame)
+
+
+def clean_text(table: Table, request: Request) -> None:
+    """Trim the text columns of a file that has its own types, and mark their missing values."""
+    verbatim = request.verbatim(list(table.frame.columns))
+    for name, cells in table.frame.items():
+        if name not in verbatim and pd.api.types.infer_dtype(cells) == "string":
+            if is_text(cells):
+                codes, texts = _present(cells, request)
+                table.frame[name] = _texts_by_row(texts, codes)
+
+
+def narrow_numbers(frame: pd.DataFrame) -> None:
+    """Make integers of whole numbers, as an empty row or the kind of file must not matter."""
+    for name, column in frame.items():
+        if column.dtype == np.float64:
+            values = column.to_numpy()
+            if (values == np.rint(values)).all() and (np.abs(values) < 2**53).all():
+                frame[name] = values.astype(np.int64)
+
+
+def _present(cells: pd.Series, request: Request) -> tuple[Ints, pd.Series]:
+    codes, texts = distinct_texts(cells)
+    present = ~texts.isin(request.missing_values).to_numpy()
+    renumbered = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
+    return renumbered[codes], texts[present].reset_index(drop=True)
+
+
+def _examine(table: Table, name: str, request: Request) -> _TextColumn:
+    codes, texts = _present(table.frame[name], request)
+    column = _TextColumn(name, codes, texts, {})
+    for mark in request.options.get("decimal") or ".,":
+        # Trying a few cells first spares long columns of words.
+        if not np.isnan(read_numbers(texts[:50], mark)).any():
+            numbers = read_numbers(texts, mark)
+            if not np.isnan(numbers).any():
+                column.readings[mark] = numbers
+    if column.readings and (padded := texts.str.fullmatch("0[0-9]+").to_numpy(bool)).any():
+        example = quoted(texts[padded].iloc[0])
+        table.remarks[name] = f"{quoted(name)} is kept as text, as it has codes like {example}."
+        column.readings = {}
+    return column
+
+
+def _marks_shown(frame: pd.DataFrame, columns: list[_TextColumn]) -> set[str]:
+    """The decimal marks of the columns that can be read in one way only."""
+    shown = {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
+    floats = (cells.to_numpy() for _, cells in frame.items() if cells.dtype == np.float64)
+    if columns and any((np.abs(v[np.isfinite(v)]) % 1 > 0).any() for v in floats):
+        shown.add(".")
+    return shown
+
+
+def _decimal_mark(
+    table: Table, column: _TextColumn, shown: set[str], point_is_usual: bool
+) -> str | None:
+    if len(column.readings) < 2:
+        # Beside numbers with points, "1,2" is more likely a list than a number.
+        return next((mark for mark in column.readings if mark in shown), None)
+    differ = column.readings["."] != column.readings[","]
+    if not differ.any() or (point_is_usual and not column.texts.str.contains(",").any()):
+        return "."
+    if len(shown) == 1:
+        return next(iter(shown))
+    row = column.first_row(differ)
+    code = column.codes[row]
+    choices = " or ".join(
+        f'decimal="{mark}" to read {column.readings[mark][code]:.12g}' for mark in _MARK_NAMES
+    )
+    raise DataError(
+        f"{quoted(column.texts[code])} in column {quoted(column.name)} ({table.place(row)}) "
+        f"may have a decimal mark or a thousands mark. Pass {choices}."
+    )
+
+
+def _as_text(table: Table, column: _TextColumn) -> pd.Series | np.ndarray:
+    texts = column.texts
+    if len(texts) <= 6 and texts.str.lower().isin(list(_TRUTH)).all():
+        truth = spread(texts.str.lower().map(_TRUTH).to_numpy(float), column.codes)
+        return truth if np.isnan(truth).any() else truth.astype(bool)
+    if column.name not in table.remarks:
+        _remark_on_stray_text(table, column)
+    if texts.str.startswith("'").any():
+        texts = texts.map(unescape)
+    return _texts_by_row(texts, column.codes)
+
+
+def _texts_by_row(texts: pd.Series, codes: Ints) -> pd.Series:
+    return texts.str.normalize("NFC").reindex(codes).reset_index(drop=True)
+
+
+def _remark_on_stray_text(table: Table, column: _TextColumn) -> None:
+    """A few words among numbers turn a measurement into a factor, which the user must know."""
+    if np.isnan(read_numbers(column.texts[:50].str.replace(",", "."), ".")).all():
+        return
+    words = min((np.isnan(read_numbers(column.texts, mark)) for mark in ".,"), key=np.sum)
+    count = np.append(words, False)[column.codes].sum()
+    if 0 < count <= (column.codes >= 0).sum() / 2:
+        row = column.first_row(words)
+        table.remarks[column.name] = say(
+            count,
+            "{name} is kept as text, as {n} of its cells [is not a number|are not numbers] "
+            "({place}: {cell}). List codes for missing values in missing_values=.",
+            name=quoted(column.name),
+            place=table.place(row),
+            cell=quoted(column.texts[column.codes[row]]),
+        )

@@ -1,0 +1,94 @@
+"""The graph of states and transitions: its order, its limits, and codes that do not belong."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from bayesms.data.arrays import CENSORED
+from bayesms.data.labels import ARROW, sounds_like_censoring
+from bayesms.errors import DataError
+from bayesms.numerics.arrays import Flags, Ints
+
+MAX_TRANSITIONS = 1000
+
+Edge = tuple[int, int]
+
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_SENTINELS = ("-1", "-9", "-99", "99", "999", "9999", "alive")
+
+
+def transition_names(states: Sequence[str], edges: Iterable[Edge]) -> tuple[str, ...]:
+    """The name of each edge, as in "a->b"."""
+    return tuple(f"{states[a]}{ARROW}{states[b]}" for a, b in edges)
+
+
+def count_moves(source: Ints, target: Ints, n_states: int) -> Ints:
+    """The number of events from each state (rows) to each state (columns)."""
+    pairs = (source * n_states + target)[target != CENSORED]
+    return np.bincount(pairs, minlength=n_states**2).reshape(n_states, n_states)
+
+
+def observed_edges(source: Ints, target: Ints, n_states: int) -> set[Edge]:
+    """The moves between different states that occur."""
+    pairs = np.argwhere(count_moves(source, target, n_states)).tolist()
+    return {(a, b) for a, b in pairs if a != b}
+
+
+def adjacency(edges: Iterable[Edge], n_states: int) -> Flags:
+    """Whether there is an edge from each state to each state."""
+    matrix = np.zeros((n_states, n_states), dtype=bool)
+    for edge in edges:
+        matrix[edge] = True
+    return matrix
+
+
+def reachable(edges: Iterable[Edge], n_states: int) -> Flags:
+    """Whether any number of moves, or none, leads from each state to each state."""
+    matrix = adjacency(edges, n_states) | np.eye(n_states, dtype=bool)
+    for via in range(n_states):
+        matrix |= matrix[:, [via]] & matrix[via]
+    return matrix
+
+
+def check_size(edges: Collection[Edge]) -> None:
+    """Refuse a graph beyond the limit."""
+    if len(edges) > MAX_TRANSITIONS:
+        raise DataError(
+            f"There are {len(edges):,} different transitions, but the limit is "
+            f"{MAX_TRANSITIONS:,}. Check that the columns given as states do hold the states."
+        )
+
+
+def all_numbers(names: Iterable[str]) -> bool:
+    """Whether every name is a number."""
+    return all(_NUMBER.fullmatch(name) for name in names)
+
+
+def natural_order(names: Sequence[str], edges: Collection[Edge], starters: Ints) -> list[int]:
+    """States by number, or else along the graph. `starters` counts who begins in each."""
+    states = range(len(names))
+    if all_numbers(names):
+        return sorted(states, key=lambda k: (float(names[k]), names[k]))
+    upstream = reachable(edges, len(names)).sum(axis=0)
+    absorbing = ~adjacency(edges, len(names)).any(axis=1)
+    return sorted(
+        states, key=lambda k: (absorbing[k], not starters[k], upstream[k], -starters[k], names[k])
+    )
+
+
+def may_be_censoring(name: str, anyone_censored: bool) -> bool:
+    """Whether an absorbing state's name is more likely a code for censoring."""
+    sentinel = name.lower() in _SENTINELS and not anyone_censored
+    return name == "0" or sentinel or sounds_like_censoring(name)
+
+
+def lookalikes(names: Iterable[str]) -> list[list[str]]:
+    """Groups of names that differ only in case, spacing, a full stop or leading zeros."""
+    groups = defaultdict(list)
+    for name in names:
+        key = unicodedata.normalize("NFKC", name).casefold()
+        groups["".join(key.split()).rstrip(".").lstrip("0")].append(name)
+    return sorted(sorted(group) for group in groups.values() if len(group) > 1)

@@ -1,0 +1,67 @@
+"""Subject ids: kept as typed, and put in an order that does not depend on that of the rows."""
+
+import numpy as np
+import pandas as pd
+from numpy.dtypes import StringDType
+
+from bayesms.data.files import Table
+from bayesms.data.files.cells import unescape
+from bayesms.data.files.table import cell_text
+from bayesms.data.wording import say
+from bayesms.numerics.arrays import Ints
+
+_POWERS_OF_TEN = 10 ** np.arange(1, 19)
+
+
+def read_ids(table: Table, column: str, missing_values: list[str]) -> tuple[Ints, np.ndarray]:
+    """Each row's subject number (-1 without an id), and the id of each number."""
+    codes, found = pd.factorize(table.frame[column])
+    values = np.asarray(found)
+    if values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
+        values = values.astype(np.int64)
+    if values.dtype.kind in "iu":
+        return _numbered(codes, values, np.argsort(values))
+    texts = _as_text(values)
+    if table.from_file and (numbers := _plain_integers(texts)) is not None:
+        return _numbered(codes, numbers, np.argsort(numbers))
+    codes, texts = _cleaned(table, codes, texts, missing_values if table.from_file else [""])
+    # Shorter ids first, so that P2 comes before P10.
+    order = np.argsort(texts, kind="stable")
+    order = order[np.argsort(np.strings.str_len(texts)[order], kind="stable")]
+    return _numbered(codes, texts.astype(object), order)
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    if pd.api.types.infer_dtype(values) == "string":
+        return values.astype(StringDType())
+    return np.array([cell_text(value) for value in values], dtype=StringDType())
+
+
+def _numbered(codes: Ints, ids: np.ndarray, order: Ints) -> tuple[Ints, np.ndarray]:
+    rank = np.full(len(ids) + 1, -1)
+    rank[order] = np.arange(len(ids))
+    return rank[codes], ids[order]
+
+
+def _plain_integers(texts: np.ndarray) -> Ints | None:
+    """The ids as integers if nothing is lost by that, as it would be with 007."""
+    lengths = np.strings.str_len(texts)
+    if not np.strings.isdecimal(texts).all() or lengths.max(initial=0) > 18:
+        return None
+    numbers = texts.astype(np.int64)
+    digits = np.searchsorted(_POWERS_OF_TEN, numbers, side="right") + 1
+    return numbers if (digits == lengths).all() else None
+
+
+def _cleaned(
+    table: Table, codes: Ints, texts: np.ndarray, missing_values: list[str]
+) -> tuple[Ints, np.ndarray]:
+    clean = np.strings.strip(texts)
+    if trimmed := int((clean != texts).sum()):
+        table.notes.append(say(trimmed, "Removed the spaces around {n} id[|s]."))
+    if table.from_file:
+        escaped = np.flatnonzero(np.strings.startswith(clean, "'"))
+        clean[escaped] = [unescape(text) for text in clean[escaped]]
+    cells = pd.Series(clean.astype(object), dtype=object)
+    merged, distinct = pd.factorize(cells.mask(cells.isin(missing_values)))
+    return np.append(merged, -1)[codes], np.asarray(distinct).astype(StringDType())

@@ -1,0 +1,87 @@
+"""The long form of R's mstate: one row for each transition that a stay could end in."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data import graph
+from bayesms.data.arrays import CENSORED, is_first
+from bayesms.data.draft import Draft
+from bayesms.data.layouts.status import read_happened
+from bayesms.data.reading import Reading
+from bayesms.data.wording import say
+from bayesms.errors import DataError, listing
+from bayesms.numerics.arrays import Flags, Ints
+
+
+def read_mstate(reading: Reading) -> Draft:
+    """Join the rows of each stay. The transitions that the rows offer are the graph."""
+    reading.read_times(["entry", "exit"])
+    source = reading.read_states("from_state", may_censor=False)
+    target = reading.read_states("to_state", may_censor=False)
+    happened = read_happened(reading, reading.columns["status"])
+    rows = reading.draft(source, target, reading.times["entry"], reading.times["exit"])
+    rows = rows[np.lexsort((rows.target, rows.source, rows.exit, rows.entry, rows.subject))]
+    head = is_first(rows.subject)
+    for values in (rows.entry, rows.exit, rows.source):
+        head |= values != np.roll(values, 1)
+    offered = graph.observed_edges(rows.source, rows.target, len(reading.names.names))
+    _check_rows(reading, rows, head, happened[rows.row], offered)
+    _leave_out_columns(reading, rows, head)
+    reading.names.edges = reading.names.edges or offered or None
+    stays = rows[head]
+    ends = np.where(happened[rows.row], rows.target, CENSORED)
+    stays.target = np.maximum.reduceat(ends, np.flatnonzero(head))
+    return stays
+
+
+def _check_rows(
+    reading: Reading, rows: Draft, head: Flags, happened: Flags, offered: set[graph.Edge]
+) -> None:
+    refuse, stay = reading.findings.refuse, np.cumsum(head) - 1
+    repeated = ~head & (rows.target == np.roll(rows.target, 1))
+    refuse(rows.row[repeated], "{n} row[|s] [is a duplicate|are duplicates]", "Remove [it|them].")
+    refuse(
+        rows.row[head][np.bincount(stay, happened & ~repeated) > 1],
+        "{n} stay[|s] [has|have] status 1 for more than one transition",
+        "A stay ends in one state only: correct the statuses.",
+    )
+    ways_out = graph.adjacency(offered, len(reading.names.names)).sum(axis=1)
+    refuse(
+        rows.row[head][np.bincount(stay, ~repeated) < ways_out[rows.source[head]]],
+        "{n} stay[|s] lack[s|] a row for one of the transitions out of [its|their] state",
+        "Every stay needs a row for each of them, with the same start and stop.",
+    )
+
+
+def _leave_out_columns(reading: Reading, rows: Draft, head: Flags) -> None:
+    """Columns that belong to a transition and not to a stay cannot be covariates."""
+    if reading.options.get("covariates") is None:
+        reading.adopt("trans")
+        if (time := reading.table.find("time")) and _is_length(reading.table.frame[time], rows):
+            reading.columns["length"] = time
+    varying = [
+        column
+        for column in reading.covariate_columns().values()
+        if _varies(reading.table.frame[column], rows.row, head)
+    ]
+    if varying and reading.options.get("covariates") is not None:
+        raise DataError(
+            f"The values of {listing(varying)} differ between the rows of one stay. Give the "
+            "covariates as they were before they were expanded by transition."
+        )
+    if varying:
+        reading.columns |= {f"varying[{column}]": column for column in varying}
+        template = "Left out {n} column[|s] that differ[s|] between the rows of one stay: {names}."
+        reading.findings.notes.append(say(len(varying), template, names=listing(varying)))
+
+
+def _is_length(column: Any, rows: Draft) -> bool:
+    lengths = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.allclose(lengths[rows.row], rows.exit - rows.entry)
+
+
+def _varies(column: pd.Series, rows: Ints, head: Flags) -> bool:
+    codes = pd.factorize(column)[0][rows]
+    return bool((~head & (codes != np.roll(codes, 1))).any())

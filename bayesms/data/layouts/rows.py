@@ -1,0 +1,81 @@
+"""The layouts in which each row is one stay."""
+
+import numpy as np
+
+from bayesms.data.arrays import CENSORED, is_first
+from bayesms.data.draft import Draft, chain_ties, time_order
+from bayesms.data.reading import Reading
+from bayesms.data.wording import quoted
+from bayesms.errors import listing
+from bayesms.numerics.arrays import Ints
+
+
+def read_stays(reading: Reading) -> Draft:
+    """Rows that give both states and both times."""
+    reading.read_times(["entry", "exit"])
+    source = reading.read_states("from_state", may_censor=False)
+    target = reading.read_states("to_state", may_censor=True)
+    return reading.draft(source, target, reading.times["entry"], reading.times["exit"])
+
+
+def read_transitions(reading: Reading) -> Draft:
+    """Rows that give both states, and begin when the subject's previous row ends."""
+    reading.adopt("entry")
+    reading.read_times(["time"], optional=["entry"])
+    source = reading.read_states("from_state", may_censor=False)
+    target = reading.read_states("to_state", may_censor=True)
+    draft = reading.draft(source, target, reading.entries(), reading.times["time"])
+    draft = draft[time_order(draft.subject, draft.exit)]
+    if (order := chain_ties(draft, draft.exit)) is not None:
+        draft = draft[order]
+    draft.entry = np.where(is_first(draft.subject), draft.entry, np.roll(draft.exit, 1))
+    return _without_duplicates(reading, draft)
+
+
+def read_subjects(reading: Reading, initial: object, censoring_given: bool) -> Draft:
+    """One row for each subject, with a time and a status."""
+    reading.one_row_each()
+    reading.adopt("entry")
+    reading.read_times(["entry", "time"])
+    target = _read_status(reading, censoring_given)
+    source = reading.first_states(initial, target)
+    return reading.draft(source, target, reading.entries(), reading.times["time"])
+
+
+def read_counting(reading: Reading, initial: object, censoring_given: bool) -> Draft:
+    """Intervals with a status. Unless a column gives it, the state is that of the last event."""
+    reading.read_times(["entry", "exit"])
+    target = _read_status(reading, censoring_given)
+    source = reading.first_states(initial, target)
+    draft = reading.draft(source, target, reading.times["entry"], reading.times["exit"])
+    if "from_state" in reading.columns:
+        return draft
+    draft = draft[time_order(draft.subject, draft.entry / 2 + draft.exit / 2)]
+    first, previous = is_first(draft.subject), np.roll(draft.target, 1)
+    known = np.where(first | (previous != CENSORED), np.arange(len(draft)), 0)
+    draft.source = np.where(first, draft.source, previous)[np.maximum.accumulate(known)]
+    changed = ~first & ~draft.follows & (draft.entry > np.roll(draft.exit, 1))
+    template = "Took the state to be unchanged across {n} gap[|s] in follow-up"
+    reading.findings.note(draft.row[changed], template)
+    return _without_duplicates(reading, draft)
+
+
+def _without_duplicates(reading: Reading, draft: Draft) -> Draft:
+    """Name repeated rows as such, before they pass for events at the same time."""
+    repeated = ~is_first(draft.subject) & (draft.target != CENSORED)
+    repeated &= (draft.exit == np.roll(draft.exit, 1)) & (draft.target == np.roll(draft.target, 1))
+    what = "{n} row[|s] [is a duplicate|are duplicates]"
+    reading.findings.refuse(draft.row[repeated], what, "Remove [it|them].")
+    return draft[~repeated]
+
+
+def _read_status(reading: Reading, censoring_given: bool) -> Ints:
+    """A study that codes censoring as 1 or 11 must not pass for one without censoring."""
+    target = reading.read_states("status", may_censor=True)
+    if not (censoring_given or reading.names.closed or (target < 0).any()):
+        reading.findings.problems.append(
+            f"No row has 0, the usual code for censoring, in {quoted(reading.columns['status'])}. "
+            f"If one of {listing(sorted(reading.names.names))} marks censoring, give it as "
+            "censored=. If nobody is censored, pass censored=[] or declare states=."
+        )
+    return target

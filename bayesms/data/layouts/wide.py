@@ -1,0 +1,218 @@
+"""One row per subject, with a time (and perhaps a status) for each state or transition."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesms.data import graph
+from bayesms.data.arrays import CENSORED, is_first, is_last
+from bayesms.data.draft import Draft, chain_ties, time_order
+from bayesms.data.labels import ARROW, label, split_transition
+from bayesms.data.layouts.status import read_happened
+from bayesms.data.options import as_list
+from bayesms.data.reading import Reading
+from bayesms.data.wording import number, quoted
+from bayesms.errors import DataError, suggest
+from bayesms.numerics.arrays import Flags, Floats, Ints
+
+_ANY_STATE = -1
+
+
+@dataclass(frozen=True)
+class WideColumns:
+    """For each state or transition: its time column, its status column and the status codes."""
+
+    time: dict[str, str]
+    status: dict[str, str]
+    codes: dict[str, object]
+
+    @classmethod
+    def parse(cls, time: Any, status: Any) -> "WideColumns":
+        """Check the keywords of `EventHistory.from_wide`."""
+        if not isinstance(time, Mapping) or not time or not isinstance(status or {}, Mapping):
+            raise DataError(
+                "In the wide layout time= and status= name a column for each state, as in "
+                'time={"ill": "illness_day", "dead": "last_day"}.'
+            )
+        times = {label(key): column for key, column in time.items()}
+        given = {label(key): as_list(value) for key, value in (status or {}).items()}
+        for key, value in given.items():
+            if key not in times:
+                raise DataError(f"{quoted(key)} has a status but no time. {suggest(key, times)}")
+            if len(value) not in (1, 2):
+                raise DataError(f"The status of {quoted(key)} is a column, or a column and a code.")
+        if len({ARROW in key for key in times}) > 1:
+            raise DataError("The keys of time= must all be states, or all be transitions.")
+        codes = {key: value[1] for key, value in given.items() if len(value) == 2}
+        return cls(times, {key: value[0] for key, value in given.items()}, codes)
+
+    def keywords(self, keyword: str) -> dict[str, str]:
+        """The columns of "time" or "status", each under a keyword of its own."""
+        return {f"{keyword}[{key}]": column for key, column in getattr(self, keyword).items()}
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """The events as columns: `source` and `target` are (event,), the others (row, event)."""
+
+    source: Ints
+    target: Ints
+    time: Floats
+    happened: Flags
+
+
+def read_wide(reading: Reading, columns: WideColumns, initial: object) -> Draft:
+    """Put each subject's events in order of time, and close with a censored stay if need be."""
+    reading.one_row_each()
+    reading.adopt("entry")
+    reading.read_times(["entry"], optional=[*columns.keywords("time"), "exit"])
+    cells = _read_cells(reading, columns)
+    if initial is None and cells.source[0] != _ANY_STATE and "from_state" not in reading.columns:
+        initial = split_transition(next(iter(columns.time)))[0]
+    start, entry = reading.first_states(initial, cells.target), reading.entries()
+    rows = reading.readable_rows()
+    moves = _moves(reading, cells, rows, start, entry)
+    # Rows that were set aside get state 0, only so that it can serve as an index.
+    state, since, last = np.maximum(start, 0), entry.copy(), is_last(moves.subject)
+    state[moves.row[last]], since[moves.row[last]] = moves.target[last], moves.exit[last]
+    absorbing = _absorbing(reading, cells, moves, state[rows], rows)
+    end = _end_of_follow_up(reading, cells, state, absorbing)
+    _check_follow_up(reading, cells, rows, since, end)
+    still = rows[~absorbing[state[rows]] & (end[rows] > since[rows])]
+    # A subject who was censored at entry goes on, to be counted with the stays of no length.
+    still = np.union1d(still, np.setdiff1d(rows[end[rows] <= since[rows]], moves.row))
+    censored = np.full(len(still), CENSORED)
+    tail = (still, reading.subject[still], state[still], censored, since[still], end[still])
+    stays = Draft.joined(moves, Draft(*tail))
+    _note_unwatched(reading, cells, stays)
+    return stays
+
+
+def _read_cells(reading: Reading, columns: WideColumns) -> _Cells:
+    names, keys = reading.names, list(columns.time)
+    if ARROW in keys[0]:
+        if names.edges is None:
+            names.declare_transitions(keys, "time")
+        pairs = [[names.number(end, "time") for end in split_transition(key)] for key in keys]
+    else:
+        pairs = [[_ANY_STATE, names.number(key, "time")] for key in keys]
+    times = np.column_stack([reading.times[f"time[{key}]"] for key in keys])
+    happened = ~np.isnan(times)
+    for k, key in enumerate(keys):
+        if key in columns.status:
+            timed, column = happened[:, k].copy(), reading.columns[f"status[{key}]"]
+            happened[:, k] = read_happened(reading, column, columns.codes.get(key), needed=timed)
+            readable = reading.findings.readable(np.arange(len(timed)))
+            reading.findings.refuse_cells(
+                reading.columns[f"time[{key}]"],
+                happened[:, k] & ~timed & readable,
+                "{n} event[|s] happened but [has|have] no time in {column}",
+                "Fill in the time, or correct the status.",
+            )
+    source, target = np.array(pairs).T
+    return _Cells(source, target, times, happened)
+
+
+def _moves(reading: Reading, cells: _Cells, rows: Ints, start: Ints, entry: Floats) -> Draft:
+    """A stay for each event. Events at one time are in the order of the graph, or as listed."""
+    names, listed = reading.names, np.arange(len(cells.target))
+    if names.edges is not None:
+        upstream = graph.reachable(names.edges, len(names.names)).sum(axis=0)
+        listed = np.argsort(upstream[cells.target], kind="stable")
+    row, event = np.nonzero(cells.happened[rows][:, listed])
+    row, event = rows[row], listed[event]
+    order = time_order(reading.subject[row], cells.time[row, event])
+    row, event = row[order], event[order]
+    times = (entry[row], cells.time[row, event])
+    moves = Draft(row, reading.subject[row], cells.source[event], cells.target[event], *times)
+    first, by_state = is_first(moves.subject), cells.source[0] == _ANY_STATE
+    if not by_state and (chained := chain_ties(moves, moves.exit)) is not None:
+        moves = moves[chained]
+    moves.entry = np.where(first, moves.entry, np.roll(moves.exit, 1))
+    if by_state:
+        moves.source = np.where(first, start[row], np.roll(moves.target, 1))
+    reading.findings.refuse(
+        row[first & (moves.source != start[row])],
+        "{n} subject[|s] first [moves|move] out of a state that was never entered",
+        "Fill in the time of the earlier transition, or name the first state with from_state=.",
+    )
+    if names.edges is None:
+        reading.findings.refuse(
+            row[~first & (event < np.roll(event, 1))],
+            "{n} event[|s] [comes|come] after one that is listed later in time=",
+            "Correct the times, list the states in their order, or declare transitions=.",
+        )
+    return moves
+
+
+def _absorbing(reading: Reading, cells: _Cells, moves: Draft, state: Ints, rows: Ints) -> Flags:
+    """Without a declared graph: the last state listed, and any after which nobody is followed."""
+    n_states = len(reading.names.names)
+    if reading.names.edges is not None:
+        return ~graph.adjacency(reading.names.edges, n_states).any(axis=1)
+    final = np.arange(n_states) == cells.target[-1]
+    end = _latest_unseen(reading, cells, np.full(cells.time.shape, final[cells.target]))
+    followed = np.concatenate([moves.source, state[~np.isnan(end[rows])]])
+    return final | (np.isin(np.arange(n_states), cells.target) & ~_among(followed, n_states))
+
+
+def _among(states: Ints, n_states: int) -> Flags:
+    return np.bincount(states, minlength=n_states) > 0
+
+
+def _ahead(reading: Reading, cells: _Cells, state: Ints) -> Flags:
+    """(row, event): whether the event can still happen to a subject in each of these states."""
+    names = reading.names
+    if names.edges is None:
+        listed = np.full(len(names.names), -1)
+        listed[cells.target] = np.arange(len(cells.target))
+        return listed[state][:, None] < listed[cells.target]
+    if cells.source[0] != _ANY_STATE:
+        return state[:, None] == cells.source
+    return graph.reachable(names.edges, len(names.names))[state][:, cells.target]
+
+
+def _latest_unseen(reading: Reading, cells: _Cells, counted: Flags) -> Floats:
+    """The time in "exit", or else the last time at which a `counted` event had not happened."""
+    latest = np.fmax.reduce(np.where(counted & ~cells.happened, cells.time, np.nan), axis=1)
+    given = reading.times.get("exit", latest)
+    return np.where(np.isnan(given), latest, given)
+
+
+def _end_of_follow_up(reading: Reading, cells: _Cells, state: Ints, absorbing: Flags) -> Floats:
+    ahead = _ahead(reading, cells, state)
+    final = ahead & absorbing[cells.target]
+    end = _latest_unseen(reading, cells, np.where(final.any(axis=1)[:, None], final, ahead))
+    last_event = np.fmax.reduce(np.where(cells.happened, cells.time, np.nan), axis=1)
+    return np.where(absorbing[state], np.fmin(reading.times.get("exit", np.nan), last_event), end)
+
+
+def _check_follow_up(
+    reading: Reading, cells: _Cells, rows: Ints, since: Floats, end: Floats
+) -> None:
+    findings = reading.findings
+    findings.refuse(
+        rows[np.isnan(end[rows])],
+        "{n} subject[|s] [has|have] neither reached an absorbing state nor an end of follow-up",
+        "Name the column with the last time seen as exit=, or give status= columns.",
+    )
+    late = rows[(since[rows] > end[rows]) & cells.happened[rows].any(axis=1)]
+    findings.refuse(
+        late,
+        "{n} subject[|s] [has|have] an event after the end of follow-up",
+        "Correct the times.",
+        lambda k: f"event at {number(since[late[k]])}, last seen at {number(end[late[k]])}",
+    )
+
+
+def _note_unwatched(reading: Reading, cells: _Cells, stays: Draft) -> None:
+    """Count the stays that outlast the watch for an event that could have ended them."""
+    stopped = ~cells.happened[stays.row] & (cells.time[stays.row] < stays.exit[:, None])
+    unwatched = (stopped & _ahead(reading, cells, stays.source)).any(axis=1)
+    reading.findings.note(
+        np.unique(stays.row[unwatched]),
+        "Follow-up for one event ends before that for another in {n} subject[|s]; the event is "
+        "taken not to have happened in between",
+    )

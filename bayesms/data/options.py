@@ -1,0 +1,61 @@
+"""The keywords that all layouts share."""
+
+import datetime
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, TypedDict
+
+from bayesms.errors import DataError, suggest
+
+Label = str | int | float
+Labels = Label | Sequence[Label]
+SameTime = Literal["refuse", "order", "drop"]
+
+
+class FileOptions(TypedDict, total=False):
+    """How to read a file, where the file itself does not tell."""
+
+    encoding: str | None
+    separator: str | None
+    decimal: Literal[".", ","] | None
+    missing_values: Sequence[str] | None
+    sheet: str | None
+
+
+class Options(FileOptions, total=False):
+    """The keywords of every constructor of `EventHistory`, which describes them."""
+
+    states: Sequence[Label] | Mapping[Any, str] | None
+    transitions: Sequence[str | Sequence[Label]] | None
+    covariates: Sequence[str] | None
+    unit: str | None
+    origin: str | datetime.date | None
+    date_format: str | None
+    same_time: SameTime
+    began: str | None
+    recruitment: str | None
+
+
+_TEXT = ("encoding", "separator", "unit", "date_format")
+_COLLECTIONS = ("states", "transitions", "covariates", "missing_values")
+_CHOICES = {"same_time": ("refuse", "order", "drop"), "decimal": (".", ",")}
+
+
+def check_options(options: Mapping[str, Any], known: Iterable[str]) -> None:
+    """Refuse a keyword that is not `known`, or a value of the wrong kind."""
+    known = sorted(known)
+    for name, value in options.items():
+        if name not in known:
+            raise DataError(f'There is no keyword "{name}" here. {suggest(name, known)}')
+        if value is None:
+            continue
+        if name in _TEXT and not isinstance(value, str):
+            raise DataError(f"{name}= takes text, not {value!r}.")
+        if name in _COLLECTIONS and (isinstance(value, str) or not isinstance(value, Iterable)):
+            raise DataError(f"{name}= takes a list, such as [{value!r}].")
+        if name in _CHOICES and value not in _CHOICES[name]:
+            raise DataError(f"{name}= cannot be {value!r}. {suggest(value, _CHOICES[name])}")
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value, or several, as a list."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

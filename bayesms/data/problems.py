@@ -1,0 +1,96 @@
+"""Everything that is wrong with a table, gathered so that the user sees it at once."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data.files import Table
+from bayesms.data.wording import say, visible
+from bayesms.errors import DataError, listing
+from bayesms.numerics.arrays import Flags, Ints
+
+
+class HistoryError(DataError):
+    """A table was read, but has `problems`. `counts` covers the stays that could be made out."""
+
+    def __init__(self, problems: Sequence[str], counts: pd.DataFrame | None = None) -> None:
+        super().__init__(problems, counts)
+        self.problems, self.counts = tuple(problems), counts
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        lines = (f"{k}. {problem}" for k, problem in enumerate(self.problems, 1))
+        return "\n".join([f"The data have {len(self.problems)} problems.", *lines])
+
+
+class Findings:
+    """The problems and the notes of one table. `subject` is -1 for a row without an id."""
+
+    def __init__(self, table: Table, subject: Ints, ids: np.ndarray) -> None:
+        self.table, self.subject, self.ids = table, subject, ids
+        self.problems: list[str] = []
+        self.notes = list(table.notes)
+        # The extra place is that of subject -1.
+        self._unreadable = np.append(np.zeros(len(ids), dtype=bool), True)
+
+    def refuse(
+        self,
+        rows: Ints,
+        what: str,
+        remedy: str,
+        detail: Callable[[int], str] | None = None,
+        **values: object,
+    ) -> None:
+        """Record a problem in these rows of the table, if there are any.
+
+        `what` and `remedy` are templates for `say`. `detail` describes one of the rows, given
+        its position in `rows`.
+        """
+        if len(rows):
+            first = int(np.argmin(rows))
+            place = ("first at " if len(rows) > 1 else "") + self.table.place(int(rows[first]))
+            place += f": {detail(first)}" if detail else ""
+            where = "; ".join(filter(None, [self._whose(rows), place]))
+            sentences = (say(len(rows), text, **values) for text in (what, remedy))
+            self.problems.append(f" ({where}). ".join(sentences))
+
+    def refuse_cells(
+        self, column: str, bad: Flags, what: str, remedy: str, **values: object
+    ) -> None:
+        """Record bad cells. Their subjects are left out of later checks, which would only echo."""
+        rows = np.flatnonzero(bad)
+        cells = self.table.frame[column]
+
+        def detail(k: int) -> str:
+            cell = cells.iloc[rows[k]]
+            return "empty" if pd.isna(cell) else f'"{visible(cell)[:60]}"'
+
+        self.refuse(rows, what, remedy, detail, column=f'"{visible(column)}"', **values)
+        self.set_aside(rows)
+
+    def set_aside(self, rows: Ints) -> None:
+        """Leave the subjects of these rows, which have been refused, out of later checks."""
+        self._unreadable[self.subject[rows]] = True
+
+    def note(self, rows: Ints, what: str, **values: object) -> None:
+        """Count an adjustment to these rows, if there are any."""
+        if len(rows):
+            self.notes.append(f"{say(len(rows), what, **values)} ({self._whose(rows)}).")
+
+    def readable(self, rows: Ints) -> Flags:
+        """Which of the rows belong to subjects that have not been set aside."""
+        return ~self._unreadable[self.subject[rows]]
+
+    def stop_if_any(self) -> None:
+        """Raise the problems found so far."""
+        if self.problems:
+            raise HistoryError(self.problems)
+
+    def _whose(self, rows: Ints) -> str:
+        subjects = np.unique(self.subject[rows])
+        ids = self.ids[subjects[subjects >= 0]]
+        shown = listing(map(visible, ids[:8]), quote=False)
+        rest = f" and {len(ids) - 8:,} more" if len(ids) > 8 else ""
+        return f"{'id' if len(ids) == 1 else 'ids'} {shown}{rest}" if len(ids) else ""

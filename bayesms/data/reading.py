@@ -1,0 +1,181 @@
+"""One table on its way to becoming a history: what every layout needs while it reads."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from bayesms.data.clock import Clock
+from bayesms.data.draft import Draft
+from bayesms.data.files import Request, Source, open_table
+from bayesms.data.graph import all_numbers
+from bayesms.data.ids import read_ids
+from bayesms.data.labels import StateNames
+from bayesms.data.options import FileOptions, Options, check_options
+from bayesms.data.problems import Findings
+from bayesms.data.wording import quoted
+from bayesms.errors import DataError
+from bayesms.numerics.arrays import Floats, Ints
+
+Columns = Mapping[str, str | None]
+
+
+class Reading:
+    """The table, its subjects, states and clock, and what has been found so far.
+
+    `times`, `states` and `others` map keywords to the columns that they name, or to None.
+    With `id` None, the subjects are those of a column "id" or, without one, the rows.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        options: Options,
+        *,
+        id: str | None,
+        times: Columns,
+        states: Columns,
+        others: Columns | None = None,
+        censored: Any = (),
+    ) -> None:
+        check_options(options, Options.__annotations__)
+        self.options = options
+        extras = {"began": options.get("began"), "recruitment": options.get("recruitment")}
+        named = {"id": id, **times, **states, **(others or {}), **extras}
+        given = {keyword: name for keyword, name in named.items() if name is not None}
+        request = Request(
+            columns=list(given.values()),
+            ids=["id" if id is None else id],
+            states=[name for name in states.values() if name is not None],
+            options=cast(FileOptions, options),
+        )
+        self.table = open_table(source, request)
+        self.table.require([(keyword.split("[")[0], name) for keyword, name in given.items()])
+        self.columns = {keyword: str(self.table.find(name)) for keyword, name in given.items()}
+        self._refuse_shared_columns(["id", *states], times)
+        self.findings = self._find_subjects(request)
+        self.subject = self.findings.subject
+        self.clock = Clock(self.findings, options)
+        self.names = StateNames(self.findings, options, censored)
+        self.times: dict[str, Floats] = {}
+
+    def adopt(self, keyword: str) -> bool:
+        """Whether the keyword has a column, given to it or else of its own name."""
+        found = self.table.find(keyword)
+        if keyword not in self.columns and found not in (None, *self.columns.values()):
+            self.columns[keyword] = str(found)
+        return keyword in self.columns
+
+    def read_times(self, keywords: Sequence[str], optional: Sequence[str] = ()) -> None:
+        """Fill `times` for those of the keywords that have a column."""
+        required = {k: self.columns[k] for k in keywords if k in self.columns}
+        spare = (*optional, "began", "recruitment")
+        columns = required | {k: self.columns[k] for k in spare if k in self.columns}
+        others = set(columns.values()) - set(required.values())
+        signed = {columns.get("began", "")} & others
+        values = self.clock.read(list(columns.values()), optional=others, signed=signed)
+        self.times = {keyword: values[column] for keyword, column in columns.items()}
+
+    def read_states(self, keyword: str, may_censor: bool) -> Ints:
+        """The state numbers in a keyword's column."""
+        return self.names.read(self.columns[keyword], may_censor)
+
+    def entries(self) -> Floats:
+        """By row, when the subject came under observation: by "entry", or else at time 0."""
+        if "entry" in self.times:
+            entries = self.clock.per_subject(self.columns["entry"], self.times["entry"])
+            return np.append(entries, np.nan)[self.subject]
+        if self.clock.from_first_date:
+            raise DataError(
+                'origin="first" needs the date on which follow-up began. Name its column with '
+                "entry=, or as the origin=."
+            )
+        if self.clock.origins is not None:
+            self.findings.notes.append(
+                "With no entry= column, every subject is taken as at risk from the origin."
+            )
+        return np.zeros(len(self.subject))
+
+    def first_states(self, initial: object, reached: Ints) -> Ints:
+        """By row, the state in which the subject begins. `reached` holds the events' states."""
+        if "from_state" in self.columns:
+            if initial is not None:
+                raise DataError("Give either initial= or from_state=, not both.")
+            return self.read_states("from_state", may_censor=False)
+        if initial is None:
+            state = self._usual_first_state(set(np.unique(reached).tolist()))
+        else:
+            state = self.names.number(initial, "initial", may_lack_code=True)
+        return np.full(len(self.subject), state)
+
+    def one_row_each(self, remedy: str = "Remove duplicates, or choose another layout.") -> None:
+        """Refuse a subject who has several rows."""
+        sizes = np.bincount(self.subject + 1)
+        rows = np.flatnonzero((sizes[self.subject + 1] > 1) & (self.subject >= 0))
+        what = "{n} rows share their id with another, but there must be one row per subject"
+        self.findings.refuse(rows, what, remedy)
+        self.findings.set_aside(rows)
+
+    def readable_rows(self) -> Ints:
+        """The rows of the subjects whose cells could all be read."""
+        rows = np.flatnonzero(self.findings.readable(np.arange(len(self.subject))))
+        if not len(rows):
+            self.findings.stop_if_any()
+        return rows
+
+    def draft(self, source: Ints, target: Ints, entry: Floats, exit: Floats) -> Draft:
+        """One stay for each readable row."""
+        rows = np.arange(len(self.subject))
+        return Draft(rows, self.subject, source, target, entry, exit)[self.readable_rows()]
+
+    def covariate_columns(self) -> dict[str, str]:
+        """The table's column for each covariate."""
+        wanted = self.options.get("covariates")
+        if wanted is None:
+            used = {*self.columns.values(), self.clock.origin_column}
+            return {name: name for name in self.table.frame if name not in used}
+        self.table.require([("covariates", name) for name in wanted])
+        return {str(name): str(self.table.find(name)) for name in wanted}
+
+    def _usual_first_state(self, reached: set[int]) -> int:
+        names = self.names
+        if names.edges is not None:
+            roots = {a for a, _ in names.edges} - {b for _, b in names.edges}
+            if len(roots) != 1:
+                raise DataError(
+                    "The transitions do not show where subjects begin. Name that state with "
+                    "initial=, or a column of states with from_state=."
+                )
+            return roots.pop()
+        if "0" in names.renamed and "0" in names.censored:
+            return names.number("0", "states")
+        if names.declared and names.names and not names.renamed and 0 not in reached:
+            return 0
+        name = "0" if all_numbers(names.names) and "0" not in names.names else "start"
+        if name in names.names and names.names.index(name) in reached:
+            raise DataError("Name the state in which subjects begin with initial=.")
+        return names.add(name)
+
+    def _refuse_shared_columns(self, keywords: Sequence[str], times: Columns) -> None:
+        for keyword in set(keywords) & set(self.columns):
+            for other in (*keywords, *times):
+                if other != keyword and self.columns.get(other) == self.columns[keyword]:
+                    first, second = sorted(name.split("[")[0] for name in (keyword, other))
+                    raise DataError(
+                        f"The column {quoted(self.columns[keyword])} is given for both {first}= "
+                        f"and {second}=. Each needs a column of its own."
+                    )
+
+    def _find_subjects(self, request: Request) -> Findings:
+        if not self.adopt("id"):
+            rows = np.arange(len(self.table.frame))
+            return Findings(self.table, rows, rows + 1)
+        column = self.columns["id"]
+        findings = Findings(self.table, *read_ids(self.table, column, request.missing_values))
+        findings.refuse_cells(
+            column,
+            findings.subject < 0,
+            "{n} row[|s] [has|have] no id in {column}",
+            "Fill in the id or remove the row. If this is an id, narrow missing_values=.",
+        )
+        return findings
