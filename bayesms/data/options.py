@@ -17,7 +17,7 @@ class FileOptions(TypedDict, total=False):
     encoding: str | None
     separator: str | None
     decimal: Literal[".", ","] | None
-    missing_values: Sequence[str] | None
+    missing_values: Sequence[Label] | None
     sheet: str | None
 
 

@@ -86,8 +86,9 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, Description]:
         description = {"kind": "category", "levels": levels, "ordered": bool(dtype.ordered)}
         return column.cat.codes.to_numpy(np.int64), description
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
-        stored = {"b": np.int8, "m": np.int64, "M": np.int64}.get(dtype.kind, dtype)
-        stored = np.float32 if dtype == np.float16 else stored
+        stored = {"b": "int8", "f": "float64", "m": "int64", "M": "int64"}.get(
+            dtype.kind, dtype.name
+        )
         return column.to_numpy().astype(stored), {"kind": "array", "dtype": dtype.name}
     codes, texts = pd.factorize(column)
     return codes.astype(np.int64), {"kind": "text", "levels": [str(text) for text in texts]}

@@ -1,14 +1,15 @@
 """Sentences with counts, and the user's own text made safe to quote in them."""
 
 import re
+from typing import SupportsInt
 
 _NUMBER_FORMS = re.compile(r"\[([^\[\]|]*)\|([^\[\]|]*)\]")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
-def say(count: int | float, template: str, **values: object) -> str:
+def say(count: SupportsInt, template: str, **values: object) -> str:
     """Fill a template, in which ``{n}`` is the count and ``[is|are]`` agrees with it."""
-    agreed = _NUMBER_FORMS.sub(r"\1" if count == 1 else r"\2", template)
+    agreed = _NUMBER_FORMS.sub(r"\1" if int(count) == 1 else r"\2", template)
     return agreed.format(n=f"{int(count):,}", **values)
 
 

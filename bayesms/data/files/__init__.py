@@ -4,6 +4,7 @@ import gzip
 import os
 import zlib
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,7 +16,7 @@ from bayesms.errors import DataError, suggest
 
 __all__ = ["Request", "Source", "Table", "open_table"]
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def open_table(source: Source, request: Request) -> Table:

@@ -90,10 +90,9 @@ def clean_text(table: Table, request: Request) -> None:
     """Trim the text columns of a file that has its own types, and mark their missing values."""
     verbatim = request.verbatim(list(table.frame.columns))
     for name, cells in table.frame.items():
-        if name not in verbatim and pd.api.types.infer_dtype(cells) == "string":
-            if is_text(cells):
-                codes, texts = _present(cells, request)
-                table.frame[name] = _texts_by_row(texts, codes)
+        if name not in verbatim and is_text(cells) and pd.api.types.infer_dtype(cells) == "string":
+            codes, texts = _present(cells, request)
+            table.frame[name] = _texts_by_row(texts, codes)
 
 
 def narrow_numbers(frame: pd.DataFrame) -> None:

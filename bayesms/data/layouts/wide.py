@@ -177,7 +177,7 @@ def _ahead(reading: Reading, cells: _Cells, state: Ints) -> Flags:
 def _latest_unseen(reading: Reading, cells: _Cells, counted: Flags) -> Floats:
     """The time in "exit", or else the last time at which a `counted` event had not happened."""
     latest = np.fmax.reduce(np.where(counted & ~cells.happened, cells.time, np.nan), axis=1)
-    given = reading.times.get("exit", latest)
+    given = reading.times.get("exit", np.nan)
     return np.where(np.isnan(given), latest, given)
 
 

@@ -1,0 +1,173 @@
+"""The ``[data]`` table of an analysis file."""
+
+import datetime
+import inspect
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, field_validator, model_validator
+
+from bayesms.data import EventHistory, datasets
+from bayesms.data.constructors import LAYOUTS
+from bayesms.data.options import Label, Options, SameTime
+from bayesms.errors import suggest
+
+__all__ = ["DataSection", "JoinSection"]
+
+_STEPS = ("join", "merge", "horizon", "subset", "drop_missing")
+
+
+class _FileSection(BaseModel):
+    """The keys that any table in a file may need."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    id: str | None = None
+    covariates: list[str] | None = None
+    date_format: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    missing_values: list[Label] | None = None
+    sheet: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f'There is no key "{key}". {suggest(key, cls._keys_for(given))}')
+        return given
+
+    @classmethod
+    def _keys_for(cls, given: Mapping[str, Any]) -> list[str]:
+        return list(cls.model_fields)
+
+    def _given(self, but: Iterable[str]) -> dict[str, Any]:
+        keys = (key for key in type(self).model_fields if key not in but)
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
+
+
+class JoinSection(_FileSection):
+    """A table of covariates in a `file`, with the keywords of `EventHistory.join`."""
+
+    file: Path
+    time: str | None = None
+
+
+class DataSection(_FileSection):
+    """Where the data are and how to read them.
+
+    Either `example` names a data set that comes with the package, or `file` names a table and
+    `layout` its constructor, whose keywords are the other keys. Then `join`, `merge`,
+    `horizon`, `subset` and `drop_missing` are applied, in that order.
+    """
+
+    file: Path | None = None
+    example: str | None = None
+    layout: str = "stays"
+
+    from_state: str | None = None
+    to_state: str | None = None
+    state: str | None = None
+    entry: str | None = None
+    exit: str | None = None
+    time: str | dict[str, str] | None = None
+    status: str | dict[str, str | tuple[str, Label | list[Label]]] | None = None
+    censored: Label | list[Label] | None = None
+    initial: Label | None = None
+    closing: float | str | datetime.date | datetime.datetime | None = None
+    exact: bool | None = None
+
+    states: list[Label] | dict[str, str] | None = None
+    transitions: list[str | tuple[Label, Label]] | None = None
+    unit: str | None = None
+    origin: str | datetime.date | datetime.datetime | None = None
+    same_time: SameTime | None = None
+    began: str | None = None
+    recruitment: str | None = None
+
+    join: list[JoinSection] = []
+    merge: dict[str, list[Label] | Label] | None = None
+    horizon: float | None = None
+    subset: dict[str, Any] | None = None
+    drop_missing: bool | list[str] = False
+
+    @classmethod
+    def _keys_for(cls, given: Mapping[str, Any]) -> list[str]:
+        layout = given.get("layout")
+        keywords = layout_keywords(layout if layout in LAYOUTS else "stays")
+        return ["file", "example", "layout", *keywords, *_STEPS, *Options.__annotations__]
+
+    @field_validator("layout")
+    @classmethod
+    def _known_layout(cls, layout: str) -> str:
+        if layout not in LAYOUTS:
+            raise ValueError(f'There is no layout "{layout}". {suggest(layout, LAYOUTS)}')
+        return layout
+
+    @field_validator("join", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: Any) -> Any:
+        return [given] if isinstance(given, Mapping) else given
+
+    @model_validator(mode="after")
+    def _keys_fit_the_source(self) -> Self:
+        if (self.file is None) == (self.example is None):
+            raise ValueError('Give either "file", or "example" for a data set of the package.')
+        if self.example is None:
+            self._check_layout_keys()
+            return self
+        datasets.path(self.example)
+        if unused := [*self._keywords(), *(["layout"] if self.layout != "stays" else [])]:
+            raise ValueError(f'"{unused[0]}" is for a file; an example is read in a fixed way.')
+        return self
+
+    def _check_layout_keys(self) -> None:
+        own = layout_keywords(self.layout)
+        for key in self._keywords():
+            if key not in own and key not in Options.__annotations__:
+                raise ValueError(
+                    f'The layout "{self.layout}" has no key "{key}". {suggest(key, own)}'
+                )
+        wide = self.layout == "wide"
+        if wide and not isinstance(self.time, dict):
+            raise ValueError(
+                'The layout "wide" needs a column for each state, as in '
+                'time = { ill = "illness_day", dead = "last_day" }.'
+            )
+        if not wide and (isinstance(self.time, dict) or isinstance(self.status, dict)):
+            raise ValueError('"time" and "status" name one column each, except in layout "wide".')
+
+    def _keywords(self) -> dict[str, Any]:
+        return self._given(but=("file", "example", "layout", *_STEPS))
+
+    def load(self, folder: Path) -> EventHistory:
+        """Read the history. Relative paths start from `folder`, where the analysis file is."""
+        if self.file is None:
+            history = datasets.load(str(self.example))
+        else:
+            constructor = getattr(EventHistory, f"from_{self.layout}")
+            history = constructor(_beside(folder, self.file), **self._keywords())
+        for table in self.join:
+            history = history.join(_beside(folder, table.file), **table._given(but=["file"]))
+        if self.merge is not None:
+            history = history.merge_states(self.merge)
+        if self.horizon is not None:
+            history = history.censor_at(self.horizon)
+        if self.subset is not None:
+            history = history.subset(self.subset)
+        if self.drop_missing:
+            history = history.drop_missing(None if self.drop_missing is True else self.drop_missing)
+        return history
+
+
+def layout_keywords(layout: str) -> dict[str, Any]:
+    """The keywords that are a layout's own, with their defaults."""
+    parameters = inspect.signature(getattr(EventHistory, f"from_{layout}")).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def _beside(folder: Path, file: Path) -> Path:
+    return file if file.parts[:1] == ("~",) else Path(folder) / file
