@@ -61,8 +61,8 @@ def start_of(stays: Stays, start: float | None) -> float:
         )
     if start < earliest:
         warn(
-            f"start is {start:g}, but the earliest entry is at {earliest:g}. The estimate "
-            f"assumes that nothing happens in between. Use start={earliest:g} or later.",
+            f"start is {start:g}, but the earliest entry is at {earliest:g}, and the data say "
+            f"nothing about the time between. Use start={earliest:g} or later.",
             ExtrapolationWarning,
         )
     return start
@@ -85,8 +85,8 @@ def warn_past_follow_up(stays: Stays, times: Floats | float, where: str = "") ->
     unfinished = (targets < 0) | stays.transient()[targets]
     if np.max(times) > end and unfinished.any():
         warn(
-            f"Follow-up ends at {end:g}{where}, so the estimate at {np.max(times):g} assumes "
-            f"that nothing happens after that. Ask for times up to {end:g}.",
+            f"Follow-up ends at {end:g}{where}, so the estimate at {np.max(times):g} reaches "
+            f"beyond the data. Ask for times up to {end:g}.",
             ExtrapolationWarning,
         )
 
@@ -109,3 +109,20 @@ def names(value: Any) -> list[str]:
 def positions(value: Any, labels: Sequence[str], name: str) -> list[int]:
     """Where the named labels stand in `labels`."""
     return [labels.index(choice(label, labels, name)) for label in names(value)]
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
+
+
+def cuts_of(cuts: Any, event_times: Floats) -> Floats:
+    """Interior cuts from times, or from a number of pieces with equally many events."""
+    if cuts is None or (np.ndim(cuts) == 1 and not len(cuts)):
+        return np.zeros(0)
+    if np.ndim(cuts):
+        return np.unique(numbers(cuts, "cuts"))
+    pieces = whole_number(cuts, "cuts, unless a list of times,", 1)
+    if not len(event_times):
+        return np.zeros(0)
+    points = np.quantile(event_times, np.arange(1, pieces) / pieces, method="inverted_cdf")
+    return np.unique(points[points < event_times.max()])

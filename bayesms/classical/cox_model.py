@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import linalg, special
+from scipy import special
 
 from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
@@ -16,7 +16,14 @@ from bayesms.classical.cox_prediction import Predictor
 from bayesms.classical.groups import strata_of
 from bayesms.classical.intervals import normal_quantile, with_interval
 from bayesms.classical.proportionality import proportionality_table
-from bayesms.classical.regression import Covariates, Formula, Regression, for_profiles, tabulate
+from bayesms.classical.regression import (
+    Covariates,
+    Formula,
+    Regression,
+    for_profiles,
+    side_by_side,
+    tabulate,
+)
 from bayesms.classical.stacking import Block, Shared, fit_blocks
 from bayesms.data import EventHistory
 from bayesms.numerics.arrays import Floats
@@ -199,9 +206,7 @@ def cox(
     stratum, levels = strata_of(data, strata)
     blocks = fit_blocks(data, formula, shared, proportional, clock, stratum, efron)
     solutions = [block.solution for block in blocks]
-    coef = np.concatenate([np.zeros(0), *(s.coef for s in solutions)])
-    runaway = np.concatenate([np.zeros(0, dtype=bool), *(s.runaway for s in solutions)])
-    covariance = linalg.block_diag(np.zeros((0, 0)), *(s.covariance for s in solutions))
+    coef, covariance, runaway = side_by_side(solutions)
     if robust and len(coef):
         influence = np.hstack([_subject_scores(data, block) for block in blocks]) @ covariance
         covariance = influence.T @ influence

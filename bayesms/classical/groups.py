@@ -75,11 +75,12 @@ def by_group(
     groups: Names | None,
     estimator: Callable[[Stays, str], xr.Dataset],
     fixed: bool = True,
+    after: float = -np.inf,
 ) -> xr.Dataset:
     """Call ``estimator(stays, where)`` on each group, and add a dimension per covariate.
 
-    ``where`` names the group for messages. A combination that nobody has gives NaN. Unless
-    groups are `fixed`, `stays` must have the rows of ``data.arrays``.
+    ``where`` names the group for messages. A group in which nobody is followed `after` that
+    time gives NaN. Unless groups are `fixed`, `stays` must have the rows of ``data.arrays``.
     """
     columns = {column: group_levels(data, column, fixed) for column in names(groups)}
     if not columns:
@@ -92,7 +93,8 @@ def by_group(
         members = (codes == cell).all(axis=1)
         values = [f"{name} is {levels[name][k]}" for name, k in zip(levels, cell, strict=True)]
         where = f" where {' and '.join(values)}"
-        parts.append(estimator(stays.select(members), where) if members.any() else None)
+        followed = (stays.exit[members] > after).any()
+        parts.append(estimator(stays.select(members), where) if followed else None)
     return _stack(parts, levels)
 
 

@@ -60,7 +60,7 @@ def state_probabilities(
         coords = {"state": data.states, "time": grid}
         return dataset(coords, estimate=p.clip(0, 1), variance=variance, at_risk=at_risk)
 
-    result = by_group(data, everyone, groups, estimate).isel(state=kept)
+    result = by_group(data, everyone, groups, estimate, after=origin).isel(state=kept)
     return with_interval(result, prob, interval).assign_attrs(start=origin)
 
 
@@ -137,7 +137,9 @@ def _mean_times(
         mean, variance = means(stays, origin, end, where)
         return dataset(coords, estimate=mean, variance=variance)
 
-    result = with_interval(by_group(data, everyone, groups, estimate), prob, "linear", False)
+    result = with_interval(
+        by_group(data, everyone, groups, estimate, after=origin), prob, "linear", False
+    )
     result["upper"] = result["upper"].clip(max=end - origin)
     return result.assign_attrs(start=origin, horizon=float(end))
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import linalg
 
 from bayesms.classical.intervals import coefficient_table
 from bayesms.data.design import Design, check_identifiable, profiles
@@ -15,7 +16,7 @@ from bayesms.numerics import cox
 from bayesms.numerics.arrays import Flags, Floats
 
 Formula = str | Mapping[str, str | None] | None
-Covariates = Mapping[str, Any] | pd.DataFrame | None
+Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +63,15 @@ def tabulate(
     index = pd.MultiIndex.from_tuples(labels, names=[level, "term"])
     table = coefficient_table(coef, np.sqrt(np.diag(covariance)), index, prob, ratio)
     return table, pd.DataFrame(covariance, index, index)
+
+
+def side_by_side(fits: Sequence[Any]) -> tuple[Floats, Floats, Flags]:
+    """The ``coef``, ``covariance`` and ``runaway`` of independent fits, as those of one."""
+    return (
+        np.concatenate([np.zeros(0), *(fit.coef for fit in fits)]),
+        linalg.block_diag(np.zeros((0, 0)), *(fit.covariance for fit in fits)),
+        np.concatenate([np.zeros(0, dtype=bool), *(fit.runaway for fit in fits)]),
+    )
 
 
 def coded(formula: str | None, frame: pd.DataFrame, where: str) -> tuple[Design, Floats, Floats]:

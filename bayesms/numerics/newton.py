@@ -41,7 +41,10 @@ def unidentified(information: Floats, size: float) -> Flags:
 
 
 def maximise(
-    objective: Objective, position: Floats, first: tuple[float, Floats, Floats] | None = None
+    objective: Objective,
+    position: Floats,
+    first: tuple[float, Floats, Floats] | None = None,
+    tolerance: float = _TOLERANCE,
 ) -> Maximum:
     """Newton's method with step halving.
 
@@ -52,7 +55,7 @@ def maximise(
     step = np.zeros(len(position))
     for _ in range(_MOST_STEPS if len(position) else 0):
         step = invert(information) @ gradient
-        finished = step @ gradient < _TOLERANCE
+        finished = step @ gradient < tolerance
         trial = step * min(1.0, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
         for _ in range(30):
             with np.errstate(all="ignore"):

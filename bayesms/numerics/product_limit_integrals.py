@@ -32,7 +32,9 @@ class Lifetimes:
     def survival(self, time: float) -> tuple[float, Floats]:
         """The probability of lasting beyond `time`, and each subject's influence on it."""
         value = float(self.curve[steps_until(self.sets.times, time)])
-        return value, -self._martingale(value * (self.sets.times <= time)[:, None])[:, 0]
+        return value, -self._martingale(np.where(self.sets.times <= time, value, 0.0)[:, None])[
+            :, 0
+        ]
 
     def integral(self, marks: Flags) -> tuple[Floats, Floats]:
         """The mass of the subjects with each mark, and the influences on it, (subject, mark)."""

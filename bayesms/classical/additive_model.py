@@ -1,0 +1,77 @@
+"""Aalen's additive hazards model, whose effects may change freely over time."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesms.classical import arguments
+from bayesms.classical.groups import covariate_rows, dataset
+from bayesms.classical.intervals import normal_quantile
+from bayesms.classical.regression import Formula, coded
+from bayesms.data import EventHistory
+from bayesms.data.design import per_transition
+from bayesms.errors import ModelError, counted, warn
+from bayesms.numerics.additive import AdditiveModel
+from bayesms.numerics.risk_sets import RiskSets
+
+
+def additive_hazards(
+    data: EventHistory,
+    formula: Formula,
+    times: ArrayLike,
+    *,
+    start: float | None = None,
+    robust: bool = False,
+    prob: float = 0.95,
+) -> xr.Dataset:
+    """Estimate the cumulative coefficients of each transition's hazard ``b0(t) + x'b(t)``.
+
+    Parameters
+    ----------
+    data, formula, robust, prob
+        As in `cox`.
+    times, start
+        As in `nelson_aalen`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate``, ``variance``, ``lower`` and ``upper`` by (transition, term, time). The first
+        term is "intercept". A term that a transition does not have is NaN.
+    """
+    stays, frame, z = arguments.stays_of(data), covariate_rows(data), normal_quantile(prob)
+    origin = arguments.start_of(stays, start)
+    grid = arguments.times_from(origin, times)
+    arguments.warn_past_follow_up(stays, grid)
+    formulas, parts = per_transition(formula, data.transitions, "formula"), []
+    for name, (source, target) in zip(data.transitions, data.edges, strict=True):
+        rows = (stays.source == source) & (stays.exit > origin)
+        if not rows.any():
+            raise ModelError(f"Nobody is at risk of {name} after {origin:g}. Start earlier.")
+        own = stays.select(rows)
+        design, matrix, offset = coded(formulas[name], frame[rows], name)
+        if offset.any():
+            raise ModelError("The additive model takes no offset. Make it an ordinary term.")
+        sets = RiskSets(own.entry, own.exit, (own.target == target) & (own.exit <= grid.max()))
+        model = AdditiveModel(sets, matrix)
+        _warn_of_unused_events(model, name)
+        variance = model.robust_variance(grid, own.subject) if robust else model.variance(grid)
+        coords = {"term": ["intercept", *design.terms], "time": grid}
+        parts.append(dataset(coords, estimate=model.estimate(grid).T, variance=variance.T))
+    terms = list(dict.fromkeys(term for part in parts for term in part["term"].values.tolist()))
+    index = pd.Index(data.transitions, name="transition", dtype=object)
+    result = xr.concat([part.reindex(term=terms) for part in parts], index)
+    estimate, margin = result["estimate"], z * np.sqrt(result["variance"])
+    result = result.assign(lower=estimate - margin, upper=estimate + margin)
+    return result.assign_attrs(start=origin, prob=prob)
+
+
+def _warn_of_unused_events(model: AdditiveModel, name: str) -> None:
+    steps = model.sets.event_steps
+    if len(times := model.sets.times[steps[~model.solvable[steps]]]):
+        warn(
+            f"{counted(len(times), 'event')} of {name}, between {times.min():g} and "
+            f"{times.max():g}, had too few at risk to tell the terms apart, and add nothing. "
+            "Choose start and times within the stretch where more are at risk."
+        )

@@ -1,0 +1,202 @@
+"""Regression on the cumulative incidence, through its subdistribution hazard."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesms.classical import arguments
+from bayesms.classical.absorption import endings
+from bayesms.classical.arguments import Names
+from bayesms.classical.groups import covariate_rows, dataset
+from bayesms.classical.markov import warn_of_thin_data
+from bayesms.classical.regression import (
+    Covariates,
+    Regression,
+    coded,
+    for_profiles,
+    require_events,
+    solve,
+    tabulate,
+)
+from bayesms.data import EventHistory
+from bayesms.data.design import Design
+from bayesms.errors import ArgumentError
+from bayesms.numerics import subdistribution
+from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.cox import Solution
+from bayesms.numerics.risk_sets import RiskSets, Stays, running_total, steps_until, sum_by
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FineGrayFit(Regression):
+    """The result of `fine_gray`.
+
+    Attributes
+    ----------
+    table, covariance : pandas.DataFrame
+        As in `Regression`, indexed by (state, term). The ratios are of subdistribution hazards.
+    log_likelihood, null_log_likelihood : float
+        Of the weighted partial likelihood. Their difference is not a test statistic.
+    """
+
+    log_likelihood: float
+    null_log_likelihood: float
+    _stays: Stays
+    _design: Design | None  # None if covariates change over time
+    _solutions: list[Solution]
+
+    def cumulative_incidence(
+        self, times: ArrayLike, *, covariates: Covariates = None
+    ) -> xr.DataArray:
+        """Predict the probability of having ended in the state, by time.
+
+        `covariates` is a dict, or a DataFrame that adds a ``profile`` dimension. For an interval,
+        use `bootstrap`.
+        """
+        design, grid = self._design, arguments.numbers(times, "times")
+        if design is None:
+            raise ArgumentError(
+                "With covariates that change over time, the subdistribution hazard gives no "
+                "probability. Predict from classical.landmark or classical.cox."
+            )
+        arguments.warn_past_follow_up(self._stays, grid)
+
+        def predict(profile: pd.DataFrame) -> xr.Dataset:
+            (terms,), (offset,) = design.code(profile)
+            hazards = [
+                fit.relative_risk(terms, offset)
+                * running_total(fit.baseline()[0])[steps_until(fit.model.sets.times, grid)]
+                for fit in self._solutions
+            ]
+            return dataset({"time": grid}, estimate=-np.expm1(-np.array(hazards)).mean(axis=0))
+
+        return for_profiles(covariates, predict)["estimate"]
+
+
+def fine_gray(
+    data: EventHistory,
+    formula: str | None,
+    state: str,
+    *,
+    method: str = "geskus",
+    ties: str = "efron",
+    robust: bool | None = None,
+    current_state: bool = False,
+    until: Names | None = None,
+    imputations: int = 20,
+    seed: int | None = None,
+    prob: float = 0.95,
+) -> FineGrayFit:
+    """Fit proportional subdistribution hazards for ending in one state.
+
+    Those who end in another state stay at risk, with their last covariates, for as long as they
+    would have been followed. Entry and censoring must not depend on the covariates.
+
+    Parameters
+    ----------
+    data, formula, ties, prob
+        As in `cox`, with a single formula.
+    state
+        The state whose cumulative incidence is modelled.
+    method
+        ``"geskus"`` weights by the chance of being followed, and takes delayed entry.
+        ``"fine-gray"`` is the original, whose errors allow for the estimated weights; with
+        ``ties="breslow"`` it is R's ``crr``. ``"imputation"`` draws the missing censoring times
+        and pools by Rubin's rules (Ruan and Gray 2008).
+    robust
+        Sandwich errors by subject. The default is to use them for the two weighted methods.
+    current_state
+        Add the state that a subject is in, such as an infection, as a time-dependent covariate.
+    until
+        As in `kaplan_meier`.
+    imputations, seed
+        The number of imputed data sets, and the seed from which they are drawn.
+
+    Returns
+    -------
+    FineGrayFit
+    """
+    arguments.choice(method, ("geskus", "fine-gray", "imputation"), "method")
+    efron = arguments.choice(ties, ("efron", "breslow"), "ties") == "efron"
+    arguments.stays_of(data)
+    state = arguments.choice(str(state), data.states, "state")
+    merged = endings(data, [state, *arguments.names(until)])
+    stays, where = merged.stays, f'state "{state}"'
+    event = stays.target == merged.states.index(state, 1)
+    require_events(event, where)
+    design, matrix, offset = coded(formula, covariate_rows(data).iloc[merged.rows], where)
+    terms = list(design.terms)
+    if current_state:
+        source = data.arrays.source[merged.rows]
+        others = np.unique(source)[1:]
+        if not len(others):
+            raise ArgumentError("current_state=True needs more than one state to wait in.")
+        matrix = np.c_[matrix, source[:, None] == others]
+        terms += [f"state[{data.states[other]}]" for other in others]
+    warn_of_thin_data(stays, merged.states, data.start, stays.exit[event].max(), "")
+    curve = _weight_curve(stays, event, method)
+    if method == "imputation":
+        uniforms = _uniforms(stays, imputations, seed)
+        exits = (subdistribution.imputed_exits(stays, event, curve, u) for u in uniforms)
+        risk_sets = [RiskSets(stays.entry, exit, event) for exit in exits]
+    else:
+        risk_sets = [subdistribution.LingeringSets(stays, event, curve)]
+    fits = [solve(sets, matrix, offset, terms, where, efron) for sets in risk_sets]
+    robust = method != "imputation" if robust is None else robust
+    coef, covariance = _pooled(fits, lambda fit: _covariance(fit, stays, method, robust))
+    runaway = np.any([fit.runaway for fit in fits], axis=0)
+    tables = tabulate([(state, term) for term in terms], coef, covariance, runaway, prob, "state")
+    values = np.mean([(fit.log_likelihood, fit.null_log_likelihood) for fit in fits], axis=0)
+    varying = np.diff(np.c_[matrix, offset], axis=0)[np.diff(stays.subject) == 0].any()
+    predictive = None if varying or current_state else design
+    return FineGrayFit(*tables, float(values[0]), float(values[1]), stays, predictive, fits)
+
+
+def _weight_curve(stays: Stays, event: Flags, method: str) -> Floats:
+    """The chance of being followed, up to a factor, at each row's exit."""
+    delayed = np.ptp(stays.entry[stays.first()]) > 0 or (~stays.last() & ~stays.joined()).any()
+    if delayed and method != "geskus":
+        raise ArgumentError(
+            f'method="{method}" knows only censoring, so it cannot take delayed entry or gaps in '
+            'follow-up. Use method="geskus".'
+        )
+    if method == "fine-gray":
+        return subdistribution.uncensored(stays, stays.exit)
+    curve = subdistribution.observable(stays, stays.exit)
+    if np.isinf(curve[event]).any():
+        raise ArgumentError(
+            "Everyone at risk ends before others enter, so those others have no weights. Begin "
+            "follow-up at a time when more are at risk."
+        )
+    return curve
+
+
+def _uniforms(stays: Stays, imputations: int, seed: int | None) -> list[Floats]:
+    """For each imputation a draw per row, the same for all rows of a subject."""
+    rng, subjects = arguments.generator(seed), int(stays.subject.max()) + 1
+    count = arguments.whole_number(imputations, "imputations", 2)
+    return [1 - rng.random(subjects)[stays.subject] for _ in range(count)]
+
+
+def _covariance(fit: Solution, stays: Stays, method: str, robust: bool) -> Floats:
+    if not robust:
+        return fit.covariance
+    scores, sets = fit.score_residuals(), fit.model.sets
+    if method == "fine-gray" and isinstance(sets, subdistribution.LingeringSets):
+        scores = scores + subdistribution.censoring_scores(stays, sets, fit)
+    return fit.sandwich(sum_by(stays.subject, scores, int(stays.subject.max()) + 1))
+
+
+def _pooled(
+    fits: list[Solution], covariance: Callable[[Solution], Floats]
+) -> tuple[Floats, Floats]:
+    """Rubin's rules, which leave a single fit as it is."""
+    coefs, count = np.array([fit.coef for fit in fits]), len(fits)
+    centred = coefs - coefs.mean(axis=0)
+    between = centred.T @ centred / max(count - 1, 1)
+    within = np.mean([covariance(fit) for fit in fits], axis=0)
+    return coefs.mean(axis=0), within + (1 + 1 / count) * between

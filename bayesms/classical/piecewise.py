@@ -1,0 +1,246 @@
+"""Hazards that are constant between cuts: crude rates, and regression by maximum likelihood."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import linalg, special
+
+from bayesms.classical import arguments
+from bayesms.classical.arguments import Names
+from bayesms.classical.groups import by_group, covariate_rows, dataset
+from bayesms.classical.intervals import normal_quantile, with_interval
+from bayesms.classical.regression import (
+    Covariates,
+    Formula,
+    Regression,
+    coded,
+    for_profiles,
+    require_events,
+    side_by_side,
+    solve,
+    tabulate,
+)
+from bayesms.data import EventHistory
+from bayesms.data.design import Design, per_transition
+from bayesms.errors import ExtrapolationWarning, listing, warn
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.cox import Solution
+from bayesms.numerics.piece_sets import PieceSets
+from bayesms.numerics.risk_sets import Stays
+
+
+def occurrence_exposure(
+    data: EventHistory, *, cuts: Any = None, groups: Names | None = None, prob: float = 0.95
+) -> xr.Dataset:
+    """Estimate each transition's rate, as its events divided by the time at risk.
+
+    Parameters
+    ----------
+    data, groups, prob
+        As in `nelson_aalen`.
+    cuts
+        Times that divide follow-up into pieces ``(left, right]``, or a number of pieces with
+        about equally many events. The default is one piece.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``events``, ``exposure``, the rate's ``estimate`` and ``variance``, and its exact Poisson
+        interval, by (transition, piece). A piece without exposure has NaN.
+    """
+    everyone = arguments.stays_of(data)
+    normal_quantile(prob)
+    points = arguments.cuts_of(cuts, everyone.exit[everyone.target >= 0])
+
+    def count(stays: Stays, where: str) -> xr.Dataset:
+        totals = [_totals(_sets(stays, edge, points)) for edge in range(len(stays.edges))]
+        events, exposure = np.transpose(totals, (1, 0, 2))
+        coords = {"transition": data.transitions, "piece": np.arange(len(points) + 1)}
+        return dataset(coords, events=events, exposure=exposure)
+
+    result = by_group(data, everyone, groups, count, fixed=False)
+    events, time = result["events"], result["exposure"].where(result["exposure"] > 0)
+    result = result.assign(
+        estimate=events / time,
+        variance=events / time**2,
+        lower=special.gammaincinv(events, (1 - prob) / 2).fillna(0) / time,
+        upper=special.gammaincinv(events + 1, (1 + prob) / 2) / time,
+    )
+    ends = {"left": ("piece", np.r_[-np.inf, points]), "right": ("piece", np.r_[points, np.inf])}
+    return result.assign_coords(ends).assign_attrs(prob=prob)
+
+
+def _sets(stays: Stays, edge: int, cuts: Floats) -> PieceSets:
+    source, target = stays.edges[edge]
+    own = stays.select(stays.source == source)
+    return PieceSets(own.entry, own.exit, own.target == target, cuts)
+
+
+def _totals(sets: PieceSets) -> tuple[Floats, Floats]:
+    """Events and exposure by piece."""
+    events = np.bincount(sets.event_steps, minlength=len(sets.times)).astype(float)
+    return events, sets.total(np.ones(len(sets.first)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Hazard:
+    """One fitted transition. Without events it has no solution, and its hazard is 0."""
+
+    sets: PieceSets
+    design: Design
+    solution: Solution | None
+
+    def rates(self, terms: Floats, offset: float = 0.0) -> tuple[Floats, Floats]:
+        """The rate in each piece, and a matrix R for which its logarithm has covariance R R'."""
+        events, _ = _totals(self.sets)
+        own = np.diag(np.maximum(events, 1.0) ** -0.5)
+        if (fit := self.solution) is None:
+            return events, own
+        rate, _, mean = fit.baseline()
+        shared = (terms - mean) @ fit.covariance_root()
+        return rate * fit.relative_risk(terms, offset), np.c_[own, shared]
+
+    def table(self) -> pd.DataFrame:
+        events, exposure = _totals(self.sets)
+        rate, root = self.rates(np.zeros(len(self.design.terms)))
+        columns = {
+            "left": np.r_[-np.inf, self.sets.times[:-1]],
+            "right": self.sets.times,
+            "events": events.astype(int),
+            "exposure": exposure,
+            "rate": np.where(exposure > 0, rate, np.nan),
+            "log_rate_se": np.where(events > 0, np.linalg.norm(root, axis=1), np.nan),
+        }
+        return pd.DataFrame(columns)
+
+    def log_likelihood(self) -> float:
+        events, _ = _totals(self.sets)
+        profiled = (special.xlogy(events, events) - events).sum()
+        return float(self.solution.log_likelihood + profiled) if self.solution else 0.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PiecewiseFit(Regression):
+    """The result of `piecewise_exponential`.
+
+    Attributes
+    ----------
+    table, covariance : pandas.DataFrame
+        As in `Regression`, indexed by (transition, term).
+    rates : pandas.DataFrame
+        By (transition, piece): its ends, events and exposure, and the ``rate`` with all terms at
+        0, with the standard error of its logarithm.
+    log_likelihood : pandas.Series
+        By transition.
+    """
+
+    rates: pd.DataFrame
+    log_likelihood: pd.Series
+    _data: EventHistory
+    _hazards: list[_Hazard]
+    _prob: float
+
+    def transition_probabilities(
+        self, times: ArrayLike, *, start: float | None = None, covariates: Covariates = None
+    ) -> xr.Dataset:
+        """Predict P(start, time), as `CoxFit.transition_probabilities` does."""
+        data, stays = self._data, arguments.stays_of(self._data)
+        origin = arguments.start_of(stays, start)
+        grid = arguments.times_from(origin, times)
+        arguments.warn_past_follow_up(stays, grid)
+        cuts = self.rates["right"]
+        knots = np.unique(np.r_[origin, grid, cuts[(cuts > origin) & (cuts < grid.max())]])
+        used = (cuts > origin) & (self.rates["left"] < grid.max())
+        blind = self.rates[used & (self.rates["exposure"] == 0)]
+        if len(blind):
+            warn(
+                f"Nobody is at risk in some pieces of {listing(blind.index.unique('transition'))}, "
+                "so their hazard is taken as 0. Use fewer cuts there.",
+                ExtrapolationWarning,
+            )
+
+        def predict(profile: pd.DataFrame) -> xr.Dataset:
+            path = _products(self._nudged_rates(profile, knots), np.diff(knots), stays)
+            p = path[:, np.searchsorted(knots, grid)].transpose(0, 2, 3, 1)
+            coords = {"from_state": data.states, "to_state": data.states, "time": grid}
+            variance = (((p[1:] - p[0]) / _NUDGE) ** 2).sum(axis=0)
+            return dataset(coords, estimate=p[0].clip(0, 1), variance=variance)
+
+        result = with_interval(for_profiles(covariates, predict), self._prob, "log-log")
+        return result.assign_attrs(start=origin)
+
+    def _nudged_rates(self, profile: pd.DataFrame, knots: Floats) -> Floats:
+        """Rates by (version, stretch, edge): the estimate, then a nudge per source of error."""
+        rates, roots = [], []
+        for hazard in self._hazards:
+            (terms,), (offset,) = hazard.design.code(profile)
+            rate, root = hazard.rates(terms, offset)
+            piece: Ints = np.searchsorted(hazard.sets.times, knots[1:])
+            rates.append(rate[piece])
+            roots.append(root[piece].T)
+        steps = linalg.block_diag(*roots).reshape(-1, *np.shape(rates)) if len(knots) > 1 else []
+        return np.array([rates, *(rates * np.exp(_NUDGE * step) for step in steps)]).swapaxes(1, 2)
+
+
+_NUDGE = 1e-6
+
+
+def _products(rates: Floats, widths: Floats, stays: Stays) -> Floats:
+    """P from the first knot to each knot, (version, knot, from, to)."""
+    identity, (source, target) = np.eye(stays.n_states), stays.edges.T
+    path = [np.broadcast_to(identity, (len(rates), *identity.shape))]
+    for stretch, width in enumerate(widths):
+        generator = np.zeros(path[0].shape)
+        generator[:, source, target] = rates[:, stretch] * width
+        generator -= generator.sum(axis=2, keepdims=True) * identity
+        path.append(path[-1] @ linalg.expm(generator))
+    return np.stack(path, axis=1)
+
+
+def piecewise_exponential(
+    data: EventHistory, formula: Formula = None, *, cuts: Any = None, prob: float = 0.95
+) -> PiecewiseFit:
+    """Fit piecewise-constant proportional hazards by maximum likelihood.
+
+    This is the Bayesian model without its priors, and with the times taken as exact.
+
+    Parameters
+    ----------
+    data, formula, prob
+        As in `cox`.
+    cuts
+        As in `occurrence_exposure`, or a dict by transition.
+
+    Returns
+    -------
+    PiecewiseFit
+    """
+    stays, frame = arguments.stays_of(data), covariate_rows(data)
+    formulas = per_transition(formula, data.transitions, "formula")
+    cuts = per_transition(cuts, data.transitions, "cuts")
+    hazards = {}
+    for edge, name in enumerate(data.transitions):
+        event = stays.edge_taken() == edge
+        if formulas[name] is not None:
+            require_events(event, name)
+        sets = _sets(stays, edge, arguments.cuts_of(cuts[name], stays.exit[event]))
+        rows = frame[stays.source == data.edges[edge][0]]
+        design, matrix, offset = coded(formulas[name], rows, name)
+        solution = solve(sets, matrix, offset, design.terms, name) if event.any() else None
+        hazards[name] = _Hazard(sets, design, solution)
+    labels = [(name, term) for name, hazard in hazards.items() for term in hazard.design.terms]
+    fits = [hazard.solution for hazard in hazards.values() if hazard.solution]
+    rates = {name: hazard.table() for name, hazard in hazards.items()}
+    values = pd.Series({name: hazard.log_likelihood() for name, hazard in hazards.items()})
+    return PiecewiseFit(
+        *tabulate(labels, *side_by_side(fits), prob),
+        pd.concat(rates, names=["transition", "piece"]),
+        values.rename_axis("transition"),
+        data,
+        list(hazards.values()),
+        prob,
+    )

@@ -1,0 +1,214 @@
+"""The bootstrap over subjects, and simultaneous bands from its replicates."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesms.classical import arguments
+from bayesms.classical.intervals import normal_quantile
+from bayesms.classical.regression import Regression
+from bayesms.data import EventHistory
+from bayesms.errors import ArgumentError, BayesmsError, BayesmsWarning, warn
+from bayesms.numerics.arrays import Floats
+
+Estimator = Callable[[EventHistory], Any]
+
+# Enough tasks to keep many workers busy, and few enough that sending the data costs little.
+_TASKS = 64
+
+
+def bootstrap(
+    estimator: Estimator,
+    data: EventHistory,
+    *,
+    replicates: int = 1000,
+    seed: int | None = None,
+    prob: float = 0.95,
+    executor: Any = None,
+) -> xr.Dataset:
+    """Resample subjects with replacement, and repeat an estimate on each resample.
+
+    Parameters
+    ----------
+    estimator
+        A function of an `EventHistory`. It may return a number, an array, a Series, a DataArray,
+        a Dataset (its ``estimate`` is used) or a `Regression` (its coefficients are).
+    data
+        The event history.
+    replicates, seed
+        The number of resamples, and the seed from which they are drawn.
+    prob
+        The coverage of the percentile intervals.
+    executor
+        Any object with ``submit``, such as a ``ProcessPoolExecutor``. The result does not depend
+        on it. Processes need an estimator that can be pickled, such as a ``functools.partial``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate``, ``variance``, ``lower`` and ``upper`` with the estimator's dimensions, and
+        all ``replicates`` along ``replicate``. A resample without a result is NaN, and warns.
+
+    Examples
+    --------
+    >>> classical.bootstrap(classical.extra_length_of_stay, data, seed=1)  # doctest: +SKIP
+    """
+    if not callable(estimator):
+        raise ArgumentError(
+            "The first argument must be a function of the data, the second the data."
+        )
+    arguments.stays_of(data)
+    normal_quantile(prob)
+    count = arguments.whole_number(replicates, "replicates", 2)
+    estimate = _labelled(estimator(data))
+    seeds = np.array_split(
+        arguments.generator(seed).integers(2**63, size=count), min(count, _TASKS)
+    )
+    tasks = [(estimator, data, estimate, batch, os.getpid()) for batch in seeds]
+    with _quiet():
+        batches = (
+            [_repeat(*task) for task in tasks] if executor is None else _submit(executor, tasks)
+        )
+    values = np.concatenate([batch for batch, _ in batches])
+    _warn_of_failures(values, estimate, [reason for _, reason in batches if reason])
+    with warnings.catch_warnings():
+        # Cells without any value are NaN, and have been reported.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        tails = [(1 - prob) / 2, (1 + prob) / 2]
+        lower, upper = np.nanquantile(values, tails, axis=0, method="inverted_cdf")
+        summary = {"variance": np.nanvar(values, axis=0, ddof=1), "lower": lower, "upper": upper}
+    variables = {name: (estimate.dims, x) for name, x in summary.items()}
+    every = (("replicate", *estimate.dims), values)
+    return xr.Dataset(
+        {"estimate": estimate, **variables, "replicates": every}, attrs={"prob": prob}
+    )
+
+
+def simultaneous_band(result: xr.Dataset, *, prob: float = 0.95, over: str = "time") -> xr.Dataset:
+    """Widen the intervals of a `bootstrap` until they hold whole curves.
+
+    The band is the narrowest pair of pointwise percentiles that contains the share `prob` of the
+    replicates at all times at once. Each curve, such as each state's, gets its own band.
+
+    Parameters
+    ----------
+    result
+        From `bootstrap`.
+    prob
+        The simultaneous coverage.
+    over
+        The dimension along which a curve runs.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate``, ``lower`` and ``upper``.
+    """
+    if not isinstance(result, xr.Dataset) or "replicates" not in result:
+        raise ArgumentError("simultaneous_band takes the result of classical.bootstrap.")
+    normal_quantile(prob)
+    arguments.choice(over, map(str, result["estimate"].dims), "over")
+    curves = result["replicates"].transpose(..., "replicate", over)
+    values = curves.to_numpy().reshape(-1, *curves.shape[-2:])
+    bands = [_envelope(one, prob) for one in values]
+    if any(extreme for *_, extreme in bands):
+        warn(
+            f"{curves.sizes['replicate']:,} replicates are too few for a band over this many "
+            "times: it reaches the most extreme of them, and covers less than stated. Use more."
+        )
+    like = result["estimate"].transpose(*curves.dims[:-2], over)
+    lower, upper = (like.copy(data=np.reshape([b[k] for b in bands], like.shape)) for k in (0, 1))
+    band = xr.Dataset({"estimate": like, "lower": lower, "upper": upper}, attrs={"prob": prob})
+    return band.transpose(*result["estimate"].dims)
+
+
+def _envelope(curves: Floats, prob: float) -> tuple[Floats, Floats, bool]:
+    """The band of (replicate, time) values, and whether it had to take the outermost ones."""
+    defined = ~np.isnan(curves).all(axis=0)
+    lower, upper = np.full((2, len(defined)), np.nan)
+    complete = curves[:, defined][~np.isnan(curves[:, defined]).any(axis=1)]
+    if not complete.size:
+        return lower, upper, False
+    ordered, size = np.sort(complete, axis=0), len(complete)
+    # A curve's depth is the largest k for which it stays within the k-th values from each end.
+    depth = np.full(size, (size + 1) // 2)
+    for values, ranked in zip(complete.T, ordered.T, strict=True):
+        below, above = (
+            np.searchsorted(ranked, values, "right"),
+            size - np.searchsorted(ranked, values),
+        )
+        depth = np.minimum(depth, np.minimum(below, above))
+    k = np.sort(depth)[int((1 - prob) * size + 1e-9)]
+    lower[defined], upper[defined] = ordered[k - 1], ordered[-k]
+    return lower, upper, bool(k == 1)
+
+
+def _labelled(result: Any) -> xr.DataArray:
+    if isinstance(result, Regression):
+        result = result.table["coef"]
+    if isinstance(result, xr.Dataset) and "estimate" in result:
+        result = result["estimate"]
+    if isinstance(result, pd.Series):
+        result = result.to_xarray()
+    try:
+        return xr.DataArray(result).astype(float)
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"The estimator returned a {type(result).__name__}. Make it return the numbers of "
+            'interest, such as result["statistic"].'
+        ) from None
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The estimate on the real data has given its warnings. Resamples would only repeat them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesmsWarning)
+        yield
+
+
+def _repeat(
+    estimator: Estimator, data: EventHistory, like: xr.DataArray, seeds: Any, caller: int
+) -> tuple[Floats, str]:
+    """The estimates on the resample of each seed, and the reason for the last failure."""
+    values, reason = np.full((len(seeds), *like.shape), np.nan), ""
+    # Warning filters belong to the process, so threads must leave them to the caller.
+    with nullcontext() if os.getpid() == caller else _quiet():
+        for index, seed in enumerate(seeds):
+            subjects = np.random.default_rng(seed).integers(data.n_subjects, size=data.n_subjects)
+            try:
+                found = _labelled(estimator(data.take(subjects)))
+            except BayesmsError as error:
+                reason = str(error)
+            else:
+                values[index] = found.reindex_like(like, copy=False).to_numpy()
+    return values, reason
+
+
+def _submit(executor: Any, tasks: list[Any]) -> list[tuple[Floats, str]]:
+    futures = [executor.submit(_repeat, *task) for task in tasks]
+    try:
+        return [future.result() for future in futures]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+def _warn_of_failures(values: Floats, estimate: xr.DataArray, reasons: list[str]) -> None:
+    wanted = values.reshape(len(values), -1)[:, np.isfinite(estimate.to_numpy()).ravel()]
+    missing, infinite = np.isnan(wanted).any(axis=1).sum(), np.isinf(wanted).any(axis=1).sum()
+    if missing:
+        warn(
+            f"{missing:,} of {len(values):,} resamples gave no value for some or all of the "
+            "estimate. They are left out there, so the intervals may be too narrow. "
+            + (f"One reason: {reasons[0]}" if reasons else "A small group or state was not drawn.")
+        )
+    if infinite:
+        warn(f"{infinite:,} of {len(values):,} resamples gave infinite values, with no variance.")
