@@ -19,8 +19,12 @@ from bayesms.errors import (
 )
 
 if TYPE_CHECKING:
-    from bayesms import classical
+    from bayesms import classical, priors
     from bayesms.data import EventHistory, datasets
+    from bayesms.fit import Fit, load
+    from bayesms.model import Model
+    from bayesms.predict.summary import summarize
+    from bayesms.predict.trajectory import NewGroup, Trajectory
 
 __version__ = "0.1.0"
 
@@ -32,15 +36,39 @@ __all__ = [
     "DataError",
     "EventHistory",
     "ExtrapolationWarning",
+    "Fit",
+    "Model",
     "ModelError",
+    "NewGroup",
     "SamplingError",
     "StorageError",
+    "Trajectory",
     "classical",
     "datasets",
+    "load",
+    "priors",
+    "summarize",
 ]
 
-_MODULES = {"classical": "bayesms.classical", "datasets": "bayesms.data.datasets"}
-_HOMES = {"EventHistory": "bayesms.data"}
+_MODULES = {
+    "checks": "bayesms.checks",
+    "plots": "bayesms.report.plots",
+    "classical": "bayesms.classical",
+    "datasets": "bayesms.data.datasets",
+    "priors": "bayesms.priors",
+}
+_HOMES = {
+    "CheckResult": "bayesms.checks",
+    "compare": "bayesms.checks",
+    "simulate": "bayesms.predict.simulation",
+    "EventHistory": "bayesms.data",
+    "Fit": "bayesms.fit",
+    "Model": "bayesms.model",
+    "NewGroup": "bayesms.predict.trajectory",
+    "Trajectory": "bayesms.predict.trajectory",
+    "load": "bayesms.fit",
+    "summarize": "bayesms.predict.summary",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,7 @@
+"""The methods by which a fit is checked."""
+
+from bayesms.predict.quantities import Quantities
+
+
+class Checking(Quantities):
+    """A base of `Fit`."""

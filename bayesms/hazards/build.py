@@ -1,0 +1,227 @@
+"""Turn the arguments of `Model` into a `Specification`: coding, cuts and centres."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data import EventHistory
+from bayesms.data.design import Design, check_identifiable, level_label, per_transition
+from bayesms.data.formula import parse
+from bayesms.errors import ModelError, counted, listing, suggest
+from bayesms.hazards import arguments
+from bayesms.hazards.caveats import resolution_note, unsupported_parts
+from bayesms.hazards.cuts import EventTimes, choose_cuts, default_cuts, default_effect_cuts
+from bayesms.hazards.observed import Observed, Rows, rows_at_risk
+from bayesms.hazards.resolution import choose_resolution
+from bayesms.hazards.specification import Specification
+from bayesms.hazards.structure import ENTRY_TIME, Hazard
+from bayesms.hazards.variables import baseline_families, define_variables
+from bayesms.numerics.arrays import Floats
+
+
+def specify(data: EventHistory, options: Mapping[str, Any]) -> tuple[Specification, list[str]]:
+    """The specification for the keyword arguments of `Model`, and caveats that merit a warning."""
+    if not isinstance(data, EventHistory):
+        raise ModelError(
+            f"A model takes an EventHistory, not {type(data).__name__}. "
+            "Read the table with EventHistory.from_stays first."
+        )
+    if not data.transitions:
+        raise ModelError("The data have no transitions. Declare them with transitions=.")
+    given = {name: value for name, value in options.items() if value is not None}
+    formulas = list(per_transition(given.get("formula"), data.transitions, "The formula").values())
+    effects = arguments.random_effect_sets(given.get("random_effects"), data.transitions)
+    observed = Observed.of(data, _named_columns(data, formulas, effects), None)
+    resolution = choose_resolution(options.get("resolution", "auto"), observed.recorded)
+    observed = observed.placed(resolution)
+
+    hazards = _coded_hazards(data, observed, formulas, effects, given)
+    varying = arguments.varying_terms(given.get("time_varying"), hazards)
+    uncut = [
+        replace(hazard, clock="forward") if hazard.clock == "both" else hazard for hazard in hazards
+    ]
+    rows = [rows_at_risk(hazard, observed) for hazard in uncut]
+    hazards = _centred(hazards, rows, observed)
+    hazards = _with_cuts(hazards, observed, resolution, {k for k, _ in varying}, given)
+    variables = define_variables(hazards, observed, varying, effects, given)
+
+    caveats = unsupported_parts(hazards, rows, observed)
+    notes = (*resolution_note(resolution, data.unit), *caveats)
+    kept = arguments.decode(arguments.encode(dict(options)))  # a copy, as a saved fit has it
+    return Specification(data, tuple(hazards), variables, resolution, kept, notes), caveats
+
+
+def _named_columns(
+    data: EventHistory, formulas: Sequence[Any], effects: Sequence[tuple[str, list[int]]]
+) -> list[str]:
+    factors = [f for text in formulas if text is not None for f in parse(text)[1].values()]
+    covariates = [name for factor in factors for name in factor.variables]
+    groupings = [column for column, _ in effects]
+    for name in (*covariates, *(column for column in groupings if column != "id")):
+        if name not in data.covariates:
+            hint = "For the time of entering a state use entry_time=. " * name.startswith("entry")
+            raise ModelError(
+                f'The model names "{name}", which is not a covariate of the data. '
+                f"{hint}{suggest(name, data.covariates)}"
+            )
+    for name in set(covariates) & set(groupings):
+        raise ModelError(f'"{name}" is both in a formula and a random effect. Keep one of the two.')
+    return list(dict.fromkeys([*covariates, *groupings]))
+
+
+def _coded_hazards(
+    data: EventHistory,
+    observed: Observed,
+    formulas: Sequence[str | None],
+    effects: Sequence[tuple[str, list[int]]],
+    given: Mapping[str, Any],
+) -> list[Hazard]:
+    names = data.transitions
+    clocks = ("forward", "reset", "both")
+    clock = arguments.choice_per_transition(given.get("clock"), names, "clock", clocks)
+    reference = arguments.references(given.get("proportional"), names)
+    timed = given.get("entry_time")
+    with_entry = [] if timed is None else arguments.named_transitions(timed, names, "entry_time")
+    designs = {text: _design(text, formulas, data, observed) for text in dict.fromkeys(formulas)}
+    levels = {column: _group_levels(column, observed.frame[column]) for column, _ in effects}
+    hazards = []
+    for k, (name, (source, target)) in enumerate(zip(names, data.edges, strict=True)):
+        groups = {column: levels[column] for column, members in effects if k in members}
+        design = designs[formulas[k]]
+        hazard = Hazard(name, source, target, clock[k], design, k in with_entry, reference[k])
+        if len(set(hazard.terms)) < len(hazard.terms):
+            raise ModelError(
+                f"{name} has two terms of one name: {listing(hazard.terms)}. Rename one."
+            )
+        hazards.append(replace(hazard, groups=groups))
+    return hazards
+
+
+def _design(
+    text: str | None, formulas: Sequence[str | None], data: EventHistory, observed: Observed
+) -> Design:
+    """One coding for all transitions with this formula, so that their terms mean the same."""
+    users = [k for k, other in enumerate(formulas) if other == text]
+    at_risk = np.isin(observed.stays.source, [data.edges[k][0] for k in users])
+    frame = observed.frame[at_risk] if at_risk.any() else observed.frame
+    design = Design.learn(text, frame)
+    where = listing((data.transitions[k] for k in users), quote=False)
+    check_identifiable(design.matrix(frame), design.terms, where)
+    return design
+
+
+def _group_levels(column: str, values: pd.Series) -> list[str]:
+    if values.isna().any():
+        raise ModelError(
+            f'The random effect\'s column "{column}" is missing in '
+            f"{counted(int(values.isna().sum()), 'stay')}. Fill it in, or drop those subjects."
+        )
+    return list(dict.fromkeys(map(level_label, pd.factorize(values, sort=True)[1])))
+
+
+def _centred(hazards: Sequence[Hazard], rows: Sequence[Rows], observed: Observed) -> list[Hazard]:
+    """Centre terms at their mean over the events: the baseline is then nearly free of them."""
+    result = list(hazards)
+    for family in baseline_families(hazards):
+        # A proportional baseline compares transitions at the same covariates: one centre.
+        columns: dict[str, list[tuple[Floats, Any]]] = {}
+        for k in family:
+            values = [*rows[k].matrix.T, rows[k].offset]
+            for name, column in zip((*hazards[k].terms, ""), values, strict=True):
+                columns.setdefault(name, []).append((column, rows[k].event))
+        for k in family:
+            hazard = hazards[k]
+            centre = np.array([_centre(columns[name]) for name in (*hazard.terms, "")])
+            if hazard.reference is not None:
+                centre[-2] = 0.0
+            result[k] = replace(hazard, centre=centre, spread=_spreads(hazard, rows[k], observed))
+    return result
+
+
+def _centre(columns: Sequence[tuple[Floats, Any]]) -> float:
+    at_events = np.concatenate([values[event] for values, event in columns])
+    everywhere = np.concatenate([values for values, _ in columns])
+    return float(next((v.mean() for v in (at_events, everywhere) if len(v)), 0.0))
+
+
+def _spreads(hazard: Hazard, rows: Rows, observed: Observed) -> Floats:
+    """The sd of a continuous term, and the step of one with two values."""
+    spreads = np.ones(len(hazard.terms))
+    for j, term in enumerate(hazard.terms):
+        values = rows.matrix[:, j]
+        if j < len(hazard.design.terms) and (len(values) == 0 or np.ptp(values) == 0):
+            known = observed.frame.dropna(subset=list(hazard.design.variables))
+            values = hazard.design.matrix(known)[:, j]
+        if len(values) and np.ptp(values) > 0:
+            two_values = np.isin(values, (values.min(), values.max())).all()
+            spreads[j] = np.ptp(values) if two_values else values.std(ddof=1)
+        elif term == ENTRY_TIME:
+            raise ModelError(
+                f"Everyone at risk of {hazard.name} entered its state at the same time, so "
+                "entry_time= has no effect to estimate there. Name the later transitions only."
+            )
+    return spreads
+
+
+def _with_cuts(
+    hazards: Sequence[Hazard],
+    observed: Observed,
+    resolution: float | None,
+    varying: set[int],
+    given: Mapping[str, Any],
+) -> list[Hazard]:
+    names = [hazard.name for hazard in hazards]
+    cuts = per_transition(given.get("cuts"), names, "cuts=")
+    effect_cuts = per_transition(given.get("effect_cuts"), names, "effect_cuts=")
+    if "effect_cuts" in given and not varying:
+        raise ModelError("effect_cuts= is for effects that change with time. Add time_varying=.")
+    result = list(hazards)
+    for family in baseline_families(hazards):
+        members = [hazards[k] for k in family]
+        leader, where = members[0], f"cuts= for {members[0].name}"
+        _check_family(members, cuts)
+        reset = leader.clock == "reset"
+        events = _event_times(members, observed, resolution, reset)
+        chosen = {"cuts": choose_cuts(cuts[leader.name], events, where, default_cuts)}
+        if leader.clock == "both":
+            pieces = cuts[leader.name] if isinstance(cuts[leader.name], Integral) else None
+            durations = _event_times(members, observed, resolution, reset=True)
+            chosen["duration_cuts"] = choose_cuts(pieces, durations, where, default_cuts)
+        for k in family:
+            result[k] = replace(hazards[k], **chosen)  # type: ignore[arg-type]
+            if k in varying:
+                own = _event_times([hazards[k]], observed, resolution, reset)
+                where = f"effect_cuts= for {names[k]}"
+                epochs = choose_cuts(effect_cuts[names[k]], own, where, default_effect_cuts)
+                result[k] = replace(result[k], effect_cuts=epochs)
+    return result
+
+
+def _check_family(members: Sequence[Hazard], cuts: Mapping[str, Any]) -> None:
+    leader = members[0]
+    for follower in members[1:]:
+        own, shared = cuts[follower.name], cuts[leader.name]
+        if follower.clock != leader.clock or not (own is None or np.array_equal(own, shared)):
+            raise ModelError(
+                f"proportional= gives {follower.name} the baseline of {leader.name}, so they "
+                "need the same clock= and the same cuts=."
+            )
+
+
+def _event_times(
+    members: Sequence[Hazard], observed: Observed, resolution: float | None, reset: bool
+) -> EventTimes:
+    stays = observed.stays
+    at_risk = np.isin(stays.source, [hazard.source for hazard in members])
+    event = np.any([(stays.source == h.source) & (stays.target == h.target) for h in members], 0)
+    if not at_risk.any():
+        return EventTimes(np.empty(0), 0.0, 0.0, resolution)
+    origin = np.nan_to_num(stays.began) if reset else 0.0
+    entry, leave, shift = stays.entry - origin, stays.exit - origin, 0.0
+    if reset and resolution and np.mean((stays.began != observed.recorded.began)[at_risk]) > 0.5:
+        shift = resolution / 2
+    return EventTimes(leave[event], entry[at_risk].min(), leave[at_risk].max(), resolution, shift)

@@ -1,0 +1,76 @@
+"""The likelihood without split rows: laid out for the kernel, and stay by stay."""
+
+import numpy as np
+
+from bayesms.hazards.observed import Rows
+from bayesms.hazards.structure import Hazard
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.density import RUN_LENGTH, Exposure
+from bayesms.numerics.exposure import (
+    distinct_rows,
+    ends,
+    exposure_by_piece,
+    inner_widths,
+    integrate,
+    piece_after,
+    piece_at,
+)
+
+
+def lay_out(hazard: Hazard, rows: Rows, first_slot: int) -> Exposure:
+    """The rows in the kernel's layout, with this transition's slots from `first_slot` on.
+
+    Rows with equal covariates collapse to exposure per piece where that leaves fewer.
+    """
+    cuts = np.union1d(hazard.cuts, hazard.effect_cuts)
+    left = np.append(-np.inf, cuts)
+    example, profile = distinct_rows(np.column_stack([rows.matrix, rows.offset, rows.added_slot]))
+    first, last, head, tail = ends(cuts, rows.entry, rows.exit)
+    source = np.arange(len(first))
+    if len(example) * len(left) < 4 * len(source):
+        cells = exposure_by_piece(cuts, rows.entry, rows.exit, profile, len(example))
+        if np.count_nonzero(cells) < len(source):
+            kind, first = np.nonzero(cells)
+            source, last, head, tail = example[kind], first, cells[kind, first], np.zeros(len(kind))
+
+    span = first * len(left) + last
+    order = np.argsort(span, kind="stable")
+    span, source = span[order], source[order]
+    position = np.arange(len(span))
+    low = np.flatnonzero((position - np.searchsorted(span, span)) % RUN_LENGTH == 0)
+    high = np.append(low[1:], len(span))[: len(low)]
+    epoch = piece_after(hazard.effect_cuts, left)
+    return Exposure(
+        piece_slot=first_slot + piece_after(hazard.cuts, left),
+        width=inner_widths(cuts),
+        epoch_starts=np.searchsorted(epoch, np.arange(len(hazard.effect_cuts) + 2)),
+        coefficient_slot=first_slot + hazard.coefficient_slots,
+        runs=np.column_stack([low, high, *np.divmod(span[low], len(left))]),
+        head=head[order],
+        tail=tail[order],
+        offset=rows.offset[source],
+        matrix=rows.matrix[source].T,
+        added_slot=first_slot + rows.added_slot[source].T,
+    )
+
+
+def row_terms(hazard: Hazard, rows: Rows, slots: Floats) -> tuple[Floats, Floats]:
+    """Each row's log hazard at its event (else 0) and its cumulative hazard, as (draw, row).
+
+    `slots` is (draw, slot of this transition). The log likelihood is the first less the second.
+    """
+    log_rate = slots[:, hazard.baseline_slots]
+    rate, constant = np.exp(log_rate), rows.offset + slots[:, rows.added_slot].sum(axis=-1)
+    at_event, cumulative = np.zeros((2, len(slots), len(rows.stay)))
+    edges = np.concatenate([[0.0], hazard.effect_cuts, [np.inf]])
+    for epoch, coefficients in enumerate(hazard.coefficient_slots):
+        entry, leave = np.maximum(rows.entry, edges[epoch]), np.minimum(rows.exit, edges[epoch + 1])
+        inside = np.flatnonzero(entry < leave)
+        log_risk = constant[:, inside] + slots[:, coefficients] @ rows.matrix[inside].T
+        baseline = integrate(hazard.cuts, rate, entry[inside], leave[inside])
+        cumulative[:, inside] += np.exp(log_risk) * baseline
+        ends_here = (rows.event & (leave == rows.exit))[inside]
+        events = inside[ends_here]
+        piece = piece_at(hazard.cuts, rows.exit[events])
+        at_event[:, events] = log_risk[:, ends_here] + log_rate[:, piece]
+    return at_event, cumulative

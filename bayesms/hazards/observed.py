@@ -1,0 +1,105 @@
+"""The data as the likelihood sees them: whole stays, and each transition's rows at risk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data import EventHistory
+from bayesms.data.arrays import StayArrays, is_first, is_last, select
+from bayesms.data.design import level_codes
+from bayesms.errors import ModelError, counted, listing
+from bayesms.hazards.resolution import continued, place_within_days
+from bayesms.hazards.structure import Hazard
+from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.exposure import piece_at, split_at
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Stays that were cut in two are joined again, unless a modelled covariate changes there."""
+
+    recorded: StayArrays
+    stays: StayArrays  # with transitions placed within their day
+    frame: pd.DataFrame  # the id and the modelled covariates of each stay
+
+    @classmethod
+    def of(cls, data: EventHistory, columns: Sequence[str], resolution: float | None) -> "Observed":
+        arrays = data.arrays
+        frame = data.stays[list(dict.fromkeys(["id", *columns]))]
+        joined = continued(arrays) & (arrays.target < 0)
+        rows = np.flatnonzero(joined)
+        for name in columns if len(rows) else ():
+            codes = pd.factorize(frame[name])[0]
+            joined[rows] &= codes[rows] == codes[rows + 1]
+        stay = np.cumsum(~np.roll(joined, 1))
+        first, last = is_first(stay), is_last(stay)
+        recorded = select(arrays, first, exit=arrays.exit[last], target=arrays.target[last])
+        return cls(recorded, recorded, frame[first].reset_index(drop=True)).placed(resolution)
+
+    def placed(self, resolution: float | None) -> "Observed":
+        if resolution is None:
+            return self
+        return replace(self, stays=place_within_days(self.recorded, resolution))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows at risk of one transition. Times are on the clock of its `cuts`."""
+
+    stay: Ints  # the row of `Observed`
+    entry: Floats
+    exit: Floats
+    event: Flags
+    matrix: Floats  # (row, term), centred
+    offset: Floats
+    added_slot: Ints  # (row, factor): the slots of the duration's piece and of random effects
+
+    def split(self, cuts: Floats, origin: Floats | float = 0.0) -> tuple["Rows", Ints]:
+        """Cut the rows where time - origin passes a cut. Also gives each part's piece."""
+        if len(cuts) == 0:
+            return self, np.zeros(len(self.stay), dtype=np.int64)
+        row, piece, entry, leave = split_at(cuts, self.entry, self.exit, origin)
+        event = self.event[row] & is_last(row)
+        same = self.matrix[row], self.offset[row], self.added_slot[row]
+        return Rows(self.stay[row], entry, leave, event, *same), piece
+
+
+def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
+    stays = observed.stays
+    stay = np.flatnonzero(stays.source == hazard.source)
+    frame, began = observed.frame.iloc[stay], stays.began[stay]
+    if not hazard.is_markov:
+        _require_beginnings(hazard, frame["id"][np.isnan(began)])
+    added = np.zeros((len(stay), len(hazard.groups)), dtype=np.int64)
+    for index, (column, levels) in enumerate(hazard.groups.items()):
+        added[:, index] = hazard.group_slots(column)[level_codes(column, frame[column], levels)]
+    origin = began if hazard.clock == "reset" else 0.0
+    entry, leave = stays.entry[stay] - origin, stays.exit[stay] - origin
+    event = stays.target[stay] == hazard.target
+    rows = Rows(stay, entry, leave, event, *hazard.code(frame, began), added)
+    if hazard.clock != "both":
+        return rows
+    rows, piece = rows.split(hazard.duration_cuts, began)
+    added = np.column_stack([rows.added_slot, hazard.duration_slots[piece]])
+    return replace(rows, added_slot=added)
+
+
+def event_totals(hazard: Hazard, rows: Rows) -> Floats:
+    """What each slot is multiplied by in the sum of the log hazards at the events."""
+    times = rows.exit[rows.event]
+    counted_slots = np.append(piece_at(hazard.cuts, times), rows.added_slot[rows.event])
+    totals = np.bincount(counted_slots, minlength=hazard.size).astype(float)
+    slots = hazard.coefficient_slots[piece_at(hazard.effect_cuts, times)]
+    return totals + np.bincount(slots.ravel(), rows.matrix[rows.event].ravel(), hazard.size)
+
+
+def _require_beginnings(hazard: Hazard, ids: pd.Series) -> None:
+    if len(ids):
+        raise ModelError(
+            f"The hazard of {hazard.name} depends on when its state was entered, but that is "
+            f"unknown for {counted(len(ids), 'stay')} that were under way when follow-up began "
+            f"(ids {listing(ids.unique(), 3, quote=False)}). Name a column with their true start "
+            "when reading the data (began=), or keep the forward clock."
+        )

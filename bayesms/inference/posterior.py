@@ -1,0 +1,69 @@
+"""Draws of a model's parameters, from the posterior or the prior, with the model itself."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesms.hazards.specification import Specification
+from bayesms.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """All that is needed to predict, check and report. It never imports PyMC."""
+
+    spec: Specification
+    idata: xr.DataTree
+    # JSON types, kept in a saved fit: method, seed, tuning, versions, the analysis file's text.
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_prior(self) -> bool:
+        return "posterior" not in self.idata.children
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        return self.idata["prior" if self.is_prior else "posterior"].to_dataset()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Chains, and draws in each."""
+        return self.dataset.sizes["chain"], self.dataset.sizes["draw"]
+
+    def flat(self, name: str) -> Floats:
+        """A variable with its chains end to end."""
+        values = self.dataset[name].transpose("chain", "draw", ...).to_numpy()
+        return values.reshape(-1, *values.shape[2:])
+
+    @cached_property
+    def slots(self) -> Floats:
+        """(draw, slot), chains end to end. `hazards.structure` explains the slots."""
+        return self.spec.slots({v.name: self.flat(v.name) for v in self.spec.variables})
+
+    def transition_slots(self, k: int) -> Floats:
+        return self.slots[:, self.spec.first_slot[k] : self.spec.first_slot[k + 1]]
+
+
+def draws_dataset(spec: Specification, values: Mapping[str, Floats], chains: int) -> xr.Dataset:
+    """Label flat draws of every variable and scale in the way that ArviZ expects."""
+    dims: dict[str, tuple[str, ...]] = {}
+    for variable in spec.variables:
+        dims[variable.name] = (variable.dim,)
+        if variable.scale is not None:
+            dims[variable.scale] = ()
+        if variable.form == "horseshoe":
+            dims[variable.local_scale] = (variable.dim,)
+    arrays = {
+        name: (("chain", "draw", *own), values[name].reshape(chains, -1, *values[name].shape[1:]))
+        for name, own in dims.items()
+    }
+    labels = {variable.dim: np.array(variable.labels, dtype=object) for variable in spec.variables}
+    return with_draw_numbers(xr.Dataset(arrays, coords=labels))
+
+
+def with_draw_numbers(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in ("chain", "draw")})

@@ -1,0 +1,90 @@
+"""The one place that knows nutpie's interface, which differs between the two PyMC stacks."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayesms.errors import SamplingError
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.density import DRAW_COUNTER, callbacks
+
+# nutpie's names, and PyMC's.
+_STATISTICS = {
+    "diverging": "diverging",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "energy": "energy",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+}
+
+
+def run_nutpie(
+    buffer: Ints,
+    size: int,
+    initial_point: Callable[[int], Floats],
+    report: Callable[[int], None],
+    **settings: Any,
+) -> tuple[Floats, dict[str, Any]]:
+    """Sample a packed density: positions (chain, draw, coordinate) and the statistics.
+
+    `report` is told the number of draws so far, warm-up included.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
+        import nutpie
+
+    buffer[DRAW_COUNTER] = 0
+    model = _compiled_model(buffer, size, initial_point)
+    try:
+        sampler = nutpie.sample(
+            model, progress_bar=False, save_warmup=False, blocking=False, **settings
+        )
+        trace = _wait(sampler, lambda: report(int(buffer[DRAW_COUNTER])))
+    except RuntimeError as error:
+        raise SamplingError(
+            "The sampler found no point at which the likelihood is finite. Look for covariates "
+            "or offsets with extreme values, and for priors far from the data."
+        ) from error
+    statistics = {new: trace["sample_stats"][old].to_numpy() for old, new in _STATISTICS.items()}
+    return trace["posterior"]["position"].to_numpy(), statistics
+
+
+def _wait(sampler: Any, tick: Callable[[], None]) -> Any:
+    while True:
+        try:
+            return sampler.wait(timeout=0.1)
+        except TimeoutError:
+            tick()
+        except KeyboardInterrupt:
+            sampler.cancel()
+            raise
+
+
+def _compiled_model(buffer: Ints, size: int, initial_point: Callable[[int], Floats]) -> Any:
+    """Hand nutpie the kernel as a C function, as it does itself with a compiled PyMC model.
+
+    Its public route for a custom density goes through Python, on one core at a time.
+    """
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    density, keep_position = callbacks()
+    unused = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
+    needed = {
+        "dims": {},
+        "compiled_logp_func": density,
+        "compiled_expand_func": keep_position,
+        "initial_point_func": initial_point,
+        "user_data": buffer,
+        "n_expanded": size,
+        "shape_info": (["position"], [np.s_[:size]], [(size,)]),
+        "_n_dim": size,
+        "_shapes": {"position": (size,)},
+        "_coords": {},
+    }
+    return CompiledPyMCModel(**(unused | needed))

@@ -1,0 +1,198 @@
+"""The model that a user defines, prints and fits."""
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayesms.data import EventHistory
+from bayesms.errors import ArgumentError, ConvergenceWarning, suggest, warn
+from bayesms.fit import Fit
+from bayesms.hazards.build import specify
+from bayesms.hazards.description import describe
+from bayesms.hazards.specification import Specification
+from bayesms.inference import diagnostics, sampling
+from bayesms.inference.progress import say
+
+if TYPE_CHECKING:
+    import pymc
+
+Names = str | Sequence[str] | Mapping[str, Any] | None
+
+
+class Model:
+    """Piecewise-constant transition hazards with proportional-hazards covariates.
+
+    The hazard of a transition is ``exp(log_hazard[piece of t] + x'beta)``. Print the model to
+    see every cut and prior. `formula`, `cuts`, `baseline`, `clock` and `effect_cuts` also take a
+    dict by transition, in which "*" stands for all the others.
+
+    Parameters
+    ----------
+    data
+        The event history.
+    formula
+        Covariates, such as ``"age + sex"``. Without one there are none.
+    cuts
+        A number of pieces, or the times between them. 1 is a constant hazard. By default up to
+        20 pieces at quantiles of the event times.
+    baseline
+        "random_walk", which smooths neighbouring pieces, or "independent".
+    priors
+        Objects from `bayesms.priors` by what they are for: a term, "coefficients", "level",
+        "step_size", "effect_step_size", "pooling_sd" or "group_sd". A transition as a key holds
+        a dict of these for that transition alone. The defaults use the data's event counts.
+    resolution
+        The step in which times were recorded; transitions are placed within their step. "auto"
+        detects it, and None takes times as exact.
+    shared, pooled
+        Terms with one effect for several transitions, or with effects drawn toward their mean:
+        ``"age"`` for all transitions, or ``{"age": ["0->2", "1->2"]}``.
+    proportional
+        ``{"1->2": "0->2"}`` makes the first baseline a multiple of the second. The ratio appears
+        among the hazard ratios as "vs 0->2".
+    random_effects
+        A column of centres, or "id" for subjects: ``"hospital"`` gives every transition its own
+        normal effect, and ``{"hospital": ["0->1", ["0->2", "1->2"]]}`` gives one to 0->1 and
+        one that the other two share.
+    time_varying, effect_cuts
+        Terms whose hazard ratio changes with time, named as for `shared`, and their pieces.
+    clock
+        "forward" measures a hazard from the origin, "reset" from entry into the state, and
+        "both" multiplies a baseline on each.
+    entry_time
+        Transitions that have the time of entering their state as a covariate.
+    """
+
+    def __init__(
+        self,
+        data: EventHistory,
+        formula: str | Mapping[str, str | None] | None = None,
+        *,
+        cuts: Any = None,
+        baseline: str | Mapping[str, str] = "random_walk",
+        priors: Mapping[str, Any] | None = None,
+        resolution: float | str | None = "auto",
+        shared: Names = None,
+        pooled: Names = None,
+        proportional: Mapping[str, str] | None = None,
+        random_effects: Names = None,
+        time_varying: Names = None,
+        effect_cuts: Any = None,
+        clock: str | Mapping[str, str] = "forward",
+        entry_time: str | Sequence[str] | None = None,
+    ) -> None:
+        options = {
+            "formula": formula,
+            "cuts": cuts,
+            "baseline": baseline,
+            "priors": priors,
+            "resolution": resolution,
+            "shared": shared,
+            "pooled": pooled,
+            "proportional": proportional,
+            "random_effects": random_effects,
+            "time_varying": time_varying,
+            "effect_cuts": effect_cuts,
+            "clock": clock,
+            "entry_time": entry_time,
+        }
+        self._spec, caveats = specify(data, options)
+        for caveat in caveats:
+            warn(caveat)
+
+    @classmethod
+    def _from_specification(cls, spec: Specification) -> "Model":
+        model = cls.__new__(cls)
+        model._spec = spec
+        return model
+
+    @property
+    def data(self) -> EventHistory:
+        return self._spec.data
+
+    @property
+    def resolution(self) -> float | None:
+        """The recording step in use, or None if times are taken as exact."""
+        return self._spec.resolution
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the model does to the times, and which of its parts rest on the prior."""
+        return self._spec.notes
+
+    @property
+    def pieces(self) -> pd.DataFrame:
+        """Each piece (left, right] of each transition, with its events and exposure."""
+        return self._spec.pieces()
+
+    def to_pymc(self) -> "pymc.Model":
+        """A new PyMC model of the same posterior, to read or extend.
+
+        Its draws become a fit again with `from_draws`.
+        """
+        from bayesms.hazards.graph import to_pymc  # PyMC takes seconds to import
+
+        return to_pymc(self._spec)
+
+    def from_draws(self, idata: Any) -> Fit:
+        """A fit from draws that PyMC made of `to_pymc()`, extended or not.
+
+        Predictions use this model's own variables, so an extension may add priors and likelihood
+        terms, but not terms of the hazards.
+        """
+        return Fit(sampling.adopt_draws(self._spec, idata))
+
+    def sample_prior(self, *, seed: int | None = None, draws: int = 1000) -> Fit:
+        """Draws from the prior, which answer the same questions as a fit."""
+        return Fit(sampling.sample_prior(self._spec, seed=seed, draws=draws))
+
+    def fit(
+        self,
+        *,
+        seed: int | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        method: str = "nuts",
+        progress: bool = True,
+        tune: int = 400,
+        target_accept: float | None = None,
+    ) -> Fit:
+        """Sample the posterior. Divergences, a high R-hat or a low ESS give a warning.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same draws. Without one, the fit records the seed it used.
+        draws, chains, tune
+            Draws per chain, chains, and warm-up draws per chain.
+        method
+            "nuts".
+        progress
+            Show the model's notes and a progress bar on standard error.
+        target_accept
+            NUTS's target acceptance rate. By default it is raised until no draw diverges.
+        """
+        if method != "nuts":
+            raise ArgumentError(f"method={method!r} is unknown. {suggest(method, ['nuts'])}")
+        for note in self.notes if progress else ():
+            say(note)
+        posterior = sampling.sample_posterior(
+            self._spec,
+            seed=seed,
+            draws=draws,
+            chains=chains,
+            tune=tune,
+            target_accept=target_accept,
+            progress=progress,
+        )
+        for problem in diagnostics.sampling_problems(posterior):
+            warn(problem, ConvergenceWarning)
+        return Fit(posterior)
+
+    def __repr__(self) -> str:
+        return describe(self._spec)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(describe(self._spec))}</pre>"

@@ -1,0 +1,293 @@
+"""The log posterior density and its gradient, as one kernel that serves every model.
+
+A model is data to this kernel: arrays packed into one buffer. So it is compiled once per
+installation, whatever the cuts, terms and priors. The PyMC graph defines the same density, and
+the tests hold the two equal.
+
+The position is (log scales, z). Each z is a whitened coordinate u with a normal prior, a sparse
+matrix turns u into *slots* (log hazards, coefficients, random effects), and each transition's
+rows read those slots.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.compiled import cached, kernel, vector_kernel
+
+RUN_LENGTH = 512  # rows whose work arrays stay in the fastest cache
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
+
+
+class Coordinates(NamedTuple):
+    """The prior of u, how it is whitened, and how it reaches the slots."""
+
+    scale_prior: Floats  # the half-normal's sd; 0 marks a standard half-Cauchy
+    mean: Floats
+    fixed: Floats  # prior precision = fixed + scaled / (first scale * second scale)^2
+    scaled: Floats
+    first_scale: Ints  # -1: none
+    second_scale: Ints
+    information: Floats  # the likelihood is near exp(pull * u - information * u^2 / 2)
+    pull: Floats
+    row_starts: Ints  # u -> slots, in compressed sparse rows
+    columns: Ints
+    weights: Floats
+    event_totals: Floats  # the events contribute event_totals . slots
+
+
+class Exposure(NamedTuple):
+    """The rows at risk of one transition, in runs that begin and end in the same pieces."""
+
+    piece_slot: Ints
+    width: Floats
+    epoch_starts: Ints  # first piece of each stretch in which the coefficients are constant
+    coefficient_slot: Ints  # (epoch, term)
+    runs: Ints  # (run, 4): first row, end row, first piece, last piece
+    head: Floats  # time in the first piece
+    tail: Floats  # time in the last piece, if that is another
+    offset: Floats
+    matrix: Floats  # (term, row)
+    added_slot: Ints  # (factor, row): slots added to the row's log hazard
+
+
+DRAW_COUNTER = 2  # the word of the buffer that counts finished draws, for a progress bar
+_HEADER = 3
+_SHARED_PARTS = len(Coordinates._fields)
+_EXPOSURE_PARTS = len(Exposure._fields)
+
+
+def pack(coordinates: Coordinates, exposures: Sequence[Exposure]) -> Ints:
+    """One buffer: its length, the transitions, a counter, where each array starts, the arrays."""
+    parts = [np.ravel(part) for group in (coordinates, *exposures) for part in group]
+    starts = _HEADER + len(parts) + 1 + np.cumsum([0, *(part.size for part in parts)])
+    words = [
+        p.astype(np.float64, copy=False).view(np.int64) if p.dtype.kind == "f" else p for p in parts
+    ]
+    return np.concatenate([[starts[-1], len(exposures), 0], starts, *words], dtype=np.int64)
+
+
+def log_density(position: Floats, buffer: Ints) -> tuple[float, Floats]:
+    """The density, up to a constant, and its gradient."""
+    gradient = np.empty(len(position))
+    position = np.ascontiguousarray(position, dtype=float)
+    return _log_density(position, gradient, buffer, buffer.view(np.float64)), gradient
+
+
+@intrinsic
+def _float_from_bits(_context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
+
+    return numba.float64(numba.int64), generate
+
+
+@intrinsic
+def _bits_from_float(_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.int64))
+
+    return numba.int64(numba.float64), generate
+
+
+@functools.partial(cached, numba.njit, nogil=True, fastmath={"contract"})
+def exponentiate(values: Floats, count: int) -> None:
+    """exp in place, to rounding error. Unlike the C library's, this loop vectorises."""
+    shift = 1.5 * 2.0**52  # adding it rounds to a whole number, left in the lowest bits
+    for i in range(count):
+        x = values[i]
+        x = -700.0 if x < -700.0 else x
+        x = 700.0 if x > 700.0 else x
+        shifted = x * 1.4426950408889634 + shift
+        doublings = shifted - shift
+        rest = x - doublings * 0.6931471803691238 - doublings * 1.9082149292705877e-10
+        series = 0.0
+        for coefficient in _EXP_SERIES:
+            series = series * rest + coefficient
+        values[i] = series * _float_from_bits((_bits_from_float(shifted) + 1023) << 52)
+
+
+@kernel
+def _part(view: Any, words: Ints, index: int) -> Any:
+    return view[words[_HEADER + index] : words[_HEADER + index + 1]]
+
+
+@vector_kernel
+def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats, at: int) -> float:
+    """Sum one transition's cumulative hazard over its rows, and subtract its gradient."""
+    piece_slot, width = _part(words, words, at), _part(reals, words, at + 1)
+    epoch_starts, coefficient_slot = _part(words, words, at + 2), _part(words, words, at + 3)
+    runs = _part(words, words, at + 4)
+    heads, tails = _part(reals, words, at + 5), _part(reals, words, at + 6)
+    offsets, matrix = _part(reals, words, at + 7), _part(reals, words, at + 8)
+    added_slot = _part(words, words, at + 9)
+    rows, epochs = len(heads), len(epoch_starts) - 1
+    if rows == 0:
+        return 0.0
+    terms, factors = len(matrix) // rows, len(added_slot) // rows
+
+    hazard = np.empty(len(piece_slot))
+    exposure = np.empty(len(piece_slot))  # weighted by relative risk
+    for piece in range(len(hazard)):
+        hazard[piece], exposure[piece] = math.exp(slots[piece_slot[piece]]), 0.0
+    work = np.empty(RUN_LENGTH)
+
+    for run in range(0, len(runs), 4):
+        low, high, first, last = runs[run], runs[run + 1], runs[run + 2], runs[run + 3]
+        count, head, tail, offset = high - low, heads[low:high], tails[low:high], offsets[low:high]
+        for epoch in range(epochs):
+            begin, end = max(first, epoch_starts[epoch]), min(last + 1, epoch_starts[epoch + 1])
+            if begin >= end:
+                continue
+            for i in range(count):
+                work[i] = offset[i]
+            for term in range(terms):
+                coefficient = slots[coefficient_slot[epoch * terms + term]]
+                column = matrix[term * rows + low : term * rows + high]
+                for i in range(count):
+                    work[i] += coefficient * column[i]
+            for factor in range(factors):
+                added = added_slot[factor * rows + low : factor * rows + high]
+                for i in range(count):
+                    work[i] += slots[added[i]]
+            exponentiate(work, count)
+
+            has_head, has_tail = 1.0 * (begin == first), 1.0 * (end == last + 1)
+            head_rate, tail_rate, between = has_head * hazard[first], has_tail * hazard[last], 0.0
+            for piece in range(max(begin, first + 1), min(end, last)):
+                between += hazard[piece] * width[piece]
+            risk, in_head, in_tail = 0.0, 0.0, 0.0
+            for i in range(count):
+                risk += work[i]
+                in_head += work[i] * head[i]
+                in_tail += work[i] * tail[i]
+                work[i] *= head_rate * head[i] + between + tail_rate * tail[i]
+            exposure[first] += has_head * in_head
+            exposure[last] += has_tail * in_tail
+            for piece in range(max(begin, first + 1), min(end, last)):
+                exposure[piece] += risk * width[piece]
+
+            for term in range(terms):
+                column = matrix[term * rows + low : term * rows + high]
+                moment = 0.0
+                for i in range(count):
+                    moment += work[i] * column[i]
+                slope[coefficient_slot[epoch * terms + term]] -= moment
+            for factor in range(factors):
+                added = added_slot[factor * rows + low : factor * rows + high]
+                for i in range(count):
+                    slope[added[i]] -= work[i]
+
+    total = 0.0
+    for piece in range(len(hazard)):
+        total += hazard[piece] * exposure[piece]
+        slope[piece_slot[piece]] -= hazard[piece] * exposure[piece]
+    return total
+
+
+@kernel
+def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats) -> float:
+    scale_prior, mean = _part(reals, words, 0), _part(reals, words, 1)
+    fixed, scaled = _part(reals, words, 2), _part(reals, words, 3)
+    first_scale, second_scale = _part(words, words, 4), _part(words, words, 5)
+    information, pull = _part(reals, words, 6), _part(reals, words, 7)
+    row_starts, columns = _part(words, words, 8), _part(words, words, 9)
+    weights, event_totals = _part(reals, words, 10), _part(reals, words, 11)
+    scales, size = len(scale_prior), len(mean)
+
+    total = 0.0
+    variance_ratio = np.empty(scales + 1)  # 1 / scale^2; index -1 is "no scale"
+    variance_ratio[scales] = 1.0
+    for s in range(scales):
+        square = math.exp(2 * position[s])
+        variance_ratio[s] = 1 / square
+        if scale_prior[s] > 0:
+            total += position[s] - 0.5 * square / scale_prior[s] ** 2
+            gradient[s] = 1 - square / scale_prior[s] ** 2
+        else:
+            total += position[s] - math.log1p(square)
+            gradient[s] = 1 - 2 * square / (1 + square)
+
+    # The distance from the prior mean is kept apart, as a tiny scale would round it away.
+    distance, varying, u_slope = np.empty(size), np.empty(size), np.empty(size)
+    for j in range(size):
+        varying[j] = scaled[j] * variance_ratio[first_scale[j]] * variance_ratio[second_scale[j]]
+        precision = information[j] + fixed[j] + varying[j]
+        shift = (pull[j] - information[j] * mean[j]) / precision
+        distance[j], u_slope[j] = shift + position[scales + j] / math.sqrt(precision), 0.0
+
+    slots, slope = np.empty(len(event_totals)), np.empty(len(event_totals))
+    for slot in range(len(slots)):
+        value = 0.0
+        for k in range(row_starts[slot], row_starts[slot + 1]):
+            value += weights[k] * (mean[columns[k]] + distance[columns[k]])
+        slots[slot], slope[slot] = value, event_totals[slot]
+        total += event_totals[slot] * value
+    for transition in range(words[1]):
+        at = _SHARED_PARTS + transition * _EXPOSURE_PARTS
+        total -= _cumulative_hazard(slots, slope, words, reals, at)
+    for slot in range(len(slots)):
+        for k in range(row_starts[slot], row_starts[slot + 1]):
+            u_slope[columns[k]] += weights[k] * slope[slot]
+
+    for j in range(size):
+        prior = fixed[j] + varying[j]
+        precision = information[j] + prior
+        root = math.sqrt(precision)
+        along_u = u_slope[j] - prior * distance[j]
+        gradient[scales + j] = along_u / root
+        total -= 0.5 * prior * distance[j] ** 2
+        if first_scale[j] >= 0:
+            total += 0.5 * math.log(prior / precision)
+            # Derivatives in the prior precision: of the normal with its Jacobian, and of u.
+            direct = 0.5 * (information[j] / precision / prior - distance[j] ** 2)
+            moves = -(distance[j] - 0.5 * position[scales + j] / root) / precision
+            along_scale = -2 * varying[j] * (direct + along_u * moves)
+            gradient[first_scale[j]] += along_scale
+            if second_scale[j] >= 0:
+                gradient[second_scale[j]] += along_scale
+    return total
+
+
+def _density_callback(size: int, position: Any, gradient: Any, value: Any, buffer: Any) -> int:
+    length = numba.carray(buffer, 1, np.int64)[0]
+    slope = numba.carray(gradient, size)
+    words, reals = numba.carray(buffer, length, np.int64), numba.carray(buffer, length, np.float64)
+    total = _log_density(numba.carray(position, size), slope, words, reals)
+    value[0] = total
+    for entry in slope:
+        total += entry
+    return 0 if math.isfinite(total) else 3  # a positive code counts as a divergence
+
+
+def _copy_callback(size: int, _expanded: int, position: Any, kept: Any, buffer: Any) -> int:
+    numba.carray(buffer, _HEADER, np.int64)[DRAW_COUNTER] += 1
+    for i in range(size):
+        kept[i] = position[i]
+    return 0
+
+
+@functools.cache
+def callbacks() -> tuple[Any, Any]:
+    """C functions for nutpie: the density of a packed model, and one that keeps the position."""
+    size, doubles, buffer = numba.uint64, numba.types.CPointer(numba.double), numba.types.voidptr
+    density = numba.int64(size, doubles, doubles, doubles, buffer)
+    copy = numba.int64(size, size, doubles, doubles, buffer)
+    return (
+        cached(functools.partial(numba.cfunc, density), _density_callback),
+        cached(functools.partial(numba.cfunc, copy), _copy_callback),
+    )
+
+
+def needs_compiling() -> bool:
+    """Whether the density has never been compiled for this installation."""
+    try:
+        return not (_log_density.signatures or _log_density._cache._cache_file._load_index())
+    except AttributeError:  # no cache at all
+        return True

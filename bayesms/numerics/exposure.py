@@ -1,0 +1,86 @@
+"""Time at risk in pieces. Stays and pieces are both (left, right]."""
+
+import numpy as np
+
+from bayesms.numerics.arrays import Floats, Ints
+
+
+def piece_after(cuts: Floats, times: Floats | float) -> Ints:
+    """The piece that holds the instant just after each time: where a stay begins."""
+    return np.searchsorted(cuts, times, side="right").astype(np.int64)
+
+
+def piece_at(cuts: Floats, times: Floats | float) -> Ints:
+    """The piece that holds each time. A time on a cut belongs to the piece on its left."""
+    return np.searchsorted(cuts, times, side="left").astype(np.int64)
+
+
+def inner_widths(cuts: Floats) -> Floats:
+    """The width of each piece, with 0 for the outer ones, which nobody crosses whole."""
+    widths = np.zeros(len(cuts) + 1)
+    widths[1:-1] = np.diff(cuts)
+    return widths
+
+
+def ends(cuts: Floats, entry: Floats, exit: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """Each stay's first and last piece, its time in the first, and in the last if another."""
+    first, last = piece_after(cuts, entry), piece_at(cuts, exit)
+    edges = np.concatenate([[0.0], cuts, [np.inf]])
+    head = np.minimum(exit, edges[first + 1]) - entry
+    return first, last, head, np.where(last > first, exit - edges[last], 0.0)
+
+
+def exposure_by_piece(
+    cuts: Floats, entry: Floats, exit: Floats, group: Ints | None = None, groups: int = 1
+) -> Floats:
+    """Person-time as (group, piece), without splitting any row."""
+    pieces = len(cuts) + 1
+    first, last, head, tail = ends(cuts, entry, exit)
+    base = 0 if group is None else group * pieces
+
+    def tally(piece: Ints, weights: Floats) -> Floats:
+        return np.bincount(base + piece, weights, groups * pieces).reshape(groups, pieces)
+
+    crosses = (last > first).astype(float)
+    crossing = np.cumsum(tally(first + (last > first), crosses) - tally(last, crosses), axis=1)
+    return tally(first, head) + tally(last, tail) + crossing * inner_widths(cuts)
+
+
+def integrate(cuts: Floats, rates: Floats, entry: Floats, exit: Floats) -> Floats:
+    """The integral of piecewise rates (..., piece) over each (entry, exit], as (..., stay)."""
+    first, last, head, tail = ends(cuts, entry, exit)
+    through = np.cumsum(rates * inner_widths(cuts), axis=-1)
+    between = through[..., np.maximum(last - 1, first)] - through[..., first]
+    return rates[..., first] * head + between + rates[..., last] * tail
+
+
+def split_at(
+    cuts: Floats, entry: Floats, exit: Floats, origin: Floats | float = 0.0
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """Cut stays where time - origin passes a cut: each part's row, piece, entry and exit."""
+    origin = np.broadcast_to(origin, entry.shape)
+    # Subtracting the origin rounds, and must not leave a sliver beyond a cut.
+    slack = 1e-12 * np.abs(exit)
+    first = piece_after(cuts, entry - origin + slack)
+    last = np.maximum(piece_at(cuts, exit - origin - slack), first)
+    parts = last - first + 1
+    row = np.repeat(np.arange(len(entry)), parts)
+    piece = np.arange(len(row)) - np.repeat(np.cumsum(parts) - parts - first, parts)
+    edges = np.concatenate([[-np.inf], cuts, [np.inf]])
+    left = np.where(piece == first[row], entry[row], origin[row] + edges[piece])
+    right = np.where(piece == last[row], exit[row], origin[row] + edges[piece + 1])
+    return row, piece, left, right
+
+
+def distinct_rows(matrix: Floats) -> tuple[Ints, Ints]:
+    """One row index for each distinct row, and which of those each row equals."""
+    code = np.zeros(len(matrix), dtype=np.int64)
+    kinds = min(len(matrix), 1)
+    for column in matrix.T:
+        if kinds < len(matrix) and column.min() < column.max():
+            values, value_code = np.unique(column, return_inverse=True)
+            combined, code = np.unique(code * len(values) + value_code, return_inverse=True)
+            kinds = len(combined)
+    example = np.empty(kinds, dtype=np.int64)
+    example[code] = np.arange(len(matrix))
+    return example, code

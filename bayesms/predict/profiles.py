@@ -1,0 +1,134 @@
+"""Covariate profiles, coded as the fit coded its data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesms.data.design import level_codes
+from bayesms.hazards.specification import Specification
+from bayesms.hazards.structure import Variable
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.exposure import distinct_rows
+from bayesms.predict.trajectory import NewGroup, Trajectory
+
+UNKNOWN_GROUP = -1  # the effect is its sd times the profile's `latent` value
+NEW_GROUP = -2  # the effect is drawn once per posterior draw
+_NODES = {1: 21, 2: 11, 3: 7}  # per random effect, in Gauss-Hermite quadrature
+_QUASI_RANDOM_NODES = 512
+
+
+def random_effects(spec: Specification) -> list[tuple[Variable, str]]:
+    """Each random effect with its grouping column."""
+    found = []
+    for variable in (v for v in spec.variables if v.role == "groups"):
+        _, k, slot = variable.uses[0]
+        hazard = spec.hazards[k]
+        found.append((variable, next(c for c in hazard.groups if hazard.group_slots(c)[0] == slot)))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """Centred terms for every transition, in each phase between changes of a covariate."""
+
+    known_from: float  # the first time of the trajectories
+    breaks: Floats
+    matrices: tuple[Floats, ...]  # per transition: (phase, term, profile)
+    offsets: Floats  # (transition, phase, profile)
+    groups: Ints  # (random effect, profile)
+    latent: Floats  # (random effect, profile)
+
+    @classmethod
+    def of(cls, spec: Specification, frame: pd.DataFrame) -> "Profiles":
+        """Code a table. A random effect whose column is absent is marked `UNKNOWN_GROUP`."""
+        paths = {
+            name: [value for value in frame[name] if isinstance(value, Trajectory)]
+            for name in spec.columns
+            if name in frame and frame[name].dtype == object
+        }
+        times = [path.times for column in paths.values() for path in column]
+        breaks = np.unique([time for own in times for time in own[1:]])
+        changing = [name for name, column in paths.items() if column]
+        phases = [_during(frame, changing, time) for time in (-np.inf, *breaks)]
+        coded = [[hazard.code(phase) for phase in phases] for hazard in spec.hazards]
+        codes = [_group_codes(frame, column, v) for v, column in random_effects(spec)]
+        groups = np.array(codes, dtype=np.int64).reshape(-1, len(frame))
+        return cls(
+            known_from=max((own[0] for own in times), default=-np.inf),
+            breaks=breaks.astype(float),
+            matrices=tuple(np.array([matrix.T for matrix, _ in own]) for own in coded),
+            offsets=np.array([[offset for _, offset in own] for own in coded]),
+            groups=groups,
+            latent=np.zeros(groups.shape),
+        )
+
+    def __len__(self) -> int:
+        return self.offsets.shape[-1]
+
+    def take(self, chosen: Ints | slice) -> "Profiles":
+        return replace(
+            self,
+            matrices=tuple(matrix[..., chosen] for matrix in self.matrices),
+            offsets=self.offsets[..., chosen],
+            groups=self.groups[:, chosen],
+            latent=self.latent[:, chosen],
+        )
+
+    def distinct(self) -> tuple["Profiles", Ints]:
+        """The distinct profiles, and which of them each of these equals."""
+        parts = (*self.matrices, self.offsets, self.groups, self.latent)
+        example, code = distinct_rows(np.vstack([p.reshape(-1, len(self)) for p in parts]).T)
+        return self.take(example), code
+
+    def with_drawn_effects(self, rng: np.random.Generator) -> "Profiles":
+        """Give each profile of an unknown group an effect of its own, to simulate a subject."""
+        return replace(self, latent=rng.standard_normal(self.latent.shape))
+
+    def quadrature(self) -> tuple[Floats, Floats]:
+        """Standard normal nodes (random effect, node) that average over the unknown effects."""
+        unknown = np.flatnonzero((self.groups == UNKNOWN_GROUP).any(axis=1))
+        points, weights = _normal_nodes(len(unknown))
+        nodes = np.zeros((len(self.groups), len(weights)))
+        nodes[unknown] = points
+        return nodes, weights / weights.sum()
+
+    def at_nodes(self, nodes: Floats) -> "Profiles":
+        """Every profile at every node, nodes innermost."""
+        if nodes.shape[1] == 1:
+            return self
+        repeated = self.take(np.repeat(np.arange(len(self)), nodes.shape[1]))
+        return replace(repeated, latent=np.tile(nodes, len(self)))
+
+
+def _normal_nodes(dimensions: int) -> tuple[Floats, Floats]:
+    if dimensions == 0:
+        return np.zeros((0, 1)), np.ones(1)
+    if dimensions in _NODES:
+        points, weights = np.polynomial.hermite_e.hermegauss(_NODES[dimensions])
+        index = np.indices([len(points)] * dimensions).reshape(dimensions, -1)
+        return points[index], weights[index].prod(axis=0)
+    from scipy.stats import qmc  # slow to import
+
+    half = ndtri(qmc.Sobol(dimensions, seed=0).random(_QUASI_RANDOM_NODES // 2)).T
+    return np.hstack([half, -half]), np.ones(_QUASI_RANDOM_NODES)
+
+
+def _during(frame: pd.DataFrame, changing: list[str], time: float) -> pd.DataFrame:
+    phase = frame.copy(deep=False)
+    for name in changing:
+        phase[name] = [v._after(time) if isinstance(v, Trajectory) else v for v in frame[name]]
+    return phase
+
+
+def _group_codes(frame: pd.DataFrame, column: str, variable: Variable) -> Ints:
+    codes = np.full(len(frame), UNKNOWN_GROUP)
+    if column in frame:
+        values = frame[column]
+        new = np.zeros(len(frame), dtype=bool)
+        if values.dtype == object:
+            new = np.array([isinstance(value, NewGroup) for value in values])
+        codes[new] = NEW_GROUP
+        codes[~new] = level_codes(column, values[~new], variable.labels)
+    return codes

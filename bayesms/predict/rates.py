@@ -1,0 +1,163 @@
+"""Draws of every transition's hazard, in the layouts that the kernels take."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayesms.errors import ArgumentError
+from bayesms.hazards.specification import Specification
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.exposure import piece_after
+from bayesms.numerics.paths import PathHazards
+from bayesms.predict.profiles import NEW_GROUP, Profiles, random_effects
+
+# Wide priors reach hazards that overflow. At exp(150) a transition is instant in any unit.
+_LARGEST_LOG = 150.0
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """Pieces of one clock, with each transition's rate and column of relative risk in them."""
+
+    cuts: Floats
+    rate: Floats  # (draw, piece, transition)
+    column: Ints  # (piece, transition)
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Some draws of the slots, with the chains end to end."""
+
+    spec: Specification
+    slots: Floats  # (draw, slot)
+    group_sd: Floats  # (draw, random effect)
+    new_group: Floats  # (draw, random effect): the standard normal effect of a `NewGroup`
+    factors: Floats  # by which each transition's hazard is multiplied
+    chains: int
+    draw_numbers: Ints  # within each chain
+
+    @classmethod
+    def of(cls, posterior: Posterior, draws: int | None = None) -> "Rates":
+        """All draws, or about `draws` in total, evenly spaced within every chain."""
+        chains, length = posterior.shape
+        kept = np.arange(length)
+        if draws is not None:
+            if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 1:
+                raise ArgumentError(f"draws= is a positive whole number, not {draws!r}.")
+            each = min(-(-draws // chains), length)
+            kept = np.arange(each) * length // each
+        effects = random_effects(posterior.spec)
+        group_sd = np.array([posterior.flat(str(variable.scale)) for variable, _ in effects])
+        group_sd = group_sd.reshape(-1, chains * length).T
+        new_group = np.random.default_rng(0).standard_normal(group_sd.shape)
+        factors = np.ones(len(posterior.spec.hazards))
+        rates = cls(posterior.spec, posterior.slots, group_sd, new_group, factors, chains, kept)
+        return rates.take((np.arange(chains)[:, None] * length + kept).ravel())
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def take(self, draws: Ints | slice) -> "Rates":
+        parts: dict[str, Any] = {
+            name: getattr(self, name)[draws] for name in ("slots", "group_sd", "new_group")
+        }
+        return replace(self, **parts)
+
+    def scaled(self, factors: Floats) -> "Rates":
+        """The same draws with each transition's hazard multiplied; 0 removes the transition."""
+        return replace(self, factors=self.factors * factors)
+
+    @property
+    def edges(self) -> Ints:
+        return np.array(self.spec.data.edges, dtype=np.int64)
+
+    def own_slots(self, k: int) -> Floats:
+        return self.slots[:, self.spec.first_slot[k] : self.spec.first_slot[k + 1]]
+
+    def forward(self, breaks: Floats) -> Clock:
+        """The parts of the hazards that follow the study's clock. Covariates change at `breaks`."""
+        hazards = self.spec.hazards
+        own_cuts = (np.append(h.cuts, h.effect_cuts) for h in hazards if h.clock != "reset")
+        cuts = reduce(np.union1d, own_cuts, breaks)
+        left = np.append(-np.inf, cuts)
+        log_rate = np.zeros((len(self), len(left), len(hazards)))
+        column, first = np.zeros(log_rate.shape[1:], dtype=np.int64), 0
+        for k, hazard in enumerate(hazards):
+            epochs = len(hazard.effect_cuts) + 1
+            column[:, k] = first + piece_after(breaks, left) * epochs
+            first += (len(breaks) + 1) * epochs
+            if hazard.clock != "reset":
+                log_rate[:, :, k] = self.own_slots(k)[:, piece_after(hazard.cuts, left)]
+                column[:, k] += piece_after(hazard.effect_cuts, left)
+        return Clock(cuts, _exp(log_rate) * self.factors, column)
+
+    def duration(self) -> Clock:
+        """The parts that follow the time since entering the state. Columns add to `forward`'s."""
+        hazards = self.spec.hazards
+        own_cuts = (
+            np.append(h.cuts, h.effect_cuts) if h.clock == "reset" else h.duration_cuts
+            for h in hazards
+        )
+        cuts = reduce(np.union1d, own_cuts, np.empty(0))
+        left = np.append(-np.inf, cuts)
+        log_rate = np.zeros((len(self), len(left), len(hazards)))
+        column = np.zeros(log_rate.shape[1:], dtype=np.int64)
+        for k, hazard in enumerate(hazards):
+            if hazard.clock == "reset":
+                log_rate[:, :, k] = self.own_slots(k)[:, piece_after(hazard.cuts, left)]
+                column[:, k] = piece_after(hazard.effect_cuts, left)
+            elif hazard.clock == "both":
+                slots = hazard.duration_slots[piece_after(hazard.duration_cuts, left)]
+                log_rate[:, :, k] = self.own_slots(k)[:, slots]
+        return Clock(cuts, _exp(log_rate), column)
+
+    def risk(self, profiles: Profiles) -> Floats:
+        """Relative risks (draw, column, profile): a column per transition, phase and epoch."""
+        effects, blocks = random_effects(self.spec), []
+        for k, hazard in enumerate(self.spec.hazards):
+            slots = self.own_slots(k)
+            coefficients = slots[:, hazard.coefficient_slots]
+            log_risk = coefficients[:, None] @ profiles.matrices[k]  # (draw, phase, epoch, profile)
+            log_risk += profiles.offsets[k][:, None]
+            for index, (variable, column) in enumerate(effects):
+                if k in variable.transitions:
+                    known = slots[:, hazard.group_slots(column)]
+                    log_risk += self._group_effect(index, known, profiles)[:, None, None]
+            blocks.append(log_risk.reshape(len(self), -1, len(profiles)))
+        return _exp(np.concatenate(blocks, axis=1))
+
+    def entry_effects(self) -> tuple[Floats, Floats]:
+        """The log hazard ratio (draw, transition) per unit of entry time, and its centre."""
+        slope, centre = np.zeros((len(self), len(self.factors))), np.zeros(len(self.factors))
+        for k, hazard in enumerate(self.spec.hazards):
+            if hazard.entry_time:
+                term = len(hazard.design.terms)
+                slope[:, k] = self.own_slots(k)[:, hazard.coefficient_slots[0, term]]
+                centre[k] = hazard.centre[term]
+        return slope, centre
+
+    def path_hazards(self, draw: int, profiles: Profiles) -> PathHazards:
+        """One draw's hazards, for `numerics.paths`."""
+        one = self.take(slice(draw, draw + 1))
+        forward, duration = one.forward(profiles.breaks), one.duration()
+        slope, centre = one.entry_effects()
+        return PathHazards(
+            self.edges,
+            *(forward.cuts, forward.rate[0], forward.column),
+            *(duration.cuts, duration.rate[0], duration.column),
+            *(slope[0], centre, one.risk(profiles)[0]),
+        )
+
+    def _group_effect(self, index: int, known: Floats, profiles: Profiles) -> Floats:
+        group = profiles.groups[index]
+        standard = np.where(group == NEW_GROUP, self.new_group[:, [index]], profiles.latent[index])
+        unseen = self.group_sd[:, [index]] * standard
+        return np.where(group >= 0, known[:, np.maximum(group, 0)], unseen)
+
+
+def _exp(logs: Floats) -> Floats:
+    return np.exp(np.minimum(logs, _LARGEST_LOG, out=logs), out=logs)

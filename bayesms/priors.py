@@ -1,0 +1,13 @@
+"""Priors for `Model(priors=...)`, on the log scale or on scales that people know."""
+
+from bayesms.hazards.priors import (
+    Flat,
+    HalfNormal,
+    HazardRatio,
+    Horseshoe,
+    MedianStay,
+    Normal,
+    Rate,
+)
+
+__all__ = ["Flat", "HalfNormal", "HazardRatio", "Horseshoe", "MedianStay", "Normal", "Rate"]

@@ -1,0 +1,22 @@
+"""Fits that several test files share."""
+
+import os
+
+# Small matrices gain nothing from BLAS threads, which fight the test workers for the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+
+import bayesms as ms
+from tests import reference
+
+
+@pytest.fixture(scope="session")
+def ventilation():
+    """sir.cont, with states "0" (not ventilated), "1" (ventilated) and "2" (end of stay)."""
+    return ms.EventHistory.from_stays(reference.stays("sir.cont"))
+
+
+@pytest.fixture(scope="session")
+def ventilation_fit(ventilation):
+    return ms.Model(ventilation, "age + sex").fit(seed=1, progress=False)
