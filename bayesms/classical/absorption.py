@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import shortest_path
 
 from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
@@ -14,7 +15,7 @@ from bayesms.classical.markov import warn_of_thin_data
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
 from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.rank_tests import divide, tie_factor
 from bayesms.numerics.risk_sets import (
     Stays,
@@ -47,7 +48,8 @@ def endings(data: EventHistory, until: Names | None = None) -> Endings:
     code = np.r_[np.where(ends, np.cumsum(ends), -1), -1]
     target = code[stays.target]
     # A stay counts only if the subject has not been in an ending state by its entry.
-    reached = ends[stays.source] | (np.roll(target, 1) > 0) & ~stays.first()
+    over = _behind(stays, ends)
+    reached = over[stays.source] | (np.roll(target, 1) > 0) & ~stays.first()
     total = np.cumsum(reached)
     rows = np.flatnonzero(total == (total - reached)[stays.first()][stays.subject])
     if not ends.any() or not len(rows):
@@ -58,7 +60,18 @@ def endings(data: EventHistory, until: Names | None = None) -> Endings:
     size, labels = int(ends.sum()) + 1, np.array(data.states)
     edges = np.c_[np.zeros(size - 1, dtype=np.int64), np.arange(1, size)]
     merged = Stays(stays.subject, 0 * target, target, stays.entry, stays.exit, edges, size)
-    return Endings(merged.select(rows), rows, ("+".join(labels[~ends]), *labels[ends].tolist()))
+    return Endings(merged.select(rows), rows, ("+".join(labels[~over]), *labels[ends].tolist()))
+
+
+def _behind(stays: Stays, ends: Flags) -> Flags:
+    """Marks the ending states, and those that can be reached only by way of one."""
+    graph = np.zeros((stays.n_states, stays.n_states))
+    graph[stays.edges[:, 0], stays.edges[:, 1]] = 1
+    reaches = np.isfinite(shortest_path(graph))
+    # A history may begin in any state to which all that lead there can be led back.
+    origins = (reaches >= reaches.T).all(axis=1) & ~ends
+    graph[ends] = 0
+    return ends | ~np.isfinite(shortest_path(graph))[origins].any(axis=0)
 
 
 def kaplan_meier(
@@ -88,14 +101,14 @@ def kaplan_meier(
     """
     merged = endings(data, until)
     origin = arguments.start_of(merged.stays, start)
-    grid = arguments.times_from(origin, times)
+    asked, grid = arguments.times_of(merged.stays, times, origin)
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
         warn_of_thin_data(stays, merged.states, origin, grid.max(), where)
         jumps, survival, variance = _survival(stays, origin)
         steps, at_risk = steps_until(jumps, grid), number_at_risk(stays, grid)[:, 0]
         return dataset(
-            {"time": grid}, estimate=survival[steps], variance=variance[steps], at_risk=at_risk
+            {"time": asked}, estimate=survival[steps], variance=variance[steps], at_risk=at_risk
         )
 
     result = by_group(data, merged.stays, groups, estimate, after=origin)
@@ -177,7 +190,7 @@ def cumulative_incidence(
     """
     merged = endings(data, until)
     origin = arguments.start_of(merged.stays, start)
-    grid = arguments.times_from(origin, times)
+    asked, grid = arguments.times_of(merged.stays, times, origin)
     arguments.choice(variance, ("greenwood", "aalen"), "variance")
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
@@ -185,7 +198,7 @@ def cumulative_incidence(
         p, spread = (x[:, 0, 1:] for x in aalen_johansen_with_variance(stays, grid, origin))
         if variance == "aalen":
             spread = _aalen_variance(stays, grid, origin)
-        result = dataset({"state": merged.causes, "time": grid}, estimate=p.T, variance=spread.T)
+        result = dataset({"state": merged.causes, "time": asked}, estimate=p.T, variance=spread.T)
         return result.assign(at_risk=("time", number_at_risk(stays, grid)[:, 0]))
 
     result = by_group(data, merged.stays, groups, estimate, after=origin)

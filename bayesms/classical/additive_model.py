@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesms.classical import arguments
-from bayesms.classical.groups import covariate_rows, dataset
+from bayesms.classical.groups import dataset
 from bayesms.classical.intervals import normal_quantile
 from bayesms.classical.regression import Formula, coded
 from bayesms.data import EventHistory
@@ -40,9 +40,9 @@ def additive_hazards(
         ``estimate``, ``variance``, ``lower`` and ``upper`` by (transition, term, time). The first
         term is "intercept". A term that a transition does not have is NaN.
     """
-    stays, frame, z = arguments.stays_of(data), covariate_rows(data), normal_quantile(prob)
+    stays, frame, z = arguments.stays_of(data), data.stays, normal_quantile(prob)
     origin = arguments.start_of(stays, start)
-    grid = arguments.times_from(origin, times)
+    asked, grid = arguments.times_of(stays, times, origin)
     arguments.warn_past_follow_up(stays, grid)
     formulas, parts = per_transition(formula, data.transitions, "formula"), []
     for name, (source, target) in zip(data.transitions, data.edges, strict=True):
@@ -57,7 +57,7 @@ def additive_hazards(
         model = AdditiveModel(sets, matrix)
         _warn_of_unused_events(model, name)
         variance = model.robust_variance(grid, own.subject) if robust else model.variance(grid)
-        coords = {"term": ["intercept", *design.terms], "time": grid}
+        coords = {"term": ["intercept", *design.terms], "time": asked}
         parts.append(dataset(coords, estimate=model.estimate(grid).T, variance=variance.T))
     terms = list(dict.fromkeys(term for part in parts for term in part["term"].values.tolist()))
     index = pd.Index(data.transitions, name="transition", dtype=object)

@@ -54,7 +54,7 @@ def start_of(stays: Stays, start: float | None) -> float:
     earliest, latest = float(stays.entry.min()), float(stays.exit.max())
     if start is None:
         return earliest
-    start = number(start, "start")
+    start = time_of(stays, start, "start")
     if start >= latest:
         raise ArgumentError(
             f"start is {start:g}, but follow-up ends at {latest:g}. Choose an earlier start."
@@ -68,14 +68,33 @@ def start_of(stays: Stays, start: float | None) -> float:
     return start
 
 
-def times_from(start: float, times: ArrayLike, name: str = "times") -> Floats:
-    array = numbers(times, name)
-    if array.min() < start:
+def times_of(
+    stays: Stays, times: ArrayLike, start: float = -np.inf, name: str = "times"
+) -> tuple[Floats, Floats]:
+    """The times as asked for, which label a result, and as evaluated: see `on_record`."""
+    asked = numbers(times, name)
+    grid = on_record(stays, asked)
+    if grid.min() < start:
         raise ArgumentError(
-            f"{name} must not lie before the start at {start:g}, but {array.min():g} does. "
+            f"{name} must not lie before the start at {start:g}, but {grid.min():g} does. "
             "Unless given, the start is the earliest entry, as nothing is known before it."
         )
-    return array
+    return asked, grid
+
+
+def time_of(stays: Stays, time: Any, name: str, start: float = -np.inf) -> float:
+    """One time, as evaluated."""
+    return float(times_of(stays, number(time, name), start, name)[1][0])
+
+
+def on_record(stays: Stays, times: Floats) -> Floats:
+    """Move times that miss a recorded one by rounding error onto it.
+
+    Otherwise 0.8999999999999999, as ``numpy.arange`` gives it, would miss the events at 0.9.
+    """
+    recorded, margin = np.sort(np.r_[stays.entry, stays.exit]), 1e-12 * np.abs(times)
+    nearest = recorded[np.minimum(np.searchsorted(recorded, times - margin), len(recorded) - 1)]
+    return np.where(np.abs(nearest - times) <= margin, nearest, times)
 
 
 def warn_past_follow_up(stays: Stays, times: Floats | float, where: str = "") -> None:

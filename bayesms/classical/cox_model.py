@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from bayesms.classical.regression import (
     Covariates,
     Formula,
     Regression,
-    for_profiles,
     side_by_side,
     tabulate,
 )
@@ -84,8 +84,7 @@ class CoxFit(Regression):
             ``estimate``, ``variance``, ``lower`` and ``upper`` by (transition, time). The variance
             is model-based and includes the uncertainty of the coefficients.
         """
-        grid = self._predictor.checked(times)
-        result = for_profiles(covariates, lambda z: self._predictor.cumulative_hazards(grid, z))
+        result = self._predictor.predict(self._predictor.cumulative_hazards, times, covariates)
         return with_interval(result, self._prob, "log", probability=False)
 
     def transition_probabilities(
@@ -117,10 +116,10 @@ class CoxFit(Regression):
         predictor = self._predictor
         arguments.choice(method, ("product-limit", "exponential"), "method")
         origin = arguments.start_of(arguments.stays_of(predictor.data), start)
-        grid = predictor.checked(arguments.times_from(origin, times))
-        result = for_profiles(
-            covariates, lambda z: predictor.probabilities(grid, origin, z, method == "exponential")
+        quantity = partial(
+            predictor.probabilities, start=origin, exponential=method == "exponential"
         )
+        result = predictor.predict(quantity, times, covariates, origin)
         return with_interval(result, self._prob, "log-log").assign_attrs(start=origin)
 
     def baseline_survival(
@@ -145,10 +144,8 @@ class CoxFit(Regression):
             where r is the subject's relative risk and R the sum over those at risk.
         """
         arguments.choice(method, ("kalbfleisch-prentice", "product-limit"), "method")
-        grid, exact = self._predictor.checked(times), method == "kalbfleisch-prentice"
-        return for_profiles(covariates, lambda z: self._predictor.survival(grid, z, exact))[
-            "estimate"
-        ]
+        quantity = partial(self._predictor.survival, exact=method == "kalbfleisch-prentice")
+        return self._predictor.predict(quantity, times, covariates)["estimate"]
 
 
 def cox(

@@ -1,7 +1,8 @@
 """Hazards and probabilities that a fitted Cox model gives for one profile of covariates."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from scipy import linalg
 from bayesms.classical import arguments
 from bayesms.classical.groups import dataset
 from bayesms.classical.markov import never_occupied
+from bayesms.classical.regression import Covariates, for_profiles
 from bayesms.classical.stacking import Block, Part
 from bayesms.data import EventHistory
-from bayesms.errors import ArgumentError, listing, suggest, warn
+from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, suggest, warn
 from bayesms.numerics.aalen_johansen import Noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.risk_sets import running_product, running_total, steps_until
@@ -37,17 +39,35 @@ class _Jumps:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
+    """The fitted blocks of a Cox model, and the covariate values that define its strata."""
+
     data: EventHistory
     blocks: list[Block]
     strata: list[str]
     levels: list[tuple[Any, ...]]
 
-    def checked(self, times: ArrayLike) -> Floats:
-        grid = arguments.numbers(times, "times")
-        arguments.warn_past_follow_up(arguments.stays_of(self.data), grid)
+    def predict(
+        self,
+        quantity: Callable[[Floats, pd.DataFrame], xr.Dataset],
+        times: ArrayLike,
+        covariates: Covariates,
+        start: float = -np.inf,
+    ) -> xr.Dataset:
+        """Evaluate one of the methods below for each profile."""
+        stays = arguments.stays_of(self.data)
+        asked, grid = arguments.times_of(stays, times, start)
         if any(block.solution.runaway.any() for block in self.blocks):
             warn("A coefficient is infinite, so the intervals of this prediction are unreliable.")
-        return grid
+        resets = [block.exit.max() for block in self.blocks if any(p.reset for p in block.parts)]
+        if resets and grid.max() > min(resets):
+            warn(
+                f"On a reset clock follow-up ends at {min(resets):g}, so the estimate at "
+                f"{grid.max():g} reaches beyond the data.",
+                ExtrapolationWarning,
+            )
+        else:
+            arguments.warn_past_follow_up(stays, grid)
+        return for_profiles(covariates, partial(quantity, grid)).assign_coords(time=asked)
 
     def cumulative_hazards(self, times: Floats, profile: pd.DataFrame) -> xr.Dataset:
         estimate, variance = np.zeros((2, len(self.data.edges), len(times)))
@@ -75,7 +95,7 @@ class Predictor:
         return dataset({"transition": self.data.transitions, "time": times}, estimate=estimate)
 
     def probabilities(
-        self, times: Floats, start: float, profile: pd.DataFrame, exponential: bool
+        self, times: Floats, profile: pd.DataFrame, start: float, exponential: bool
     ) -> xr.Dataset:
         stays, every = arguments.stays_of(self.data), list(self._jumps(profile, not exponential))
         if any(jumps.part.reset for jumps in every):

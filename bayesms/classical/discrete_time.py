@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse, special
 
 from bayesms.classical import arguments
-from bayesms.classical.groups import covariate_rows
 from bayesms.classical.regression import (
     Formula,
     Regression,
@@ -61,7 +60,7 @@ def multinomial(
     Regression
         Indexed by (transition, term), with the odds ratios of that move against staying.
     """
-    stays, frame = arguments.stays_of(data), covariate_rows(data)
+    stays, frame = arguments.stays_of(data), data.stays
     formulas = per_transition(formula, data.transitions, "formula")
     entry, exit = _in_periods(stays, period)
     borders = np.floor(arguments.cuts_of(cuts, stays.exit[stays.target >= 0]) / period + 1e-6)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
-from bayesms.classical.groups import covariate_rows, dataset
+from bayesms.classical.groups import dataset
 from bayesms.classical.markov import warn_of_thin_data
 from bayesms.classical.regression import (
     Covariates,
@@ -57,7 +57,7 @@ class FineGrayFit(Regression):
         `covariates` is a dict, or a DataFrame that adds a ``profile`` dimension. For an interval,
         use `bootstrap`.
         """
-        design, grid = self._design, arguments.numbers(times, "times")
+        design, (asked, grid) = self._design, arguments.times_of(self._stays, times)
         if design is None:
             raise ArgumentError(
                 "With covariates that change over time, the subdistribution hazard gives no "
@@ -72,7 +72,7 @@ class FineGrayFit(Regression):
                 * running_total(fit.baseline()[0])[steps_until(fit.model.sets.times, grid)]
                 for fit in self._solutions
             ]
-            return dataset({"time": grid}, estimate=-np.expm1(-np.array(hazards)).mean(axis=0))
+            return dataset({"time": asked}, estimate=-np.expm1(-np.array(hazards)).mean(axis=0))
 
         return for_profiles(covariates, predict)["estimate"]
 
@@ -128,7 +128,7 @@ def fine_gray(
     stays, where = merged.stays, f'state "{state}"'
     event = stays.target == merged.states.index(state, 1)
     require_events(event, where)
-    design, matrix, offset = coded(formula, covariate_rows(data).iloc[merged.rows], where)
+    design, matrix, offset = coded(formula, data.stays.iloc[merged.rows], where)
     terms = list(design.terms)
     if current_state:
         source = data.arrays.source[merged.rows]

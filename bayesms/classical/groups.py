@@ -23,14 +23,9 @@ def dataset(coords: Mapping[str, Any], **variables: Floats) -> xr.Dataset:
     return xr.Dataset({name: (tuple(labels), x) for name, x in variables.items()}, labels)
 
 
-def covariate_rows(data: EventHistory) -> pd.DataFrame:
-    """The table of stays, with one row for each row of ``data.arrays``."""
-    return data.stays
-
-
 def levels_of(data: EventHistory, column: str, name: str) -> tuple[Ints, pd.Index]:
     """The level of each stay in a covariate, and the levels in order."""
-    frame = covariate_rows(data)
+    frame = data.stays
     codes, levels = pd.factorize(frame[choice(column, data.covariates, name)], sort=True)
     if (codes < 0).any():
         ids = frame["id"][codes < 0].unique()
@@ -50,7 +45,7 @@ def group_levels(data: EventHistory, column: str, fixed: bool) -> tuple[Ints, pd
         )
     changes = (np.diff(codes) != 0) & (np.diff(data.arrays.subject) == 0)
     if fixed and changes.any():
-        ids = covariate_rows(data)["id"][1:][changes].unique()
+        ids = data.stays["id"][1:][changes].unique()
         raise ArgumentError(
             f'"{column}" changes during follow-up (ids {listing(ids, quote=False)}), so its '
             "groups have no probabilities. Group by its first value, or make it a state."

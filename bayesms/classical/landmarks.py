@@ -6,7 +6,6 @@ import pandas as pd
 from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
-from bayesms.classical.groups import covariate_rows
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
 
@@ -44,8 +43,8 @@ def landmark(
     >>> classical.cox(day_5, "landmark_state + age").table  # doctest: +SKIP
     """
     merged = endings(data, until)
-    stays, start = merged.stays, arguments.number(start, "start")
-    end = np.inf if horizon is None else arguments.number(horizon, "horizon")
+    stays, start = merged.stays, arguments.time_of(merged.stays, start, "start")
+    end = np.inf if horizon is None else arguments.time_of(stays, horizon, "horizon")
     if end <= start:
         raise ArgumentError(f"horizon must lie after the start at {start:g}, but is {end:g}.")
     if _STATE in data.covariates:
@@ -63,7 +62,7 @@ def landmark(
     # Rows that follow each other without a gap become one.
     closes = ~own.joined()
     opens, labels = np.roll(closes, 1), np.array([*merged.states, "cens"])
-    frozen = covariate_rows(data).iloc[row_at_start[own.subject[closes]]]
+    frozen = data.stays.iloc[row_at_start[own.subject[closes]]]
     columns = {
         "from": merged.states[0],
         "to": labels[np.where(own.exit <= end, own.target, -1)[closes]],

@@ -53,7 +53,7 @@ def nelson_aalen(
     """
     everyone = arguments.stays_of(data)
     origin = arguments.start_of(everyone, start)
-    grid = arguments.times_from(origin, times)
+    asked, grid = arguments.times_of(everyone, times, origin)
     greenwood = arguments.choice(variance, ("aalen", "greenwood"), "variance") == "greenwood"
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
@@ -63,7 +63,7 @@ def nelson_aalen(
         unseen = np.ix_(grid > origin, never_occupied(stays, origin)[sources])
         hazard[unseen] = spread[unseen] = np.nan
         at_risk = number_at_risk(stays, grid)[:, sources]
-        coords = {"transition": data.transitions, "time": grid}
+        coords = {"transition": data.transitions, "time": asked}
         return dataset(coords, estimate=hazard.T, variance=spread.T, at_risk=at_risk.T)
 
     result = by_group(data, everyone, groups, estimate, fixed=False)
@@ -119,8 +119,8 @@ def aalen_johansen(
     """
     everyone, kept = remove(data, without)
     origin = arguments.start_of(everyone, start)
-    grid = arguments.times_from(origin, times)
-    coords = {"from_state": data.states, "to_state": data.states, "time": grid}
+    asked, grid = arguments.times_of(everyone, times, origin)
+    coords = {"from_state": data.states, "to_state": data.states, "time": asked}
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
         warn_of_thin_data(stays, data.states, origin, grid.max(), where)

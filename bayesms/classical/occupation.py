@@ -51,13 +51,13 @@ def state_probabilities(
     """
     everyone, kept = remove(data, without)
     origin = arguments.start_of(everyone, start)
-    grid = arguments.times_from(origin, times)
+    asked, grid = arguments.times_of(everyone, times, origin)
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
         warn_of_thin_data(stays, data.states, origin, grid.max(), where)
         p, variance = jackknifed(cohort(stays, origin, grid.max(), where, kept).at, grid)
         at_risk = number_at_risk(stays, grid).T
-        coords = {"state": data.states, "time": grid}
+        coords = {"state": data.states, "time": asked}
         return dataset(coords, estimate=p.clip(0, 1), variance=variance, at_risk=at_risk)
 
     result = by_group(data, everyone, groups, estimate, after=origin).isel(state=kept)
@@ -129,7 +129,7 @@ def _mean_times(
 ) -> xr.Dataset:
     everyone = arguments.stays_of(data)
     origin = arguments.start_of(everyone, start)
-    (end,) = arguments.times_from(origin, arguments.number(horizon, "horizon"), "horizon")
+    end = arguments.time_of(everyone, horizon, "horizon", origin)
     coords: Mapping[str, Any] = dict.fromkeys(dims, data.states)
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
@@ -141,7 +141,7 @@ def _mean_times(
         by_group(data, everyone, groups, estimate, after=origin), prob, "linear", False
     )
     result["upper"] = result["upper"].clip(max=end - origin)
-    return result.assign_attrs(start=origin, horizon=float(end))
+    return result.assign_attrs(start=origin, horizon=end)
 
 
 def cohort(

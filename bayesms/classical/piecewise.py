@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
-from bayesms.classical.groups import by_group, covariate_rows, dataset
+from bayesms.classical.groups import by_group, dataset
 from bayesms.classical.intervals import normal_quantile, with_interval
 from bayesms.classical.regression import (
     Covariates,
@@ -150,7 +150,7 @@ class PiecewiseFit(Regression):
         """Predict P(start, time), as `CoxFit.transition_probabilities` does."""
         data, stays = self._data, arguments.stays_of(self._data)
         origin = arguments.start_of(stays, start)
-        grid = arguments.times_from(origin, times)
+        asked, grid = arguments.times_of(stays, times, origin)
         arguments.warn_past_follow_up(stays, grid)
         cuts = self.rates["right"]
         knots = np.unique(np.r_[origin, grid, cuts[(cuts > origin) & (cuts < grid.max())]])
@@ -166,7 +166,7 @@ class PiecewiseFit(Regression):
         def predict(profile: pd.DataFrame) -> xr.Dataset:
             path = _products(self._nudged_rates(profile, knots), np.diff(knots), stays)
             p = path[:, np.searchsorted(knots, grid)].transpose(0, 2, 3, 1)
-            coords = {"from_state": data.states, "to_state": data.states, "time": grid}
+            coords = {"from_state": data.states, "to_state": data.states, "time": asked}
             variance = (((p[1:] - p[0]) / _NUDGE) ** 2).sum(axis=0)
             return dataset(coords, estimate=p[0].clip(0, 1), variance=variance)
 
@@ -219,7 +219,7 @@ def piecewise_exponential(
     -------
     PiecewiseFit
     """
-    stays, frame = arguments.stays_of(data), covariate_rows(data)
+    stays, frame = arguments.stays_of(data), data.stays
     formulas = per_transition(formula, data.transitions, "formula")
     cuts = per_transition(cuts, data.transitions, "cuts")
     hazards = {}

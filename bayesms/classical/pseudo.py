@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bayesms.classical import arguments
-from bayesms.classical.groups import covariate_rows
 from bayesms.classical.occupation import cohort
 from bayesms.classical.regression import Regression, coded, tabulate
 from bayesms.data import EventHistory
@@ -57,13 +56,13 @@ def pseudo_values(
             "Pseudo-values are biased under delayed entry, as those who enter late are survivors. "
             "Take those followed at one time with classical.landmark, or use classical.fine_gray."
         )
-    grid = arguments.times_from(data.start, times)
+    asked, grid = arguments.times_of(stays, times, data.start)
     arguments.warn_past_follow_up(stays, grid)
     occupation = cohort(stays, data.start, grid.max())
     outcomes = map(occupation.at if quantity == "probability" else occupation.until, grid)
     values = np.stack([mean + data.n_subjects * influence for mean, influence in outcomes], axis=2)
-    ids = covariate_rows(data)["id"].to_numpy()[stays.first()]
-    coords = {"id": ids, "state": list(data.states), "time": grid}
+    ids = data.stays["id"].to_numpy()[stays.first()]
+    coords = {"id": ids, "state": list(data.states), "time": asked}
     return xr.DataArray(values, coords, list(coords), "pseudo_value")
 
 
@@ -104,7 +103,7 @@ def pseudo_regression(
     links = list(_LINKS) if quantity == "probability" else ["identity", "log"]
     link = arguments.choice(link or links[0], links, "link")
     first = arguments.stays_of(data).first()
-    design, matrix, offset = coded(formula, covariate_rows(data)[first], f'state "{state}"')
+    design, matrix, offset = coded(formula, data.stays[first], f'state "{state}"')
     terms = [*(f"intercept[{time:g}]" for time in grid), *design.terms]
     # The search stops by an absolute rule, so outcomes are brought to the size of probabilities.
     outcome = values.sel(state=state).to_numpy()

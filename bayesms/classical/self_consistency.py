@@ -41,7 +41,7 @@ def self_consistent(
         and the most probability that it can hold, ``gap_mass``.
     """
     merged = endings(data, until)
-    grid = arguments.times_from(float(merged.stays.entry.min()), times)
+    asked, grid = arguments.times_of(merged.stays, times, float(merged.stays.entry.min()))
     knots, curves, followed = _solve(merged.stays)
     estimate = curves[np.searchsorted(knots, grid, side="right") - 1].T
     least, most = estimate.copy(), estimate.copy()
@@ -67,7 +67,7 @@ def self_consistent(
         "gap_end": ("gap", knots[gaps + 1]),
         "gap_mass": ("gap", curves[gaps, 0]),
     }
-    return xr.Dataset(variables, {"state": list(merged.states), "time": grid})
+    return xr.Dataset(variables, {"state": list(merged.states), "time": asked})
 
 
 def _solve(stays: Stays) -> tuple[Floats, Floats, Floats]:

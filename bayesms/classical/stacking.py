@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayesms.classical.arguments import choice, names, positions
-from bayesms.classical.groups import covariate_rows
 from bayesms.classical.regression import Formula, require_events, solve
 from bayesms.data import EventHistory
 from bayesms.data.design import Design, check_identifiable, per_transition
@@ -63,7 +62,7 @@ def fit_blocks(
     efron: bool,
 ) -> list[Block]:
     """Fit each set of linked transitions. One with neither events nor terms is left out."""
-    frame, arrays = covariate_rows(data), data.arrays
+    frame, arrays = data.stays, data.arrays
     formulas = list(per_transition(formula, data.transitions, "formula").values())
     clocks = per_transition(clock, data.transitions, "clock").values()
     reset = [choice(c or "forward", ("forward", "reset"), "clock") == "reset" for c in clocks]
@@ -183,7 +182,7 @@ def _on_clock(data: EventHistory, rows: Ints, reset: Any) -> tuple[Floats, Float
         return times[0], times[1]
     began = arrays.began[rows[reset]]
     if np.isnan(began).any():
-        ids = covariate_rows(data)["id"].iloc[rows[reset][np.isnan(began)]].unique()
+        ids = data.stays["id"].iloc[rows[reset][np.isnan(began)]].unique()
         raise DataError(
             f"The clock cannot be reset for {counted(len(ids), 'subject')} (ids "
             f"{listing(ids, quote=False)}), as it is not known when they entered their state. "

@@ -72,12 +72,12 @@ def non_markov(
     arguments.choice(method, METHODS, "method")
     everyone = arguments.stays_of(data, complete=method in _USE_HISTORY)
     origin = arguments.start_of(everyone, start)
-    grid = arguments.times_from(origin, times)
+    asked, grid = arguments.times_of(everyone, times, origin)
     if method != "landmark":
         _require_design(everyone, method)
     observed = arguments.stays_of(data)
     recruited = observed.entry[observed.first()]
-    coords = {"from_state": data.states, "to_state": data.states, "time": grid}
+    coords = {"from_state": data.states, "to_state": data.states, "time": asked}
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
         present = stays.covering(origin)

@@ -176,3 +176,9 @@ def test_landmark_curves_of_the_last_transient_state_are_the_landmark_estimate()
     curves = classical.cumulative_incidence(cohort, [14, 28], groups="landmark_state")
     wanted = classical.non_markov(data, [14, 28], start=7).sel(from_state="1", to_state=["2", "3"])
     close(curves.estimate.sel(landmark_state="1"), wanted.estimate)
+
+
+def test_who_enters_beyond_an_until_state_is_never_at_risk_of_it():
+    rows = [(1, "a", "b", 0, 1), (1, "b", "c", 1, 2), (1, "c", "d", 2, 3)]
+    rows += [(2, "a", "cens", 0, 4), (3, "c", "d", 0.5, 2)]
+    close(classical.kaplan_meier(history(rows), 3, until="b").estimate, [1 / 2])

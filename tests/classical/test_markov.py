@@ -172,3 +172,11 @@ def test_flemings_table_1():
         close(10 * plain.sel(state=state), case[f"n_state{state}"]["printed"])
     naive = plain.sel(state="3") / plain.sel(state=["1", "3", "5"]).sum("state")
     close(naive, case["naive_ratio_state3"]["computed"])
+
+
+def test_a_time_that_misses_an_event_by_rounding_error_counts_it():
+    data, times = history([(1, "0", "1", 0, 0.9), (2, "0", "cens", 0, 2)]), [3 * 0.3]
+    assert times[0] < 0.9
+    result = classical.aalen_johansen(data, times)
+    assert result.estimate[0, 1, 0] == 0.5 and list(result.time) == times
+    assert classical.aalen_johansen(data, 1, start=times[0]).estimate[0, 1, 0] == 0

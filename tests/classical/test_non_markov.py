@@ -95,3 +95,28 @@ def test_a_method_refuses_data_that_break_its_design():
         classical.non_markov(study("sir.cont"), 5, method="de-una-mandel")
     with pytest.raises(ArgumentError, match="enter at one time"):
         classical.non_markov(study("abortion"), 20, method="meira-machado")
+
+
+def test_a_cross_sectional_sample_by_hand():
+    rows = [
+        (1, "0", "2", 0, 2, 0.0),
+        (2, "0", "1", 0, 1, 1.5),
+        (2, "1", "2", 1, 4, 1.5),
+        (3, "0", "1", 0, 5, 0.5),
+        (3, "1", "2", 5, 6, 0.5),
+        (4, "0", "1", 0, 2.5, 3.5),
+        (4, "1", "2", 2.5, 7, 3.5),
+    ]
+    data = history(rows, "recruited", recruitment="recruited")
+
+    def from_healthy(method):
+        return classical.non_markov(data, 3, method=method).estimate.sel(from_state="0")[:, 0]
+
+    # At risk: 3 at time 2, 3 at 4, 2 at 6 and 1 at 7. So the masses are 1/3, 2/9, 2/9 and 2/9.
+    close(from_healthy("product-limit"), [2 / 9, 4 / 9, 1 / 3])
+    # At time 3 two thirds are alive, and one of the two who are followed is ill.
+    close(from_healthy("de-una-mandel"), [1 / 3, 1 / 3, 1 / 3])
+    # The other estimators see neither illness that came before recruitment.
+    close(classical.nelson_aalen(data, 4).estimate.sel(transition="0->1"), [0])
+    with pytest.warns(BayesmsWarning, match="only 1 of 4"):
+        close(from_healthy("landmark"), [0, 0, 1])
