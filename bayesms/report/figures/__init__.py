@@ -1,0 +1,1 @@
+"""Drawing. `bayesms.report.plots` is the public face of these modules."""
