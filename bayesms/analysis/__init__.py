@@ -1,0 +1,1 @@
+"""An analysis file (TOML), turned into calls of the public API."""

@@ -1,0 +1,47 @@
+"""The ``bayesms`` command. Its modules import the rest late, so that ``--help`` is quick."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from bayesms import __version__
+from bayesms.cli import inspect
+from bayesms.cli.terminal import guarded
+
+app = typer.Typer(
+    help="Bayesian multistate analysis. Try `bayesms demo`; begin your own with `bayesms inspect`.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    # Typer's own tracebacks can show local variables, and with them the subjects' data.
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (inspect.inspect,):
+    app.command()(guarded(_command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"bayesms {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """The options that come before a command."""
+
+
+def main() -> None:
+    """The entry point."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A state's name may hold letters that a console or a pipe cannot encode.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app(prog_name="bayesms")

@@ -1,0 +1,65 @@
+"""What every command prints, and how it ends. Nothing here reads markup in the user's text."""
+
+import functools
+import shutil
+import textwrap
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from bayesms.errors import BayesmsError, BayesmsWarning
+
+FAILED, CHECK_FAILED, INTERRUPTED = 1, 3, 130  # 2 is a mistake on the command line
+
+
+def show(text: str, err: bool = False) -> None:
+    """Print text with its control characters spelt out."""
+    from bayesms.data.wording import visible
+
+    typer.echo("\n".join(map(visible, text.split("\n"))), err=err)
+
+
+def wrapped(text: str, first: str = "", rest: str = "  ") -> str:
+    """A sentence broken between words, to the width of the terminal."""
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    return textwrap.fill(
+        text,
+        max(width, 40),
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command's errors and warnings as sentences, without a traceback or a source line."""
+
+    @functools.wraps(command)
+    def run(*arguments: Any, **keywords: Any) -> None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", BayesmsWarning)
+                warnings.showwarning = _warning_printer()
+                command(*arguments, **keywords)
+        except BayesmsError as error:
+            show(f"Error: {error}", err=True)
+            raise typer.Exit(FAILED) from None
+        except KeyboardInterrupt:
+            show("Interrupted.", err=True)
+            raise typer.Exit(INTERRUPTED) from None
+
+    return run
+
+
+def _warning_printer() -> Callable[..., None]:
+    seen: set[str] = set()
+
+    def print_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            show(wrapped(f"Warning: {message}"), err=True)
+
+    return print_once
