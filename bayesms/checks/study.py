@@ -1,0 +1,41 @@
+"""What several checks need to know about the study."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesms.hazards.resolution import grid_cell
+from bayesms.hazards.specification import Specification
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats
+
+
+def on_grid(times: Floats, resolution: float | None) -> Floats:
+    """The distinct times, each moved to the end of its recording step."""
+    return np.unique(times if resolution is None else grid_cell(times, resolution) * resolution)
+
+
+def typical_times(
+    spec: Specification, start: float, shares: Floats | tuple[float, ...] = (0.25, 0.5, 0.75)
+) -> Floats:
+    """The recorded times by which these shares of the transitions after `start` have happened."""
+    stays = spec.observed.recorded
+    events = stays.exit[(stays.target >= 0) & (stays.exit > start)]
+    if len(events) == 0:
+        return np.array([spec.data.end])
+    times = on_grid(np.quantile(events, shares, method="inverted_cdf"), spec.resolution)
+    return np.unique(np.minimum(times, spec.data.end))
+
+
+def at_most(posterior: Posterior, subjects: int, rng: np.random.Generator) -> tuple[Posterior, str]:
+    """The same draws with a random sample of the subjects, and a sentence if that is not all."""
+    data = posterior.spec.data
+    if data.n_subjects <= subjects:
+        return posterior, ""
+    sample = data.take(np.sort(rng.choice(data.n_subjects, subjects, replace=False)))
+    note = (
+        f"This used a random {subjects:,} of the {data.n_subjects:,} subjects, which keeps the "
+        f"level of the test but makes its errors {np.sqrt(data.n_subjects / subjects):.1f} times "
+        "as large."
+    )
+    return replace(posterior, spec=posterior.spec.with_data(sample)), note
