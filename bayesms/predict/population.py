@@ -1,4 +1,4 @@
-"""Whom a quantity is for: given profiles, or an average over the study's subjects."""
+"""Which of the study's subjects an average covers."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from bayesms.data.arrays import is_first
 from bayesms.errors import counted, warn
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.predict.weights import Weights
 
 _FEWEST_FOR_SHARES = 20
 
@@ -18,7 +19,7 @@ class Cohort:
     """Members with covariates. With `weights` they are summed; without, each has a result."""
 
     frame: pd.DataFrame
-    weights: Floats | None = None  # (draw or 1, member)
+    weights: Weights | None = None  # (draw or 1, member)
 
 
 def covered_stays(spec: Specification, state: int, start: float) -> tuple[Ints, str]:
@@ -45,16 +46,22 @@ def covered_stays(spec: Specification, state: int, start: float) -> tuple[Ints, 
 
 def initial_shares(spec: Specification, start: float) -> Floats:
     """The share of each state among the subjects under observation at `start`."""
-    stays, states = spec.observed.recorded, len(spec.data.states)
+    source = spec.observed.recorded.source[initial_stays(spec, start)]
+    return np.bincount(source, minlength=len(spec.data.states)) / len(source)
+
+
+def initial_stays(spec: Specification, start: float) -> Ints:
+    """The stays under way at `start`, or everyone's first if there are none."""
+    stays = spec.observed.recorded
     moment = max(start, spec.data.start)
-    present = stays.source[(stays.entry <= moment) & (moment < stays.exit)]
+    present = np.flatnonzero((stays.entry <= moment) & (moment < stays.exit))
     first_states = stays.source[is_first(stays.subject)]
     certain = moment == spec.data.start and np.ptp(first_states) == 0
     few = len(present) < min(_FEWEST_FOR_SHARES, spec.data.n_subjects)
     if few and not certain and np.ptp(stays.source) > 0:
         warn(
             f"Only {counted(len(present), 'subject')} under observation at time {start:g} show how "
-            "the states are shared out then. Choose another start=, or use transition_probabilities."
+            "the states are shared out then. Choose another start=, or use "
+            "transition_probabilities."
         )
-    counts = np.bincount(present if len(present) else first_states, minlength=states)
-    return counts / counts.sum()
+    return present if len(present) else np.flatnonzero(is_first(stays.subject))

@@ -1,25 +1,76 @@
 """The questions that a fit, a prior sample and a loaded fit all answer."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayesms.data import EventHistory
+from bayesms.errors import ArgumentError
 from bayesms.inference.posterior import Posterior
-from bayesms.predict.course import check_size, follow
-from bayesms.predict.hazard_curves import hazard_curves, ratio_draws
-from bayesms.predict.population import initial_shares
-from bayesms.predict.question import Question, by_chain, checked_times
+from bayesms.predict import occupation
+from bayesms.predict.arguments import Label, States, checked_amount, checked_times
+from bayesms.predict.hazard_curves import ratio_draws
+from bayesms.predict.question import Question, Shared, by_chain
 from bayesms.predict.rates import Rates
+from bayesms.predict.simulation import simulate_from_draws
+
+# The methods that an analysis file may call. Each returns draws, and takes plain values.
+QUANTITIES = (
+    "hazard_ratios",
+    "hazards",
+    "cumulative_hazards",
+    "transition_probabilities",
+    "state_probabilities",
+    "cumulative_incidence",
+    "dynamic_probabilities",
+    "time_in_state",
+    "expected_transitions",
+)
 
 
 class Quantities:
-    """Each method returns a labelled array of draws; `summarize` makes a table of one."""
+    """Each method returns a labelled array of draws; `summarize` makes a table of one.
+
+    Times are on the study's clock, and `start` defaults to the earliest entry. Without
+    `covariates`, a quantity is averaged over subjects within each draw, and the attribute
+    "average_over" says over whom. All but `hazard_ratios` and `simulate` take these keywords.
+
+    Other Parameters
+    ----------------
+    covariates : dict or DataFrame
+        One profile, or a table of them, which adds the dimension `profile`.
+    by : dict
+        ``{"sex": ["F", "M"]}`` sets everyone to each value in turn, and adds a dimension `sex`.
+    population : DataFrame or dict
+        Average over the rows of a table, or over the subjects that ``data.subset`` would select.
+    weights : str or array
+        A column, or a number for each member of the population.
+    bootstrap : bool
+        Treat the population as a sample, with Dirichlet weights in each draw.
+    seed : int
+        Of the bootstrap. The default is fixed, so that separate results can be subtracted.
+    scale : dict
+        Multiply hazards from `start` on, as in ``{"well->ill": 0.5}``.
+    remove : str or list
+        Transitions, or states, that can no longer be entered. The other hazards do not change.
+    spent : float
+        The time already spent in the state at `start`, for a model with another clock.
+    draws : int
+        Use about so many draws, evenly spaced in each chain.
+    executor
+        Runs the work elsewhere: a `concurrent.futures` executor or a Dask client.
+    """
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior = posterior
 
-    def hazard_ratios(self, times: Any = None, *, draws: int | None = None) -> xr.DataArray:
+    def hazard_ratios(
+        self, times: ArrayLike | None = None, *, draws: int | None = None
+    ) -> xr.DataArray:
         """Hazard ratios per unit as recorded, as (chain, draw, transition, term).
 
         A term that a transition does not have is NaN. With `times`, or if an effect changes with
@@ -29,59 +80,175 @@ class Quantities:
         ratios = ratio_draws(rates, None if times is None else checked_times(times))
         return by_chain(ratios.rename("hazard_ratio"), rates)
 
-    def hazards(self, times: Any, **shared: Any) -> xr.DataArray:
-        """Each transition's hazard, as (chain, draw, transition, time)."""
-        return _curves(Question(self._posterior, times, **shared), cumulative=False)
+    def hazards(
+        self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
+    ) -> xr.DataArray:
+        """Each transition's hazard, as (chain, draw, transition, time).
 
-    def cumulative_hazards(self, times: Any, **shared: Any) -> xr.DataArray:
-        """Each hazard's integral from `start`, as (chain, draw, transition, time)."""
-        return _curves(Question(self._posterior, times, **shared), cumulative=True)
+        An average is over the same subjects at all times, not over those who are still at risk.
+        """
+        asked = self._ask(start, shared)
+        return occupation.hazards(asked, checked_times(times), cumulative=False)
+
+    def cumulative_hazards(
+        self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
+    ) -> xr.DataArray:
+        """The integral of `hazards` from `start`, as (chain, draw, transition, time)."""
+        asked = self._ask(start, shared)
+        return occupation.hazards(asked, checked_times(times), cumulative=True)
 
     def transition_probabilities(
-        self, times: Any, start: float | None = None, **shared: Any
+        self,
+        times: ArrayLike,
+        start: float | None = None,
+        *,
+        states: States | None = None,
+        **shared: Unpack[Shared],
     ) -> xr.DataArray:
-        """P(start, t), as (chain, draw, from_state, to_state, time)."""
-        asked = Question(self._posterior, times, start, **shared)
-        states = asked.spec.data.states
-        check_size(
-            len(asked.rates),
-            len(states) ** 2,
-            len(asked.times),
-            len(asked.cohort(0).frame) if asked.covariates is not None else 1,
-        )
-        values = asked.by_state(
-            lambda cohort, state: (
-                follow(
-                    asked.rates, cohort, state, asked.start, asked.times, spent=asked.spent
-                ).probability
-            )
-        )
-        return asked.label(values, "probability", from_state=states, to_state=states)
+        """P(start, t), as (chain, draw, from_state, to_state, time).
+
+        `states` lists the states to give, or names sets, as in ``{"alive": ["well", "ill"]}``.
+        """
+        asked = self._ask(start, shared, "states")
+        return occupation.transition_probabilities(asked, checked_times(times), states)
 
     def state_probabilities(
-        self, times: Any, start: float | None = None, **shared: Any
+        self,
+        times: ArrayLike,
+        start: float | None = None,
+        *,
+        states: States | None = None,
+        **shared: Unpack[Shared],
     ) -> xr.DataArray:
-        """The probability of each state, as (chain, draw, state, time)."""
-        asked = Question(self._posterior, times, start, **shared)
-        values = sum(
-            share
-            * follow(
-                asked.rates, asked.cohort(state), state, asked.start, asked.times, spent=asked.spent
-            ).probability
-            for state, share in enumerate(initial_shares(asked.spec, asked.start))
-            if share > 0
-        )
-        return asked.label(np.swapaxes(values, 1, 2), "probability", state=asked.spec.data.states)
+        """The probability of each state or set of `states`, as (chain, draw, state, time).
+
+        The states at `start` are shared out as among the study's subjects then under
+        observation, also for given `covariates` and whatever `by` sets.
+        """
+        asked = self._ask(start, shared, "states")
+        return occupation.state_probabilities(asked, checked_times(times), states)
+
+    def cumulative_incidence(
+        self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
+    ) -> xr.DataArray:
+        """The `state_probabilities` of the absorbing states, as (chain, draw, state, time).
+
+        For a state that can be left again, see `first_passage_probabilities`.
+        """
+        asked = self._ask(start, shared)
+        if not asked.data.absorbing:
+            raise ArgumentError("No state is absorbing here. Use first_passage_probabilities.")
+        result = occupation.state_probabilities(asked, checked_times(times), asked.data.absorbing)
+        return result.rename("cumulative_incidence")
+
+    def dynamic_probabilities(
+        self,
+        start: ArrayLike,
+        *,
+        horizon: float | None = None,
+        window: float | None = None,
+        states: States | None = None,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """P(s, horizon) or P(s, s + window) for each s in `start`.
+
+        The dimensions are (chain, draw, from_state, to_state, start). An average covers those
+        who are in the state at each s.
+        """
+        starts = checked_times(start, "start")
+        asked = self._ask(starts.min(), shared, "horizon", "window", "states")
+        if (horizon is None) == (window is None):
+            raise ArgumentError("Give either horizon=, a fixed time, or window=, a length of time.")
+        if horizon is None:
+            ends = starts + checked_amount(window, "window")
+        else:
+            ends = np.full(len(starts), checked_amount(horizon, "horizon"))
+        if (ends < starts).any():
+            raise ArgumentError(f"start={starts.max():g} is past the horizon. Leave it out.")
+        result = occupation.dynamic_probabilities(asked, starts, ends, states)
+        return result.assign_attrs({"window": window} if horizon is None else {"horizon": horizon})
+
+    def time_in_state(
+        self,
+        horizon: ArrayLike,
+        start: float | None = None,
+        *,
+        states: States | None = None,
+        values: Mapping[Label, float] | None = None,
+        discount: float = 0.0,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """The mean time in each state up to `horizon`, as (chain, draw, from_state, state).
+
+        Parameters
+        ----------
+        horizon
+            A time, or several, which add the dimension `time`.
+        states
+            As for `transition_probabilities`.
+        values
+            The worth of a unit of time in each state, such as a utility or a cost. The result is
+            their total, without `state`. An absorbing state that is left out is worth 0.
+        discount
+            A continuous rate per unit of time, from `start`: ``log(1.03)`` for 3% a year.
+        """
+        asked = self._ask(start, shared, "states", "values", "discount")
+        times = checked_times(horizon, "horizon")
+        return _up_to(occupation.time_in_state(asked, times, states, values, discount), horizon)
+
+    def expected_transitions(
+        self,
+        horizon: ArrayLike,
+        start: float | None = None,
+        *,
+        discount: float = 0.0,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """The mean number of each transition, as (chain, draw, from_state, transition).
+
+        `horizon` and `discount` are as for `time_in_state`.
+        """
+        asked, times = self._ask(start, shared, "discount"), checked_times(horizon, "horizon")
+        return _up_to(occupation.expected_transitions(asked, times, discount), horizon)
+
+    def simulate(
+        self,
+        n: int | None = None,
+        *,
+        covariates: Mapping[str, Any] | pd.DataFrame | None = None,
+        initial: Any = None,
+        entry: Any = None,
+        censoring: Any = None,
+        spent: Any = None,
+        resolution: float | str | None = "auto",
+        scale: Mapping[str, float] | None = None,
+        remove: Label | Sequence[Label] | None = None,
+        draws: int | None = 1,
+        seed: int | None = None,
+    ) -> EventHistory:
+        """Simulate whole histories. The keywords are those of `bayesms.simulate`.
+
+        By default the study's own subjects are followed anew, from their entry to the end of the
+        study, and recorded at the model's resolution. Given `covariates`, subjects enter at the
+        earliest entry, in states shared out as the study's were. Each subject whose random
+        effect's column is absent gets an effect of their own.
+
+        Parameters
+        ----------
+        draws
+            Over how many draws, chosen at random, the subjects are spread. 1 gives a study that
+            could have happened. None, for all, gives the spread of a new patient's outcome, with
+            the uncertainty about the hazards in it.
+        """
+        given = {name: value for name, value in locals().items() if name != "self"}
+        return simulate_from_draws(self._posterior, given)
+
+    def _ask(self, start: Any, shared: Shared, *own: str) -> Question:
+        return Question(self._posterior, start, shared, ["start", *own])
 
 
-def _curves(asked: Question, cumulative: bool) -> xr.DataArray:
-    sources = asked.rates.edges[:, 0]
-    blocks = [
-        hazard_curves(
-            asked.rates, asked.cohort(state), asked.start, asked.times, asked.spent, cumulative
-        )[:, :, sources == state]
-        for state in np.unique(sources)
-    ]
-    name = "cumulative_hazard" if cumulative else "hazard"
-    values = np.concatenate(blocks, axis=2).swapaxes(1, 2)
-    return asked.label(values, name, transition=asked.spec.data.transitions)
+def _up_to(result: xr.DataArray, horizon: Any) -> xr.DataArray:
+    """A single horizon is an attribute, not a dimension."""
+    if np.ndim(horizon):
+        return result
+    return result.isel(time=0, drop=True).assign_attrs(horizon=float(horizon))

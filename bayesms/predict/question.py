@@ -1,117 +1,151 @@
 """The arguments that all quantities share, checked once, and the labels of their results."""
 
-from collections.abc import Callable, Mapping
-from numbers import Real
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayesms.data.design import profiles
-from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, suggest, warn
+from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
-from bayesms.predict.population import Cohort, covered_stays
+from bayesms.predict.arguments import Label, check_keywords, checked_amount, hazard_factors
+from bayesms.predict.course import Course, check_size, follow
+from bayesms.predict.exact_course import Executor
+from bayesms.predict.population import Cohort
 from bayesms.predict.rates import Rates
+from bayesms.predict.standardisation import Target
+
+# A column of by= that has one of these names gets the dimension "by_" + its name.
+_DIMENSIONS = (
+    *("chain", "draw", "profile", "time", "start", "state", "from_state", "to_state"),
+    *("transition", "quantile", "weighting"),
+)
 
 
-def checked_times(times: Any) -> Floats:
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or len(values) == 0 or not np.isfinite(values).all():
-        raise ArgumentError(f"times are finite numbers, such as [7, 14, 28], not {times!r}.")
-    return values
+class Shared(TypedDict, total=False):
+    """The keywords of every quantity. `Quantities` explains them."""
 
-
-def checked_duration(value: Any, name: str) -> float:
-    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise ArgumentError(f"{name}= is a finite number of at least 0, not {value!r}.")
-    return float(value)
+    covariates: Mapping[str, Any] | pd.Series | pd.DataFrame | None
+    by: Mapping[str, Any] | None
+    population: Mapping[str, Any] | pd.DataFrame | None
+    weights: str | ArrayLike | None
+    bootstrap: bool
+    seed: int | None
+    scale: Mapping[str, float] | None
+    remove: Label | Sequence[Label] | None
+    spent: float
+    draws: int | None
+    executor: Executor | None
 
 
 class Question:
-    """For whom, from when and on which draws a quantity is asked."""
+    """For whom, from when, under which hazards and on which draws a quantity is asked.
+
+    Values have a last axis of *members*: each combination of `by=`, with each profile.
+    """
 
     def __init__(
-        self,
-        posterior: Posterior,
-        times: Any,
-        start: float | None = None,
-        covariates: Any = None,
-        draws: int | None = None,
-        spent: float = 0.0,
+        self, posterior: Posterior, start: Any, shared: Shared, own: Sequence[str] = ()
     ) -> None:
-        self.spec, self.rates = posterior.spec, Rates.of(posterior, draws)
-        self.times, self.spent = checked_times(times), checked_duration(spent, "spent")
-        self.start = self.spec.data.start if start is None else checked_duration(start, "start")
-        self.covariates = covariates
-        self.covers: dict[str, str] = {}
-        self._check_limits()
-        self._check_covariates()
+        check_keywords(shared, [*own, *Shared.__annotations__])
+        self.spec, self.data = posterior.spec, posterior.spec.data
+        factors = hazard_factors(self.data, shared.get("scale"), shared.get("remove"))
+        self.rates = Rates.of(posterior, shared.get("draws")).scaled(factors)
+        self.start = self.data.start if start is None else checked_amount(start, "start")
+        self.spent = checked_amount(shared.get("spent", 0.0), "spent")
+        self.executor = shared.get("executor")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise ArgumentError(
+                "executor= needs a submit method, as a ProcessPoolExecutor or a Dask client has."
+            )
+        self.target = Target(self.rates, shared)
+        self.members = int(np.prod(self.target.shape))
+        self.simulation_error = 0.0
 
-    def cohort(self, state: int) -> Cohort:
-        """The given profiles, or the subjects whom an average from this state covers."""
-        if self.covariates is not None:
-            return Cohort(profiles(self.covariates))
-        rows, whom = covered_stays(self.spec, state, self.start)
-        if self.spec.data.states[state] not in self.spec.data.absorbing:
-            self.covers[self.spec.data.states[state]] = whom
-        return Cohort(self.spec.observed.frame.iloc[rows], np.full((1, len(rows)), 1 / len(rows)))
+    def check_times(self, times: Floats) -> None:
+        """Refuse times before the start, and warn of those that the data do not reach."""
+        if times.min() < self.start:
+            raise ArgumentError(
+                f"The time {times.min():g} is before the start, {self.start:g}. Times are on the "
+                "study's clock, not counted from the start, which defaults to the earliest entry."
+            )
+        warn_beyond_data(self.rates, self.start, times.max())
 
-    def by_state(self, compute: Callable[[Cohort, int], Floats]) -> Floats:
-        """Stack (draw, time, feature, member) results as (draw, from_state, feature, time, member)."""
-        states = range(len(self.spec.data.states))
-        return np.stack([compute(self.cohort(state), state) for state in states], 1).swapaxes(2, 3)
+    def empty(self, *lengths: int) -> Floats:
+        """Zeros (draw, *lengths, member), unless they are too many."""
+        check_size(len(self.rates), *lengths, self.members)
+        return np.zeros((len(self.rates), *lengths, self.members))
 
-    def label(self, values: Floats, name: str, **dims: Any) -> xr.DataArray:
-        """Label (draw, *dims, time, member) values."""
-        frame = self.covariates if hasattr(self.covariates, "columns") else None
-        coords = {dim: list(labels) for dim, labels in dims.items()} | {"time": self.times}
-        array = xr.DataArray(values, dims=["draw", *coords, "profile"], coords=coords, name=name)
-        if frame is None:
-            array = array.isel(profile=0)
-        else:
-            array = array.assign_coords(profile=frame.index.to_numpy())
-            array = array.transpose("draw", "profile", ...)
-        array.attrs["start"] = self.start
-        if self.covers:
-            array.attrs["average_over"] = "; ".join(self.covers.values())
+    def cohorts(self, state: int) -> list[Cohort]:
+        return self.target.cohorts(state, self.start)
+
+    def follow(self, state: int, times: Floats, **options: Any) -> Course:
+        """The course from `state`. The options replace `rates`, `cohorts` or those of `follow`."""
+        rates = options.pop("rates", self.rates)
+        start = options.pop("start", self.start)
+        cohorts = options.pop("cohorts", None) or self.target.cohorts(state, start)
+        options |= {"spent": options.get("spent", self.spent), "executor": self.executor}
+        courses = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
+        if len(courses) == 1:
+            return courses[0]
+        errors = [course.error for course in courses if course.error is not None]
+        return Course(
+            np.concatenate([course.features for course in courses], axis=-1),
+            courses[0].states,
+            np.concatenate(errors, axis=-1) if errors else None,
+        )
+
+    def combine(self, course: Course, matrix: Floats, first: int = 0) -> Floats:
+        """Apply (row, feature) to the features from `first` on: (draw, row, time, member)."""
+        used = slice(first, first + matrix.shape[1])
+        if course.error is not None:
+            self.note_error(np.abs(matrix) @ course.error[:, used])
+        return (matrix @ course.features[:, :, used]).swapaxes(1, 2)
+
+    def note_error(self, error: Floats) -> None:
+        finite = error[np.isfinite(error)]
+        self.simulation_error = max(self.simulation_error, float(finite.max(initial=0.0)))
+
+    def label(self, values: Floats, name: str, /, **dims: Any) -> xr.DataArray:
+        """Label (draw, *dims, member) values, as (chain, draw, by..., profile, *dims)."""
+        target = self.target
+        own = {_dimension(column): list(labels) for column, labels in target.by.items()}
+        if target.profile_labels is not None:
+            own["profile"] = target.profile_labels.to_flat_index().to_numpy()
+        coords = own | {dim: _coordinate(labels) for dim, labels in dims.items()}
+        values = np.moveaxis(values, -1, 1).reshape(len(values), *map(len, coords.values()))
+        array = xr.DataArray(values, coords, ["draw", *coords], name, self._attributes())
         return by_chain(array, self.rates)
 
-    def _check_limits(self) -> None:
-        data = self.spec.data
-        if self.times.min() < self.start:
-            raise ArgumentError(
-                f"The time {self.times.min():g} is before the start, {self.start:g}. Times are on "
-                "the study's clock, not counted from the start, which defaults to the earliest entry."
-            )
-        if self.start < data.start:
-            warn(
-                f"start={self.start:g} is before the earliest entry, {data.start:g}. Nobody was "
-                "observed then, so that stretch rests on extending the first piece backward.",
-                ExtrapolationWarning,
-            )
-        if self.times.max() > data.end:
-            warn(
-                f"The time {self.times.max():g} is past the last follow-up, {data.end:g}. "
-                "Beyond it the hazards are assumed to stay as in their last piece.",
-                ExtrapolationWarning,
-            )
+    def _attributes(self) -> dict[str, Any]:
+        attributes: dict[str, Any] = {"start": self.start}
+        if self.target.averaged:
+            attributes["average_over"] = self.target.description()
+        changes = zip(self.data.transitions, self.rates.factors, strict=True)
+        if changed := [f"{name} times {factor:g}" for name, factor in changes if factor != 1]:
+            attributes["what_if"] = "; ".join(changed)
+        if not self.spec.is_markov:
+            attributes |= {"spent": self.spent, "simulation_error": self.simulation_error}
+        return attributes
 
-    def _check_covariates(self) -> None:
-        if self.covariates is None and self.spec.changing_columns:
-            raise ArgumentError(
-                f"{listing(self.spec.changing_columns)} changes over time, so a prediction needs "
-                "its course. Give it in covariates=, as a fixed value or a Trajectory."
-            )
-        if isinstance(self.covariates, Mapping):
-            known = [*self.spec.columns, *self.spec.data.covariates]
-            for name in (name for name in self.covariates if name not in known):
-                raise ArgumentError(
-                    f'covariates= names "{name}", which the data do not have. {suggest(name, known)}'
-                )
+
+def warn_beyond_data(rates: Rates, start: float, last: float) -> None:
+    data = rates.spec.data
+    if start < data.start:
+        warn(
+            f"start={start:g} is before the earliest entry, {data.start:g}. Nobody was "
+            "observed then, so that stretch rests on extending the first piece backward.",
+            ExtrapolationWarning,
+        )
+    if last > data.end:
+        warn(
+            f"The time {last:g} is past the last follow-up, {data.end:g}. "
+            "Beyond it the hazards are assumed to stay as in their last piece.",
+            ExtrapolationWarning,
+        )
 
 
 def by_chain(array: xr.DataArray, rates: Rates) -> xr.DataArray:
@@ -120,3 +154,11 @@ def by_chain(array: xr.DataArray, rates: Rates) -> xr.DataArray:
     coords = {"chain": np.arange(rates.chains), "draw": rates.draw_numbers, **array.coords}
     dims = ["chain", *array.dims]
     return xr.DataArray(values, dims=dims, coords=coords, name=array.name, attrs=array.attrs)
+
+
+def _dimension(column: str) -> str:
+    return f"by_{column}" if column in _DIMENSIONS else column
+
+
+def _coordinate(labels: Any) -> Any:
+    return list(labels) if isinstance(labels, tuple) else labels

@@ -2,17 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from bayesms.errors import ArgumentError
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.paths import PathHazards
+from bayesms.predict.arguments import checked_count
 from bayesms.predict.profiles import NEW_GROUP, Profiles, random_effects
 
 # Wide priors reach hazards that overflow. At exp(150) a transition is instant in any unit.
@@ -46,9 +45,7 @@ class Rates:
         chains, length = posterior.shape
         kept = np.arange(length)
         if draws is not None:
-            if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 1:
-                raise ArgumentError(f"draws= is a positive whole number, not {draws!r}.")
-            each = min(-(-draws // chains), length)
+            each = min(-(-checked_count(draws, "draws") // chains), length)
             kept = np.arange(each) * length // each
         effects = random_effects(posterior.spec)
         group_sd = np.array([posterior.flat(str(variable.scale)) for variable, _ in effects])

@@ -1,0 +1,97 @@
+"""Quantities that are sums of a course's features: probabilities, times and counts."""
+
+import numpy as np
+import xarray as xr
+
+from bayesms.errors import ArgumentError
+from bayesms.numerics.arrays import Floats
+from bayesms.predict.arguments import States, checked_amount, state_sets, state_values
+from bayesms.predict.hazard_curves import hazard_curves
+from bayesms.predict.question import Question
+
+
+def hazards(asked: Question, times: Floats, cumulative: bool) -> xr.DataArray:
+    asked.check_times(times)
+    sources = asked.rates.edges[:, 0]
+    values = asked.empty(len(sources), len(times))
+    for state in np.unique(sources):
+        curves = [
+            hazard_curves(asked.rates, cohort, asked.start, times, asked.spent, cumulative)
+            for cohort in asked.cohorts(state)
+        ]
+        values[:, sources == state] = np.concatenate(curves, -1).swapaxes(1, 2)[:, sources == state]
+    name = "cumulative_hazard" if cumulative else "hazard"
+    return asked.label(values, name, transition=asked.data.transitions, time=times)
+
+
+def transition_probabilities(asked: Question, times: Floats, states: States | None) -> xr.DataArray:
+    names, sets = state_sets(asked.data.states, states)
+    values = _from_each_state(asked, times, sets, 0)
+    dims = {"from_state": asked.data.states, "to_state": names, "time": times}
+    return asked.label(values, "probability", **dims)
+
+
+def state_probabilities(asked: Question, times: Floats, states: States | None) -> xr.DataArray:
+    asked.check_times(times)
+    names, sets = state_sets(asked.data.states, states)
+    values, shares = asked.empty(len(names), len(times)), asked.target.shares(asked.start)
+    for state in np.flatnonzero(shares.any(axis=0)):
+        part = asked.combine(asked.follow(state, times), sets)
+        values += shares[:, state, None, None, None] * part
+    return asked.label(values, "probability", state=names, time=times)
+
+
+def time_in_state(
+    asked: Question, times: Floats, states: States | None, values: object, discount: float
+) -> xr.DataArray:
+    if states is not None and values is not None:
+        raise ArgumentError("values= sums over all the states, so leave states= out.")
+    names, matrix = state_sets(asked.data.states, states)
+    if values is not None:
+        names, matrix = ["value"], state_values(asked.data, values)[None]
+    result = _from_each_state(asked, times, matrix, len(asked.data.states), discount)
+    dims = {"from_state": asked.data.states, "state": names, "time": times}
+    if values is None:
+        return asked.label(result, "time_in_state", **dims)
+    return asked.label(result, "value", **dims).isel(state=0, drop=True)
+
+
+def expected_transitions(asked: Question, times: Floats, discount: float) -> xr.DataArray:
+    each = np.eye(len(asked.data.transitions))
+    values = _from_each_state(asked, times, each, 2 * len(asked.data.states), discount)
+    dims = {"from_state": asked.data.states, "transition": asked.data.transitions, "time": times}
+    return asked.label(values, "expected_transitions", **dims)
+
+
+def dynamic_probabilities(
+    asked: Question, starts: Floats, ends: Floats, states: States | None
+) -> xr.DataArray:
+    asked.check_times(ends)
+    names, sets = state_sets(asked.data.states, states)
+    values = asked.empty(len(asked.data.states), len(names), len(starts))
+    for index, start in enumerate(starts):
+        for state in range(len(asked.data.states)):
+            course = asked.follow(state, ends[[index]], start=float(start))
+            values[:, state, :, index] = asked.combine(course, sets)[:, :, 0]
+    dims = {"from_state": asked.data.states, "to_state": names, "start": starts}
+    return with_moving_start(asked.label(values, "probability", **dims), asked)
+
+
+def with_moving_start(result: xr.DataArray, asked: Question) -> xr.DataArray:
+    del result.attrs["start"]
+    if asked.target.table is None:
+        asked.target.covers = {"the subjects in the state at each time or joining it later": None}
+        result.attrs["average_over"] = asked.target.description()
+    return result
+
+
+def _from_each_state(
+    asked: Question, times: Floats, matrix: Floats, first: int, discount: float = 0.0
+) -> Floats:
+    """(draw, from_state, row of the matrix, time, member)."""
+    asked.check_times(times)
+    options = {"integrals": first > 0, "discount": checked_amount(discount, "discount")}
+    values = asked.empty(len(asked.data.states), len(matrix), len(times))
+    for state in range(len(asked.data.states)):
+        values[:, state] = asked.combine(asked.follow(state, times, **options), matrix, first)
+    return values

@@ -1,0 +1,44 @@
+"""The fitted hazards on another graph, without the study's subjects."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesms.data import EventHistory
+from bayesms.data.arrays import CENSORED, StayArrays
+from bayesms.hazards.structure import Variable
+from bayesms.predict.rates import Rates
+
+
+def rewired(rates: Rates, wires: Sequence[tuple[int, int, int]]) -> Rates:
+    """Rates with a transition for each (source, target, the transition whose hazard it has).
+
+    The wires are sorted by source, and use every transition at least once.
+    """
+    spec, origins = rates.spec, [k for _, _, k in wires]
+    edges = [(source, target) for source, target, _ in wires]
+    states = [str(state) for state in range(max(np.max(edges) + 1, len(spec.data.states)))]
+    span = (np.array([time]) for time in (spec.data.start, spec.data.end, np.nan))
+    one_stay = StayArrays(np.array([0]), np.array([0]), np.array([CENSORED]), *span)
+    spec = replace(
+        spec,
+        data=EventHistory._from_arrays(one_stay, None, states, edges),
+        hazards=tuple(replace(spec.hazards[k], source=a, target=b) for a, b, k in wires),
+        variables=tuple(_moved(variable, origins) for variable in spec.variables),
+        options={},
+    )
+    slots = np.hstack([rates.own_slots(k) for k in origins])
+    return replace(rates, spec=spec, slots=slots, factors=rates.factors[origins])
+
+
+def without_subjects(rates: Rates) -> Rates:
+    """The same hazards, light enough to send to another process."""
+    return rewired(rates, [(a, b, k) for k, (a, b) in enumerate(rates.spec.data.edges)])
+
+
+def _moved(variable: Variable, origins: list[int]) -> Variable:
+    use, copy = np.nonzero(variable.uses[:, [1]] == origins)
+    uses = variable.uses[use]
+    uses[:, 1] = copy
+    return replace(variable, uses=uses)

@@ -1,0 +1,228 @@
+"""Whom a quantity is for: given profiles or an average, with covariates set by `by=`."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data.arrays import is_first
+from bayesms.data.design import profiles
+from bayesms.errors import ArgumentError, ExtrapolationWarning, counted, listing, suggest, warn
+from bayesms.hazards.specification import Specification
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.predict.arguments import as_list, checked_count
+from bayesms.predict.population import Cohort, covered_stays, initial_stays
+from bayesms.predict.rates import Rates
+from bayesms.predict.trajectory import NewGroup, Trajectory
+from bayesms.predict.weights import Bootstrap, Weights
+
+_FAR = 0.5  # of a covariate's observed range, beyond either end
+
+
+class Target:
+    """The keywords covariates, by, population, weights, bootstrap and seed, checked."""
+
+    def __init__(self, rates: Rates, given: Mapping[str, Any]) -> None:
+        covariates, population = given.get("covariates"), given.get("population")
+        self.by = _checked_by(rates.spec, given.get("by"))
+        self.study = _study(rates.spec, population)
+        self.table: pd.DataFrame | None = None
+        self.averaged = covariates is None
+        self.profile_labels = covariates.index if isinstance(covariates, pd.DataFrame) else None
+        self.covers: dict[str, None] = {}
+        self._given, self._seed = given, _bootstrap_seed(given)
+        self._draws = (np.arange(rates.chains)[:, None] * 2**32 + rates.draw_numbers).ravel()
+        if covariates is not None:
+            _refuse_averaging(given)
+            self.table = profile_table(rates.spec, covariates)
+        elif isinstance(population, pd.DataFrame):
+            self.table = profiles(population)
+        else:
+            require_courses(rates.spec, self.by)
+        self._fixed = self._fixed_weights(given.get("weights"))
+        for name in rates.spec.columns:
+            own = self.table[name] if self.table is not None and name in self.table else []
+            warn_if_far(rates.spec, name, list(self.by[name].values()) if name in self.by else own)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the dimensions of `by=`, and last the number of profiles."""
+        count = 1 if self.profile_labels is None else len(self.profile_labels)
+        return (*map(len, self.by.values()), count)
+
+    def cohorts(self, state: int, start: float) -> list[Cohort]:
+        """Those who are followed from `state`, once for each combination of values in `by=`."""
+        base, cohorts = self._cohort(state, start), []
+        for values in itertools.product(*(column.values() for column in self.by.values())):
+            frame = base.frame.copy(deep=False)
+            for name, value in zip(self.by, values, strict=True):
+                frame[name] = value
+            cohorts.append(Cohort(frame, base.weights))
+        return cohorts
+
+    def shares(self, start: float) -> Floats:
+        """The share (draw or 1, state) of each state among the study's subjects at `start`."""
+        stays, states = self.study.observed.recorded, len(self.study.data.states)
+        rows = initial_stays(self.study, start)
+        if self.table is not None or np.ptp(stays.source[rows]) == 0:
+            return np.bincount(stays.source[rows], minlength=states)[None] / len(rows)
+        return self._weights(stays.subject[rows], stays.source[rows], states)[:]
+
+    def description(self) -> str:
+        """Whom the averages so far cover, and how they are weighted."""
+        parts = list(self.covers)
+        if isinstance(self._given.get("population"), Mapping):
+            parts.append(f"selected by {dict(self._given['population'])}")
+        if self._given.get("weights") is not None:
+            parts.append("weighted")
+        if self._seed is not None:
+            parts.append("with a Bayesian bootstrap")
+        return "; ".join(parts)
+
+    def _cohort(self, state: int, start: float) -> Cohort:
+        if self.table is None:
+            rows, whom = covered_stays(self.study, state, start)
+            frame = self.study.observed.frame.iloc[rows]
+            subjects = self.study.observed.recorded.subject[rows]
+        elif self.averaged:
+            frame, subjects = self.table, np.arange(len(self.table))
+            whom = f"the {counted(len(frame), 'row')} of the given population"
+        else:
+            return Cohort(self.table)
+        if self.study.data.states[state] in self.study.data.absorbing:
+            return Cohort(frame.iloc[:1], np.ones((1, 1)))
+        self.covers[whom] = None
+        return Cohort(frame, self._weights(subjects, np.arange(len(frame)), len(frame)))
+
+    def _weights(self, subjects: Ints, member: Ints, members: int) -> Weights:
+        fixed = self._fixed[subjects]
+        if not fixed.any():
+            raise ArgumentError(
+                "Everyone whom one of these averages covers has the weight 0. Select subjects "
+                "with population= instead."
+            )
+        if self._seed is None:
+            return np.bincount(member, fixed, members)[None] / fixed.sum()
+        return Bootstrap(self._seed, self._draws, self._fixed, subjects, member, members)
+
+    def _fixed_weights(self, weights: Any) -> Floats:
+        count = self.study.data.n_subjects if self.table is None else len(self.table)
+        if weights is None:
+            return np.ones(count)
+        if isinstance(weights, str):
+            weights = self._weight_column(weights)
+        try:
+            values = np.asarray(weights, dtype=float)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.shape != (count,) or not (np.isfinite(values) & (values >= 0)).all():
+            raise ArgumentError(
+                f"weights= is a column's name, or one number for each of the {count:,} members "
+                "of the population. None may be negative, infinite or missing."
+            )
+        return values
+
+    def _weight_column(self, name: str) -> pd.Series:
+        data = self.study.data
+        known = data.covariates if self.table is None else self.table.columns
+        if name not in known:
+            raise ArgumentError(f'There is no column "{name}" for weights=. {suggest(name, known)}')
+        if self.table is not None:
+            return self.table[name]
+        column, first = data.stays[name], is_first(data.arrays.subject)
+        if np.diff(pd.factorize(column)[0])[~first[1:]].any():
+            raise ArgumentError(f'"{name}" changes within subjects. Give one weight per subject.')
+        return column[first]
+
+
+def profile_table(spec: Specification, covariates: Any) -> pd.DataFrame:
+    """`covariates=` as a table. A table may have other columns, but a dict may not."""
+    table, known = profiles(covariates), [*dict.fromkeys([*spec.columns, *spec.data.covariates])]
+    for name in () if table is covariates else table:
+        if name not in known:
+            raise ArgumentError(
+                f'covariates= names "{name}", which the data do not have. {suggest(name, known)}'
+            )
+    return table
+
+
+def require_courses(spec: Specification, given: Mapping[str, Any]) -> None:
+    """Refuse to carry the subjects' own values of a changing covariate forward."""
+    if unknown := [name for name in spec.changing_columns if name not in given]:
+        raise ArgumentError(
+            f"{listing(unknown)} changes over time, so a prediction needs its course. "
+            "Give it in covariates= or by=, as a fixed value or a Trajectory."
+        )
+
+
+def warn_if_far(spec: Specification, name: str, values: Any) -> None:
+    """Catch a value in the wrong unit, such as an age in months."""
+    if len(values) == 0 or not any(name in hazard.design.numeric for hazard in spec.hazards):
+        return
+    seen = spec.observed.frame[name].to_numpy(dtype=float)
+    numbers = pd.to_numeric(pd.Series(values), errors="coerce").astype(float)
+    room = _FAR * np.ptp(seen)
+    far = numbers[(numbers < seen.min() - room) | (numbers > seen.max() + room)]
+    if len(far):
+        warn(
+            f'"{name}" is {far.iloc[0]:g} here, far outside the fitted data ({seen.min():g} to '
+            f"{seen.max():g}). Check its unit: the result rests on extending its effect.",
+            ExtrapolationWarning,
+        )
+
+
+def _checked_by(spec: Specification, by: Any) -> dict[str, dict[Any, Any]]:
+    """For each column, its values by their labels."""
+    if by is not None and not isinstance(by, Mapping):
+        raise ArgumentError(f'by= lists values by column, as in {{"sex": ["F", "M"]}}, not {by!r}.')
+    checked = {}
+    for name, values in (by or {}).items():
+        if name not in spec.columns:
+            raise ArgumentError(
+                f'by= names "{name}", which is in no formula of this model, so setting it would '
+                f"change nothing. {suggest(name, spec.columns)}"
+            )
+        listed = list(values.values()) if isinstance(values, Mapping) else as_list(values)
+        if not listed or any(np.ndim(v) or isinstance(v, Mapping) for v in listed):
+            raise ArgumentError(f'by= needs a list of single values for "{name}", not {values!r}.')
+        labels = list(values) if isinstance(values, Mapping) else _labels(listed)
+        if len(set(labels)) < len(labels):
+            raise ArgumentError(f'by= repeats a value of "{name}". List each once.')
+        checked[name] = dict(zip(labels, listed, strict=True))
+    return checked
+
+
+def _labels(values: list[Any]) -> list[Any]:
+    if not any(isinstance(value, Trajectory | NewGroup) for value in values):
+        return values
+    return [str(value) for value in values]
+
+
+def _study(spec: Specification, population: Any) -> Specification:
+    if isinstance(population, Mapping):
+        return spec.with_data(spec.data.subset(population))
+    if population is not None and not isinstance(population, pd.DataFrame):
+        raise ArgumentError(
+            "population= is a DataFrame with a row per member, or a dict that selects among the "
+            f'study\'s subjects, such as {{"sex": "F"}}, not {type(population).__name__}.'
+        )
+    return spec
+
+
+def _bootstrap_seed(given: Mapping[str, Any]) -> int | None:
+    bootstrap, seed = given.get("bootstrap", False), given.get("seed")
+    if not isinstance(bootstrap, bool | np.bool_):
+        raise ArgumentError(f"bootstrap= is True or False, not {bootstrap!r}.")
+    seed = 0 if seed is None else checked_count(seed, "seed", least=0)
+    return seed if bootstrap else None
+
+
+def _refuse_averaging(given: Mapping[str, Any]) -> None:
+    for name in ("population", "weights", "bootstrap"):
+        if given.get(name) is not None and given[name] is not False:
+            raise ArgumentError(
+                f"covariates= gives a result for each profile, and {name}= belongs to an average. "
+                "To average over a table, give it as population=."
+            )
