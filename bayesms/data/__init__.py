@@ -2,6 +2,7 @@
 
 from bayesms.data import datasets
 from bayesms.data.arrays import StayArrays
+from bayesms.data.export import write_table
 from bayesms.data.history import EventHistory
 
-__all__ = ["EventHistory", "StayArrays", "datasets"]
+__all__ = ["EventHistory", "StayArrays", "datasets", "write_table"]

@@ -41,7 +41,7 @@ def plain(column: pd.Series, notes: list[str]) -> pd.Series:
         levels = plain(pd.Series(dtype.categories, name=column.name), notes)
         if levels.is_unique:
             codes = column.cat.codes
-            return pd.Series(pd.Categorical.from_codes(codes, levels, dtype.ordered))
+            return pd.Series(pd.Categorical.from_codes(codes, levels.rename(None), dtype.ordered))
     elif isinstance(dtype, pd.DatetimeTZDtype):
         notes.append(f"{quoted(column.name)} is kept as local time, without its time zone.")
         return column.dt.tz_localize(None)

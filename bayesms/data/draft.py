@@ -27,6 +27,7 @@ class Draft:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def __getitem__(self, chosen: Ints | Flags) -> "Draft":
+        """A copy of some of the stays."""
         return Draft(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def __len__(self) -> int:
@@ -46,15 +47,20 @@ class Draft:
         """Sorted by subject and time, with stays of no length in the order of their states."""
         # Stays that do not overlap sort by their middles as they would by entry and then exit.
         middle = self.entry / 2 + self.exit / 2
-        draft = self[time_order(self.subject, middle)]
+        draft = self if _is_sorted(self.subject, middle) else self[time_order(self.subject, middle)]
         order = chain_ties(draft, np.where(draft.entry == draft.exit, draft.exit, np.nan))
         return draft if order is None else draft[order]
 
 
+def _is_sorted(subject: Ints, time: Floats) -> bool:
+    """Whether rows are in order of subject and then time."""
+    step = np.diff(subject)
+    return bool(((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all())
+
+
 def time_order(subject: Ints, time: Floats) -> Ints:
     """The order by subject and then time. Tied rows keep their order."""
-    step = np.diff(subject)
-    if ((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all():
+    if _is_sorted(subject, time):
         return np.arange(len(subject))
     # Two sorts of one key take a third of the time of `np.lexsort`.
     rank = np.unique(time, return_inverse=True)[1]

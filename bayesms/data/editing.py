@@ -133,12 +133,14 @@ def censor_at(cohort: Cohort, horizon: Any) -> Cohort:
     result = replace(cohort, complete=select(stays, slice(None), **changed)).keeping(
         stays.entry < limit, f"Nobody is followed before the horizon {number(limit[0])}."
     )
-    template = (
-        "Ended follow-up at {horizon}, which left out {n} later event[|s] and {late:,} of the "
-        "subjects."
-    )
-    late = len(cohort.ids) - len(result.ids)
-    return result.noting(say(events, template, horizon=number(limit[0]), late=late))
+    template = "Ended follow-up at {horizon}, which left out {n} later event[|s]."
+    note = say(events, template, horizon=number(limit[0]))
+    return result.noting(note + _subjects_lost(cohort, result))
+
+
+def _subjects_lost(before: Cohort, after: Cohort) -> str:
+    lost = len(before.ids) - len(after.ids)
+    return say(lost, " That removed {n} subject[|s] with no other time.") if lost else ""
 
 
 def merge_states(cohort: Cohort, groups: Any) -> Cohort:
@@ -165,11 +167,8 @@ def merge_states(cohort: Cohort, groups: Any) -> Cohort:
     template = "Merged states into {names}; {n} transition[|s] within them no longer count[s|]."
     note = say((within & cohort.observed).sum(), template, names=listing(map(label, groups)))
     if absorbed.any():
-        template = (
-            " Left out {n} stay[|s] in a state that is now absorbing, and {lost:,} of the subjects."
-        )
-        note += say(absorbed.sum(), template, lost=len(cohort.ids) - len(merged.ids))
-    return merged.noting(note)
+        note += say(absorbed.sum(), " Left out {n} stay[|s] in a state that is now absorbing.")
+    return merged.noting(note + _subjects_lost(cohort, merged))
 
 
 def _merged_names(states: tuple[str, ...], groups: Any) -> list[str]:

@@ -20,11 +20,12 @@ def read_ids(table: Table, column: str, missing_values: list[str]) -> tuple[Ints
     if values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
         values = values.astype(np.int64)
     if values.dtype.kind in "iu":
+        values = values.astype(np.int64) if values.dtype.itemsize < 8 else values
         return _numbered(codes, values, np.argsort(values))
-    texts = _as_text(values)
+    absent = missing_values if table.from_file else [""]
+    codes, texts = _cleaned(table, codes, _as_text(values), absent)
     if table.from_file and (numbers := _plain_integers(texts)) is not None:
         return _numbered(codes, numbers, np.argsort(numbers))
-    codes, texts = _cleaned(table, codes, texts, missing_values if table.from_file else [""])
     # Shorter ids first, so that P2 comes before P10.
     order = np.argsort(texts, kind="stable")
     order = order[np.argsort(np.strings.str_len(texts)[order], kind="stable")]
@@ -62,6 +63,9 @@ def _cleaned(
     if table.from_file:
         escaped = np.flatnonzero(np.strings.startswith(clean, "'"))
         clean[escaped] = [unescape(text) for text in clean[escaped]]
+    suspects = np.strings.str_len(clean) <= max(map(len, missing_values))
+    if (clean == texts).all() and not set(clean[suspects].tolist()) & set(missing_values):
+        return codes, texts
     cells = pd.Series(clean.astype(object), dtype=object)
     merged, distinct = pd.factorize(cells.mask(cells.isin(missing_values)))
     return np.append(merged, -1)[codes], np.asarray(distinct).astype(StringDType())

@@ -176,11 +176,13 @@ class StateNames:
             if not rows.any():
                 continue
             found = sorted({codes[k] for k in np.unique(cells[rows])})
-            remedies = [f"If {quoted(found[0])} marks censoring, list it in censored=."]
-            remedies *= may_censor
+            code = quoted(found[0]) if found[0] else 'an empty cell ("")'
+            remedies = [f"If {code} marks censoring, list it in censored=."] if may_censor else []
             if found != [""]:
                 remedies.append(f"To make a state of {listing(found)}, list it in states=.")
             if self.closed:
                 remedies.append(f"The declared states are {listing(self.names, most=20)}.")
-            text = " ".join([*remedies, "Otherwise correct the table."])
+            text = " ".join(
+                [*remedies, "Otherwise correct the table."] if remedies else ["Fill it in."]
+            )
             refuse(column, rows, "{n} row[|s] [has|have] " + what + " in {column}", "{r}", r=text)

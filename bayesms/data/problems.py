@@ -65,7 +65,7 @@ class Findings:
 
         def detail(k: int) -> str:
             cell = cells.iloc[rows[k]]
-            return "empty" if pd.isna(cell) else f'"{visible(cell)[:60]}"'
+            return "missing" if pd.isna(cell) else f'"{visible(cell)[:60]}"'
 
         self.refuse(rows, what, remedy, detail, column=f'"{visible(column)}"', **values)
         self.set_aside(rows)

@@ -125,8 +125,8 @@ class Reading:
 
     def draft(self, source: Ints, target: Ints, entry: Floats, exit: Floats) -> Draft:
         """One stay for each readable row."""
-        rows = np.arange(len(self.subject))
-        return Draft(rows, self.subject, source, target, entry, exit)[self.readable_rows()]
+        draft = Draft(np.arange(len(self.subject)), self.subject, source, target, entry, exit)
+        return draft[self.readable_rows()] if self.findings.problems else draft
 
     def covariate_columns(self) -> dict[str, str]:
         """The table's column for each covariate."""

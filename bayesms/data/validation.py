@@ -33,8 +33,8 @@ class _Checks:
 
     def lengths(self) -> None:
         draft, columns = self.draft, self.reading.columns
-        end = next(columns[k] for k in ("exit", "time", "id") if k in columns)
-        scale = f"{quoted(columns['entry'])} and {quoted(end)}" if "entry" in columns else "times"
+        named = [quoted(columns[k]) for k in ("entry", "time", "exit") if k in columns]
+        scale = " and ".join(named) if len(named) > 1 else "all times"
         self._refuse(
             self.reversed,
             "{n} stay[|s] end[s|] before [it begins|they begin]",
@@ -103,8 +103,8 @@ class _Checks:
         self._refuse(
             absorbed | (final[draft.source] & holds_something),
             "{n} stay[|s] [comes|come] after absorption",
-            "A history ends when an absorbing state is reached. Remove what follows, or declare "
-            "the way out of that state in transitions=.",
+            "A history ends in a state that has no way out. Correct the states, remove what "
+            "follows, or declare the way out in transitions=.",
             with_previous=True,
         )
         self._refuse(

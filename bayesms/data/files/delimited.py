@@ -10,6 +10,7 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesms.data.files import grid
@@ -71,7 +72,7 @@ def read_delimited(data: bytes, request: Request) -> Table:
     _check_records(sample, len(header), names, body.separator)
     # pandas types the columns of a plain file much faster than `type_cells` can.
     plain = body.separator == "," and request.options.get("decimal") != ","
-    frame = _parse(body, names, _text_columns(names, sample, request, plain), request)
+    frame = _read_cells(body, names, _text_columns(names, sample, request, plain), request)
     separators = data.count(body.separator.encode(), body.offset)
     if separators != (width - 1) * len(frame):
         _check_records(body.records(), len(header), names, body.separator)
@@ -137,6 +138,31 @@ def _text_columns(
         for position, name in enumerate(names)
         if name in verbatim or position in padded or not plain
     }
+
+
+def _read_cells(
+    body: _Body, names: list[str], types: dict[int, Any], request: Request
+) -> pd.DataFrame:
+    """Ids are read as integers, at half the cost of text, if no cell is written like 007."""
+    ids = [names.index(match) for name in request.ids for match in matching(name, names)]
+    _, first = next(body.records(), (0, []))
+    if all(k < len(first) and first[k].isdecimal() for k in ids) and not _has_padding(body):
+        frame = _parse(body, names, {k: t for k, t in types.items() if k not in ids}, request)
+        if all(frame[k].dtype == np.int64 for k in ids):
+            return frame
+    return _parse(body, names, types, request)
+
+
+def _has_padding(body: _Body) -> bool:
+    """Whether any cell begins with a plus sign, or with a zero and another digit."""
+    text = np.frombuffer(body.data, dtype=np.uint8)[body.offset - 1 :]
+    starts = list(f'{body.separator}\n\t "'.encode())
+    for offset in range(0, len(text), _SAMPLE_BYTES):
+        block = text[offset : offset + _SAMPLE_BYTES + 2]
+        padded = (block[1:-1] == ord("0")) & (block[2:] - ord("0") < 10) | (block[1:-1] == ord("+"))
+        if np.isin(block[:-2][padded], starts).any():
+            return True
+    return False
 
 
 def _parse(body: _Body, names: list[str], types: dict[int, Any], request: Request) -> pd.DataFrame:

@@ -119,9 +119,32 @@ def _r_duration(values: Any, attributes: Any) -> Any:
     return pd.to_timedelta(_r_numbers(values) * seconds[attributes["units"][0]], unit="s").array
 
 
+def _r_labelled(values: Any, attributes: Any) -> Any:
+    """A column that haven brought from Stata, SPSS or SAS, as a factor if all has a label."""
+    column, codes = pd.Series(values), attributes.get("labels")
+    if not hasattr(codes, "coords"):
+        return values
+    labels = dict(zip(codes.values.tolist(), map(str, codes[codes.dims[0]].values), strict=True))
+    if not column.dropna().isin(list(labels)).all():
+        return values
+    return pd.Categorical(column.map(labels), list(dict.fromkeys(labels.values())))
+
+
+def _r_integer64(values: Any, attributes: Any) -> Any:
+    """bit64 keeps the bits of an integer in a double."""
+    numbers = np.asarray(values, dtype=np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min)
+
+
 def _r(path: Path, request: Request) -> Table:
     rdata = _library("rdata")
-    classes = {"Date": _r_date, "POSIXct": _r_moment, "difftime": _r_duration}
+    classes = {
+        "Date": _r_date,
+        "POSIXct": _r_moment,
+        "difftime": _r_duration,
+        "haven_labelled": _r_labelled,
+        "integer64": _r_integer64,
+    }
     read = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
     with warnings.catch_warnings():
         # It warns of each class that it passes over, such as a tibble's.

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ MISSING_VALUES = ("NA", ".", "NaN", "nan", "N/A", "n/a", "#N/A", "NULL", "null")
 _FILLER = re.compile(r"[\s_.\-]+")
 
 
-def name_key(name: object) -> str:
+@lru_cache(maxsize=1024)
+def name_key(name: str) -> str:
     """What is left of a column's name without its case, spaces and punctuation."""
-    return _FILLER.sub("", unicodedata.normalize("NFKC", str(name)).casefold())
+    return _FILLER.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
 def cell_text(value: object) -> str:
@@ -44,7 +46,7 @@ class Request:
 
     def matches(self, names: Iterable[object]) -> int:
         """How many of the expected columns are among the names."""
-        return len({name_key(n) for n in self.columns} & {name_key(n) for n in names})
+        return len({name_key(str(n)) for n in self.columns} & {name_key(str(n)) for n in names})
 
     def verbatim(self, names: Sequence[str]) -> set[str]:
         """Those of the names whose cells must not be read as numbers."""
@@ -96,7 +98,7 @@ def matching(name: object, names: Sequence[str]) -> list[str]:
     """The exact name if it is there, otherwise those that resemble it."""
     if str(name) in names:
         return [str(name)]
-    return [other for other in names if name_key(other) == name_key(name)]
+    return [other for other in names if name_key(other) == name_key(str(name))]
 
 
 def check_names(names: Sequence[str]) -> None:

@@ -19,7 +19,7 @@ def read_events(reading: Reading, initial: object, closing: object, exact: bool)
     """Each row opens a stay, which the subject's next row or the end of follow-up closes."""
     if closing is not None:
         reading.columns["closing"] = name = "closing="
-        reading.table.frame = reading.table.frame.assign(**{name: closing})
+        reading.table.frame[name] = str(closing)
     reading.read_times(["time"], optional=["exit", "closing"])
     state, time = reading.read_states("state", may_censor=True), reading.times["time"]
     end = _ends_of_follow_up(reading)

@@ -1,0 +1,238 @@
+"""``bayesms inspect``: what a table holds and all that is wrong with it, before any fit.
+
+The data layer is imported inside the functions, so that ``--help`` does not wait for pandas.
+"""
+
+import keyword
+import os
+import tomllib
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bayesms.cli.terminal import FAILED, show, wrapped
+from bayesms.errors import ArgumentError, BayesmsError, DataError, StorageError, counted
+
+if TYPE_CHECKING:
+    from bayesms.analysis.data_section import DataSection
+    from bayesms.data import EventHistory
+
+_COLUMN_KEYS = ("id", "from_state", "to_state", "state", "entry", "exit", "time", "status")
+_MOST_TERMS, _MOST_LEVELS = 5, 10
+
+
+@dataclass
+class _Inspection:
+    paragraphs: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    history: "EventHistory | None" = None
+    advice: str = ""
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A table, or an analysis file (.toml).")],
+    layout: Annotated[
+        str | None,
+        typer.Option(
+            help="stays, subjects, transitions, wide, mstate, counting or events. By default, "
+            "the one whose columns the table has."
+        ),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A data key of the analysis file, such as id=patient or censored=11. Repeatable.",
+        ),
+    ] = None,
+    write: Annotated[
+        Path | None, typer.Option(help="Write a starting analysis file with this name.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace that file if it exists.")
+    ] = False,
+) -> None:
+    """Show transition counts, person-time, crude rates, missing values and every problem."""
+    if file.suffix.lower() == ".toml":
+        if layout or settings or write:
+            raise ArgumentError("--layout, --set and --write are for a table, not an analysis.")
+        _show(_inspect_analysis(file))
+        return
+    if write is not None:
+        _check_target(write, overwrite)
+    keys = _parse_settings(settings or []) | ({"layout": layout} if layout else {})
+    found, section = _inspect_table(file, keys)
+    if write is not None:
+        _write_starter(write, section, found.history)
+        found.paragraphs.append(f"Wrote {write}.")
+    _show(found)
+
+
+def _show(found: _Inspection) -> None:
+    problems = [wrapped(text, f"{k}. ", "   ") for k, text in enumerate(found.problems, 1)]
+    verdict = "\n".join(
+        [f"{counted(len(problems), 'problem')}:", *problems, "", found.advice]
+    ).rstrip()
+    show("\n\n".join([*found.paragraphs, verdict if problems else "No problems."]))
+    if problems:
+        raise typer.Exit(FAILED)
+
+
+def _parse_settings(settings: list[str]) -> dict[str, Any]:
+    """Values are TOML, or else text. ``time.ill=day`` sets one entry of a table."""
+    keys: dict[str, Any] = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        key, dot, entry = key.strip().partition(".")
+        if not equals or key in ("file", "example"):
+            raise ArgumentError(
+                f'--set takes a key and a value, as in id=patient, not "{setting}".'
+            )
+        value: Any = text
+        if key not in _COLUMN_KEYS or text.startswith(("{", "[", '"')):
+            with suppress(tomllib.TOMLDecodeError):
+                value = tomllib.loads(f"value = {text}")["value"]
+        earlier = keys[key] if isinstance(keys.get(key), dict) else {}
+        keys[key] = earlier | {entry: value} if dot else value
+    return keys
+
+
+def _section(keys: dict[str, Any]) -> "DataSection":
+    from pydantic import ValidationError
+
+    from bayesms.analysis.data_section import DataSection
+
+    try:
+        return DataSection(**keys)
+    except ValidationError as error:
+        first = error.errors()[0]
+        own = first.get("ctx", {}).get("error")
+        raise ArgumentError(str(own or f'"{first["loc"][0]}": {first["msg"]}.')) from None
+
+
+def _needed_columns(keys: dict[str, Any]) -> dict[str, list[str]]:
+    """For each layout that the keys allow, the columns that it would read."""
+    from bayesms.analysis.data_section import layout_keywords
+    from bayesms.data.constructors import LAYOUTS
+
+    if isinstance(keys.get("time"), dict):
+        return {"wide": [str(column) for column in keys["time"].values()]}
+    own = {layout: layout_keywords(layout) for layout in LAYOUTS if layout != "wide"}
+    given = {key for key in keys if any(key in keywords for keywords in own.values())}
+    allowed = [layout for layout in own if given <= set(own[layout])] or list(own)
+    values = {layout: own[layout] | keys for layout in allowed}
+    return {
+        layout: [str(named[k]) for k in _COLUMN_KEYS if k in own[layout] and named[k] is not None]
+        for layout, named in values.items()
+    }
+
+
+def _inspect_table(file: Path, keys: dict[str, Any]) -> tuple[_Inspection, "DataSection"]:
+    from bayesms.data import overview
+    from bayesms.data.options import FileOptions
+
+    # The keys that say how to read the file are checked before it is read with them.
+    _section({k: keys[k] for k in FileOptions.__annotations__ if k in keys} | {"file": file})
+    layouts = _needed_columns(keys)
+    table = overview.look_at(file, layouts, keys)
+    layout = keys.get("layout") or overview.likely_layout(table, layouts)
+    section = _section(keys | {"file": file, "layout": layout})
+    found = _load(section, Path())
+    how = "" if "layout" in keys else " (a guess; --layout overrides it)"
+    heading = f'{file.name}: {counted(len(table.frame), "row")}, layout "{layout}"{how}'
+    columns = [] if found.history else [overview.describe_columns(table.frame)]
+    found.paragraphs[:0] = [heading, *columns]
+    found.advice = "Give a keyword with --set, as in --set censored=0 or --set same_time=order."
+    return found, section
+
+
+def _load(section: "DataSection", folder: Path) -> _Inspection:
+    from bayesms.data import overview
+    from bayesms.data.problems import HistoryError
+
+    try:
+        history = section.load(folder)
+    except HistoryError as error:
+        found = _Inspection(problems=list(error.problems))
+        if error.counts is not None and len(error.counts):
+            counts = overview.describe_counts(error.counts)
+            found.paragraphs.append(f"Provisional counts, until the problems are solved:\n{counts}")
+        return found
+    except DataError as error:
+        return _Inspection(problems=[str(error)])
+    return _Inspection(overview.describe_history(history), history=history)
+
+
+def _inspect_analysis(file: Path) -> _Inspection:
+    """Read the data and specify the models as a run does, stopping short of PyMC."""
+    from bayesms.analysis.document import read_text
+    from bayesms.analysis.reading import read_analysis
+    from bayesms.hazards.build import specify
+
+    analysis = read_analysis(read_text(file))
+    found = _load(analysis.data, file.parent)
+    if found.history is None:
+        return found
+    main = analysis.model.arguments()
+    refits = {f'the refit "{s.title}"': main | s.arguments() for s in analysis.sensitivity}
+    for where, arguments in ({"[model]": main} | refits).items():
+        try:
+            caveats = specify(found.history, arguments)[1]
+        except BayesmsError as error:
+            found.problems.append(f"In {where}: {error}")
+        else:
+            found.paragraphs += [f"Caution for {where}: {caveat}" for caveat in caveats]
+    return found
+
+
+def _check_target(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() != ".toml":
+        raise ArgumentError(f'An analysis file ends in .toml, but --write names "{path}".')
+    if path.exists() and not overwrite:
+        raise StorageError(f'"{path}" exists already. Choose another name, or pass --overwrite.')
+
+
+def _write_starter(path: Path, section: "DataSection", history: "EventHistory | None") -> None:
+    import tomli_w
+
+    from bayesms.analysis.data_section import layout_keywords
+
+    def from_here(file: Path) -> str:
+        with suppress(ValueError):  # On Windows no path leads to another drive.
+            return Path(os.path.relpath(file.resolve(), path.resolve().parent)).as_posix()
+        return file.resolve().as_posix()
+
+    given = section.model_dump(exclude_defaults=True)
+    for table in (given, *given.get("join", ())):
+        table["file"] = from_here(table["file"].expanduser())
+    usual = {k: v for k, v in layout_keywords(section.layout).items() if isinstance(v, str)}
+    data = {"file": given["file"], "layout": section.layout} | usual | given
+    text = (
+        f"{tomli_w.dumps({'data': data})}\n[model]\n"
+        '# A first guess. Keep the covariates that your question needs; "1" means none.\n'
+        f"{tomli_w.dumps({'formula': _first_formula(history) if history else '1'})}"
+    )
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise StorageError(f'"{path}" cannot be written: {error.strerror}.') from None
+
+
+def _first_formula(history: "EventHistory") -> str:
+    """The first few covariates that the model takes as they are, without a caveat."""
+    from bayesms.hazards.build import specify
+
+    stays, terms = history.stays, list[str]()
+    unavoidable = len(specify(history, {})[1])
+    for name in history.covariates[: 4 * _MOST_TERMS]:
+        measured = stays[name].dtype.kind in "iufb"
+        if len(terms) < _MOST_TERMS and (measured or stays[name].nunique() <= _MOST_LEVELS):
+            term = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+            with suppress(BayesmsError):
+                caveats = specify(history, {"formula": " + ".join([*terms, term])})[1]
+                terms += [term] if len(caveats) <= unavoidable else []
+    return " + ".join(terms) or "1"

@@ -1,0 +1,99 @@
+"""``bayesms inspect``."""
+
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+from typer.testing import CliRunner
+
+from bayesms import datasets
+from bayesms.cli import app
+from tests.data.helpers import random_history
+
+HEADER = "id,from,to,entry,exit,bmi\n"
+
+
+def inspect(*arguments):
+    result = CliRunner().invoke(app, ["inspect", *map(str, arguments)], catch_exceptions=False)
+    return result.exit_code, re.sub(r"\s+", " ", result.output)
+
+
+@pytest.fixture
+def stays(tmp_path):
+    path = tmp_path / "stays.csv"
+    path.write_text(HEADER + "1,0,1,0,2,\n1,1,2,2,6,\n\n2,0,cens,0,6,22\n")
+    return path
+
+
+def test_counts_rates_missing_values_and_notes_are_shown(stays):
+    status, output = inspect(stays)
+    assert status == 0
+    for part in (
+        "0->1 1 8 0.125",
+        "1->2 1 4 0.25",
+        "bmi (1 subject)",
+        "1 empty row",
+        "No problems",
+    ):
+        assert part in output
+
+
+def test_every_problem_is_shown_at_once_with_the_counts_so_far(stays):
+    stays.write_text(HEADER + "1,0,1,5,2,\n2,0,1,0,x,20\n3,0,censored,0,6,22\n4,0,1,0,4,\x1b[2J\n")
+    status, output = inspect(stays)
+    assert status == 1
+    for part in ("3 problems", "id 1; line 2", "id 2; line 3", "id 3; line 4", "0->1 1 10 0.1"):
+        assert part in output
+    assert "\x1b" not in output
+
+
+@pytest.mark.parametrize(("name", "layout"), [("sir.cont", "transitions"), ("fourD", "subjects")])
+def test_the_layout_is_told_from_the_columns(name, layout):
+    status, output = inspect(datasets.path(name))
+    assert (status, f'layout "{layout}"' in output) == (0, True)
+
+
+def test_the_long_form_is_not_taken_for_another_layout(tmp_path):
+    random_history(0).to_mstate().to_csv(tmp_path / "long.csv", index=False)
+    assert 'layout "mstate"' in inspect(tmp_path / "long.csv")[1]
+
+
+def test_keys_are_set_on_the_command_line():
+    settings = ["time=exit", "status=cause", "censored=[]", "states.1=induced", "states.2=birth"]
+    arguments = [part for setting in settings for part in ("--set", setting)]
+    assert "112 rows have an undeclared state" in inspect(datasets.path("abortion"), *arguments)[1]
+    assert 'Did you mean "censored"' in inspect(datasets.path("fourD"), "--set", "censord=1")[1]
+
+
+def test_the_starting_file_is_accepted_and_not_overwritten(tmp_path):
+    target = tmp_path / "analysis.toml"
+    assert inspect(datasets.path("fourD"), "--write", target)[0] == 0
+    # The other two covariates are constant.
+    assert tomllib.loads(target.read_text())["model"] == {"formula": "sex + age"}
+    status, output = inspect(target)
+    assert (status, "0->1 243" in output) == (0, True)
+    target.write_text("# mine")
+    assert "--overwrite" in inspect(datasets.path("fourD"), "--write", target)[1]
+    assert target.read_text() == "# mine"
+
+
+@pytest.mark.parametrize(("formula", "cause"), [("bmi", "missing"), ("bim", 'Did you mean "bmi"')])
+def test_an_analysis_that_a_fit_would_refuse_is_refused(stays, formula, cause):
+    analysis = stays.with_name("analysis.toml")
+    analysis.write_text(f'[data]\nfile = "stays.csv"\n[model]\nformula = "{formula}"\n')
+    status, output = inspect(analysis)
+    assert (status, cause in output) == (1, True)
+
+
+def test_pymc_is_not_imported(stays):
+    code = (
+        "import sys; from bayesms.cli import app\n"
+        "for line in (['stays.csv', '--write', 'a.toml'], ['a.toml']):\n"
+        "    app(['inspect', *line], standalone_mode=False)\n"
+        "print({'pymc', 'pytensor', 'arviz'} & set(sys.modules))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=stays.parent, text=True)
+    assert output.count("No problems") == 2
+    assert output.endswith("set()\n")
