@@ -157,7 +157,8 @@ def _labelled(result: Any) -> xr.DataArray:
     if isinstance(result, pd.Series):
         result = result.to_xarray()
     try:
-        return xr.DataArray(result).astype(float)
+        labelled = result if isinstance(result, xr.DataArray) else xr.DataArray(result)
+        return labelled if labelled.dtype == float else labelled.astype(float)
     except (TypeError, ValueError):
         raise ArgumentError(
             f"The estimator returned a {type(result).__name__}. Make it return the numbers of "
@@ -187,7 +188,7 @@ def _repeat(
             except BayesmsError as error:
                 reason = str(error)
             else:
-                values[index] = found.reindex_like(like, copy=False).to_numpy()
+                values[index] = (found.reindex_like(like) if like.coords else found).to_numpy()
     return values, reason
 
 

@@ -80,8 +80,8 @@ def fit_blocks(
         if not (event := np.concatenate(events)).any():
             continue
         # Learning on common rows gives a shared factor or spline one coding.
-        learners = [at_risk[edge] for edge in edges if formulas[edge] is not None]
-        known = frame.iloc[np.unique(np.concatenate([at_risk[0][:0], *learners]))]
+        sources = [data.edges[edge][0] for edge in edges if formulas[edge] is not None]
+        known = frame[np.isin(arrays.source, sources)]
         designs = {edge: Design.learn(formulas[edge], known) for edge in edges}
         parts, terms = _parts(data, designs, sharing, baseline, reset)
         coded = [part.code(frame.iloc[at_risk[part.edge]], len(terms)) for part in parts]

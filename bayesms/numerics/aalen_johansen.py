@@ -45,54 +45,53 @@ def _multiply(
     covariances: Floats,
 ) -> None:
     """Fill in the product of I + dA, and the covariances of pairs of its rows, after `steps`."""
-    size, n_edges = products.shape[1], len(edges)
-    product, cov = np.zeros((size, size)), np.zeros((len(pairs), size, size))
-    active, flow = np.zeros(n_edges, np.int64), np.zeros(n_edges)
+    size, n_pairs = products.shape[1], len(pairs)
+    product, cov = np.zeros((size, size)), np.zeros((n_pairs, size, size))
+    moves, flow = np.zeros(len(edges), np.int64), np.zeros((len(edges), size))
     for i in range(size):
         product[i, i] = 1.0
     done = 0
     for out in range(len(steps)):
         for step in range(done, steps[out]):
-            n_active = 0
-            for e in range(n_edges):
+            n_moves = 0
+            for e in range(len(edges)):
                 if increments[step, e] != 0.0:
-                    active[n_active] = e
-                    n_active += 1
-            moves = active[:n_active]
-            for pair in range(len(pairs)):
-                for i in range(size):
-                    _move(cov[pair, i, :], increments[step], edges, moves, flow)
-                for j in range(size):
-                    _move(cov[pair, :, j], increments[step], edges, moves, flow)
-                for e in moves:
-                    for f in moves:
-                        a, b, c, d = edges[e, 0], edges[e, 1], edges[f, 0], edges[f, 1]
-                        added = link[e, f] * common[step, e] * common[step, f]
-                        added += own[step, e] if e == f else 0.0
-                        added *= product[pairs[pair, 0], a] * product[pairs[pair, 1], c]
-                        cov[pair, a, c] += added
-                        cov[pair, b, d] += added
-                        cov[pair, a, d] -= added
-                        cov[pair, b, c] -= added
-            for i in range(size):
-                _move(product[i, :], increments[step], edges, moves, flow)
+                    moves[n_moves] = e
+                    n_moves += 1
+            for pair in range(n_pairs):
+                _move(cov[pair], increments[step], edges, moves, n_moves, flow)
+                _move(cov[pair].T, increments[step], edges, moves, n_moves, flow)
+                for k in range(n_moves * n_moves):
+                    e, f = moves[k // n_moves], moves[k % n_moves]
+                    a, b, c, d = edges[e, 0], edges[e, 1], edges[f, 0], edges[f, 1]
+                    added = link[e, f] * common[step, e] * common[step, f]
+                    added += own[step, e] if e == f else 0.0
+                    added *= product[pairs[pair, 0], a] * product[pairs[pair, 1], c]
+                    cov[pair, a, c] += added
+                    cov[pair, b, d] += added
+                    cov[pair, a, d] -= added
+                    cov[pair, b, c] -= added
+            _move(product, increments[step], edges, moves, n_moves, flow)
         done = steps[out]
-        # Loops, as assigning to slices would triple the time to compile.
         for i in range(size):
             for j in range(size):
                 products[out, i, j] = product[i, j]
-                for pair in range(len(pairs)):
+                for pair in range(n_pairs):
                     covariances[out, pair, i, j] = cov[pair, i, j]
 
 
 @kernel
-def _move(row: Floats, increments: Floats, edges: Ints, moves: Ints, flow: Floats) -> None:
-    """Multiply a row by I + dA in place. Tied transitions all draw on the old row."""
-    for e in moves:
-        flow[e] = row[edges[e, 0]] * increments[e]
-    for e in moves:
-        row[edges[e, 0]] -= flow[e]
-        row[edges[e, 1]] += flow[e]
+def _move(
+    matrix: Floats, increments: Floats, edges: Ints, moves: Ints, n_moves: int, flow: Floats
+) -> None:
+    """Multiply by I + dA in place. Tied transitions all draw on the old matrix."""
+    for k in range(n_moves):
+        for i in range(len(matrix)):
+            flow[k, i] = matrix[i, edges[moves[k], 0]] * increments[moves[k]]
+    for k in range(n_moves):
+        for i in range(len(matrix)):
+            matrix[i, edges[moves[k], 0]] -= flow[k, i]
+            matrix[i, edges[moves[k], 1]] += flow[k, i]
 
 
 def product_limit(
