@@ -54,7 +54,7 @@ def check_size(*lengths: int) -> None:
 
 def coded_cohort(rates: Rates, cohort: Cohort, start: float) -> tuple[Profiles, Any, Any]:
     """The distinct profiles, which of them each member has, and their summed weights."""
-    profiles, code = Profiles.of(rates.spec, cohort.frame).distinct()
+    profiles, code = (cohort.coded or Profiles.of(rates.spec, cohort.frame)).distinct()
     if start < profiles.known_from:
         raise ArgumentError(
             f"A Trajectory begins at {profiles.known_from:g}, after the start at {start:g}. "

@@ -74,13 +74,14 @@ def dynamic_probabilities(
             course = asked.follow(state, ends[[index]], start=float(start))
             values[:, state, :, index] = asked.combine(course, sets)[:, :, 0]
     dims = {"from_state": asked.data.states, "to_state": names, "start": starts}
-    return with_moving_start(asked.label(values, "probability", **dims), asked)
+    return with_moving_start(asked.label(values, "probability", **dims), asked, "in the state")
 
 
-def with_moving_start(result: xr.DataArray, asked: Question) -> xr.DataArray:
+def with_moving_start(result: xr.DataArray, asked: Question, whom: str) -> xr.DataArray:
+    """Mend the attributes of a result whose average covers other subjects at each time."""
     del result.attrs["start"]
     if asked.target.table is None:
-        asked.target.covers = {"the subjects in the state at each time or joining it later": None}
+        asked.target.covers = {f"the subjects {whom} at each time or joining it later": None}
         result.attrs["average_over"] = asked.target.description()
     return result
 

@@ -9,6 +9,7 @@ from bayesms.data.arrays import is_first
 from bayesms.errors import counted, warn
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.predict.profiles import Profiles
 from bayesms.predict.weights import Weights
 
 _FEWEST_FOR_SHARES = 20
@@ -20,6 +21,7 @@ class Cohort:
 
     frame: pd.DataFrame
     weights: Weights | None = None  # (draw or 1, member)
+    coded: Profiles | None = None  # the frame, for a cohort that is followed many times
 
 
 def covered_stays(spec: Specification, state: int, start: float) -> tuple[Ints, str]:

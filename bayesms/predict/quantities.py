@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
 from bayesms.inference.posterior import Posterior
-from bayesms.predict import occupation
+from bayesms.predict import intermediate, occupation, passage
 from bayesms.predict.arguments import Label, States, checked_amount, checked_times
 from bayesms.predict.hazard_curves import ratio_draws
 from bayesms.predict.question import Question, Shared, by_chain
@@ -29,6 +29,11 @@ QUANTITIES = (
     "dynamic_probabilities",
     "time_in_state",
     "expected_transitions",
+    "first_passage_probabilities",
+    "first_passage_quantiles",
+    "extra_length_of_stay",
+    "attributable_mortality",
+    "attributable_fraction",
 )
 
 
@@ -211,6 +216,87 @@ class Quantities:
         asked, times = self._ask(start, shared, "discount"), checked_times(horizon, "horizon")
         return _up_to(occupation.expected_transitions(asked, times, discount), horizon)
 
+    def first_passage_probabilities(
+        self,
+        times: ArrayLike,
+        start: float | None = None,
+        *,
+        states: States | None = None,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """The probability of having been in a state or set of `states` since `start`.
+
+        The dimensions are (chain, draw, from_state, to_state, time).
+        """
+        asked = self._ask(start, shared, "states")
+        return passage.probabilities(asked, checked_times(times), states)
+
+    def first_passage_quantiles(
+        self,
+        quantiles: ArrayLike = 0.5,
+        start: float | None = None,
+        *,
+        states: States | None = None,
+        horizon: float | None = None,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """The times at which `first_passage_probabilities` reach `quantiles`.
+
+        The dimensions are (chain, draw, from_state, to_state, quantile). A time is on the study's
+        clock, and infinite if it is past `horizon`, by default the end of follow-up. Those who
+        end elsewhere first never arrive, so it is not the time among those who do.
+        """
+        asked = self._ask(start, shared, "states", "horizon")
+        levels = checked_times(quantiles, "quantiles")
+        return passage.quantiles(asked, levels, states, self._horizon(horizon))
+
+    def extra_length_of_stay(
+        self,
+        horizon: float | None = None,
+        start: float | None = None,
+        *,
+        times: ArrayLike | None = None,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """By how much an intermediate event prolongs the stay, as (chain, draw, weighting).
+
+        The mean stay after having the event at time s is compared with that of the same subjects
+        if still in the initial state at s. The difference is averaged over the time of leaving
+        the initial state among "all", the "exposed", who have the event, and the "unexposed".
+
+        Parameters
+        ----------
+        horizon
+            Stays count up to this time, by default the end of follow-up.
+        times
+            Give the difference at these times s instead, as (chain, draw, time).
+        """
+        asked, end = self._ask(start, shared, "horizon", "times"), self._horizon(horizon)
+        if times is None:
+            return intermediate.extra_stay(asked, end)
+        return intermediate.extra_stay_at(asked, checked_times(times), end)
+
+    def attributable_mortality(
+        self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
+    ) -> xr.DataArray:
+        """P(D by t | E by t) - P(D by t | no E by t), as (chain, draw, state, time).
+
+        E is the intermediate event and D each absorbing state, among those in the initial state
+        at `start`. It describes the cohort; for the effect of preventing E, use ``remove=``.
+        """
+        asked = self._ask(start, shared)
+        return intermediate.attributable(asked, checked_times(times), fraction=False)
+
+    def attributable_fraction(
+        self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
+    ) -> xr.DataArray:
+        """The population attributable fraction, 1 - P(D by t | no E by t) / P(D by t).
+
+        The terms and dimensions are those of `attributable_mortality`.
+        """
+        asked = self._ask(start, shared)
+        return intermediate.attributable(asked, checked_times(times), fraction=True)
+
     def simulate(
         self,
         n: int | None = None,
@@ -245,6 +331,10 @@ class Quantities:
 
     def _ask(self, start: Any, shared: Shared, *own: str) -> Question:
         return Question(self._posterior, start, shared, ["start", *own])
+
+    def _horizon(self, horizon: float | None) -> float:
+        end = self._posterior.spec.data.end
+        return end if horizon is None else checked_amount(horizon, "horizon")
 
 
 def _up_to(result: xr.DataArray, horizon: Any) -> xr.DataArray:

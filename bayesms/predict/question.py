@@ -1,6 +1,6 @@
 """The arguments that all quantities share, checked once, and the labels of their results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
@@ -74,9 +74,12 @@ class Question:
             )
         warn_beyond_data(self.rates, self.start, times.max())
 
+    def check_size(self, *lengths: int) -> None:
+        check_size(len(self.rates), *lengths, self.members)
+
     def empty(self, *lengths: int) -> Floats:
         """Zeros (draw, *lengths, member), unless they are too many."""
-        check_size(len(self.rates), *lengths, self.members)
+        self.check_size(*lengths)
         return np.zeros((len(self.rates), *lengths, self.members))
 
     def cohorts(self, state: int) -> list[Cohort]:
@@ -86,6 +89,8 @@ class Question:
         """The course from `state`. The options replace `rates`, `cohorts` or those of `follow`."""
         rates = options.pop("rates", self.rates)
         start = options.pop("start", self.start)
+        moves = len(rates.spec.data.states) + len(rates.factors) if options.get("integrals") else 0
+        check_size(len(rates), len(times), len(rates.spec.data.states) + moves, self.members)
         cohorts = options.pop("cohorts", None) or self.target.cohorts(state, start)
         options |= {"spent": options.get("spent", self.spent), "executor": self.executor}
         courses = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
@@ -104,6 +109,15 @@ class Question:
         if course.error is not None:
             self.note_error(np.abs(matrix) @ course.error[:, used])
         return (matrix @ course.features[:, :, used]).swapaxes(1, 2)
+
+    def derive(self, course: Course, function: Callable[[Floats], Floats]) -> Floats:
+        """Like `combine`, for any function from features to rows. 0 / 0 is NaN."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if course.error is not None:
+                mean = course.features.mean(axis=0, keepdims=True)
+                one_each = np.eye(mean.shape[2])[:, None, :, None] * course.error
+                self.note_error(np.abs(function(mean + one_each) - function(mean)).sum(axis=0))
+            return function(course.features).swapaxes(1, 2)
 
     def note_error(self, error: Floats) -> None:
         finite = error[np.isfinite(error)]

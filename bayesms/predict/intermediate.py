@@ -1,0 +1,147 @@
+"""What an intermediate event, such as an infection, adds to the stay and to mortality."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from bayesms.data import EventHistory
+from bayesms.errors import ArgumentError, listing
+from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.predict.course import Course
+from bayesms.predict.exact_course import Selection
+from bayesms.predict.occupation import with_moving_start
+from bayesms.predict.question import Question
+from bayesms.predict.rates import Rates
+from bayesms.predict.rewiring import rewired
+
+WEIGHTINGS = ("all", "exposed", "unexposed")
+
+
+@dataclass(frozen=True, eq=False)
+class _Roles:
+    initial: int
+    exposed: int
+    absorbing: Ints
+    exposing: Flags  # marks the transition from the initial to the intermediate state
+    direct: Flags  # marks the other transitions out of the initial state
+
+    @classmethod
+    def of(cls, data: EventHistory, what: str) -> "_Roles":
+        source, target = np.array(data.edges).T
+        exposing = np.isin(target, source)
+        if len(set(source)) != 2 or exposing.sum() != 1:
+            raise ArgumentError(
+                f"{what} needs an initial state, one intermediate state and no way back, but the "
+                f"transitions are {listing(data.transitions)}. For other graphs, compare "
+                "time_in_state or state_probabilities with and without remove=."
+            )
+        initial, exposed = int(source[exposing][0]), int(target[exposing][0])
+        absorbing = np.setdiff1d(np.arange(len(data.states)), source)
+        return cls(initial, exposed, absorbing, exposing, (source == initial) & ~exposing)
+
+
+def extra_stay_at(asked: Question, times: Floats, horizon: float) -> xr.DataArray:
+    """The stay after having the event at each time, less the stay without it so far."""
+    roles = _Roles.of(asked.data, "The extra length of stay")
+    asked.check_times(np.append(times, horizon))
+    if times.max() > horizon:
+        raise ArgumentError(f"The time {times.max():g} is past the horizon, {horizon:g}.")
+    states, values = len(asked.data.states), asked.empty(len(times))
+    staying = states + np.array([roles.initial, roles.exposed])
+    for index, time in enumerate(times.tolist()):
+        # The same subjects in both states, so that the difference is not one of covariates.
+        options = {
+            "start": time,
+            "cohorts": asked.target.cohorts(roles.initial, time),
+            "selection": Selection(asked.rates, roles.initial),
+            "integrals": True,
+        }
+        spent = {roles.exposed: 0.0, roles.initial: asked.spent + time - asked.start}
+        courses = [asked.follow(s, np.array([horizon]), spent=spent[s], **options) for s in spent]
+        stays = _sums([(course, 0, staying) for course in courses])
+        values[:, index] = asked.combine(stays, np.array([[1.0, -1.0]]))[:, 0, 0]
+    result = asked.label(values, "extra_length_of_stay", time=times)
+    whom = f'in "{asked.data.states[roles.initial]}"'
+    return with_moving_start(result, asked, whom).assign_attrs(horizon=horizon)
+
+
+def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
+    """Average the extra stay over the time of leaving the initial state, in closed form.
+
+    Weighting by the time of leaving in some way is the same as following those who do so. The
+    stay that they would have in either state is the time in it on a graph that sends them there.
+    """
+    roles = _Roles.of(asked.data, "The extra length of stay")
+    if not all(h.is_markov for h in asked.spec.hazards if h.source == roles.initial):
+        raise ArgumentError(
+            "The average extra length of stay cannot be combined with clock= or entry_time= for "
+            f'the transitions out of "{asked.data.states[roles.initial]}". Keep the forward clock '
+            "for those, or ask for the extra stay at given times=."
+        )
+    asked.check_times(np.array([horizon]))
+    times, copy = np.array([horizon, max(horizon, asked.data.end)]), len(asked.data.states)
+    options = {"selection": Selection(asked.rates, roles.initial), "integrals": True}
+    parts = []
+    for ways in (roles.exposing, roles.direct):
+        for destination in (roles.exposed, copy):
+            rates = _diverted(asked.rates, roles, ways, destination)
+            course = asked.follow(roles.initial, times, rates=rates, **options)
+            parts.append((course, 0, course.states + np.unique([roles.exposed, destination])))
+        parts.append((course, 1, 2 * course.states + np.flatnonzero(ways)))
+
+    def averages(sums: Floats) -> Floats:
+        extra, leaving = sums[:, :, [0, 3]] - sums[:, :, [1, 4]], sums[:, :, [2, 5]]
+        # Those who outlast follow-up keep their share of "all", with a difference of 0.
+        return np.concatenate([extra.sum(axis=2, keepdims=True), extra / leaving], axis=2)
+
+    values = asked.derive(_sums(parts), averages)[:, :, 0]
+    result = asked.label(values, "extra_length_of_stay", weighting=WEIGHTINGS)
+    return result.assign_attrs(horizon=horizon)
+
+
+def attributable(asked: Question, times: Floats, fraction: bool) -> xr.DataArray:
+    """Compare the risks of those who have and have not had the event by each time."""
+    roles = _Roles.of(asked.data, "An attributable risk")
+    asked.check_times(times)
+    asked.check_size(len(roles.absorbing), len(times))
+    course = asked.follow(roles.initial, times, integrals=True)
+    ending = asked.rates.edges[:, 1] == roles.absorbing[:, None]
+
+    def measure(features: Floats) -> Floats:
+        moved = features[:, :, 2 * course.states :]
+        exposed = moved[:, :, roles.exposing]
+        unexposed = features[:, :, [roles.initial]] + moved[:, :, roles.direct].sum(2)[:, :, None]
+        direct, after = (ending & roles.direct) @ moved, (ending & ~roles.direct) @ moved
+        if fraction:
+            return 1 - direct / unexposed / (direct + after)
+        return after / exposed - direct / unexposed
+
+    name = "attributable_fraction" if fraction else "attributable_mortality"
+    return asked.label(asked.derive(course, measure), name, state=asked.data.absorbing, time=times)
+
+
+def _diverted(rates: Rates, roles: _Roles, ways: Flags, destination: int) -> Rates:
+    """Send `ways` to the destination, and end the stay of all others who leave the initial state.
+
+    A destination after the last state is a copy of the initial one. The fitted transitions keep
+    their numbers, so that profiles coded for this graph also serve the fitted one.
+    """
+    edges, leaving = rates.spec.data.edges, roles.exposing | roles.direct
+    wires = [
+        (source, destination if ways[k] else int(roles.absorbing[0]) if leaving[k] else target, k)
+        for k, (source, target) in enumerate(edges)
+    ]
+    if destination != roles.exposed:
+        wires += [(destination, target, k) for k, (_, target) in enumerate(edges) if leaving[k]]
+    return rewired(rates, wires)
+
+
+def _sums(parts: list[tuple[Course, int, Ints]]) -> Course:
+    """A course with one time, whose features are sums of some (course, time, features)."""
+    features = np.stack([c.features[:, time, rows].sum(axis=1) for c, time, rows in parts], axis=1)
+    errors = [
+        np.zeros(features.shape[-1]) if c.error is None else c.error[time, rows].sum(axis=0)
+        for c, time, rows in parts
+    ]
+    return Course(features[:, None], 0, np.array([errors]) if np.any(errors) else None)
