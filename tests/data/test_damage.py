@@ -89,7 +89,7 @@ def damaged_table(frame, rng):
         elif kind < 4:
             frame.loc[row, column] = frame.loc[max(row - 1, 0), column]
         elif kind == 4:
-            frame[column] = pick(rng, CELLS)
+            frame[column] = pd.Series([pick(rng, CELLS)] * len(frame), dtype=object)
         else:
             frame = frame.sample(
                 rng.integers(1, len(frame) + 1), replace=kind == 5, random_state=rng

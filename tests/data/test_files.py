@@ -182,8 +182,9 @@ def test_r_dates_labels_and_long_integers(tmp_path):
             kind, values = to_r.RObjectType.VEC, [r_object(column, converter) for column in values]
         else:
             kind = to_r.RObjectType.REAL
-        attributes = converter.convert_to_r_attributes(attributes) if attributes else None
-        return to_r.build_r_object(kind, value=values, attributes=attributes)
+        converted = converter.convert_to_r_attributes(attributes) if attributes else None
+        is_object = "class" in attributes
+        return to_r.build_r_object(kind, value=values, attributes=converted, is_object=is_object)
 
     write_rds(tmp_path / "data.rds", Pair(frame), constructor_dict={Pair: r_object})
     history = EventHistory.from_subjects(tmp_path / "data.rds", origin="admitted")
