@@ -1,5 +1,7 @@
 """Whether the sampler's draws represent the posterior."""
 
+from typing import Any
+
 import numpy as np
 
 from bayesms.checks.result import CheckResult, sentences
@@ -16,7 +18,7 @@ def convergence(posterior: Posterior) -> CheckResult:
     enough = table[["ess_bulk", "ess_tail"]].min(axis=1) >= diagnostics.LOWEST_ESS
     table["flagged"] = ~(enough & (table["r_hat"] <= diagnostics.HIGHEST_R_HAT))
     problems, reassurance = diagnostics.sampling_problems(posterior), []
-    statistics = posterior.idata.get("sample_stats", {})
+    statistics: Any = posterior.idata.children.get("sample_stats", {})
     if "reached_max_treedepth" in statistics:
         deepest = statistics["reached_max_treedepth"].to_numpy()
         reached = f"{counted(int(deepest.sum()), 'draw')} reached the greatest tree depth."

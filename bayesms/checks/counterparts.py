@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesms import classical
-from bayesms.checks.study import typical_times
+from bayesms.checks.study import reachable, typical_times
 from bayesms.data import EventHistory
 from bayesms.errors import ConvergenceWarning, ModelError
 from bayesms.hazards import arguments
@@ -33,7 +33,7 @@ def compare_classical(
 
 def _hazard_ratios(posterior: Posterior, prob: float) -> pd.DataFrame:
     spec, rows = posterior.spec, {}
-    cox, refusals = _cox_estimates(spec, prob)
+    cox, refusals = cox_estimates(spec, prob)
     for k, hazard in enumerate(spec.hazards):
         if not hazard.terms:
             continue
@@ -65,7 +65,7 @@ def _differences(spec: Specification, k: int, varies: bool) -> str:
     return " ".join(reason for reason, holds in reasons.items() if holds)
 
 
-def _cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
+def cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
     """Cox's estimates by cell, and for each transition without any, the reason."""
     shared = arguments.linked_terms(spec.options.get("shared"), spec.hazards, "shared")
     column = {
@@ -75,7 +75,7 @@ def _cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], 
     }
     column |= {use: column[uses[0]] for uses in shared for use in uses if use in column}
     coded, names = _coded_history(spec, column), spec.data.transitions
-    estimates, refusals = {}, {}
+    estimates, refusals = {}, dict[int, str]()
     for part in spec.independent_parts():
         if not any(spec.hazards[k].terms for k in part):
             continue
@@ -170,8 +170,5 @@ def _caveat(spec: Specification) -> str:
 
 
 def _possible_pairs(data: EventHistory) -> list[tuple[str, str]]:
-    step = np.eye(len(data.states), dtype=bool)
-    step[tuple(np.transpose(data.edges))] = True
-    reachable = np.argwhere(np.linalg.matrix_power(step, len(step)))
-    pairs = [(data.states[a], data.states[b]) for a, b in reachable]
+    pairs = [(data.states[a], data.states[b]) for a, b in np.argwhere(reachable(data))]
     return [pair for pair in pairs if pair[0] not in data.absorbing]

@@ -61,3 +61,7 @@ def first_few(findings: Iterable[str], most: int = 3) -> str:
     found = list(findings)
     more = f"The table has {len(found) - most:,} more." if len(found) > most else ""
     return sentences(*found[:most], more)
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"

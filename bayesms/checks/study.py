@@ -4,10 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesms.data import EventHistory
+from bayesms.data.arrays import is_first
 from bayesms.hazards.resolution import grid_cell
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Flags, Floats
+
+FEW_AT_RISK = 10
+REPLICATED_SUBJECTS = 10_000
 
 
 def on_grid(times: Floats, resolution: float | None) -> Floats:
@@ -27,14 +32,30 @@ def typical_times(
     return np.unique(np.minimum(times, spec.data.end))
 
 
-def at_most(posterior: Posterior, subjects: int, rng: np.random.Generator) -> tuple[Posterior, str]:
+def well_observed_from(spec: Specification) -> float:
+    """When ten subjects have entered. Before then, one event decides a classical estimate."""
+    stays = spec.observed.recorded
+    entries = np.sort(stays.entry[is_first(stays.subject)])
+    return float(entries[min(FEW_AT_RISK - 1, len(entries) // 10)])
+
+
+def reachable(data: EventHistory) -> Flags:
+    """Whether each state (column) can follow each state (row), at once or later."""
+    step = np.eye(len(data.states), dtype=bool)
+    step[tuple(np.transpose(data.edges))] = True
+    return np.linalg.matrix_power(step, len(step))
+
+
+def at_most(
+    posterior: Posterior, subjects: int, rng: np.random.Generator, user: str = "This"
+) -> tuple[Posterior, str]:
     """The same draws with a random sample of the subjects, and a sentence if that is not all."""
     data = posterior.spec.data
     if data.n_subjects <= subjects:
         return posterior, ""
     sample = data.take(np.sort(rng.choice(data.n_subjects, subjects, replace=False)))
     note = (
-        f"This used a random {subjects:,} of the {data.n_subjects:,} subjects, which keeps the "
+        f"{user} used a random {subjects:,} of the {data.n_subjects:,} subjects, which keeps the "
         f"level of the test but makes its errors {np.sqrt(data.n_subjects / subjects):.1f} times "
         "as large."
     )

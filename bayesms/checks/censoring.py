@@ -1,0 +1,70 @@
+"""Censoring times for those whose own was hidden by an event."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesms.numerics.arrays import Flags, Floats, Ints
+
+_PER_STRATUM = 100
+_MOST_STRATA = 20
+_CERTAIN = 50.0  # a jump in a cumulative hazard that no exponential draw passes
+
+
+def reverse_kaplan_meier(entry: Floats, exit: Floats, censored: Flags) -> tuple[Floats, Floats]:
+    """The censoring times, and the share of those still followed who are censored at each.
+
+    An event at the same time comes first.
+    """
+    times, count = np.unique(exit[censored], return_counts=True)
+    later = np.searchsorted(np.sort(entry), times) - np.searchsorted(np.sort(exit), times, "right")
+    return times, count / (later + count)
+
+
+@dataclass(frozen=True, eq=False)
+class Censoring:
+    """The end of each spell of follow-up: as seen, or from the reverse Kaplan-Meier estimate.
+
+    That is estimated among spells with a similar entry, and the same first state.
+    """
+
+    known: Floats
+    hidden: Ints
+    origin: Floats  # of the clock on which each hidden end is drawn
+    reached: Floats  # the cumulative hazard of censoring that each hidden end lies beyond
+    times: Floats  # of all strata end to end, each closed by infinity
+    cumulative: Floats
+
+    @classmethod
+    def of(cls, entry: Floats, exit: Floats, censored: Flags, state: Ints) -> "Censoring":
+        origin = entry * _counts_from_entry(entry[censored], exit[censored])
+        left, right, stratum = entry - origin, exit - origin, _strata(entry, state)
+        times, jumps, passed = [], [], np.zeros(len(entry), dtype=np.int64)
+        for members in (stratum == label for label in np.unique(stratum)):
+            own, share = reverse_kaplan_meier(left[members], right[members], censored[members])
+            passed[members] = sum(map(len, times)) + np.searchsorted(own, right[members])
+            times.append(np.append(own, np.inf))
+            jumps.append(-np.log(np.maximum(1 - np.append(share, 1.0), np.exp(-_CERTAIN))))
+        cumulative, hidden = np.cumsum(np.concatenate(jumps)), np.flatnonzero(~censored)
+        reached = np.append(0.0, cumulative)[passed[hidden]]
+        return cls(exit, hidden, origin[hidden], reached, np.concatenate(times), cumulative)
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        level = self.reached + rng.standard_exponential(len(self.hidden))
+        ends = self.known.copy()
+        ends[self.hidden] = self.origin + self.times[np.searchsorted(self.cumulative, level)]
+        return ends
+
+
+def _counts_from_entry(entry: Floats, exit: Floats) -> bool:
+    """Whether follow-up ends a similar time after entry, rather than at a similar time."""
+    return len(entry) > 1 and bool(np.std(exit - entry) < np.std(exit))
+
+
+def _strata(entry: Floats, state: Ints) -> Ints:
+    stratum = state * _MOST_STRATA
+    for members in (state == label for label in np.unique(state)):
+        count = int(np.clip(members.sum() // _PER_STRATUM, 1, _MOST_STRATA))
+        limits = np.quantile(entry[members], np.arange(1, count) / count)
+        stratum[members] += np.searchsorted(limits, entry[members])
+    return stratum

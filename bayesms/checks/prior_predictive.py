@@ -1,0 +1,115 @@
+"""What do the priors imply for stays, probabilities and hazard ratios?"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesms.checks.counterparts import cox_estimates
+from bayesms.checks.reported import sample_course
+from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult, first_few, sentences
+from bayesms.checks.study import at_most, reachable, typical_times, well_observed_from
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.risk_sets import Stays
+from bayesms.predict.rates import Rates
+
+_DRAWS = 1000
+_SUBJECTS = 50_000
+_SHARES = np.linspace(0.05, 0.95, 19)
+_TABULATED = (0.25, 0.5, 0.75)
+_ERRORS = 3.0  # how many standard errors from its estimate the data still allow a value
+_TAIL = 0.005
+
+
+class _Implied(NamedTuple):
+    label: tuple[str, str, str]
+    draws: Floats
+    observed: float = np.nan
+    low: float = np.nan  # the range that the data allow
+    high: float = np.nan
+
+
+def prior_predictive(prior: Posterior, rng: np.random.Generator) -> CheckResult:
+    """It fails where the priors all but rule out what the data show."""
+    prior, sampled = at_most(prior, _SUBJECTS, rng)
+    rates = Rates.of(prior, _DRAWS)
+    probabilities, curves = _probabilities(rates, rng)
+    implied = [*_median_stays(rates, rng), *probabilities, *_hazard_ratios(rates)]
+    rows = []
+    for item in implied:
+        shares = [_TAIL, 0.025, 0.5, 0.975, 1 - _TAIL]
+        least, lower, median, upper, most = np.quantile(item.draws, shares, method="nearest")
+        rows.append((median, lower, upper, item.observed, item.high < least or item.low > most))
+    index = pd.MultiIndex.from_tuples([item.label for item in implied], names=PANEL)
+    table = pd.DataFrame(rows, index, ["expected", "lower", "upper", "observed", "flagged"])
+    message = sentences(_verdict(table), sampled)
+    return CheckResult("prior_predictive", not table["flagged"].any(), message, table, curves)
+
+
+def _median_stays(rates: Rates, rng: np.random.Generator) -> Iterator[_Implied]:
+    """For one who enters each state at its typical time of entry."""
+    data, stays = rates.spec.data, rates.spec.observed.recorded
+    lengths = (data.end - data.start) * np.logspace(-6, 4, 241)
+    for state in np.unique(stays.source).tolist():
+        start = float(np.median(stays.entry[stays.source == state]))
+        leaving = rates.scaled(1.0 * (rates.edges[:, 0] == state))
+        staying = sample_course(leaving, state, start, start + lengths, rng)[:, :, state]
+        middles = np.concatenate([[0.0], np.sqrt(lengths[1:] * lengths[:-1]), [np.inf]])
+        label = "median_stay", data.states[state], f"from {start:.6g}"
+        yield _Implied(label, middles[np.sum(staying > 0.5, axis=1)])
+
+
+def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[_Implied], pd.DataFrame]:
+    spec, data, recorded = rates.spec, rates.spec.data, rates.spec.observed.recorded
+    start, stays = well_observed_from(spec), Stays.of(recorded, data.edges, len(data.states))
+    tabulated = typical_times(spec, start, _TABULATED)
+    times = np.union1d(typical_times(spec, start, _SHARES), tabulated)
+    estimate, variance = aalen_johansen_with_variance(stays, times, start)
+    implied, curves = [], []
+    for a in np.unique(stays.source[stays.covering(start)]).tolist():
+        course = sample_course(rates, a, start, times, rng)
+        # An estimate of 0 or 1 has no variance, yet allows a few events' worth.
+        margin = _ERRORS * (np.sqrt(variance[:, a]) + 1 / np.sum(stays.source == a))
+        for b in np.flatnonzero(reachable(data)[a]):
+            where, seen = f"{data.states[a]}->{data.states[b]}", estimate[:, a, b]
+            for t in np.searchsorted(times, tabulated):
+                label = "probability", where, f"from {start:.6g} to {times[t]:.6g}"
+                allowed = seen[t] - margin[t, b], seen[t] + margin[t, b]
+                implied.append(_Implied(label, course[:, t, b], seen[t], *allowed))
+            band = np.quantile(course[:, :, b], [0.5, 0.025, 0.975], axis=0)
+            columns = "probability", where, f"start={start:.6g}", times, seen, *band
+            curves.append(pd.DataFrame(dict(zip(CURVE_COLUMNS, columns, strict=True))))
+    return implied, pd.concat(curves, ignore_index=True)
+
+
+def _hazard_ratios(rates: Rates) -> Iterator[_Implied]:
+    cox = cox_estimates(rates.spec, 0.95)[0]
+    for k, hazard in enumerate(rates.spec.hazards):
+        effects = rates.own_slots(k)[:, hazard.coefficient_slots].mean(axis=1)
+        for j, (term, spread) in enumerate(zip(hazard.terms, hazard.spread, strict=True)):
+            coef, se = cox.get((k, j), [np.nan] * 2)[:2]
+            seen = np.exp(
+                spread * (coef + _ERRORS * se * np.array([0, -1, 1])).clip(max=700 / spread)
+            )
+            label = "hazard_ratio", hazard.name, f"{term}, per {spread:.3g}"
+            yield _Implied(label, np.exp(np.minimum(spread * effects[:, j], 700)), *seen)
+
+
+def _verdict(table: pd.DataFrame) -> str:
+    rows = table.reset_index()
+    stays = [
+        f'The priors put the median stay in "{row.where}" between {row.lower:.2g} and '
+        f"{row.upper:.2g}."
+        for row in rows[rows["quantity"] == "median_stay"].itertuples()
+    ]
+    conflicts = [
+        f"The {row.quantity.replace('_', ' ')} of {row.where} ({row.group}) is {row.observed:.3g} "
+        f"in the data, but between {row.lower:.3g} and {row.upper:.3g} under the priors."
+        for row in rows[rows["flagged"]].drop_duplicates(["quantity", "where"]).itertuples()
+    ]
+    if conflicts:
+        return sentences(first_few(conflicts), "Check the units of those priors, or widen them.")
+    return sentences("The priors allow what the data show.", first_few(stays))

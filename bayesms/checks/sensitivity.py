@@ -1,0 +1,118 @@
+"""Would the reported numbers move if the priors, or the data, counted a little more or less?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from bayesms.checks.pointwise import total_log_likelihood
+from bayesms.checks.reported import hazard_ratio_draws, probability_draws
+from bayesms.checks.result import PANEL, CheckResult, first_few, sentences
+from bayesms.checks.study import typical_times, well_observed_from
+from bayesms.hazards.structure import Variable
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats
+from bayesms.predict.rates import Rates
+
+_NAME = "prior_sensitivity"
+_POWERS = (0.99, 1.01)
+_THRESHOLD = 0.05
+_DRAWS = 1000
+_FEWEST_DRAWS = 100
+_MOST_TERMS = 3e8  # rows times draws in the likelihood
+
+
+def prior_sensitivity(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
+    spec, total = posterior.spec, int(np.prod(posterior.shape))
+    if total < _FEWEST_DRAWS:
+        return CheckResult(_NAME, None, f"It takes {_FEWEST_DRAWS} draws. Raise draws=.")
+    affordable = max(int(_MOST_TERMS / len(spec.observed.stays)), 2 * _FEWEST_DRAWS)
+    rates = Rates.of(posterior, min(_DRAWS, affordable))
+    kept = (np.arange(rates.chains)[:, None] * posterior.shape[1] + rates.draw_numbers).ravel()
+    priors = {v.name: _log_prior(posterior, v)[kept] for v in spec.variables}
+    likelihood = total_log_likelihood(spec, rates.slots)
+    rows = {}
+    for part, quantities in _quantities(posterior, rates, rng):
+        own = {v.name: priors[v.name] for v in spec.variables if v.transitions[0] in part}
+        values = np.array(list(quantities.values()))
+        by_prior = _sensitivity(values, sum(own.values(), np.zeros(len(rates))))
+        by_data = _sensitivity(values, likelihood[:, part].sum(axis=1))
+        for label, draws, *sizes in zip(quantities, values, by_prior, by_data, strict=True):
+            pulls = {name: abs(np.cov(draws, density)[0, 1]) for name, density in own.items()}
+            rows[label] = (*sizes, max(pulls, key=pulls.__getitem__))
+    if not rows:
+        return CheckResult(_NAME, None, "The fit has no hazard ratio or probability that varies.")
+    index = pd.MultiIndex.from_tuples(list(rows), names=PANEL)
+    table = pd.DataFrame(list(rows.values()), index, ["prior", "likelihood", "variable"])
+    flagged = table["prior"] >= _THRESHOLD
+    kind = np.where(table["likelihood"] >= _THRESHOLD, "prior-data conflict", "weak data")
+    table = table.assign(diagnosis=np.where(flagged, kind, ""), flagged=flagged)
+    return CheckResult(_NAME, not flagged.any(), _verdict(table), table)
+
+
+def _quantities(
+    posterior: Posterior, rates: Rates, rng: np.random.Generator
+) -> Iterator[tuple[list[int], dict[tuple[str, str, str], Floats]]]:
+    """Sets of quantities with the transitions that they depend on: the others only add noise."""
+    spec = posterior.spec
+    for part in spec.independent_parts():
+        if ratios := hazard_ratio_draws(rates, part):
+            yield part, ratios
+    start = well_observed_from(spec)
+    probabilities = probability_draws(rates, start, typical_times(spec, start), rng)
+    if varying := {label: draws for label, draws in probabilities.items() if np.ptp(draws) > 1e-9}:
+        yield list(range(len(spec.hazards))), varying
+
+
+def _log_prior(posterior: Posterior, variable: Variable) -> Floats:
+    """The priors that a user states, up to a constant.
+
+    A walk's steps and the random effects, given their sd, are part of the model: scaling them too
+    would mimic a change in that sd which grows with their number, and flag every fit.
+    """
+    values, density = posterior.flat(variable.name), np.zeros(int(np.prod(posterior.shape)))
+    if variable.form == "normal":
+        density -= 0.5 * np.sum(((values - variable.mean) / variable.sd) ** 2, axis=1)
+    elif variable.form in ("walk", "exchangeable"):
+        level = values @ (variable.weights / variable.weights.sum())
+        density -= 0.5 * ((level - variable.mean[0]) / variable.sd[0]) ** 2
+    if variable.scale is not None:
+        density -= 0.5 * (posterior.flat(variable.scale) / variable.scale_sd) ** 2
+    return density
+
+
+def _sensitivity(values: Floats, log_density: Floats) -> Floats:
+    """ArviZ's power-scaling sensitivity of each row of draws."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    if np.ptp(log_density) < 1e-9:
+        return np.zeros(len(values))
+    # Powers this near 1 give weights so even that they need no smoothing.
+    weights = [softmax((power - 1) * log_density)[None] for power in _POWERS]
+    return np.array(
+        [array_stats.power_scale_sense(row[None], *weights, *_POWERS) for row in values]
+    )
+
+
+def _verdict(table: pd.DataFrame) -> str:
+    found = table[table["flagged"]].sort_values("prior", ascending=False).reset_index()
+    if found.empty:
+        return (
+            "The hazard ratios and probabilities hardly move when the priors count more or less "
+            f"(sensitivity at most {table['prior'].max():.3f}; the limit is {_THRESHOLD})."
+        )
+    findings = [
+        (
+            f'The hazard ratio of "{row.group}" on {row.where}'
+            if row.quantity == "hazard_ratio"
+            else f"The probability of {row.where} ({row.group})"
+        )
+        + f" moves with the prior of {row.variable} (sensitivity {row.prior:.2f}: {row.diagnosis})."
+        for row in found.drop_duplicates(["quantity", "where", "variable"]).itertuples()
+    ]
+    return sentences(
+        first_few(findings),
+        "Defend that prior or widen it with priors=, and see how far results move with "
+        "fit.sensitivity().",
+    )
