@@ -128,12 +128,12 @@ def survival_quantiles(
     """Estimate the times by which given shares have ended, from `kaplan_meier`.
 
     Where the curve lies exactly at the level, the middle of that stretch is taken. The interval
-    is Brookmeyer and Crowley's. A time that follow-up does not reach is NaN.
+    is Brookmeyer and Crowley's. A time that follow-up does not reach is infinite.
 
     Returns
     -------
     xarray.Dataset
-        ``estimate``, ``lower`` and ``upper``, by ``share``.
+        ``estimate``, ``lower`` and ``upper``, by ``quantile``.
     """
     merged = endings(data, until)
     origin = arguments.start_of(merged.stays, start)
@@ -148,16 +148,16 @@ def survival_quantiles(
 
         def crossing(values: Floats, margin: float = 1e-12) -> Floats:
             lowest = np.minimum.accumulate(values)
-            return np.r_[jumps, np.nan][np.searchsorted(-lowest, shares - 1 - margin)]
+            return np.r_[jumps, np.inf][np.searchsorted(-lowest, shares - 1 - margin)]
 
-        reached = crossing(survival[1:])
-        middle = (reached + np.fmax(reached, crossing(survival[1:], -1e-12))) / 2
-        needed = np.fmin(np.nextafter(middle, np.inf), stays.exit.max()).max()
+        reached, passed = crossing(survival[1:]), crossing(survival[1:], -1e-12)
+        middle = np.where(np.isfinite(passed), (reached + passed) / 2, reached)
+        needed = np.minimum(np.nextafter(middle, np.inf), stays.exit.max()).max()
         warn_of_thin_data(stays, merged.states, origin, needed, where)
         # Greenwood's variance says nothing once the curve is at 0.
         upper = crossing(np.where(survival[1:] > 0, band["upper"], 1.0))
         lower = crossing(band["lower"].to_numpy())
-        return dataset({"share": shares}, estimate=middle, lower=lower, upper=upper)
+        return dataset({"quantile": shares}, estimate=middle, lower=lower, upper=upper)
 
     result = by_group(data, merged.stays, groups, estimate, after=origin)
     return result.assign_attrs(start=origin, prob=prob, interval=interval)

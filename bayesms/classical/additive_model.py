@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 from bayesms.classical import arguments
 from bayesms.classical.groups import dataset
 from bayesms.classical.intervals import normal_quantile
-from bayesms.classical.regression import Formula, coded
+from bayesms.classical.regression import Formula, coded, covariates_of, designs_of
 from bayesms.data import EventHistory
-from bayesms.data.design import per_transition
 from bayesms.errors import ModelError, counted, warn
 from bayesms.numerics.additive import AdditiveModel
 from bayesms.numerics.risk_sets import RiskSets
@@ -40,17 +39,17 @@ def additive_hazards(
         ``estimate``, ``variance``, ``lower`` and ``upper`` by (transition, term, time). The first
         term is "intercept". A term that a transition does not have is NaN.
     """
-    stays, frame, z = arguments.stays_of(data), data.stays, normal_quantile(prob)
+    stays, frame, z = arguments.stays_of(data), covariates_of(data), normal_quantile(prob)
     origin = arguments.start_of(stays, start)
     asked, grid = arguments.times_of(stays, times, origin)
     arguments.warn_past_follow_up(stays, grid)
-    formulas, parts = per_transition(formula, data.transitions, "formula"), []
-    for name, (source, target) in zip(data.transitions, data.edges, strict=True):
+    designs, parts = designs_of(data, formula, frame), []
+    for name, (source, target), design in zip(data.transitions, data.edges, designs, strict=True):
         rows = (stays.source == source) & (stays.exit > origin)
         if not rows.any():
             raise ModelError(f"Nobody is at risk of {name} after {origin:g}. Start earlier.")
         own = stays.select(rows)
-        design, matrix, offset = coded(formulas[name], frame[rows], name)
+        matrix, offset = coded(design, frame[rows], name)
         if offset.any():
             raise ModelError("The additive model takes no offset. Make it an ordinary term.")
         sets = RiskSets(own.entry, own.exit, (own.target == target) & (own.exit <= grid.max()))

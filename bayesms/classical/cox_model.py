@@ -1,9 +1,8 @@
 """Cox regression for the transitions of a multistate model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,9 +23,9 @@ from bayesms.classical.regression import (
     side_by_side,
     tabulate,
 )
-from bayesms.classical.stacking import Block, Shared, fit_blocks
+from bayesms.classical.stacking import Block, Layout, Proportional, Shared
 from bayesms.data import EventHistory
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.newton import invert
 from bayesms.numerics.risk_sets import sum_by
 
@@ -156,7 +155,7 @@ def cox(
     strata: Names | None = None,
     robust: bool = False,
     shared: Shared = None,
-    proportional: Sequence[Any] | None = None,
+    proportional: Proportional = None,
     clock: str | Mapping[str, str] = "forward",
     prob: float = 0.95,
 ) -> CoxFit:
@@ -177,12 +176,12 @@ def cox(
     robust
         Give sandwich errors, clustered by subject.
     shared
-        Terms with one effect on several transitions: a list of terms, for all transitions with a
-        formula, or a dict such as ``{"age": ["0->2", "1->2"]}``.
+        Terms with one effect on several transitions: ``"age"`` or a list, for all transitions
+        that have the term, or a dict such as ``{"age": ["0->2", "1->2"]}``.
     proportional
-        Transitions with one baseline hazard, or several such lists. Each after the first gets a
-        term such as ``"vs 0->2"``. With ``["0->2", "1->2"]`` this is the effect of being in
-        state 1, as a time-dependent covariate.
+        ``{"1->2": "0->2"}``, or the list ``["0->2", "1->2"]``, gives both one baseline hazard,
+        and 1->2 the term "vs 0->2". That is the effect of being in state 1, as a time-dependent
+        covariate. If the two have terms that are not `shared`, it is the effect where those are 0.
     clock : {"forward", "reset"}
         Measure time from the origin or from entry into the state. May be a dict by transition.
     prob
@@ -201,31 +200,37 @@ def cox(
     normal_quantile(prob)
     efron = arguments.choice(ties, ("efron", "breslow"), "ties") == "efron"
     stratum, levels = strata_of(data, strata)
-    blocks = fit_blocks(data, formula, shared, proportional, clock, stratum, efron)
-    solutions = [block.solution for block in blocks]
-    coef, covariance, runaway = side_by_side(solutions)
+    blocks = Layout.of(data, formula, shared, proportional, clock).fit(stratum, efron)
+    coef, covariance, runaway = side_by_side([block.solution for block in blocks])
     if robust and len(coef):
         influence = np.hstack([_subject_scores(data, block) for block in blocks]) @ covariance
         covariance = influence.T @ influence
-    firsts = np.cumsum([0, *(len(s.coef) for s in solutions)])
+    labels, shown = _table_rows(data, blocks)
+    tables = tabulate(labels, coef[shown], covariance[np.ix_(shown, shown)], runaway[shown], prob)
+    tests = {b.label: _tests(b, covariance[np.ix_(k, k)]) for b, k in _placed(blocks) if len(k)}
+    summary = pd.DataFrame.from_dict(tests, orient="index").rename_axis("transition")
+    return CoxFit(*tables, summary, Predictor(data, blocks, arguments.names(strata), levels), prob)
+
+
+def _placed(blocks: list[Block]) -> Iterator[tuple[Block, Ints]]:
+    """Each block, and where its coefficients stand among all."""
+    first = 0
+    for block in blocks:
+        yield block, first + np.arange(len(block.solution.coef))
+        first += len(block.solution.coef)
+
+
+def _table_rows(data: EventHistory, blocks: list[Block]) -> tuple[list[tuple[str, str]], Ints]:
+    """The (transition, term) of each row of the table, and the coefficient that it shows."""
     cells = [
-        (part.edge, term, first + column)
-        for block, first in zip(blocks, firsts, strict=False)
+        (part.edge, term, column)
+        for block, columns in _placed(blocks)
         for part in block.parts
-        for term, column in zip(part.terms, part.columns, strict=True)
+        for term, column in zip(part.terms, columns[part.columns], strict=True)
     ]
     cells.sort(key=lambda cell: cell[0])
     labels = [(data.transitions[edge], term) for edge, term, _ in cells]
-    shown = np.array([column for *_, column in cells], dtype=np.int64)
-    tables = tabulate(labels, coef[shown], covariance[np.ix_(shown, shown)], runaway[shown], prob)
-    tests = {
-        block.label: _tests(block, covariance[a:b, a:b])
-        for block, a, b in zip(blocks, firsts, firsts[1:], strict=False)
-        if b > a
-    }
-    summary = pd.DataFrame.from_dict(tests, orient="index").rename_axis("transition")
-    predictor = Predictor(data, blocks, arguments.names(strata), levels)
-    return CoxFit(*tables, summary, predictor, prob)
+    return labels, np.array([column for *_, column in cells], dtype=np.int64)
 
 
 def _subject_scores(data: EventHistory, block: Block) -> Floats:

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesms.classical import arguments
+from bayesms.classical.arguments import Names
 from bayesms.classical.markov import warn_of_thin_data
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, listing, warn
@@ -12,12 +13,17 @@ from bayesms.numerics.arrays import Floats
 from bayesms.numerics.jackknife import look_ahead
 from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk
 
+_WEIGHTINGS = ("all", "exposed", "unexposed")
 # The share of the weight that may fall on times without a comparison before a warning.
 _TOLERATED = 0.1
 
 
 def extra_length_of_stay(
-    data: EventHistory, *, horizon: float | None = None, weights: str = "all"
+    data: EventHistory,
+    horizon: float | None = None,
+    start: float | None = None,
+    *,
+    weighting: Names = "all",
 ) -> xr.Dataset:
     """Estimate by how much an intermediate event, such as an infection, prolongs the stay.
 
@@ -32,45 +38,56 @@ def extra_length_of_stay(
         An initial state, one intermediate state, and absorbing states.
     horizon
         Stays count up to this time, by default the end of follow-up.
-    weights : {"all", "exposed", "unexposed"}
-        Average over the time of leaving the initial state among everyone, among those who enter
-        the intermediate state, or among those who do not.
+    start
+        Defaults to the earliest entry.
+    weighting : {"all", "exposed", "unexposed"}
+        s is the time of leaving the initial state among everyone, among those who enter the
+        intermediate state, or among those who do not. A list adds a ``weighting`` dimension.
 
     Returns
     -------
     xarray.Dataset
         The ``estimate``; its ``part`` that falls to stays ending in each ``outcome``; and at each
-        event ``time`` the ``expected_stay`` by state, the ``weight``, and whether the states are
+        event ``time`` the ``weight``, the ``expected_stay`` by state, and whether the states are
         ``comparable``.
     """
-    stays = arguments.stays_of(data)
-    initial, exposed = _roles(data, stays)
-    arguments.choice(weights, ("all", "exposed", "unexposed"), "weights")
-    end = data.end if horizon is None else arguments.time_of(stays, horizon, "horizon", data.start)
-    warn_of_thin_data(stays, data.states, data.start, end, "")
-    counts = count_events(stays)
-    weight = _weights(counts, stays.n_states, initial, exposed, weights)
+    stays, chosen = (
+        arguments.stays_of(data),
+        arguments.positions(weighting, _WEIGHTINGS, "weighting"),
+    )
+    (initial, exposed), origin = _roles(data, stays), arguments.start_of(stays, start)
+    end = data.end if horizon is None else arguments.time_of(stays, horizon, "horizon", origin)
+    warn_of_thin_data(stays, data.states, origin, end, "")
+    counts = count_events(stays, origin)
+    weight = _weights(counts, stays.n_states, initial, exposed)
     stay, by_outcome, fate = _expected_stays(counts, stays, end)
     followed = number_at_risk(stays, np.nextafter(counts.times, np.inf))[:, [initial, exposed]]
     comparable = (followed > 0).all(axis=1)
-    if (lost := weight[~comparable & (counts.times < end)].sum()) > _TOLERATED:
+    if (
+        lost := np.max(weight[chosen] @ (~comparable & (counts.times < end)), initial=0)
+    ) > _TOLERATED:
         warn(
             f"{lost:.0%} of the weight falls on times at which one of the two states is empty, "
-            "where the difference counts as 0. The estimate is shrunk toward 0 by that; "
-            'weights="exposed" suffers less.'
+            "where the difference counts as 0. The estimate shrinks toward 0; that for the "
+            '"exposed" suffers least.'
         )
     used, outcomes = weight * comparable, ~stays.transient()
     parts = by_outcome[:, exposed] - fate[:, exposed] * stay[:, [initial]]
     variables = {
-        "estimate": ((), used @ (stay[:, exposed] - stay[:, initial])),
-        "part": ("outcome", (used @ parts)[outcomes]),
+        "estimate": ("weighting", used @ (stay[:, exposed] - stay[:, initial])),
+        "part": (("weighting", "outcome"), used @ parts[:, outcomes]),
+        "weight": (("weighting", "time"), weight),
         "expected_stay": (("state", "time"), stay[:, [initial, exposed]].T),
-        "weight": ("time", weight),
         "comparable": ("time", comparable),
     }
-    states = [data.states[initial], data.states[exposed]]
-    coords = {"outcome": list(data.absorbing), "state": states, "time": counts.times}
-    return xr.Dataset(variables, coords, {"horizon": end, "weights": weights})
+    coords = {
+        "weighting": list(_WEIGHTINGS),
+        "outcome": list(data.absorbing),
+        "state": [data.states[initial], data.states[exposed]],
+        "time": counts.times,
+    }
+    result = xr.Dataset(variables, coords, {"start": origin, "horizon": end})
+    return result.isel(weighting=chosen[0] if isinstance(weighting, str) else chosen)
 
 
 def _roles(data: EventHistory, stays: Stays) -> tuple[int, int]:
@@ -85,17 +102,20 @@ def _roles(data: EventHistory, stays: Stays) -> tuple[int, int]:
     return int(between[0, 0]), int(between[0, 1])
 
 
-def _weights(counts: Counts, size: int, initial: int, exposed: int, among: str) -> Floats:
-    """The distribution of the time of leaving the initial state."""
+def _weights(counts: Counts, size: int, initial: int, exposed: int) -> Floats:
+    """The distribution of the time of leaving the initial state, (weighting, time)."""
     source, target = counts.edges.T
     steps = np.arange(len(counts.times))
     before = product_limit(counts.increments, counts.edges, size, steps)[0][:, initial, initial]
-    ways = {"all": True, "exposed": target == exposed, "unexposed": target != exposed}[among]
-    mass = before * counts.increments[:, (source == initial) & ways].sum(axis=1)
-    if not mass.any():
-        raise ArgumentError(f'Nobody leaves the initial state in the way of weights="{among}".')
+    ways = (source == initial) & np.array([target == exposed, target != exposed])
+    mass = before * (ways @ counts.increments.T)
+    totals = mass.sum(axis=1, keepdims=True)
+    if totals[0] == 0:
+        raise ArgumentError(
+            "Nobody enters the intermediate state after the start, so there is nothing to compare."
+        )
     # Those who outlast follow-up keep their share of "all", with a difference of 0.
-    return mass if among == "all" else mass / mass.sum()
+    return np.vstack([mass.sum(axis=0), mass / np.where(totals > 0, totals, np.nan)])
 
 
 def _expected_stays(counts: Counts, stays: Stays, end: float) -> tuple[Floats, Floats, Floats]:

@@ -17,6 +17,7 @@ from bayesms.classical.regression import (
     Covariates,
     Regression,
     coded,
+    covariates_of,
     for_profiles,
     require_events,
     solve,
@@ -26,7 +27,7 @@ from bayesms.data import EventHistory
 from bayesms.data.design import Design
 from bayesms.errors import ArgumentError
 from bayesms.numerics import subdistribution
-from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.cox import Solution
 from bayesms.numerics.risk_sets import RiskSets, Stays, running_total, steps_until, sum_by
 
@@ -128,23 +129,14 @@ def fine_gray(
     stays, where = merged.stays, f'state "{state}"'
     event = stays.target == merged.states.index(state, 1)
     require_events(event, where)
-    design, matrix, offset = coded(formula, data.stays.iloc[merged.rows], where)
-    terms = list(design.terms)
+    frame = covariates_of(data).iloc[merged.rows]
+    design = Design.learn(formula, frame)
+    (matrix, offset), terms = coded(design, frame, where), list(design.terms)
     if current_state:
-        source = data.arrays.source[merged.rows]
-        others = np.unique(source)[1:]
-        if not len(others):
-            raise ArgumentError("current_state=True needs more than one state to wait in.")
-        matrix = np.c_[matrix, source[:, None] == others]
-        terms += [f"state[{data.states[other]}]" for other in others]
+        indicators, labels = _current_states(data, merged.rows)
+        matrix, terms = np.c_[matrix, indicators], terms + labels
     warn_of_thin_data(stays, merged.states, data.start, stays.exit[event].max(), "")
-    curve = _weight_curve(stays, event, method)
-    if method == "imputation":
-        uniforms = _uniforms(stays, imputations, seed)
-        exits = (subdistribution.imputed_exits(stays, event, curve, u) for u in uniforms)
-        risk_sets = [RiskSets(stays.entry, exit, event) for exit in exits]
-    else:
-        risk_sets = [subdistribution.LingeringSets(stays, event, curve)]
+    risk_sets = _risk_sets(stays, event, method, imputations, seed)
     fits = [solve(sets, matrix, offset, terms, where, efron) for sets in risk_sets]
     robust = method != "imputation" if robust is None else robust
     coef, covariance = _pooled(fits, lambda fit: _covariance(fit, stays, method, robust))
@@ -154,6 +146,29 @@ def fine_gray(
     varying = np.diff(np.c_[matrix, offset], axis=0)[np.diff(stays.subject) == 0].any()
     predictive = None if varying or current_state else design
     return FineGrayFit(*tables, float(values[0]), float(values[1]), stays, predictive, fits)
+
+
+def _current_states(data: EventHistory, rows: Ints) -> tuple[Flags, list[str]]:
+    """An indicator, and its name, for each state but the first."""
+    source = data.arrays.source[rows]
+    others = np.unique(source)[1:]
+    if not len(others):
+        raise ArgumentError("current_state=True needs more than one state to wait in.")
+    return source[:, None] == others, [f"state[{data.states[other]}]" for other in others]
+
+
+def _risk_sets(
+    stays: Stays, event: Flags, method: str, imputations: int, seed: int | None
+) -> list[RiskSets]:
+    """The weighted risk sets, or the plain ones of each imputed data set."""
+    curve = _weight_curve(stays, event, method)
+    if method != "imputation":
+        return [subdistribution.LingeringSets(stays, event, curve)]
+    shape = arguments.whole_number(imputations, "imputations", 2), int(stays.subject.max()) + 1
+    # One draw per subject, so that cutting a stay in two changes nothing.
+    uniforms = 1 - arguments.generator(seed).random(shape)
+    exits = (subdistribution.imputed_exits(stays, event, curve, u[stays.subject]) for u in uniforms)
+    return [RiskSets(stays.entry, exit, event) for exit in exits]
 
 
 def _weight_curve(stays: Stays, event: Flags, method: str) -> Floats:
@@ -173,13 +188,6 @@ def _weight_curve(stays: Stays, event: Flags, method: str) -> Floats:
             "follow-up at a time when more are at risk."
         )
     return curve
-
-
-def _uniforms(stays: Stays, imputations: int, seed: int | None) -> list[Floats]:
-    """For each imputation a draw per row, the same for all rows of a subject."""
-    rng, subjects = arguments.generator(seed), int(stays.subject.max()) + 1
-    count = arguments.whole_number(imputations, "imputations", 2)
-    return [1 - rng.random(subjects)[stays.subject] for _ in range(count)]
 
 
 def _covariance(fit: Solution, stays: Stays, method: str, robust: bool) -> Floats:

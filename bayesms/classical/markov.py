@@ -11,10 +11,13 @@ from bayesms.classical.arguments import Names
 from bayesms.classical.groups import by_group, dataset
 from bayesms.classical.intervals import with_interval
 from bayesms.data import EventHistory
-from bayesms.errors import ArgumentError, warn
+from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
 from bayesms.numerics import aalen_johansen as core
 from bayesms.numerics.arrays import Flags
 from bayesms.numerics.risk_sets import Stays, count_events, number_at_risk
+
+# Follow-up never ends at the same time in all states. This share of the span passes unremarked.
+_SHORT = 0.2
 
 
 def nelson_aalen(
@@ -163,8 +166,32 @@ def never_occupied(stays: Stays, start: float) -> Flags:
 def warn_of_thin_data(
     stays: Stays, states: tuple[str, ...], start: float, end: float, where: str
 ) -> None:
-    """Warn of times past follow-up, and of a state that runs empty before others enter it."""
+    """Warn where the estimate up to `end` rests on stretches with nobody at risk."""
     arguments.warn_past_follow_up(stays, end, where)
+    _warn_of_lost_states(stays, states, start, min(end, stays.exit.max()), where)
+    _warn_of_early_breaks(stays, states, start, end, where)
+
+
+def _warn_of_lost_states(
+    stays: Stays, states: tuple[str, ...], start: float, end: float, where: str
+) -> None:
+    """The estimate never empties a state whose last occupant was censored."""
+    for state in np.flatnonzero(stays.transient() & ~never_occupied(stays, start)):
+        here = stays.source == state
+        last = stays.exit[here].max()
+        censored = (stays.target[here & (stays.exit == last)] < 0).any()
+        if censored and end - last > _SHORT * (end - start):
+            warn(
+                f'The last subject in state "{states[state]}"{where} is censored at {last:g}, so '
+                f"the estimate lets nobody leave it after that. Ask for times up to {last:g}.",
+                ExtrapolationWarning,
+            )
+
+
+def _warn_of_early_breaks(
+    stays: Stays, states: tuple[str, ...], start: float, end: float, where: str
+) -> None:
+    """Under delayed entry, an initial state can run empty before most subjects have entered."""
     for state in np.setdiff1d(stays.edges[:, 0], stays.edges[:, 1]):
         own = stays.select((stays.source == state) & (stays.exit > start))
         if not len(own) or own.entry.max() <= start:

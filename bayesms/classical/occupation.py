@@ -24,10 +24,10 @@ FEW_SUBJECTS = 10
 def state_probabilities(
     data: EventHistory,
     times: ArrayLike,
-    *,
     start: float | None = None,
     groups: Names | None = None,
     prob: float = 0.95,
+    *,
     interval: str = "log-log",
     without: Names | None = None,
 ) -> xr.Dataset:
@@ -67,7 +67,6 @@ def state_probabilities(
 def restricted_mean(
     data: EventHistory,
     horizon: float,
-    *,
     start: float | None = None,
     groups: Names | None = None,
     prob: float = 0.95,
@@ -92,7 +91,6 @@ def restricted_mean(
 def time_in_state(
     data: EventHistory,
     horizon: float,
-    *,
     start: float | None = None,
     groups: Names | None = None,
     prob: float = 0.95,

@@ -18,6 +18,8 @@ from bayesms.classical.regression import (
     Formula,
     Regression,
     coded,
+    covariates_of,
+    designs_of,
     for_profiles,
     require_events,
     side_by_side,
@@ -219,17 +221,17 @@ def piecewise_exponential(
     -------
     PiecewiseFit
     """
-    stays, frame = arguments.stays_of(data), data.stays
-    formulas = per_transition(formula, data.transitions, "formula")
+    stays, frame = arguments.stays_of(data), covariates_of(data)
+    designs = designs_of(data, formula, frame)
     cuts = per_transition(cuts, data.transitions, "cuts")
     hazards = {}
-    for edge, name in enumerate(data.transitions):
+    for edge, (name, design) in enumerate(zip(data.transitions, designs, strict=True)):
         event = stays.edge_taken() == edge
-        if formulas[name] is not None:
+        if design.terms:
             require_events(event, name)
         sets = _sets(stays, edge, arguments.cuts_of(cuts[name], stays.exit[event]))
         rows = frame[stays.source == data.edges[edge][0]]
-        design, matrix, offset = coded(formulas[name], rows, name)
+        matrix, offset = coded(design, rows, name)
         solution = solve(sets, matrix, offset, design.terms, name) if event.any() else None
         hazards[name] = _Hazard(sets, design, solution)
     labels = [(name, term) for name, hazard in hazards.items() for term in hazard.design.terms]

@@ -9,8 +9,9 @@ from scipy import special
 
 from bayesms.classical import arguments
 from bayesms.classical.occupation import cohort
-from bayesms.classical.regression import Regression, coded, tabulate
+from bayesms.classical.regression import Regression, coded, covariates_of, tabulate
 from bayesms.data import EventHistory
+from bayesms.data.design import Design
 from bayesms.errors import ArgumentError, ModelError, listing
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.newton import maximise
@@ -102,8 +103,9 @@ def pseudo_regression(
     state, grid = arguments.choice(str(state), data.states, "state"), values["time"].to_numpy()
     links = list(_LINKS) if quantity == "probability" else ["identity", "log"]
     link = arguments.choice(link or links[0], links, "link")
-    first = arguments.stays_of(data).first()
-    design, matrix, offset = coded(formula, data.stays[first], f'state "{state}"')
+    at_entry = covariates_of(data)[arguments.stays_of(data).first()]
+    design = Design.learn(formula, at_entry)
+    matrix, offset = coded(design, at_entry, f'state "{state}"')
     terms = [*(f"intercept[{time:g}]" for time in grid), *design.terms]
     # The search stops by an absolute rule, so outcomes are brought to the size of probabilities.
     outcome = values.sel(state=state).to_numpy()

@@ -10,10 +10,12 @@ import xarray as xr
 from scipy import linalg
 
 from bayesms.classical.intervals import coefficient_table
-from bayesms.data.design import Design, check_identifiable, profiles
+from bayesms.data import EventHistory
+from bayesms.data.design import Design, check_identifiable, per_transition, profiles
 from bayesms.errors import ConvergenceWarning, ModelError, listing, warn
 from bayesms.numerics import cox
 from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.newton import NotIdentified
 
 Formula = str | Mapping[str, str | None] | None
 Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
@@ -74,12 +76,36 @@ def side_by_side(fits: Sequence[Any]) -> tuple[Floats, Floats, Flags]:
     )
 
 
-def coded(formula: str | None, frame: pd.DataFrame, where: str) -> tuple[Design, Floats, Floats]:
-    """The design of one formula, with its matrix and offset on `frame`."""
-    design = Design.learn(formula, frame)
+def covariates_of(data: EventHistory) -> pd.DataFrame:
+    """The columns that a formula may use. Exit and target are not among them: they are outcomes."""
+    return data.stays[list(data.covariates)]
+
+
+def designs_of(data: EventHistory, formula: Formula, frame: pd.DataFrame) -> list[Design]:
+    """The design of each transition.
+
+    Transitions with the same formula share one coding, as they do in the Bayesian model, so that
+    a level or a spline term means the same in both.
+    """
+    formulas = list(per_transition(formula, data.transitions, "formula").values())
+    designs: dict[int, Design] = {}
+    for edge, text in enumerate(formulas):
+        if edge not in designs:
+            users = [k for k, other in enumerate(formulas) if other == text]
+            designs |= dict.fromkeys(users, Design.learn(text, frame[at_risk_of(data, users)]))
+    return [designs[edge] for edge in range(len(formulas))]
+
+
+def at_risk_of(data: EventHistory, edges: Sequence[int]) -> Flags:
+    """Marks the stays that are at risk of any of these transitions."""
+    return np.isin(data.arrays.source, [data.edges[edge][0] for edge in edges])
+
+
+def coded(design: Design, frame: pd.DataFrame, where: str) -> tuple[Floats, Floats]:
+    """The matrix and offset on `frame`, which must tell the terms apart."""
     matrix, offset = design.code(frame)
     check_identifiable(matrix, design.terms, where)
-    return design, matrix, offset
+    return matrix, offset
 
 
 def require_events(events: Flags, where: str) -> None:
@@ -101,7 +127,7 @@ def solve(
     """Maximise a partial likelihood, or say which terms it cannot tell apart."""
     try:
         return cox.solve(sets, matrix, offset, efron)
-    except cox.NotIdentified as error:
+    except NotIdentified as error:
         raise ModelError(
             f"The effect of {listing(np.array(terms)[error.terms])} on {where} cannot be "
             "estimated: among those at risk at each event, it is constant or follows from other "

@@ -7,16 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.classical.arguments import choice, names, positions
-from bayesms.classical.regression import Formula, require_events, solve
+from bayesms.classical.arguments import choice, names, positions, stays_of
+from bayesms.classical.regression import (
+    Formula,
+    at_risk_of,
+    covariates_of,
+    designs_of,
+    require_events,
+    solve,
+)
 from bayesms.data import EventHistory
 from bayesms.data.design import Design, check_identifiable, per_transition
 from bayesms.errors import DataError, ModelError, counted, listing, suggest
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.cox import Solution
 from bayesms.numerics.risk_sets import RiskSets
 
 Shared = str | Sequence[str] | Mapping[str, Any] | None
+Proportional = Mapping[str, str] | Sequence[Any] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,50 +60,88 @@ class Block:
     solution: Solution
 
 
-def fit_blocks(
-    data: EventHistory,
-    formula: Formula,
-    shared: Shared,
-    proportional: Any,
-    clock: str | Mapping[str, str],
-    stratum: Ints,
-    efron: bool,
-) -> list[Block]:
-    """Fit each set of linked transitions. One with neither events nor terms is left out."""
-    frame, arrays = data.stays, data.arrays
-    formulas = list(per_transition(formula, data.transitions, "formula").values())
-    clocks = per_transition(clock, data.transitions, "clock").values()
-    reset = [choice(c or "forward", ("forward", "reset"), "clock") == "reset" for c in clocks]
-    at_risk = [np.flatnonzero(arrays.source == source) for source, _ in data.edges]
-    baseline = _baselines(data, proportional, reset)
-    sharing = _sharing(data, shared, formulas)
-    pairs = [[edge, other] for edge, other in enumerate(baseline)]
-    blocks = []
-    for edges in _linked(pairs + [edges for _, edges in sharing]):
-        label = ", ".join(data.transitions[edge] for edge in edges)
-        events = [arrays.target[at_risk[edge]] == data.edges[edge][1] for edge in edges]
-        for edge, own in zip(edges, events, strict=True):
-            if formulas[edge] is not None or baseline.count(baseline[edge]) > 1:
-                require_events(own, data.transitions[edge])
-        if not (event := np.concatenate(events)).any():
-            continue
-        # Learning on common rows gives a shared factor or spline one coding.
-        sources = [data.edges[edge][0] for edge in edges if formulas[edge] is not None]
-        known = frame[np.isin(arrays.source, sources)]
-        designs = {edge: Design.learn(formulas[edge], known) for edge in edges}
-        parts, terms = _parts(data, designs, sharing, baseline, reset)
-        coded = [part.code(frame.iloc[at_risk[part.edge]], len(terms)) for part in parts]
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What was asked of a Cox model, with a value per transition."""
+
+    data: EventHistory
+    frame: pd.DataFrame
+    designs: list[Design]
+    reset: list[bool]
+    baseline: list[int]
+    sharing: list[tuple[str, list[int]]]  # each shared term, and the edges that share it
+
+    @classmethod
+    def of(
+        cls,
+        data: EventHistory,
+        formula: Formula,
+        shared: Shared,
+        proportional: Proportional,
+        clock: str | Mapping[str, str],
+    ) -> "Layout":
+        frame, clocks = covariates_of(data), per_transition(clock, data.transitions, "clock")
+        designs = designs_of(data, formula, frame)
+        kinds = [
+            choice(kind or "forward", ("forward", "reset"), "clock") for kind in clocks.values()
+        ]
+        reset = [kind == "reset" for kind in kinds]
+        baseline = _baselines(data, proportional, reset)
+        return cls(data, frame, designs, reset, baseline, _sharing(data, shared, designs))
+
+    def fit(self, stratum: Ints, efron: bool) -> list[Block]:
+        """Fit each set of linked transitions. One with neither events nor terms is left out."""
+        pairs = [[edge, other] for edge, other in enumerate(self.baseline)]
+        linked = _linked(pairs + [edges for _, edges in self.sharing])
+        return [self._block(edges, stratum, efron) for edges in linked if self._has_events(edges)]
+
+    def _has_events(self, edges: list[int]) -> bool:
+        taken = stays_of(self.data).edge_taken()
+        for edge in edges:
+            if len(edges) > 1 or self.designs[edge].terms:
+                require_events(taken == edge, self.data.transitions[edge])
+        return bool((taken == edges[0]).any())
+
+    def _block(self, edges: list[int], stratum: Ints, efron: bool) -> Block:
+        data, label = self.data, ", ".join(self.data.transitions[edge] for edge in edges)
+        parts, terms = self._parts(edges)
+        at_risk = [np.flatnonzero(at_risk_of(data, [edge])) for edge in edges]
+        frames = (self.frame.iloc[own] for own in at_risk)
+        coded = [part.code(frame, len(terms)) for part, frame in zip(parts, frames, strict=True)]
         matrix, offset = (np.concatenate(pieces) for pieces in zip(*coded, strict=True))
         if len(parts) == 1:
             check_identifiable(matrix, terms, label)
-        rows = np.concatenate([at_risk[edge] for edge in edges])
-        sizes = [len(at_risk[edge]) for edge in edges]
-        entry, exit = _on_clock(data, rows, np.repeat([part.reset for part in parts], sizes))
-        cells = np.repeat([part.baseline for part in parts], sizes) * (stratum.max() + 1)
-        sets = RiskSets(entry, exit, event, cells + stratum[rows])
+        rows, edge = np.concatenate(at_risk), np.repeat(edges, [len(own) for own in at_risk])
+        entry, exit = _on_clock(data, rows, np.array(self.reset)[edge])
+        cells = np.array(self.baseline)[edge] * (stratum.max() + 1) + stratum[rows]
+        sets = RiskSets(entry, exit, stays_of(data).edge_taken()[rows] == edge, cells)
         solution = solve(sets, matrix, offset, terms, label, efron)
-        blocks.append(Block(label, parts, rows, entry, exit, sets, solution))
-    return blocks
+        return Block(label, parts, rows, entry, exit, sets, solution)
+
+    def _parts(self, edges: list[int]) -> tuple[tuple[Part, ...], list[str]]:
+        """The parts of a block, and the names of its coefficients."""
+        columns: dict[tuple[int, str], int] = {}
+        parts = []
+        for edge in edges:
+            design, baseline = self._design(edge), self.baseline[edge]
+            owners = dict.fromkeys(design.terms, edge)
+            for name, users in self.sharing:
+                owners |= dict.fromkeys(_matches(design, name) if edge in users else [], min(users))
+            if baseline != edge:
+                owners[f"vs {self.data.transitions[baseline]}"] = edge
+            own = [columns.setdefault((who, term), len(columns)) for term, who in owners.items()]
+            where = np.array(own, dtype=np.int64)
+            parts.append(Part(edge, design, tuple(owners), where, baseline, self.reset[edge]))
+        return tuple(parts), [term for _, term in columns]
+
+    def _design(self, edge: int) -> Design:
+        """Different formulas that share a factor or spline must learn it from the same stays."""
+        linked = _linked([[edge], *(users for _, users in self.sharing)])
+        (partners,) = (edges for edges in linked if edge in edges)
+        design = self.designs[edge]
+        if all(self.designs[other] is design for other in partners):
+            return design
+        return Design.learn(design.formula, self.frame[at_risk_of(self.data, partners)])
 
 
 def _lists(value: Any) -> list[Any]:
@@ -104,14 +150,21 @@ def _lists(value: Any) -> list[Any]:
     return [items] if all(isinstance(item, str) for item in items) else items
 
 
-def _baselines(data: EventHistory, proportional: Any, reset: list[bool]) -> list[int]:
+def _baselines(data: EventHistory, proportional: Proportional, reset: list[bool]) -> list[int]:
+    """For each transition, the one whose baseline hazard it uses."""
+    if isinstance(proportional, Mapping):
+        pairs = proportional.items()
+        proportional = [
+            [reference, *(name for name, other in pairs if other == reference)]
+            for reference in names(proportional.values())
+        ]
     baseline, seen = list(range(len(data.transitions))), set[int]()
-    for group in [] if proportional is None else _lists(proportional):
+    for group in _lists(proportional) if proportional else []:
         edges = positions(group, data.transitions, "proportional")
         if len(edges) < 2 or seen & set(edges) or len({reset[edge] for edge in edges}) > 1:
             raise ModelError(
-                "proportional= takes lists of two or more transitions on the same clock, with no "
-                f"transition in two lists, but got {group!r}."
+                f"proportional= cannot link {listing(names(group))}. It takes two or more "
+                "transitions on the same clock, one of them the reference for all the others."
             )
         seen.update(edges)
         for edge in edges:
@@ -119,20 +172,28 @@ def _baselines(data: EventHistory, proportional: Any, reset: list[bool]) -> list
     return baseline
 
 
+def _matches(design: Design, name: str) -> list[str]:
+    """The columns that a name stands for: "sex" covers "sex[M]"."""
+    pairs = zip(design.terms, design.origins, strict=True)
+    return [term for term, origin in pairs if name in (term, origin)]
+
+
 def _sharing(
-    data: EventHistory, shared: Shared, formulas: list[str | None]
+    data: EventHistory, shared: Shared, designs: list[Design]
 ) -> list[tuple[str, list[int]]]:
-    """Each shared term with the edges that share it."""
     wanted = shared if isinstance(shared, Mapping) else dict.fromkeys(names(shared), "*")
-    modelled = [edge for edge, formula in enumerate(formulas) if formula is not None]
-    sharing = [
-        (term, modelled if group == ["*"] else positions(group, data.transitions, "shared"))
-        for term, groups in wanted.items()
-        for group in _lists(groups)
-    ]
-    for term, edges in sharing:
-        if len(edges) < 2:
-            raise ModelError(f'To share "{term}", name two or more transitions that have it.')
+    sharing = []
+    for term, groups in wanted.items():
+        having = [edge for edge, design in enumerate(designs) if _matches(design, term)]
+        for group in _lists(groups):
+            edges = having if group == ["*"] else positions(group, data.transitions, "shared")
+            if len(edges) < 2 or set(edges) - set(having):
+                known = names(origin for design in designs for origin in design.origins)
+                raise ModelError(
+                    f'To share "{term}", name two or more transitions whose formulas have it. '
+                    f"{'' if having else suggest(term, known)}".rstrip()
+                )
+            sharing.append((term, edges))
     return sharing
 
 
@@ -145,36 +206,7 @@ def _linked(links: list[list[int]]) -> list[list[int]]:
     return sorted(map(sorted, sets))
 
 
-def _parts(
-    data: EventHistory,
-    designs: Mapping[int, Design],
-    sharing: list[tuple[str, list[int]]],
-    baseline: list[int],
-    reset: list[bool],
-) -> tuple[tuple[Part, ...], list[str]]:
-    """The parts of a block, and the names of its coefficients."""
-    columns: dict[tuple[int, str], int] = {}
-    parts = []
-    for edge, design in designs.items():
-        owners = dict.fromkeys(design.terms, edge)
-        for name, edges in sharing:
-            pairs = zip(design.terms, design.origins, strict=True)
-            matches = [term for term, origin in pairs if name in (term, origin)]
-            if edge in edges and not matches:
-                raise ModelError(
-                    f'{data.transitions[edge]} has no term "{name}" to share. Add it, or name the '
-                    f"transitions that share it in a dict. {suggest(name, design.terms)}"
-                )
-            owners |= dict.fromkeys(matches if edge in edges else [], min(edges))
-        if baseline[edge] != edge:
-            owners[f"vs {data.transitions[baseline[edge]]}"] = edge
-        own = [columns.setdefault((owner, term), len(columns)) for term, owner in owners.items()]
-        where = np.array(own, dtype=np.int64)
-        parts.append(Part(edge, design, tuple(owners), where, baseline[edge], reset[edge]))
-    return tuple(parts), [term for _, term in columns]
-
-
-def _on_clock(data: EventHistory, rows: Ints, reset: Any) -> tuple[Floats, Floats]:
+def _on_clock(data: EventHistory, rows: Ints, reset: Flags) -> tuple[Floats, Floats]:
     """The entry and exit of each row, since the state was entered where the clock is reset."""
     arrays = data.arrays
     times = np.array([arrays.entry[rows], arrays.exit[rows]])

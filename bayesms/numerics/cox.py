@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.newton import invert, maximise, unidentified
+from bayesms.numerics.newton import NotIdentified, invert, maximise, unidentified
 from bayesms.numerics.risk_sets import sum_by
 
 
@@ -96,13 +96,6 @@ class Point:
         tied_mean = model.per_step(self.mean)[steps] / model.events[steps, None]
         residuals[rows] += model.x[rows] - tied_mean
         return residuals
-
-
-class NotIdentified(Exception):
-    """Some combination of the marked terms is constant within every risk set."""
-
-    def __init__(self, terms: Flags) -> None:
-        self.terms = terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,13 @@ class Maximum:
     runaway: Flags
 
 
+class NotIdentified(Exception):
+    """The data say nothing about some combination of the marked terms."""
+
+    def __init__(self, terms: Flags) -> None:
+        self.terms = terms
+
+
 def invert(information: Floats) -> Floats:
     """The inverse of a covariance or information matrix, whatever the units of its rows."""
     scale = np.sqrt(np.maximum(np.diag(information), 1e-300))

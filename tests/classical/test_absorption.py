@@ -78,15 +78,15 @@ def test_quantiles_without_censoring_are_the_sample_quantiles():
     data = history([(k, "0", "1", 0, k) for k in range(1, 11)])
     result = classical.survival_quantiles(data, [0.25, 0.5, 0.95])
     close(result.estimate, [3, 5.5, 10])
-    assert np.isnan(result.upper[2])
+    assert result.upper[2] == np.inf
 
 
 def test_the_interval_of_a_quantile_is_where_the_band_crosses_its_level():
     data = study("fourD")
     result = classical.survival_quantiles(data, [0.5, 0.99])
-    assert result.estimate.sel(share=0.99).isnull()
+    assert result.estimate.sel(quantile=0.99) == np.inf
     for end in ("lower", "upper"):
-        time = result[end].sel(share=0.5).item()
+        time = result[end].sel(quantile=0.5).item()
         before, at = classical.kaplan_meier(data, [time - 1e-6, time])[end]
         assert before > 0.5 >= at
 

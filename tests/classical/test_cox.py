@@ -147,7 +147,7 @@ def test_a_covariate_that_changes_within_a_stay_equals_a_state():
     table = stays("icu.pneu_3state").assign(infected=lambda t: t["from"].astype(int))
     merged = table.assign(**{"from": "0", "to": table["to"].replace("1", "cens")})
     as_covariate = classical.cox(EventHistory.from_stays(merged), "infected")
-    as_state = classical.cox(study("icu.pneu_3state"), proportional=["0->2", "1->2"])
+    as_state = classical.cox(study("icu.pneu_3state"), proportional={"1->2": "0->2"})
     close(as_covariate.table, as_state.table)
 
 
@@ -198,8 +198,9 @@ def test_an_extreme_profile_warns_and_stays_a_probability():
     ("options", "message"),
     [
         ({"formula": "male", "strata": "sex"}, "both term and stratum"),
+        ({"formula": "exit"}, 'needs the covariate "exit"'),
         ({"formula": "male + sex"}, "collinear"),
-        ({"formula": "age", "shared": "sex"}, 'no term "sex" to share'),
+        ({"formula": "age", "shared": "sex"}, 'The choices are "age"'),
         ({"formula": {"0->1": "age"}, "shared": "age"}, "two or more"),
         ({"proportional": ["0->1"]}, "two or more"),
     ],
@@ -215,3 +216,13 @@ def test_a_transition_without_events_takes_no_terms():
         classical.cox(data, "x")
     hazards = classical.cox(data, {"0->1": "x"}).cumulative_hazards(2, covariates={"x": 0})
     assert hazards.estimate.sel(transition="0->2") == 0
+
+
+def test_a_shared_spline_has_one_basis_even_if_the_formulas_differ():
+    data, spline = study("icu.pneu_3state"), "bs(age, df=4)"
+    alike = {"0->2": f"{spline} + male", "1->2": f"{spline} + male"}
+    reordered = alike | {"1->2": f"male + {spline}"}
+    one, two = (
+        classical.cox(data, f, shared=spline).table.sort_index() for f in (alike, reordered)
+    )
+    close(one, two, 1e-8)

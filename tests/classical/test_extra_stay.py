@@ -17,6 +17,7 @@ FOUR = [
 def test_matches_clos(name):
     case, data = cases("extra_length_of_stay")[name], study(name)
     result = classical.extra_length_of_stay(data)
+    every = classical.extra_length_of_stay(data, weighting=["exposed", "unexposed"])
     close([result.estimate, result.horizon], [case["extra_stay"], case["tau"]])
     close(result.time[~result.comparable & (result.weight > 0)], case["times_set_to_zero"])
     difference = result.expected_stay.sel(state="1") - result.expected_stay.sel(state="0")
@@ -25,8 +26,7 @@ def test_matches_clos(name):
         stay = result.expected_stay.sel(state=state).sel(time=case["times"], method="ffill")
         close(stay, case[f"expected_stay_given_state{state}"])
     for weights, key in (("exposed", "entering_1"), ("unexposed", "direct_exit")):
-        own = classical.extra_length_of_stay(data, weights=weights)
-        close(own.estimate, case[f"extra_stay_weights_{key}"])
+        close(every.estimate.sel(weighting=weights), case[f"extra_stay_weights_{key}"])
     close(result.part.sum(), result.estimate)
     if "part_ending_in_state2" in case:
         close(result.part, [case["part_ending_in_state2"], case["part_ending_in_state3"]])
@@ -36,7 +36,7 @@ def test_four_subjects_by_hand():
     # After day 1 the others stay 10/3 days on average, after day 2 they stay 4, then none is left.
     with pytest.warns(BayesmsWarning, match="50% of the weight"):
         close(classical.extra_length_of_stay(history(FOUR)).estimate, (6 - 10 / 3 + 6 - 4) / 4)
-    cut = classical.extra_length_of_stay(history(FOUR), horizon=3, weights="exposed")
+    cut = classical.extra_length_of_stay(history(FOUR), horizon=3, weighting="exposed")
     close([cut.estimate, cut.part.item()], [3 - 8 / 3] * 2)
 
 

@@ -24,7 +24,7 @@ WITH_DELAYED_ENTRY = {
     "quantiles": lambda d, u: c.survival_quantiles(d) / u,
     "incidence": lambda d, u: c.cumulative_incidence(d, u * TIMES, variance="aalen", until="1"),
     "self_consistent": lambda d, u: c.self_consistent(d, u * TIMES, until="1"),
-    "extra_stay": lambda d, u: c.extra_length_of_stay(d, weights="exposed").estimate / u,
+    "extra_stay": lambda d, u: c.extra_length_of_stay(d, u * 4).estimate / u,
     "cox": lambda d, u: c.cox(d, "z", strata="x", robust=True).table,
     "cox_shared": lambda d, u: c.cox(d, "x + z", shared="z", proportional=PAIR).table,
     "cox_trend": lambda d, u: c.cox(d, "x + z").proportional_hazards_test("rank"),

@@ -180,3 +180,10 @@ def test_a_time_that_misses_an_event_by_rounding_error_counts_it():
     result = classical.aalen_johansen(data, times)
     assert result.estimate[0, 1, 0] == 0.5 and list(result.time) == times
     assert classical.aalen_johansen(data, 1, start=times[0]).estimate[0, 1, 0] == 0
+
+
+def test_a_state_whose_follow_up_ends_long_before_the_others_warns():
+    rows = [(1, "0", "1", 0, 1), (1, "1", "cens", 1, 2), (2, "0", "2", 0, 10)]
+    classical.aalen_johansen(history(rows, transitions=["0->1", "0->2", "1->2"]), 2)
+    with pytest.warns(ExtrapolationWarning, match='state "1" is censored at 2'):
+        classical.restricted_mean(history(rows, transitions=["0->1", "0->2", "1->2"]), 10)

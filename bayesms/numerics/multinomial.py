@@ -1,0 +1,89 @@
+"""The likelihood of a multinomial logit model for leaving one state, period by period.
+
+The periods that a stay spends in one piece of time share a row, so the cost does not grow with
+the length of the stays.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.newton import NotIdentified, maximise, unidentified
+
+
+@dataclass(frozen=True, eq=False)
+class Way:
+    """One way out of the state, with a row per stay."""
+
+    matrix: Floats
+    offset: Floats
+    event: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The coefficients of each way in turn, per unit as recorded."""
+
+    coef: Floats
+    covariance: Floats
+    runaway: Flags
+
+
+def _split(entry: Floats, exit: Floats, borders: Floats) -> tuple[Ints, Ints, Floats]:
+    """A row per stay and piece: the stay, the piece, and the number of periods."""
+    first = np.searchsorted(borders, entry, "right")
+    sizes = np.searchsorted(borders, exit) - first + 1
+    stay = np.repeat(np.arange(len(entry)), sizes)
+    piece = np.arange(len(stay)) - (np.cumsum(sizes) - sizes - first)[stay]
+    ends = np.r_[-np.inf, borders, np.inf]
+    periods = np.minimum(exit[stay], ends[piece + 1]) - np.maximum(entry[stay], ends[piece])
+    return stay, piece, periods
+
+
+class _Likelihood:
+    """Each way's parameters are its baseline log odds by piece, then its scaled coefficients."""
+
+    def __init__(self, entry: Floats, exit: Floats, borders: Floats, ways: Sequence[Way]) -> None:
+        stay, piece, self.periods = _split(entry, exit, borders)
+        self.events = np.array([way.event[stay] for way in ways]) & (np.diff(stay, append=-1) != 0)
+        pieces = sparse.eye_array(len(borders) + 1, format="csr")[piece]
+        self.designs, self.offsets, initial, scales = [], [], [], []
+        for way, event in zip(ways, self.events, strict=True):
+            count, scale = pieces.T @ (1.0 * event), np.ptp(way.matrix, axis=0)
+            terms = sparse.csr_array(((way.matrix - way.matrix.mean(axis=0)) / scale)[stay])
+            # In a piece without such events the best odds are 0, which needs no parameter.
+            used, offset = count > 0, way.offset[stay] - way.offset.mean()
+            self.designs.append(sparse.hstack([pieces[:, used], terms], "csr"))
+            self.offsets.append(np.where(used[piece], offset, -np.inf))
+            crude = count[used] / (pieces.T @ self.periods)[used]
+            initial.append(np.r_[np.log(crude), 0 * scale])
+            scales.append(np.r_[0 * crude, scale])
+        self.initial, self.scale = np.concatenate(initial), np.concatenate(scales)
+        self.splits = np.cumsum([len(values) for values in initial])[:-1]
+
+    def __call__(self, beta: Floats) -> tuple[float, Floats, Floats]:
+        x, periods, ways = self.designs, self.periods, range(len(self.designs))
+        own = np.split(beta, self.splits)
+        predictor = np.array([x[a] @ own[a] + self.offsets[a] for a in ways])
+        normaliser = np.logaddexp(0.0, special.logsumexp(predictor, axis=0))
+        p = np.exp(predictor - normaliser)
+        gradient = np.concatenate([x[a].T @ (self.events[a] - periods * p[a]) for a in ways])
+        blocks = [
+            [x[a].T * (periods * p[a] * ((a == b) - p[b])) @ x[b] for b in ways] for a in ways
+        ]
+        value = predictor[self.events].sum() - periods @ normaliser
+        return float(value), gradient, sparse.block_array(blocks).toarray()
+
+
+def fit_state(entry: Floats, exit: Floats, borders: Floats, ways: Sequence[Way]) -> Effects:
+    """Fit the model, with all times counted in periods, or raise `NotIdentified`."""
+    likelihood = _Likelihood(entry, exit, borders, ways)
+    first, shown = likelihood(likelihood.initial), likelihood.scale > 0
+    if (flat := unidentified(first[2], likelihood.events.sum())[shown]).any():
+        raise NotIdentified(flat)
+    best, scale = maximise(likelihood, likelihood.initial, first), likelihood.scale[shown]
+    covariance = best.covariance[np.ix_(shown, shown)] / np.outer(scale, scale)
+    return Effects(best.position[shown] / scale, covariance, best.runaway[shown])
