@@ -131,14 +131,14 @@ class DataSection(_FileSection):
                 raise ValueError(
                     f'The layout "{self.layout}" has no key "{key}". {suggest(key, own)}'
                 )
-        wide = self.layout == "wide"
-        if wide and not isinstance(self.time, dict):
+        if self.layout == "wide" and not isinstance(self.time, dict):
             raise ValueError(
                 'The layout "wide" needs a column for each state, as in '
                 'time = { ill = "illness_day", dead = "last_day" }.'
             )
-        if not wide and (isinstance(self.time, dict) or isinstance(self.status, dict)):
-            raise ValueError('"time" and "status" name one column each, except in layout "wide".')
+        for key, layouts in (("time", ["wide"]), ("status", ["wide", "counting"])):
+            if isinstance(getattr(self, key), dict) and self.layout not in layouts:
+                raise ValueError(f'In the layout "{self.layout}", "{key}" names one column.')
 
     def _keywords(self) -> dict[str, Any]:
         return self._given(but=("file", "example", "layout", *_STEPS))

@@ -215,7 +215,7 @@ class Constructors:
         id: str = "id",
         entry: str = "tstart",
         exit: str = "tstop",
-        status: str = "event",
+        status: str | Mapping[Any, str] = "event",
         censored: Labels | None = None,
         initial: Label | None = None,
         from_state: str | None = None,
@@ -229,8 +229,11 @@ class Constructors:
         ----------
         table
             A path or a DataFrame, which is not changed.
-        id, entry, exit, status
-            The columns with the subject, the interval, and the state entered at its end.
+        id, entry, exit
+            The columns with the subject and the interval.
+        status
+            The column with the state entered at the end of the interval, or a column of 0 and 1
+            for each state, as in ``{"ill": "relapse", "dead": "death"}``.
         censored, initial
             As in `from_subjects`.
         from_state
@@ -240,10 +243,18 @@ class Constructors:
             The keywords that all layouts share; see `EventHistory`.
         """
         times = {"entry": entry, "exit": exit}
-        states = {"status": status, "from_state": from_state}
-        codes = 0 if censored is None else censored
-        reading = Reading(table, options, id=id, times=times, states=states, censored=codes)
-        return cls(assemble(reading, layouts.read_counting(reading, initial, censored is not None)))
+        single, by_state = (None, status) if isinstance(status, Mapping) else (status, {})
+        reading = Reading(
+            table,
+            options,
+            id=id,
+            times=times,
+            states={"status": single, "from_state": from_state},
+            others={f"status[{state}]": column for state, column in by_state.items()},
+            censored=0 if censored is None else censored,
+        )
+        draft = layouts.read_counting(reading, initial, censored is not None, list(by_state))
+        return cls(assemble(reading, draft))
 
     @classmethod
     def from_events(

@@ -9,11 +9,13 @@ import pandas as pd
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.files import Table
 from bayesms.data.files.table import cell_text
+from bayesms.data.graph import lookalikes
 from bayesms.data.wording import quoted, say
-from bayesms.errors import DataError, suggest
+from bayesms.errors import DataError, listing, suggest
 
 # It differs between pandas 2 and 3.
 _TEXT = pd.Series(["text"]).dtype
+_MOST_LEVELS = 1000
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -31,7 +33,17 @@ def read_covariates(table: Table, columns: Mapping[str, str], notes: list[str]) 
                 name += "_"
             notes.append(f"The column {quoted(column)} is kept as the covariate {quoted(name)}.")
         result[name] = plain(values, notes)
+        _note_lookalikes(name, result[name], notes)
     return pd.DataFrame(result, index=table.frame.index, copy=False)
+
+
+def _note_lookalikes(name: str, column: pd.Series, notes: list[str]) -> None:
+    levels = column.dropna().unique() if column.dtype.kind == "O" else ()
+    if len(levels) <= _MOST_LEVELS and (groups := lookalikes(map(str, levels))):
+        notes.append(
+            f"{quoted(name)} has levels that differ only in spelling, such as "
+            f"{listing(groups[0])}. They count as different levels."
+        )
 
 
 def plain(column: pd.Series, notes: list[str]) -> pd.Series:

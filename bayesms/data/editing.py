@@ -48,6 +48,10 @@ def subset(cohort: Cohort, where: Any) -> Cohort:
     result = cohort.keeping(kept | ~cohort.observed, f"No stay is in {what}.")
     sizes = (len(result.ids), len(cohort.ids), len(result.arrays), len(cohort.arrays))
     note = "Kept {:,} of {:,} subjects and {:,} of {:,} stays".format(*sizes) + f" in {what}."
+    sizes_before = np.bincount(cohort.arrays.subject)
+    sizes_after = np.bincount(cohort.arrays.subject, kept[cohort.observed])
+    if partly := ((sizes_after > 0) & (sizes_after < sizes_before)).sum():
+        note += say(partly, " Only part of the follow-up is kept for {n} subject[|s].")
     if unknown.any():
         note += say(unknown.sum(), " Of the stays left out, {n} [has|have] a missing value there.")
     return result.noting(note)
@@ -55,7 +59,7 @@ def subset(cohort: Cohort, where: Any) -> Cohort:
 
 def _mask(cohort: Cohort, where: Any) -> Flags:
     n_stays, n_subjects = len(cohort.arrays), len(cohort.ids)
-    if isinstance(where, pd.Series) and len(where) == n_stays and where.index.dtype.kind == "i":
+    if isinstance(where, pd.Series) and set(where.index) == set(range(n_stays)):
         where = where.sort_index()
     mask = np.asarray(where)
     if mask.dtype != bool or mask.shape not in ((n_stays,), (n_subjects,)):

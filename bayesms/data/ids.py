@@ -54,6 +54,19 @@ def _plain_integers(texts: np.ndarray) -> Ints | None:
     return numbers if (digits == lengths).all() else None
 
 
+def _without_point(table: Table, texts: np.ndarray) -> np.ndarray:
+    """Whole numbers that a program wrote as 12.0."""
+    pointed = np.strings.endswith(texts, ".0")
+    if not pointed.any():
+        return texts
+    short = texts.copy()
+    short[pointed] = [text[:-2] for text in texts[pointed]]
+    if _plain_integers(short) is None:
+        return texts
+    table.notes.append(say(pointed.sum(), 'Removed ".0" from {n} id[|s].'))
+    return short
+
+
 def _cleaned(
     table: Table, codes: Ints, texts: np.ndarray, missing_values: list[str]
 ) -> tuple[Ints, np.ndarray]:
@@ -61,6 +74,7 @@ def _cleaned(
     if trimmed := int((clean != texts).sum()):
         table.notes.append(say(trimmed, "Removed the spaces around {n} id[|s]."))
     if table.from_file:
+        clean = _without_point(table, clean)
         escaped = np.flatnonzero(np.strings.startswith(clean, "'"))
         clean[escaped] = [unescape(text) for text in clean[escaped]]
     suspects = np.strings.str_len(clean) <= max(map(len, missing_values))

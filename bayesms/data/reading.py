@@ -1,7 +1,7 @@
 """One table on its way to becoming a history: what every layout needs while it reads."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from bayesms.errors import DataError
 from bayesms.numerics.arrays import Floats, Ints
 
 Columns = Mapping[str, str | None]
+
+
+class _ByKeyword(dict[str, Any]):
+    """Explains the lack of a column that a layout cannot do without."""
+
+    def __missing__(self, keyword: str) -> NoReturn:
+        raise DataError(f"This layout needs a column for {keyword}=. Name one, or change layout.")
 
 
 class Reading:
@@ -51,7 +58,7 @@ class Reading:
         )
         self.table = open_table(source, request)
         self.table.require([(keyword.split("[")[0], name) for keyword, name in given.items()])
-        self.columns = {keyword: str(self.table.find(name)) for keyword, name in given.items()}
+        self.columns = _ByKeyword({k: str(self.table.find(name)) for k, name in given.items()})
         self._refuse_shared_columns(["id", *states], times)
         self.findings = self._find_subjects(request)
         self.subject = self.findings.subject
@@ -74,7 +81,7 @@ class Reading:
         others = set(columns.values()) - set(required.values())
         signed = {columns.get("began", "")} & others
         values = self.clock.read(list(columns.values()), optional=others, signed=signed)
-        self.times = {keyword: values[column] for keyword, column in columns.items()}
+        self.times = _ByKeyword({keyword: values[column] for keyword, column in columns.items()})
 
     def read_states(self, keyword: str, may_censor: bool) -> Ints:
         """The state numbers in a keyword's column."""
@@ -147,8 +154,11 @@ class Reading:
                     "initial=, or a column of states with from_state=."
                 )
             return roots.pop()
-        if "0" in names.renamed and "0" in names.censored:
-            return names.number("0", "states")
+        if "0" in names.renamed:
+            state = names.number("0", "states")
+            if state in reached and "0" not in names.censored:
+                raise DataError("Name the state in which subjects begin with initial=.")
+            return state
         if names.declared and names.names and not names.renamed and 0 not in reached:
             return 0
         name = "0" if all_numbers(names.names) and "0" not in names.names else "start"

@@ -87,6 +87,7 @@ TEXTS = {
     "NA": lambda f: text(f, na_rep="NA"),
     "full stop": lambda f: text(f, na_rep=".", sep=";", decimal=","),
     "1, 1.0 and quoted 1": mixed_states,
+    "ids like 12.0": lambda f: text(f.astype({f.columns[0]: float})),
     "decomposed accents": lambda f: text(f).replace("ü", "u\u0308"),
 }
 ENCODINGS = ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "latin-1"]
@@ -101,7 +102,9 @@ def test_a_text_file_saved_in_another_way_gives_the_same_history(name, way, tmp_
 
 
 def save(frame, path, **keywords):
-    if path.suffix == ".xlsx":
+    if path.suffix == ".csv":
+        frame.to_csv(path, index=False, sep=";")
+    elif path.suffix == ".xlsx":
         frame.to_excel(path, index=False, startrow=2, startcol=1)
     elif path.suffix == ".parquet":
         frame.to_parquet(path)
@@ -127,7 +130,7 @@ def test_another_programs_file_gives_the_same_history(name, suffix, tmp_path):
     save(frame, path)
     read, usual = SAMPLES[name]
     assert_same(read(path, **usual, **keywords), clean(name))
-    path.write_bytes(path.read_bytes()[:300])
+    path.write_bytes(path.read_bytes()[:-200])
     assert "cannot be read as" in refusal(read, path, **usual, **keywords)
 
 
@@ -265,6 +268,21 @@ def test_a_word_among_numbers_is_pointed_out(read_text):
     np.testing.assert_array_equal(ages, [61, np.nan, 70])
 
 
+def test_levels_that_differ_only_in_spelling_are_pointed_out(read_text):
+    assert noted(read_text("time,status,sex\n1,1,F\n2,0,f\n"), '"F", "f"', "different levels")
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".dta"])
+def test_a_numeric_code_for_missing_values_holds_for_any_source(suffix, tmp_path):
+    frame = pd.DataFrame({"time": [1, 2], "status": [1, 0], "age": [-99, 60.5]})
+    path = tmp_path / f"data{suffix}"
+    save(frame, path)
+    for source in (path, frame):
+        ages = EventHistory.from_subjects(source, missing_values=[-99]).stays["age"]
+        np.testing.assert_array_equal(ages, [np.nan, 60.5])
+    assert frame["age"][0] == -99
+
+
 def test_lines_are_counted_through_titles_empty_rows_and_broken_cells(read_text):
     content = 'Title\n\ntime,status,remark\n1,1,"two\nlines"\n\n2,0,\n-3,1,\n'
     assert "line 8" in refusal(read_text, content)
@@ -283,6 +301,8 @@ def test_lines_are_counted_through_titles_empty_rows_and_broken_cells(read_text)
         ("time,status,age,age\n1,1,2,3\n", '"age" occurs more than once'),
         ("Time,TIME,status\n1,1,1\n", "Give the exact name"),
         ("time,status\ndays,code\n1,0\n", "rows of units"),
+        ("id,time,status\n1,2,1\n2,3,0\nTotal,5,1\n", "sum up the others"),
+        ("time,status,x\n1,1,äöü\n".encode() + b"2,0,\xe9\n", "not valid utf-8 (line 3)"),
         (b"PK\x03\x04\0\0\xff", "not text"),
     ],
     ids=lambda value: repr(value)[:30],

@@ -87,6 +87,7 @@ def test_a_covariate_with_a_reserved_name_is_renamed_with_a_note():
         ({"sametime": "drop"}, 'Did you mean "same_time"'),
         ({"same_time": "ordered"}, 'Did you mean "order"'),
         ({"exit": "exits"}, 'Did you mean "exit"'),
+        ({"entry": None}, "needs a column for entry="),
         ({"covariates": "age"}, "takes a list"),
         ({"transitions": ["well-ill"]}, "not a transition"),
         ({"states": ["well", "ill", "dead"], "transitions": ["well->il"]}, 'Did you mean "ill"'),
@@ -150,6 +151,7 @@ def test_a_subset_keeps_the_graph():
         assert men.counts()["events"].to_dict() == {"well->ill": 1, "well->dead": 1, "ill->dead": 0}
         assert men.arrays.subject.tolist() == [0, 1, 1]
         assert noted(men, "2 of 3 subjects")
+    assert noted(history.subset(history.stays["from"] == "ill"), "Only part", "2 subjects")
     assert 'Did you mean "M"' in refusal(history.subset, {"sex": "m"})
     assert "No stay" in refusal(history.subset, {"sex": "F", "age": 60})
 

@@ -111,6 +111,18 @@ def test_counting_process_rows_carry_the_state_and_change_covariates():
     assert history.arrays.began.tolist() == [0, 0, 5, 5]
 
 
+def test_counting_process_events_may_have_a_column_each():
+    rows = frame("id tstart tstop relapse death", (1, 0, 2, 1, 0), (1, 2, 5, 0, 1), (2, 0, 4, 0, 0))
+    status = {"ill": "relapse", "dead": "death"}
+    assert rows_of(History.from_counting(rows, status=status)) == [
+        (1, "start", "ill", 0, 2),
+        (1, "ill", "dead", 2, 5),
+        (2, "start", "cens", 0, 4),
+    ]
+    both = rows.assign(death=[1, 0, 0])
+    assert "and in another column (id 1" in refusal(History.from_counting, both, status=status)
+
+
 WIDE = frame(
     "id ill dead seen",
     (1, 2, 6, np.nan),
@@ -160,6 +172,11 @@ def test_wide_statuses_may_be_codes_of_one_column():
         (3, "start", "cens", 0, 5),
     ]
     assert noted(history, "taken not to have happened", "id 3")
+
+
+def test_the_name_of_code_0_is_the_first_state_of_a_wide_table():
+    keywords = {"time": {1: "ill", 2: "dead"}, "exit": "seen", "states": {0: "w", 1: "i", 2: "d"}}
+    assert History.from_wide(WIDE, **keywords).transitions == ("w->i", "w->d", "i->d")
 
 
 def test_a_wide_status_must_say_yes_or_no():

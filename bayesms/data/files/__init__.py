@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from bayesms.data.files.cells import mark_missing
 from bayesms.data.files.delimited import read_delimited
 from bayesms.data.files.foreign import FORMATS, read_foreign
 from bayesms.data.files.table import Request, Table, check_names
@@ -29,6 +30,7 @@ def open_table(source: Source, request: Request) -> Table:
         raise DataError(f"Expected a path or a pandas DataFrame, not {type(source).__name__}.")
     if table.frame.empty:
         raise DataError("The table has no rows of data.")
+    mark_missing(table, request)
     return table
 
 

@@ -14,7 +14,6 @@ from bayesms.numerics.arrays import Floats, Ints
 _SPACES = " '\u00a0\u202f\u2019"
 _ESCAPED = re.compile(r"^'('*\s*[=+\-@])")
 _TRUTH = {"true": 1.0, "false": 0.0}
-_MARK_NAMES = {".": "point", ",": "comma"}
 
 
 def unescape(text: str) -> str:
@@ -33,13 +32,17 @@ def distinct_texts(column: pd.Series) -> tuple[Ints, pd.Series]:
     return codes, pd.Series(values).astype(str).str.strip().str.replace("\u2212", "-")
 
 
+def _thousands_marks(decimal: str) -> str:
+    return f"[{_SPACES}{',' if decimal == '.' else '.'}]"
+
+
 def read_numbers(texts: pd.Series, decimal: str, grouped: bool = True) -> Floats:
     """The numbers in the texts, with NaN for any that is none. They may have thousands marks."""
-    marks = _SPACES + ("," if decimal == "." else ".")
-    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:[{marks}][0-9]{{3}})+" if grouped else "[0-9]+"
+    marks = _thousands_marks(decimal)
+    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:{marks}[0-9]{{3}})+" if grouped else "[0-9]+"
     digits = f"(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
     valid = texts.str.fullmatch(f"[+-]?(?:{digits}|[iI][nN][fF](?:inity)?)").to_numpy(bool)
-    plain = texts[valid].str.replace(f"[{marks}]", "", regex=True).str.replace(",", ".")
+    plain = texts[valid].str.replace(marks, "", regex=True).str.replace(",", ".")
     numbers = np.full(len(texts), np.nan)
     numbers[valid] = plain.to_numpy(object).astype(float)
     return numbers
@@ -72,7 +75,7 @@ def type_cells(table: Table, request: Request, point_is_usual: bool) -> None:
     shown = _marks_shown(frame, columns)
     if point_is_usual and "." in shown:
         shown = {"."}
-    commas = []
+    commas, grouped = [], []
     for column in columns:
         mark = _decimal_mark(table, column, shown, point_is_usual)
         if mark is None:
@@ -81,9 +84,28 @@ def type_cells(table: Table, request: Request, point_is_usual: bool) -> None:
         frame[column.name] = spread(column.readings[mark], column.codes)
         if mark == "," and column.texts.str.contains(",").any():
             commas.append(column.name)
+        if column.texts.str.contains(_thousands_marks(mark)).any():
+            grouped.append(column.name)
     if commas:
         table.notes.append(f"Read a decimal comma in {listing(commas)}.")
+    if grouped:
+        table.notes.append(f"Read marks between thousands in {listing(grouped)}.")
     narrow_numbers(frame)
+
+
+def mark_missing(table: Table, request: Request) -> None:
+    """Apply the user's own codes for missing values, such as -99, to columns of any type."""
+    given = request.options.get("missing_values")
+    if given is None:
+        return
+    texts = pd.Series([str(code) for code in given], dtype=object)
+    numbers = pd.to_numeric(texts, errors="coerce").dropna()
+    verbatim = request.verbatim(list(table.frame.columns))
+    for name, column in table.frame.items():
+        if name not in verbatim and column.dtype.kind in "iufO":
+            coded = column.isin(numbers) if column.dtype.kind != "O" else column.isin(texts)
+            if coded.any():
+                table.frame[name] = column.mask(coded)
 
 
 def clean_text(table: Table, request: Request) -> None:
@@ -150,7 +172,7 @@ def _decimal_mark(
     row = column.first_row(differ)
     code = column.codes[row]
     choices = " or ".join(
-        f'decimal="{mark}" to read {column.readings[mark][code]:.12g}' for mark in _MARK_NAMES
+        f'decimal="{mark}" to read {column.readings[mark][code]:.12g}' for mark in ".,"
     )
     raise DataError(
         f"{quoted(column.texts[code])} in column {quoted(column.name)} ({table.place(row)}) "

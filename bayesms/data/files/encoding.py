@@ -29,7 +29,7 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     encoding = encoding or _marked(data)
     if encoding is None and not _is_utf8(data):
         _refuse_binary(data)
-        encoding = _code_page(data, notes)
+        encoding = "utf-8" if _is_mostly_utf8(data) else _code_page(data, notes)
     if encoding is not None:
         data = _decode(data, encoding).removeprefix("\ufeff").encode()
     if b"\r" in data:
@@ -60,6 +60,12 @@ def _is_utf8(data: bytes) -> bool:
         return False
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Then the remedy is to mend the odd byte, not to choose a code page."""
+    text = data.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", errors="ignore")) > 2 * text.count("\ufffd")
+
+
 def _refuse_binary(data: bytes) -> None:
     if (offset := data.find(b"\0")) >= 0:
         raise DataError(
@@ -76,8 +82,8 @@ def _decode(data: bytes, encoding: str) -> str:
     except ValueError as error:
         line = _line(data, getattr(error, "start", 0))
         raise DataError(
-            f"The file is not valid {encoding} (line {line}). Pass another encoding=, or save "
-            "the file again as UTF-8."
+            f"The file is not valid {encoding} (line {line}). Correct that line, pass another "
+            "encoding=, or save the file again as UTF-8."
         ) from None
 
 

@@ -162,6 +162,9 @@ def _r(path: Path, request: Request) -> Table:
 
 def _readstat(path: Path, request: Request) -> Table:
     suffix = path.suffix.lower()
+    # This format does not record its number of rows, but is made of 80-byte records.
+    if suffix == ".xpt" and path.stat().st_size % 80:
+        raise ValueError("it is cut short")
     function = {".zsav": "sav", ".xpt": "xport"}.get(suffix, suffix[1:])
     library, encoding = _library("pyreadstat"), request.options.get("encoding")
     keywords = {"encoding": encoding} if encoding else {}

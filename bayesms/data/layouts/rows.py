@@ -1,9 +1,12 @@
 """The layouts in which each row is one stay."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from bayesms.data.arrays import CENSORED, is_first
 from bayesms.data.draft import Draft, chain_ties, time_order
+from bayesms.data.layouts.status import read_happened
 from bayesms.data.reading import Reading
 from bayesms.data.wording import quoted
 from bayesms.errors import listing
@@ -42,19 +45,27 @@ def read_subjects(reading: Reading, initial: object, censoring_given: bool) -> D
     return reading.draft(source, target, reading.entries(), reading.times["time"])
 
 
-def read_counting(reading: Reading, initial: object, censoring_given: bool) -> Draft:
+def read_counting(
+    reading: Reading, initial: object, censoring_given: bool, indicators: Iterable[object]
+) -> Draft:
     """Intervals with a status. Unless a column gives it, the state is that of the last event."""
     reading.read_times(["entry", "exit"])
-    target = _read_status(reading, censoring_given)
+    if indicators:
+        target = _read_indicators(reading, indicators)
+    else:
+        target = _read_status(reading, censoring_given)
     source = reading.first_states(initial, target)
     draft = reading.draft(source, target, reading.times["entry"], reading.times["exit"])
     if "from_state" in reading.columns:
         return draft
+    if initial is None:
+        state = quoted(reading.names.names[source[0]])
+        reading.findings.notes.append(f"Everyone is taken to begin in {state}; see initial=.")
     draft = draft[time_order(draft.subject, draft.entry / 2 + draft.exit / 2)]
     first, previous = is_first(draft.subject), np.roll(draft.target, 1)
     known = np.where(first | (previous != CENSORED), np.arange(len(draft)), 0)
     draft.source = np.where(first, draft.source, previous)[np.maximum.accumulate(known)]
-    changed = ~first & ~draft.follows & (draft.entry > np.roll(draft.exit, 1))
+    changed = ~first & (draft.entry > np.roll(draft.exit, 1))
     template = "Took the state to be unchanged across {n} gap[|s] in follow-up"
     reading.findings.note(draft.row[changed], template)
     return _without_duplicates(reading, draft)
@@ -67,6 +78,22 @@ def _without_duplicates(reading: Reading, draft: Draft) -> Draft:
     what = "{n} row[|s] [is a duplicate|are duplicates]"
     reading.findings.refuse(draft.row[repeated], what, "Remove [it|them].")
     return draft[~repeated]
+
+
+def _read_indicators(reading: Reading, states: Iterable[object]) -> Ints:
+    """The state entered, from a column of 0 and 1 for each state."""
+    target = np.full(len(reading.subject), CENSORED)
+    for state in states:
+        column = reading.columns[f"status[{state}]"]
+        happened = read_happened(reading, column)
+        reading.findings.refuse_cells(
+            column,
+            happened & (target != CENSORED),
+            "{n} row[|s] [has|have] an event in {column} and in another column",
+            'Give each event a row of its own, in order, and pass same_time="order".',
+        )
+        target[happened] = reading.names.number(state, "status")
+    return target
 
 
 def _read_status(reading: Reading, censoring_given: bool) -> Ints:
