@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.errors import ArgumentError, ConvergenceWarning, suggest, warn
+from bayesms.errors import ConvergenceWarning, warn
 from bayesms.fit import Fit
 from bayesms.hazards.build import specify
 from bayesms.hazards.description import describe
 from bayesms.hazards.specification import Specification
 from bayesms.inference import diagnostics, sampling
+from bayesms.inference.laplace import choose_likelihood
 from bayesms.inference.progress import say
 
 if TYPE_CHECKING:
@@ -158,6 +159,8 @@ class Model:
         progress: bool = True,
         tune: int = 400,
         target_accept: float | None = None,
+        partitions: Any = None,
+        executor: Any = None,
     ) -> Fit:
         """Sample the posterior. Divergences, a high R-hat or a low ESS give a warning.
 
@@ -168,24 +171,32 @@ class Model:
         draws, chains, tune
             Draws per chain, chains, and warm-up draws per chain.
         method
-            "nuts".
+            "nuts", or for large data "laplace": an approximation that importance weights
+            correct. It warns if their Pareto k says that it cannot be trusted.
         progress
             Show the model's notes and a progress bar on standard error.
         target_accept
             NUTS's target acceptance rate. By default it is raised until no draw diverges.
+        partitions
+            For data too large for one process, with "laplace": a folder of Parquet files of
+            stays, or a list of files, each with whole subjects. The model's own data are then a
+            sample of them, which fixes the cuts, coding and priors and is averaged over.
+        executor
+            A `concurrent.futures` executor or a Dask client, whose workers read the partitions.
         """
-        if method != "nuts":
-            raise ArgumentError(f"method={method!r} is unknown. {suggest(method, ['nuts'])}")
-        for note in self.notes if progress else ():
+        spec, likelihood = choose_likelihood(self._spec, method, partitions, executor)
+        for note in spec.notes if progress else ():
             say(note)
         posterior = sampling.sample_posterior(
-            self._spec,
+            spec,
             seed=seed,
             draws=draws,
             chains=chains,
             tune=tune,
             target_accept=target_accept,
             progress=progress,
+            refine=True,
+            likelihood=likelihood,
         )
         for problem in diagnostics.sampling_problems(posterior):
             warn(problem, ConvergenceWarning)

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesms.hazards.observed import Rows
 from bayesms.hazards.structure import Hazard
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.density import RUN_LENGTH, Exposure
 from bayesms.numerics.exposure import (
     distinct_rows,
@@ -17,27 +17,43 @@ from bayesms.numerics.exposure import (
 )
 
 
+def common_cuts(hazard: Hazard) -> Floats:
+    """The cuts between which both the baseline and the coefficients are constant."""
+    return np.union1d(hazard.cuts, hazard.effect_cuts)
+
+
 def lay_out(hazard: Hazard, rows: Rows, first_slot: int) -> Exposure:
     """The rows in the kernel's layout, with this transition's slots from `first_slot` on.
 
     Rows with equal covariates collapse to exposure per piece where that leaves fewer.
     """
-    cuts = np.union1d(hazard.cuts, hazard.effect_cuts)
-    left = np.append(-np.inf, cuts)
+    cuts = common_cuts(hazard)
     example, profile = distinct_rows(np.column_stack([rows.matrix, rows.offset, rows.added_slot]))
-    first, last, head, tail = ends(cuts, rows.entry, rows.exit)
-    source = np.arange(len(first))
-    if len(example) * len(left) < 4 * len(source):
+    if len(example) * (len(cuts) + 1) < 4 * len(profile):
         cells = exposure_by_piece(cuts, rows.entry, rows.exit, profile, len(example))
-        if np.count_nonzero(cells) < len(source):
-            kind, first = np.nonzero(cells)
-            source, last, head, tail = example[kind], first, cells[kind, first], np.zeros(len(kind))
+        if np.count_nonzero(cells) < len(profile):
+            kind, piece = np.nonzero(cells)
+            spans = piece, piece, cells[kind, piece], np.zeros(len(kind))
+            kept = rows.take(example[kind])
+            return arrange(hazard, spans, kept.matrix, kept.offset, kept.added_slot, first_slot)
+    spans = ends(cuts, rows.entry, rows.exit)
+    return arrange(hazard, spans, rows.matrix, rows.offset, rows.added_slot, first_slot)
 
-    span = first * len(left) + last
-    order = np.argsort(span, kind="stable")
-    span, source = span[order], source[order]
-    position = np.arange(len(span))
-    low = np.flatnonzero((position - np.searchsorted(span, span)) % RUN_LENGTH == 0)
+
+def arrange(
+    hazard: Hazard,
+    spans: tuple[Ints, Ints, Floats, Floats],
+    matrix: Floats,
+    offset: Floats,
+    added_slot: Ints,
+    first_slot: int,
+) -> Exposure:
+    """Sort rows into runs with the same first and last piece. `spans` is as from `ends`."""
+    cuts, (first, last, head, tail) = common_cuts(hazard), spans
+    left = np.append(-np.inf, cuts)
+    order = np.argsort(first * len(left) + last, kind="stable")
+    span = (first * len(left) + last)[order]
+    low = np.flatnonzero((np.arange(len(span)) - np.searchsorted(span, span)) % RUN_LENGTH == 0)
     high = np.append(low[1:], len(span))[: len(low)]
     epoch = piece_after(hazard.effect_cuts, left)
     return Exposure(
@@ -48,9 +64,9 @@ def lay_out(hazard: Hazard, rows: Rows, first_slot: int) -> Exposure:
         runs=np.column_stack([low, high, *np.divmod(span[low], len(left))]),
         head=head[order],
         tail=tail[order],
-        offset=rows.offset[source],
-        matrix=rows.matrix[source].T,
-        added_slot=first_slot + rows.added_slot[source].T,
+        offset=offset[order],
+        matrix=matrix[order].T,
+        added_slot=first_slot + added_slot[order].T,
     )
 
 

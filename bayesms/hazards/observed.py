@@ -1,7 +1,7 @@
 """The data as the likelihood sees them: whole stays, and each transition's rows at risk."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,9 @@ class Rows:
     matrix: Floats  # (row, term), centred
     offset: Floats
     added_slot: Ints  # (row, factor): the slots of the duration's piece and of random effects
+
+    def take(self, chosen: Ints | slice) -> "Rows":
+        return Rows(*(getattr(self, item.name)[chosen] for item in fields(self)))
 
     def split(self, cuts: Floats, origin: Floats | float = 0.0) -> tuple["Rows", Ints]:
         """Cut the rows where time - origin passes a cut. Also gives each part's piece."""

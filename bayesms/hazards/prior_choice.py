@@ -64,7 +64,10 @@ class PriorChoice:
         return (math.log(share * math.log(2)) - mean if is_stay else mean), sd
 
     def check_all_used(self) -> None:
-        for scope, part, term in self._entries.keys() - self._matched:
+        for scope, part, term in sorted(self._entries.keys() - self._matched):
+            # These suit any model, so that one set of priors serves models that are compared.
+            if (scope, term) == ("*", "*") and part in ("coefficients", "step_size"):
+                continue
             where = "the model" if scope == "*" else scope
             raise ModelError(
                 f'priors= has an entry for "{part if term == "*" else term}", but {where} has no '

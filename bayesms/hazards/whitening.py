@@ -18,7 +18,7 @@ from bayesms.hazards.observed import Rows, event_totals
 from bayesms.hazards.specification import Specification, piece_table
 from bayesms.hazards.structure import Hazard, Variable
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.density import Coordinates, log_density, pack
+from bayesms.numerics.density import Coordinates, Exposure, log_density, pack
 from bayesms.numerics.exposure import piece_at
 
 
@@ -40,13 +40,20 @@ class Whitening:
 
 
 class WhitenedPart:
-    """The posterior of some transitions, which share no parameter with the others."""
+    """The posterior of some transitions, which share no parameter with the others.
 
-    def __init__(self, spec: Specification, transitions: list[int]) -> None:
+    Its slots are those of its transitions, end to end. Given the event `totals` of larger data
+    than the specification's, it takes its likelihood from `use_exposures`.
+    """
+
+    def __init__(
+        self, spec: Specification, transitions: list[int], totals: dict[int, Floats] | None = None
+    ) -> None:
         self.transitions = transitions
         self.variables = [v for v in spec.variables if v.transitions[0] in transitions]
         rows = {k: spec.rows(k) for k in transitions}
-        totals = {k: event_totals(spec.hazards[k], rows[k]) for k in transitions}
+        has_own_likelihood = totals is None
+        totals = totals or {k: event_totals(spec.hazards[k], rows[k]) for k in transitions}
         self.whitenings = [_whiten(spec, v, rows, totals) for v in self.variables]
         self._name_scales()
 
@@ -54,16 +61,25 @@ class WhitenedPart:
         pairs = zip(self.variables, self.whitenings, strict=True)
         blocks = [spec.slot_map(v)[kept] @ sparse.csr_array(w.basis) for v, w in pairs]
         self._to_slots = sparse.hstack(blocks, format="csr")
-        self._totals = np.concatenate(list(totals.values()))
-        first = np.searchsorted(kept, spec.first_slot)
-        self._exposures = [lay_out(spec.hazards[k], rows[k], first[k]) for k in transitions]
-        self.buffer = self._pack()
-        self.size = len(self._scale_prior) + self._to_slots.shape[1]
+        self._totals = np.concatenate([totals[k] for k in transitions])
+        self.first_slot = {k: int(np.searchsorted(kept, spec.first_slot[k])) for k in transitions}
+        self.size = self.scales + self._to_slots.shape[1]
         self.mode = np.zeros(self.size)
-        self.mode[: len(self._scale_prior)] = np.log(
-            np.where(self._scale_prior, self._scale_prior, 1)
-        )
+        self.mode[: self.scales] = np.log(np.where(self._scale_prior, self._scale_prior, 1))
+        if has_own_likelihood:
+            hazards, first = spec.hazards, self.first_slot
+            self.use_exposures([lay_out(hazards[k], rows[k], first[k]) for k in transitions])
+
+    def use_exposures(self, exposures: list[Exposure]) -> None:
+        """Pack the kernel's buffer with these rows at risk, and centre it on their mode."""
+        self._exposures = exposures
+        self.rows = sum(len(exposure.head) for exposure in exposures)
+        self.buffer = self._pack()
         self._centre_on_mode()
+
+    def slots(self, positions: Floats) -> Floats:
+        """(draw, slot of this part), from positions (draw, coordinate)."""
+        return np.ascontiguousarray((self._to_slots @ np.hstack(self._unwhitened(positions)).T).T)
 
     @property
     def scales(self) -> int:
@@ -161,10 +177,11 @@ def _whiten(
     spec: Specification, variable: Variable, rows: dict[int, Rows], totals: dict[int, Floats]
 ) -> Whitening:
     ones, zeros = np.ones(variable.size), np.zeros(variable.size)
+    growth = {k: _growth(spec.hazards[k], rows[k], totals[k]) for k in variable.transitions}
     if variable.role == "groups":
-        basis, information = _group_basis(variable, rows)
+        basis, information = _group_basis(variable, rows, growth)
         return Whitening(basis, zeros, zeros, ones, information, zeros)
-    curvature, guess = _curvature_and_guess(spec, variable, rows, totals)
+    curvature, guess = _curvature_and_guess(spec, variable, rows, totals, growth)
     if variable.form == "horseshoe":
         information, slab = np.diag(curvature) * variable.unit**2, variable.sd / variable.unit
         return Whitening(np.diag(variable.unit), zeros, slab**-2, ones, information, zeros)
@@ -190,8 +207,17 @@ def _rotated(basis: Floats, curvature: Floats) -> Floats:
     return basis @ np.linalg.eigh(basis.T @ curvature @ basis)[1]
 
 
+def _growth(hazard: Hazard, rows: Rows, totals: Floats) -> float:
+    """How many times the events of `rows` the likelihood has: 1, unless they are a sample."""
+    return float((totals[hazard.baseline_slots].sum() + 0.5) / (rows.event.sum() + 0.5))
+
+
 def _curvature_and_guess(
-    spec: Specification, variable: Variable, rows: dict[int, Rows], totals: dict[int, Floats]
+    spec: Specification,
+    variable: Variable,
+    rows: dict[int, Rows],
+    totals: dict[int, Floats],
+    growth: dict[int, float],
 ) -> tuple[Floats, Floats]:
     """The likelihood's information on a variable, from its events, and a first estimate."""
     if variable.role == "baseline":
@@ -200,7 +226,8 @@ def _curvature_and_guess(
         weights, exposure = table["events"].to_numpy() + 0.5, table["exposure"].to_numpy()
         crude = weights.sum() / exposure.sum() if exposure.any() else np.exp(variable.mean[0])
         rates = np.divide(weights, exposure, out=np.full(len(table), crude), where=exposure > 0)
-        return np.diag(weights), np.log(rates)
+        events = sum(totals[k][hazard.baseline_slots] for k in variable.transitions)
+        return np.diag(events + 0.5), np.log(rates)
     curvature = np.zeros((variable.size, variable.size))
     for k in variable.transitions:
         hazard, (element, _, slot) = spec.hazards[k], variable.uses[variable.uses[:, 1] == k].T
@@ -210,9 +237,8 @@ def _curvature_and_guess(
         epoch, term = np.divmod(slot - hazard.coefficient_slots[0, 0], len(hazard.terms))
         for index, moments in enumerate(_second_moments(hazard, rows[k])):
             here = epoch == index
-            curvature[np.ix_(element[here], element[here])] += moments[
-                np.ix_(term[here], term[here])
-            ]
+            own = moments[np.ix_(term[here], term[here])]
+            curvature[np.ix_(element[here], element[here])] += growth[k] * own
     return curvature, np.zeros(variable.size)
 
 
@@ -224,7 +250,9 @@ def _second_moments(hazard: Hazard, rows: Rows) -> list[Floats]:
     return [subset.T @ subset + floor for subset in subsets]
 
 
-def _group_basis(variable: Variable, rows: dict[int, Rows]) -> tuple[Any, Floats]:
+def _group_basis(
+    variable: Variable, rows: dict[int, Rows], growth: dict[int, float]
+) -> tuple[Any, Floats]:
     """A group's information is its expected events: those at the crude rate and those seen."""
     expected = np.zeros(variable.size)
     for k in variable.transitions:
@@ -233,7 +261,7 @@ def _group_basis(variable: Variable, rows: dict[int, Rows]) -> tuple[Any, Floats
         group = group[(group >= 0) & (group < variable.size)]
         length = own.exit - own.entry
         at_crude_rate = length * own.event.sum() / (length.sum() or 1.0)
-        expected += np.bincount(group, (at_crude_rate + own.event) / 2, variable.size)
+        expected += growth[k] * np.bincount(group, (at_crude_rate + own.event) / 2, variable.size)
     if len(variable.weights) == 0:
         return sparse.eye_array(variable.size, format="csr"), expected
     centring = np.eye(variable.size) - variable.weights / variable.weights.sum()

@@ -1,45 +1,49 @@
 """Whether the draws can be trusted: R-hat, effective sample sizes and divergences."""
 
-from weakref import WeakKeyDictionary
+import itertools
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesms.errors import counted
 from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
+HIGHEST_PARETO_K = 0.7
+HARMLESS_WEIGHT = 1.5  # times the mean weight
+_RUINOUS_WEIGHT = 30
 _FEWEST_DRAWS = 8
-_TABLES: WeakKeyDictionary[Posterior, pd.DataFrame] = WeakKeyDictionary()
 
 
 def parameter_table(posterior: Posterior) -> pd.DataFrame:
     """R-hat and the bulk and tail ESS of every parameter. A single chain is split in two."""
-    if posterior not in _TABLES:
-        _TABLES[posterior] = _parameter_table(posterior)
-    return _TABLES[posterior].copy()
-
-
-def _parameter_table(posterior: Posterior) -> pd.DataFrame:
-    from arviz_stats.base import array_stats  # slow to import, and not needed to predict
-
     names, columns = [], []
     for name, variable in posterior.dataset.data_vars.items():
-        labels = variable[variable.dims[2]].to_numpy() if variable.ndim > 2 else [""]
-        names += [(name, label) for label in labels]
-        columns.append(variable.to_numpy().reshape(*posterior.shape, -1))
-    values = np.moveaxis(np.concatenate(columns, axis=-1), -1, 0)
+        labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
+        names += [(name, ", ".join(map(str, label))) for label in itertools.product(*labels)]
+        if name not in posterior.diagnostics:
+            posterior.diagnostics[str(name)] = diagnose(variable.to_numpy())
+        columns.append(posterior.diagnostics[str(name)])
     index = pd.MultiIndex.from_tuples(names, names=["variable", "element"])
-    table = pd.DataFrame(np.nan, index, ["r_hat", "ess_bulk", "ess_tail"])
-    chains, draws = posterior.shape
-    if draws >= _FEWEST_DRAWS:
-        halves = values if chains > 1 else values[..., : draws // 2 * 2].reshape(len(values), 2, -1)
-        with np.errstate(all="ignore"):
-            table["r_hat"] = array_stats.rhat(halves)
-            table["ess_bulk"] = array_stats.ess(values, method="bulk")
-            table["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
-    return table
+    return pd.DataFrame(np.vstack(columns), index, ["r_hat", "ess_bulk", "ess_tail"])
+
+
+def diagnose(draws: Floats) -> Floats:
+    """(element, 3): R-hat, bulk ESS and tail ESS of draws (chain, draw, ...)."""
+    from arviz_stats.base import array_stats  # slow to import, and not needed to predict
+
+    chains, length = draws.shape[:2]
+    values = np.moveaxis(draws.reshape(chains, length, -1), -1, 0)
+    if length < _FEWEST_DRAWS:
+        return np.full((len(values), 3), np.nan)
+    halves = values if chains > 1 else values[..., : length // 2 * 2].reshape(len(values), 2, -1)
+    with np.errstate(all="ignore"):
+        bulk = array_stats.ess(values, method="bulk")
+        tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        return np.column_stack([array_stats.rhat(halves), bulk, tail])
 
 
 def sampling_problems(posterior: Posterior) -> list[str]:
@@ -47,7 +51,7 @@ def sampling_problems(posterior: Posterior) -> list[str]:
     table = parameter_table(posterior)
     if table.isna().any(axis=None):
         return ["There are too few distinct draws to judge convergence. Raise draws=."]
-    problems = []
+    problems = _approximation_problems(posterior.settings)
     statistics = posterior.idata.get("sample_stats", {})
     divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     if divergences:
@@ -70,11 +74,25 @@ def sampling_problems(posterior: Posterior) -> list[str]:
     return problems
 
 
+def _approximation_problems(settings: dict[str, Any]) -> list[str]:
+    largest, pareto_k = settings.get("largest_weight", 1.0), settings.get("pareto_k", 0.0)
+    # Pareto k ignores scale: it can be high for weights that are all but equal, and the reverse.
+    if largest > _RUINOUS_WEIGHT or (largest > HARMLESS_WEIGHT and pareto_k > HIGHEST_PARETO_K):
+        return [
+            f"The Laplace approximation cannot be trusted: Pareto k is {pareto_k:.2f} (the limit "
+            f"is {HIGHEST_PARETO_K}), and the largest weight is {largest:.0f} times the mean "
+            f'(the limit is {_RUINOUS_WEIGHT}). Use method="nuts".'
+        ]
+    return []
+
+
 def verdict(posterior: Posterior) -> str:
     problems, table = sampling_problems(posterior), parameter_table(posterior)
     if problems:
         return "Not converged. " + " ".join(problems)
+    k = posterior.settings.get("pareto_k")
+    approximation = "" if k is None else f" Laplace approximation with Pareto k {k:.2f}."
     return (
         f"Converged: no divergences, R-hat at most {table['r_hat'].max():.3f}, "
-        f"bulk ESS at least {table['ess_bulk'].min():,.0f}."
+        f"bulk ESS at least {table['ess_bulk'].min():,.0f}.{approximation}"
     )

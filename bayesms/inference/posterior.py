@@ -20,6 +20,7 @@ class Posterior:
     idata: xr.DataTree
     # JSON types, kept in a saved fit: method, seed, tuning, versions, the analysis file's text.
     settings: dict[str, Any] = field(default_factory=dict)
+    diagnostics: dict[str, Floats] = field(default_factory=dict, init=False)  # a cache, by variable
 
     @property
     def is_prior(self) -> bool:

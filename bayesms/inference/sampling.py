@@ -1,7 +1,7 @@
 """Draw from the posterior with NUTS, or from the prior."""
 
 import sys
-from collections.abc import Callable, Sequence
+import time
 from importlib.metadata import version
 from numbers import Integral, Real
 from typing import Any
@@ -12,17 +12,17 @@ import xarray as xr
 from bayesms.errors import ArgumentError, ModelError
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.whitening import WhitenedPart
+from bayesms.inference.laplace import Expansion
+from bayesms.inference.nuts import Draws, Run, sample_part
 from bayesms.inference.posterior import Posterior, draws_dataset, with_draw_numbers
 from bayesms.inference.progress import progress_bar, say
-from bayesms.inference.stacks import run_nutpie
-from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import available_cores
-from bayesms.numerics.density import needs_compiling
+from bayesms.numerics.density import log_density, needs_compiling
 
 MAX_STORED_VALUES = 500_000_000
-# Few events give a log hazard a steep wall on one side. A part that diverges is sampled again
-# with the next, smaller step.
-_TARGET_ACCEPTANCE = (0.85, 0.95, 0.99, 0.998)
+_TYPICAL_STEPS = 10  # leapfrog steps per draw
+_SLOW_MINUTES = 2
+_MANY_ROWS = 50_000
 _COMBINED = {
     "diverging": np.any,
     "reached_max_treedepth": np.any,
@@ -44,42 +44,79 @@ def sample_posterior(
     tune: int = 400,
     target_accept: float | None = None,
     progress: bool = False,
+    refine: bool = False,
+    likelihood: Expansion | None = None,
 ) -> Posterior:
-    """Run NUTS on each independent part of the model. It neither diagnoses nor warns."""
+    """Run NUTS on each independent part of the model. It never warns.
+
+    With `refine`, a part that mixes poorly is run for longer and thinned. With `likelihood`,
+    NUTS runs on that approximation, and importance weights correct its draws.
+    """
     seed = checked_seed(seed)
     check_counts(spec, draws=draws, chains=chains, tune=tune)
-    if target_accept is not None and not (
-        isinstance(target_accept, Real) and 0 < target_accept < 1
-    ):
-        raise ArgumentError(f"target_accept= lies between 0 and 1, but is {target_accept!r}.")
+    run = Run(int(draws), int(chains), int(tune), checked_target(target_accept), refine)
     check_proper(spec)
     if progress and needs_compiling():
         say("Compiling the model's kernel. This is needed once per installation.")
-    targets = _TARGET_ACCEPTANCE if target_accept is None else (float(target_accept),)
-    sets, per_part = spec.independent_parts(), chains * (tune + draws)
-    lengths = {"draws": int(draws), "chains": int(chains), "tune": int(tune)}
-    values, statistics, used = {}, [], []
-    with progress_bar("Sampling", len(sets) * per_part, progress) as report:
-        for index, transitions in enumerate(sets):
-            part, rng = WhitenedPart(spec, transitions), np.random.default_rng([seed, index])
+    if likelihood is None:
+        parts = [WhitenedPart(spec, transitions) for transitions in spec.independent_parts()]
+    else:
+        parts = likelihood.parts()
+    if progress and likelihood is None:
+        _announce_if_slow(parts, run)
 
-            def advance(done: int, before: int = index * per_part) -> None:
-                report(before + done)
+    results = []
+    with progress_bar("Sampling", len(parts), progress) as report:
+        for index, part in enumerate(parts):
+            rng = np.random.default_rng([seed, index])
+            results.append(
+                sample_part(part, run, rng, lambda share, done=index: report(done + share))
+            )
+    settings = run_settings("nuts" if likelihood is None else "laplace", seed)
+    if likelihood is not None:
+        results, weights = likelihood.correct(parts, results, np.random.default_rng(seed), progress)
+        settings |= weights
+    settings |= {
+        "draws": run.draws,
+        "chains": run.chains,
+        "tune": run.tune,
+        "target_accept": max(result.target_accept for result in results),
+        "thin": max(result.thin for result in results),
+    }
+    return _assembled(spec, parts, results, settings)
 
-            positions, own, target = _sample_part(part, rng, targets, advance, lengths)
-            values |= part.values(positions.reshape(-1, part.size))
-            statistics.append(own)
-            used.append(target)
-    combined = {
-        name: (("chain", "draw"), rule([own[name] for own in statistics], axis=0))
+
+def _assembled(
+    spec: Specification, parts: list[WhitenedPart], results: list[Draws], settings: dict[str, Any]
+) -> Posterior:
+    values = {}
+    for part, result in zip(parts, results, strict=True):
+        values |= part.values(result.positions.reshape(-1, part.size))
+    statistics = {
+        name: (("chain", "draw"), rule([result.statistics[name] for result in results], axis=0))
         for name, rule in _COMBINED.items()
     }
     groups = {
-        "posterior": draws_dataset(spec, values, chains),
-        "sample_stats": with_draw_numbers(xr.Dataset(combined)),
+        "posterior": draws_dataset(spec, values, settings["chains"]),
+        "sample_stats": with_draw_numbers(xr.Dataset(statistics)),
     }
-    settings = run_settings("nuts", seed) | lengths | {"target_accept": max(used)}
-    return Posterior(spec, xr.DataTree.from_dict(groups), settings)
+    posterior = Posterior(spec, xr.DataTree.from_dict(groups), settings)
+    for result in results:
+        posterior.diagnostics.update(result.diagnostics)
+    return posterior
+
+
+def _announce_if_slow(parts: list[WhitenedPart], run: Run) -> None:
+    started = time.perf_counter()
+    for part in parts:
+        log_density(part.mode, part.buffer)
+    gradients = _TYPICAL_STEPS * (run.tune + run.draws) * -(-run.chains // available_cores())
+    minutes = (time.perf_counter() - started) * gradients / 60
+    if minutes > _SLOW_MINUTES and sum(part.rows for part in parts) > _MANY_ROWS:
+        say(
+            f'NUTS will take roughly {minutes:.0f} minutes on these data. method="laplace" is far '
+            "quicker, and says whether its approximation can be trusted."
+        )
 
 
 def sample_prior(spec: Specification, *, seed: int | None = None, draws: int = 1000) -> Posterior:
@@ -137,6 +174,12 @@ def checked_seed(seed: Any) -> int:
     return int(seed)
 
 
+def checked_target(target: Any) -> float | None:
+    if target is not None and not (isinstance(target, Real) and 0 < float(target) < 1):
+        raise ArgumentError(f"target_accept= lies between 0 and 1, but is {target!r}.")
+    return None if target is None else float(target)
+
+
 def check_counts(spec: Specification, **counts: Any) -> None:
     for name, count in counts.items():
         least = 20 if name == "tune" else 1
@@ -172,31 +215,3 @@ def run_settings(method: str, seed: int | None) -> dict[str, Any]:
     packages = ("bayesms", "pymc", "nutpie", "numba", "numpy")
     versions = {"python": sys.version.split()[0]} | {name: version(name) for name in packages}
     return {"method": method, "seed": seed, "versions": versions}
-
-
-def _sample_part(
-    part: WhitenedPart,
-    rng: np.random.Generator,
-    targets: Sequence[float],
-    report: Callable[[int], None],
-    lengths: dict[str, int],
-) -> tuple[Floats, dict[str, Any], float]:
-    width = np.where(np.arange(part.size) < part.scales, 0.5, 1.5)
-
-    def initial_point(seed: int) -> Floats:
-        return part.mode + np.random.default_rng(seed).uniform(-width, width)
-
-    for target in targets:
-        positions, statistics = run_nutpie(
-            part.buffer,
-            part.size,
-            initial_point,
-            report,
-            seed=int(rng.integers(1, 2**62)),
-            cores=min(lengths["chains"], available_cores()),
-            target_accept=target,
-            **lengths,
-        )
-        if not statistics["diverging"].any():
-            break
-    return positions, statistics, target

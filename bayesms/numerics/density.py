@@ -63,7 +63,7 @@ _SHARED_PARTS = len(Coordinates._fields)
 _EXPOSURE_PARTS = len(Exposure._fields)
 
 
-def pack(coordinates: Coordinates, exposures: Sequence[Exposure]) -> Ints:
+def pack(coordinates: Coordinates | tuple[()], exposures: Sequence[Exposure]) -> Ints:
     """One buffer: its length, the transitions, a counter, where each array starts, the arrays."""
     parts = [np.ravel(part) for group in (coordinates, *exposures) for part in group]
     starts = _HEADER + len(parts) + 1 + np.cumsum([0, *(part.size for part in parts)])
@@ -78,6 +78,15 @@ def log_density(position: Floats, buffer: Ints) -> tuple[float, Floats]:
     gradient = np.empty(len(position))
     position = np.ascontiguousarray(position, dtype=float)
     return _log_density(position, gradient, buffer, buffer.view(np.float64)), gradient
+
+
+def total_cumulative_hazard(exposure: Exposure, slots: Floats) -> Floats:
+    """The sum over the rows, for each draw of the slots. Keep the rows few enough for the cache."""
+    buffer, totals = pack((), [exposure]), np.zeros(len(slots))
+    _cumulative_hazards(
+        np.require(slots, np.float64, "CW"), buffer, buffer.view(np.float64), totals
+    )
+    return totals
 
 
 @intrinsic
@@ -120,7 +129,7 @@ def _part(view: Any, words: Ints, index: int) -> Any:
 
 @vector_kernel
 def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats, at: int) -> float:
-    """Sum one transition's cumulative hazard over its rows, and subtract its gradient."""
+    """Sum one transition's cumulative hazard, and subtract its gradient from a non-empty slope."""
     piece_slot, width = _part(words, words, at), _part(reals, words, at + 1)
     epoch_starts, coefficient_slot = _part(words, words, at + 2), _part(words, words, at + 3)
     runs = _part(words, words, at + 4)
@@ -172,6 +181,8 @@ def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats,
             exposure[last] += has_tail * in_tail
             for piece in range(max(begin, first + 1), min(end, last)):
                 exposure[piece] += risk * width[piece]
+            if len(slope) == 0:
+                continue
 
             for term in range(terms):
                 column = matrix[term * rows + low : term * rows + high]
@@ -187,8 +198,16 @@ def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats,
     total = 0.0
     for piece in range(len(hazard)):
         total += hazard[piece] * exposure[piece]
-        slope[piece_slot[piece]] -= hazard[piece] * exposure[piece]
+        if len(slope):
+            slope[piece_slot[piece]] -= hazard[piece] * exposure[piece]
     return total
+
+
+@kernel
+def _cumulative_hazards(slots: Floats, words: Ints, reals: Floats, totals: Floats) -> None:
+    at = words[1] - 1  # 0, but a literal would compile a second version of the kernel
+    for draw in range(len(slots)):
+        totals[draw] += _cumulative_hazard(slots[draw], totals[:0], words, reals, at)
 
 
 @kernel

@@ -41,6 +41,7 @@ def simulated_features(
             "Averaging over random_effects= from a later start= cannot be combined with clock= "
             "or entry_time=. Name a group in covariates=, or start at the earliest entry."
         )
+    _check_spent(rates, state, start, spent)
     job = _Simulation(rates, profiles, weights, state, start, times, discount, spent)
     states = len(rates.spec.data.states)
     pilot = np.unique(np.linspace(0, len(rates) - 1, _PILOT_DRAWS).astype(int))
@@ -57,6 +58,21 @@ def simulated_features(
             f"{error[:, :states].max():.2g} widens these intervals by 8% or more."
         )
     return features, error
+
+
+def _check_spent(rates: Rates, state: int, start: float, spent: float) -> None:
+    """Nobody enters a starting state late, so `spent=0` at a later start describes nobody."""
+    spec = rates.spec
+    if state in rates.edges[:, 1] or all(h.is_markov for h in spec.hazards if h.source == state):
+        return
+    stays = spec.observed.recorded
+    latest = np.max(stays.began[stays.source == state], initial=0.0)
+    if start - spent > latest + 1e-9 * start:
+        warn(
+            f'With start={start:g} and spent={spent:g}, "{spec.data.states[state]}" is entered at '
+            f"time {start - spent:g}, but nobody in the study entered it after {latest:g}. For one "
+            f"who has been in it since then, give spent={start - latest:g}."
+        )
 
 
 @functools.cache

@@ -1,0 +1,148 @@
+"""`method="laplace"`: sample a second-order expansion of the likelihood, then correct it.
+
+Only the coefficients are expanded (see `hazards.moments`), so the baselines and their smoothing
+scales keep their exact, far from Gaussian, shape. Importance weights against the exact
+likelihood correct the draws, and their Pareto k says whether that can be trusted.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesms.errors import ArgumentError, ModelError, counted, suggest
+from bayesms.hazards.likelihood import common_cuts
+from bayesms.hazards.moments import stand_ins
+from bayesms.hazards.specification import Specification
+from bayesms.hazards.whitening import WhitenedPart
+from bayesms.inference.diagnostics import HARMLESS_WEIGHT
+from bayesms.inference.nuts import Draws
+from bayesms.inference.progress import say
+from bayesms.inference.shards import InMemory, Shard, Shards
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.density import Exposure, total_cumulative_hazard
+
+_MOST_EXPANSIONS = 25
+_SETTLED = 0.05  # a step of the coefficients, in standard errors
+_MOST_STAND_IN_VALUES = 20_000_000
+
+
+class Expansion:
+    def __init__(self, spec: Specification, shards: Shards) -> None:
+        for hazard in spec.hazards:
+            cells = np.prod(
+                [max(len(hazard.duration_slots), 1), *map(len, hazard.groups.values())], dtype=float
+            )
+            size = cells * (len(common_cuts(hazard)) + 1) * (len(hazard.terms) + 1) ** 2
+            if "id" in hazard.groups or size > _MOST_STAND_IN_VALUES:
+                raise ModelError(
+                    f'method="laplace" gains nothing for {hazard.name}, with random_effects= by '
+                    'subject or with so many groups and terms. Use method="nuts".'
+                )
+        self.spec, self.shards = spec, shards
+        self.settings: dict[str, Any] = {}  # for the fit to record
+        self._stand_ins: dict[int, Exposure] = {}
+
+    def parts(self) -> list[WhitenedPart]:
+        """Expand around the mode: each pass over the data moves the point of expansion there."""
+        hazards, totals = self.spec.hazards, dict(enumerate(self.shards.sum(Shard.totals)))
+        parts = [WhitenedPart(self.spec, own, totals) for own in self.spec.independent_parts()]
+        point = [np.zeros(hazard.coefficient_slots.shape) for hazard in hazards]
+        for _ in range(_MOST_EXPANSIONS):
+            moments, largest = self.shards.sum(Shard.moments, point), 0.0
+            point = list(point)  # a worker may still hold the old list
+            for part in parts:
+                for k, first in part.first_slot.items():
+                    self._stand_ins[k] = stand_ins(hazards[k], moments[k], point[k], first)
+                part.use_exposures([self._stand_ins[k] for k in part.transitions])
+                mode = part.slots(part.mode[None])[0]
+                for k, first in part.first_slot.items():
+                    step = mode[first + hazards[k].coefficient_slots] - point[k]
+                    length = float(np.linalg.norm(step * hazards[k].spread, axis=1).max())
+                    # The expansion holds only nearby, so a long step is shortened.
+                    point[k] = point[k] + step / max(length, 1.0)
+                    events = totals[k][hazards[k].baseline_slots].sum()
+                    largest = max(largest, length * np.sqrt(events + 1))
+            if largest < _SETTLED:
+                break
+        return parts
+
+    def correct(
+        self,
+        parts: list[WhitenedPart],
+        results: list[Draws],
+        rng: np.random.Generator,
+        progress: bool,
+    ) -> tuple[list[Draws], dict[str, Any]]:
+        """Resample each part's draws by their weights. Also gives the worst part's diagnostics."""
+        if progress:
+            say("Weighting the draws by the exact likelihood.")
+        slots = [
+            p.slots(r.positions.reshape(-1, p.size)) for p, r in zip(parts, results, strict=True)
+        ]
+        own = {
+            k: values[:, first : first + self.spec.hazards[k].size]
+            for part, values in zip(parts, slots, strict=True)
+            for k, first in part.first_slot.items()
+        }
+        exact = self.shards.sum(Shard.cumulative_hazards, [own[k] for k in sorted(own)])
+        corrected, verdicts = [], []
+        for part, result, values in zip(parts, results, slots, strict=True):
+            logs = sum(
+                total_cumulative_hazard(self._stand_ins[k], values) - exact[k]
+                for k in part.transitions
+            )
+            weights, pareto_k = _smoothed(np.asarray(logs))
+            corrected.append(_resampled(result, weights, rng))
+            verdicts.append((float(weights.max() / weights.mean()), pareto_k))
+        uneven = [verdict for verdict in verdicts if verdict[0] > HARMLESS_WEIGHT]
+        largest, pareto_k = max(uneven, key=lambda v: v[1]) if uneven else max(verdicts)
+        return corrected, self.settings | {"pareto_k": pareto_k, "largest_weight": largest}
+
+
+def choose_likelihood(
+    spec: Specification, method: Any, partitions: Any, executor: Any
+) -> tuple[Specification, Expansion | None]:
+    """The approximation that `method` asks for, if any, and the specification with its notes."""
+    if method not in ("nuts", "laplace"):
+        raise ArgumentError(f"method={method!r} is unknown. {suggest(method, ['nuts', 'laplace'])}")
+    if partitions is None:
+        if executor is not None:
+            raise ArgumentError("A fit's executor= reads partitions=. Give both, or neither.")
+        return spec, None if method == "nuts" else Expansion(spec, Shards([InMemory(spec)]))
+    if method == "nuts":
+        raise ArgumentError(
+            'partitions= needs method="laplace": NUTS would read them at every step.'
+        )
+    shards = Shards.in_files(spec, partitions, executor)
+    expansion, subjects = Expansion(spec, shards), shards.count_subjects()
+    note = (
+        f"The posterior is that of {counted(subjects, 'subject')} in "
+        f"{counted(len(shards.shards), 'partition')}. Cuts, coding, priors, counts, averages and "
+        f"classical estimates are those of the model's sample of {spec.data.n_subjects:,}."
+    )
+    expansion.settings = {"subjects": subjects, "partitions": len(shards.shards)}
+    return replace(spec, notes=(note, *spec.notes)), expansion
+
+
+def _smoothed(logs: Floats) -> tuple[Floats, float]:
+    """Pareto-smoothed weights, and k. Weights that are equal to rounding have k = 0."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    if np.ptp(logs) < 1e-4:
+        return np.ones(len(logs)), 0.0
+    if len(logs) < 30:
+        return np.exp(logs - logs.max()), np.inf
+    # ArviZ takes log likelihoods to be left out, which are log weights with the other sign.
+    smoothed, pareto_k = array_stats.psislw(-logs, r_eff=1.0, axis=-1)
+    return np.exp(smoothed - smoothed.max()), float(pareto_k)
+
+
+def _resampled(result: Draws, weights: Floats, rng: np.random.Generator) -> Draws:
+    """Systematic resampling within each chain keeps the order, so ESS and R-hat stay honest."""
+    chains, draws, _ = result.positions.shape
+    totals = np.cumsum(weights.reshape(chains, draws) + 1e-300, axis=1)
+    marks = (np.arange(draws) + rng.random((chains, 1))) / draws * totals[:, -1:]
+    chosen = np.array([np.searchsorted(*pair) for pair in zip(totals, marks, strict=True)])
+    positions = np.take_along_axis(result.positions, chosen[:, :, None], axis=1)
+    return replace(result, positions=positions, diagnostics={})
