@@ -16,6 +16,11 @@ from bayesms.predict.rates import Rates
 from bayesms.predict.rewiring import rewired
 
 WEIGHTINGS = ("all", "exposed", "unexposed")
+_WHOLE_STEPS = (
+    "Times were recorded in whole steps. The model compares stays at the moment of the event. The "
+    "classical estimator compares them at the end of its step, when the shortest stays without "
+    "the event are over, and so tends to be lower."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +102,8 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
 
     values = asked.derive(_sums(parts), averages)[:, :, 0]
     result = asked.label(values, "extra_length_of_stay", weighting=WEIGHTINGS)
+    if asked.spec.resolution is not None:
+        result.attrs["note"] = _WHOLE_STEPS
     return result.assign_attrs(horizon=horizon)
 
 
