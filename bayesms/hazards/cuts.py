@@ -15,7 +15,8 @@ MAX_PIECES = 500
 _MOST_DEFAULT_PIECES = 15
 _EVENTS_PER_PIECE = 5
 # Equal quantiles alone miss a hazard that changes fast at either end of follow-up.
-_TAIL_QUANTILES = (0.002, 0.01, 0.03, 0.97, 0.99)
+_EARLY_QUANTILES = (0.002, 0.005, 0.01, 0.02, 0.04)
+_LATE_QUANTILES = (0.97, 0.99)
 _MOST_EFFECT_PIECES = 8
 _EVENTS_PER_EFFECT_PIECE = 20
 
@@ -41,10 +42,23 @@ class EventTimes:
         distinct = np.diff(cuts, prepend=self.first_entry) > slack
         return cuts[distinct & (cuts > self.first_entry) & (cuts < self.last_exit - slack)]
 
+    def before_first_day(self) -> Floats:
+        """The end of any whole days before the first event, as when nobody leaves on day 1."""
+        if self.resolution is None:
+            return np.empty(0)
+        days = grid_cell(self.times.min(keepdims=True) + self.grid_shift, self.resolution) - 1
+        cut = days * self.resolution - self.grid_shift
+        return cut[cut > self.first_entry + 1e-9 * self.last_exit]
+
 
 def default_cuts(events: EventTimes) -> Floats:
     pieces = min(_MOST_DEFAULT_PIECES, len(events.times) // _EVENTS_PER_PIECE)
-    return events.quantile_cuts(max(pieces, 1), _TAIL_QUANTILES)
+    if pieces <= 1:
+        return np.empty(0)
+    # Several cuts between the first two events would only add empty pieces.
+    early = np.maximum(_EARLY_QUANTILES, 0.5 / len(events.times))
+    cuts = events.quantile_cuts(pieces, (*early, *_LATE_QUANTILES))
+    return np.union1d(cuts, events.before_first_day())
 
 
 def default_effect_cuts(events: EventTimes) -> Floats:
