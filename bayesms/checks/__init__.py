@@ -1,5 +1,34 @@
-"""Checks that can fail, and the comparison of models."""
+"""Checks that can fail, and the comparison of models.
 
-from bayesms.checks.result import CheckResult
+Most are methods of a fit: `check`, `compare_classical`, `sensitivity`, `loo`, `kfold` and
+`validate`.
+"""
 
-__all__ = ["CheckResult"]
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bayesms.checks.calibration import calibrate
+    from bayesms.checks.comparison import compare
+    from bayesms.checks.cross_validation import CrossValidation
+    from bayesms.checks.result import CheckResult
+
+__all__ = ["CheckResult", "CrossValidation", "calibrate", "compare"]
+
+# Imported on first use, as the kernels behind them take a second to load.
+_HOMES = {
+    "CheckResult": "result",
+    "CrossValidation": "cross_validation",
+    "calibrate": "calibration",
+    "compare": "comparison",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

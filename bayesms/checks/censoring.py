@@ -39,7 +39,7 @@ class Censoring:
     def of(cls, entry: Floats, exit: Floats, censored: Flags, state: Ints) -> "Censoring":
         origin = entry * _counts_from_entry(entry[censored], exit[censored])
         left, right, stratum = entry - origin, exit - origin, _strata(entry, state)
-        times, jumps, passed = [], [], np.zeros(len(entry), dtype=np.int64)
+        times, jumps, passed = list[Floats](), [], np.zeros(len(entry), dtype=np.int64)
         for members in (stratum == label for label in np.unique(stratum)):
             own, share = reverse_kaplan_meier(left[members], right[members], censored[members])
             passed[members] = sum(map(len, times)) + np.searchsorted(own, right[members])

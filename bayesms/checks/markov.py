@@ -86,7 +86,7 @@ def _dependence(posterior: Posterior, k: int) -> Iterator[tuple[dict[str, Any], 
 
 def _binned(spec: Specification, rows: Rows, clock: str) -> tuple[Rows, Ints, Floats]:
     """The rows cut into bins of another clock, the bin of each, and the events' times on it."""
-    began, count = spec.observed.stays.began[rows.stay], scores.bin_count(rows.event.sum())
+    began, count = spec.observed.stays.began[rows.stay], scores.bin_count(int(rows.event.sum()))
     if clock == "entry_time":
         limits = np.unique(np.quantile(began[rows.event], np.arange(1, count) / count))
         return rows, np.searchsorted(limits, began), began[rows.event]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import wrightomega
+from scipy.special import logsumexp, wrightomega
 
 from bayesms.hazards.likelihood import row_terms
 from bayesms.hazards.observed import Rows
@@ -23,6 +23,14 @@ class Block:
     subjects: slice
     total: Floats  # (draw, subject)
     by_transition: Floats  # (transition, draw, subject): each on its own
+
+    @property
+    def stacked(self) -> Floats:
+        return np.concatenate([self.by_transition, self.total[None]])
+
+    def mean_density(self) -> Floats:
+        """The log of the likelihood's mean over the draws, as (subject, transition or total)."""
+        return logsumexp(self.stacked, axis=1).T - np.log(len(self.total))
 
 
 def total_log_likelihood(spec: Specification, slots: Floats) -> Floats:

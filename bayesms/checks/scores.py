@@ -43,7 +43,7 @@ class Scores:
             linalg.block_diag(*(period.empirical for period in periods)),
         )
 
-    def test(self, tested: Floats, fitted: Floats) -> tuple[float, int, float]:
+    def test(self, tested: np.ndarray, fitted: np.ndarray) -> tuple[float, int, float]:
         """The statistic, df and p for contrasts (column, df), beyond contrasts the model has."""
         information = self.information
         inverse = linalg.pinvh(fitted.T @ information @ fitted, rtol=1e-9)

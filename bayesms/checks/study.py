@@ -43,7 +43,7 @@ def reachable(data: EventHistory) -> Flags:
     """Whether each state (column) can follow each state (row), at once or later."""
     step = np.eye(len(data.states), dtype=bool)
     step[tuple(np.transpose(data.edges))] = True
-    return np.linalg.matrix_power(step, len(step))
+    return np.linalg.matrix_power(step, len(step)).astype(bool)
 
 
 def at_most(

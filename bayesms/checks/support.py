@@ -68,7 +68,7 @@ def _few_events(spec: Specification, k: int) -> Iterator[_Finding]:
                     "Merge levels, or state a prior that you can defend."
                 )
                 where = f"{hazard.name}, {level}"
-                yield _Finding("rare level", where, np.nan, np.nan, counts.min(), sentence)
+                yield _Finding("rare level", where, np.nan, np.nan, int(counts.min()), sentence)
 
 
 def _own_terms(spec: Specification, k: int) -> float:
@@ -90,7 +90,7 @@ def _own_terms(spec: Specification, k: int) -> float:
 def _empty_pieces(spec: Specification, pieces: pd.DataFrame) -> Iterator[_Finding]:
     for hazard in (hazard for hazard in spec.hazards if hazard.reference is None):
         family = [h.name for h in spec.hazards if hazard.name in (h.name, h.reference)]
-        exposure = sum(pieces.loc[name, "exposure"] for name in family)
+        exposure = np.sum([pieces.loc[name, "exposure"] for name in family], axis=0)
         if exposure.any():
             for piece in pieces.loc[hazard.name][exposure == 0].itertuples():
                 sentence = (

@@ -1,0 +1,86 @@
+"""Run refits here or on an executor. Each has its own seed, so the result is the same."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesms.errors import ArgumentError, ConvergenceWarning, listing, warn
+from bayesms.hazards.specification import Specification
+from bayesms.inference import diagnostics
+from bayesms.inference.laplace import choose_likelihood
+from bayesms.inference.posterior import Posterior
+from bayesms.inference.progress import progress_bar
+from bayesms.inference.sampling import sample_posterior
+
+_MOST_PENDING = 256
+# Looser than for a fit that is reported: among many refits, one would exceed 1.01 by chance.
+_HIGHEST_R_HAT = 1.05
+
+
+def run_tasks(
+    task: Callable[..., Any],
+    arguments: Sequence[tuple[Any, ...]],
+    executor: Any,
+    label: str,
+    progress: bool,
+) -> Iterator[Any]:
+    """Yield ``task(*each)`` in order. An error or Ctrl-C cancels what has not begun."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise ArgumentError(
+            "executor= takes an object with submit, such as a ProcessPoolExecutor or a Dask client."
+        )
+    pending: deque[Any] = deque()
+    with progress_bar(label, len(arguments), progress and len(arguments) > 0) as report:
+        try:
+            for done, own in enumerate(arguments):
+                if executor is not None:
+                    ahead = arguments[done + len(pending) : done + _MOST_PENDING]
+                    pending.extend(executor.submit(task, *each) for each in ahead)
+                yield task(*own) if executor is None else pending.popleft().result()
+                report(done + 1)
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def task_seed(seed: int, index: int) -> int:
+    return int(np.random.default_rng([seed, index]).integers(2**31))
+
+
+def refit(spec: Specification, settings: dict[str, Any], seed: int) -> Posterior:
+    """Sample another specification in the way that a fit with these settings was sampled."""
+    method = "laplace" if settings.get("method") == "laplace" else "nuts"
+    lengths = {name: settings[name] for name in ("draws", "chains", "tune") if name in settings}
+    spec, likelihood = choose_likelihood(spec, method, None, None)
+    return sample_posterior(spec, seed=seed, likelihood=likelihood, **lengths)
+
+
+def is_sound(posterior: Posterior) -> bool:
+    statistics: Any = posterior.idata.children.get("sample_stats", {})
+    diverged = "diverging" in statistics and bool(statistics["diverging"].any())
+    agree = diagnostics.parameter_table(posterior)["r_hat"].max() <= _HIGHEST_R_HAT
+    uneven = posterior.settings.get("largest_weight", 0.0) > diagnostics.HARMLESS_WEIGHT
+    trusted = not uneven or posterior.settings["pareto_k"] <= diagnostics.HIGHEST_PARETO_K
+    return bool(agree and trusted and not diverged)
+
+
+def warn_of_unsound(labels: Sequence[str]) -> None:
+    if labels:
+        warn(
+            f"The refit did not converge for {listing(labels, quote=False)}, so its numbers may "
+            "be wrong. Fit the model with more draws= and tune=, which refits take over.",
+            ConvergenceWarning,
+        )
+
+
+def require_posterior(posterior: Posterior, what: str) -> None:
+    """Refuse draws that are not the posterior of exactly this model and these data."""
+    if posterior.is_prior:
+        raise ArgumentError(f"{what} needs a posterior. Use model.fit(), not sample_prior().")
+    if "partitions" in posterior.settings:
+        raise ArgumentError(
+            f"{what} needs all the data, but a fit to partitions= holds only a sample. "
+            "Fit the sample itself."
+        )
