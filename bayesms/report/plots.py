@@ -1,35 +1,236 @@
-"""Figures for a paper. Each function takes and returns matplotlib axes."""
+"""Figures for a paper, in matplotlib.
 
+Each function draws on `ax`, or on a new figure, and returns the axes: one for `state_diagram` and
+`state_probabilities`, and otherwise a flat array with one for each panel. Their ``figure`` saves as
+PDF, SVG or PNG. A state has one colour throughout, and a transition that of the state it leads to.
+
+Curves run from `start` to the last of `times`. By default they end where fewer than 5% of the
+most who are ever at risk remain. They show the median and an interval of probability `prob`, from
+about `draws` evenly spaced draws, averaged over the study's subjects unless `covariates` gives
+one profile as a dict.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
 
-from bayesms import classical
+from bayesms.checks.result import CheckResult
+from bayesms.classical.arguments import Names, positions
+from bayesms.data import EventHistory
+from bayesms.errors import ArgumentError
 from bayesms.predict.quantities import Quantities
+from bayesms.report import ratios
+from bayesms.report.estimates import CURVE_DRAWS, Estimator, band, checked_draws, posterior_of
+from bayesms.report.figures import checks, diagram, forest, probabilities, style
+from bayesms.report.figures import draws as any_draws
+from bayesms.report.figures import hazards as rates
+from bayesms.report.figures.chart import Chart, show
+from bayesms.report.timeline import Timeline
 
-__all__ = ["against_aalen_johansen"]
+__all__ = [
+    "against_aalen_johansen",
+    "check",
+    "cumulative_hazards",
+    "hazard_ratios",
+    "hazards",
+    "over_time",
+    "prior_and_posterior",
+    "state_diagram",
+    "state_probabilities",
+]
+
+Profile = Mapping[str, Any] | None
+
+
+def state_diagram(data: EventHistory, *, ax: Axes | None = None) -> Axes:
+    """The states, how many subjects begin in each, and the number of each transition."""
+    if not isinstance(data, EventHistory) or not data.transitions:
+        raise ArgumentError("A diagram takes an EventHistory with transitions, such as fit.data.")
+    return show(diagram.diagram(data), ax)[0]
+
+
+def state_probabilities(
+    fit: Quantities,
+    times: Any = None,
+    start: float | None = None,
+    *,
+    covariates: Profile = None,
+    draws: int = CURVE_DRAWS,
+    ax: Axes | None = None,
+) -> Axes:
+    """The probabilities of the states, stacked. These are means, so that they add up to one."""
+    estimator, timeline = _question(fit, times, start, covariates=covariates)
+    values = estimator.draws(
+        "state_probabilities", timeline.grid, timeline.start, draws, covariates=covariates
+    )
+    return show(probabilities.stacked(values, timeline), ax)[0]
 
 
 def against_aalen_johansen(
-    fit: Quantities, times: Any = None, start: float | None = None, *, prob: float = 0.95
+    fit: Quantities,
+    times: Any = None,
+    start: float | None = None,
+    *,
+    from_state: Names | None = None,
+    prob: float = 0.95,
+    draws: int = CURVE_DRAWS,
+    ax: Any = None,
 ) -> np.ndarray:
-    """P(start, t) with its band, over the Aalen-Johansen estimate and the numbers at risk."""
-    data = fit._posterior.spec.data
-    start = data.start if start is None else start
-    times = np.linspace(start, data.end, 60) if times is None else np.sort(np.atleast_1d(times))
-    limits = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
-    band = fit.transition_probabilities(times, start).quantile(limits, ("chain", "draw"))
-    steps = classical.aalen_johansen(data, times, start)
-    sources = [state for state in data.states if state not in data.absorbing]
-    shape = len(sources), len(data.states)
-    size = 3.2 * shape[1], 2.8 * shape[0]
-    _, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
-    for (row, column), ax in np.ndenumerate(axes):
-        pair = {"from_state": sources[row], "to_state": data.states[column]}
-        lower, median, upper = band.sel(pair)
-        ax.fill_between(times, lower, upper, alpha=0.3)
-        ax.plot(times, median)
-        ax.step(times, steps["estimate"].sel(pair), where="post", color="black")
-        ax.set_title(" → ".join(pair.values()), parse_math=False)
-    return axes.ravel()
+    """P(start, t) with its band, over Aalen-Johansen's steps and the numbers at risk.
+
+    There is a panel for each state that can be left, or each of `from_state`, and each state that
+    can be reached from it. The numbers are of those at risk in the first of the two.
+    """
+    estimator, timeline = _question(fit, times, start, prob)
+    states = estimator.data.states
+    transient = [state for state in states if state not in estimator.data.absorbing]
+    chosen = [transient[n] for n in positions(from_state, transient, "from_state")] or transient
+    curves = estimator.curve("transition_probabilities", timeline.grid, timeline.start, draws)
+    sources, key = [*map(states.index, chosen)], style.band_key(estimator.source, prob)
+    return show(probabilities.against_aalen_johansen(curves, timeline, sources, key), ax)
+
+
+def hazards(
+    fit: Quantities,
+    times: Any = None,
+    start: float | None = None,
+    *,
+    covariates: Profile = None,
+    prob: float = 0.95,
+    draws: int = CURVE_DRAWS,
+    ax: Any = None,
+) -> np.ndarray:
+    """Each transition's hazard, over the events per time at risk in each of its pieces.
+
+    The crude rates are left out for a profile, and for a hazard with two time scales.
+    """
+    estimator, timeline = _question(fit, times, start, prob, covariates)
+    return show(rates.hazards(estimator, timeline, draws=draws, covariates=covariates), ax)
+
+
+def cumulative_hazards(
+    fit: Quantities,
+    times: Any = None,
+    start: float | None = None,
+    *,
+    covariates: Profile = None,
+    prob: float = 0.95,
+    draws: int = CURVE_DRAWS,
+    ax: Any = None,
+) -> np.ndarray:
+    """Each transition's cumulative hazard, over Nelson-Aalen's steps.
+
+    The curve is for a fixed set of subjects and the steps for those still at risk, so strong
+    effects part them even if the model is right. The steps are left out for a profile, and for a
+    hazard that depends on when its state was entered.
+    """
+    estimator, timeline = _question(fit, times, start, prob, covariates)
+    chart = rates.cumulative_hazards(estimator, timeline, draws=draws, covariates=covariates)
+    return show(chart, ax)
+
+
+def hazard_ratios(fit: Quantities, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+    """A forest plot beside Cox's estimates, with a panel for each term of the formula.
+
+    An effect that changes with time has a row for each period.
+    """
+    estimator = Estimator(fit, prob)
+    table = ratios.ratio_table(estimator)
+    if table.empty:
+        raise ArgumentError("This model has no covariates, so no hazard ratios. Give it a formula.")
+    table = ratios.beside_cox(table, estimator)
+    return show(forest.beside_cox(table, estimator.data, estimator.source, prob), ax)
+
+
+def over_time(
+    fit: Quantities,
+    values: xr.DataArray,
+    *,
+    label: str | None = None,
+    reference: float | None = None,
+    prob: float = 0.95,
+    ax: Any = None,
+) -> np.ndarray:
+    """A contrast, or any other array of draws with a time dimension.
+
+    Each combination of its other labels has a panel, unless it is certain throughout. Up to eight
+    times are drawn as points, and more as a curve.
+
+    Parameters
+    ----------
+    fit
+        The fit that `values` came from, for its colours, unit of time and end of follow-up.
+    values
+        Draws, such as ``p.sel(sex="M") - p.sel(sex="F")``.
+    label
+        The words on the vertical axis.
+    reference
+        Where to draw a line for no effect: 0 for a difference, 1 for a ratio.
+    """
+    estimator = Estimator(fit, prob)
+    if any_draws.time_dim(checked_draws(values, "values")) is None:
+        raise ArgumentError("values has no time dimension to draw along. Ask for several times.")
+    keys = [style.band_key(estimator.source, prob)]
+    chart = any_draws.over_time(
+        band(values, prob), estimator.data, keys, label or "Value", reference
+    )
+    return _show_any(chart, ax, "values is the same in every draw. Select other labels of it.")
+
+
+def prior_and_posterior(
+    fit: Quantities,
+    times: Any = None,
+    start: float | None = None,
+    *,
+    prob: float = 0.95,
+    draws: int = CURVE_DRAWS,
+    seed: int = 0,
+    ax: Any = None,
+) -> np.ndarray:
+    """The prior's intervals behind the posterior's, for each state and then each term.
+
+    The states are left out if a covariate changes over time. `seed` is for the prior's draws.
+    """
+    estimator, timeline = _question(fit, times, start, prob)
+    if estimator.posterior.is_prior:
+        raise ArgumentError("This is a prior sample, with no posterior. Give the result of fit().")
+    prior, panels = estimator.prior(seed), []
+    if not estimator.spec.changing_columns:
+        asked = "state_probabilities", timeline.grid, timeline.start, draws
+        before, after = prior.curve(*asked), estimator.curve(*asked)
+        panels += probabilities.prior_and_posterior(before, after, timeline, prob).panels
+    tables = ratios.ratio_table(estimator), ratios.ratio_table(prior)
+    chart = forest.over_priors(*tables, estimator.data, prob)
+    return show(Chart([*panels, *chart.panels], chart.keys), ax)
+
+
+def check(fit: Quantities, result: CheckResult, *, ax: Any = None) -> np.ndarray:
+    """The figure of one result of ``fit.check()``, with the panels that fail it first.
+
+    A predictive check shows its envelopes, and marks where the data leave them.
+    """
+    if not isinstance(result, CheckResult):
+        raise ArgumentError('result is one check, such as fit.check()["markov"].')
+    chart = checks.check_chart(result, posterior_of(fit).spec)
+    return _show_any(chart, ax, f'The check "{result.name}" has nothing to draw. {result.message}')
+
+
+def _question(
+    fit: Quantities, times: Any, start: float | None, prob: float = 0.95, covariates: Any = None
+) -> tuple[Estimator, Timeline]:
+    if not isinstance(covariates, Mapping | None):
+        raise ArgumentError(
+            "A figure takes one profile, as a dict. For several, ask the fit for the quantity "
+            "and draw it with plots.over_time."
+        )
+    estimator = Estimator(fit, prob)
+    return estimator, Timeline.of(estimator.spec, times, start)
+
+
+def _show_any(chart: Chart, ax: Any, otherwise: str) -> np.ndarray:
+    if not chart.panels:
+        raise ArgumentError(otherwise)
+    return show(chart, ax)

@@ -1,0 +1,67 @@
+"""What a report is made of. All text is plain: the template escapes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from bayesms.report.figures.chart import Chart
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    kind: Literal["paragraph", "heading", "note", "code", "manuscript"] = "paragraph"
+
+
+@dataclass(frozen=True)
+class Items:
+    items: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Alert:
+    title: str
+    items: Sequence[str]
+    kind: Literal["failure", "caveat"]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `labels` columns name a row, and the others hold its values."""
+
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Figure:
+    caption: str
+    chart: Chart
+
+
+Block = Text | Items | Alert | Table | Figure
+
+
+@dataclass(frozen=True)
+class Section:
+    name: str
+    title: str
+    blocks: Sequence[Block]
+
+
+def limited_table(table: Table, most: int) -> Table:
+    """The first rows, with a caption that says so."""
+    if len(table.rows) <= most:
+        return table
+    caption = f"{table.caption} These are the first {most} of {len(table.rows):,} rows."
+    return Table(caption, table.header, table.rows[:most], table.labels, table.folded)
+
+
+def limited_figure(caption: str, chart: Chart, most: int, function: str) -> Figure:
+    """The first panels, with a caption that says where to get the others."""
+    if len(chart.panels) > most:
+        caption += f" These are {most} of the {len(chart.panels):,} panels of plots.{function}."
+    return Figure(caption, Chart(chart.panels[:most], chart.keys))

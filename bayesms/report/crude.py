@@ -1,0 +1,172 @@
+"""The classical counterpart of a result that the user asked for.
+
+Arithmetic keeps an array's name and attributes, so they cannot tell a probability from a
+difference of two. A result is therefore recognised by its values: each quantity and contrast that
+its labels allow is computed again in a few draws, and exactly one must agree with it.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesms import classical
+from bayesms.classical.intervals import normal_quantile
+from bayesms.errors import BayesmsError, BayesmsWarning
+from bayesms.report.estimates import PARTS, Estimator
+
+_MOST_LEVELS = 10
+_SIMULATION_ERRORS = 5
+# Each quantity with a counterpart, by the labels that it has.
+_QUANTITIES = {
+    "transition_probabilities": {"from_state", "to_state", "time"},
+    "state_probabilities": {"state", "time"},
+    "time_in_state": {"from_state", "state"},
+    "cumulative_hazards": {"transition", "time"},
+    "extra_length_of_stay": {"weighting"},
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A quantity, with `by=`, and perhaps a contrast between two levels of one of its columns."""
+
+    quantity: str
+    by: dict[str, list[Any]]
+    contrast: str | None = None
+    first: dict[str, Any] | None = None
+    second: dict[str, Any] | None = None
+
+    @property
+    def label(self) -> str:
+        name = "Nelson-Aalen" if self.quantity == "cumulative_hazards" else "Aalen-Johansen"
+        return f"{name}, unadjusted" if self.by else name
+
+
+def recognise(estimator: Estimator, values: xr.DataArray) -> Recipe | None:
+    labels = set(map(str, values.coords))
+    columns = [name for name in estimator.spec.columns if name in labels]
+    own = labels - {"chain", "draw", *columns}
+    quantity = next((name for name, dims in _QUANTITIES.items() if own == dims), None)
+    if own == {"time", *_QUANTITIES["time_in_state"]}:
+        quantity = "time_in_state"
+    levels = _levels(estimator)
+    if quantity is None or "what_if" in values.attrs or not set(columns) <= set(levels):
+        return None
+    by = {name: np.atleast_1d(values[name]).tolist() for name in columns}
+    for extra in [None, *(name for name in levels if name not in by)]:
+        asked = by if extra is None else {extra: levels[extra], **by}
+        try:
+            matches = _matches(estimator, values, Recipe(quantity, asked), extra)
+        except (BayesmsError, KeyError):  # such as a set of states, which has no counterpart
+            continue
+        if matches:
+            return matches[0] if len(matches) == 1 else None
+    return None
+
+
+def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> xr.Dataset | None:
+    """`PARTS`, labelled like `values`. Groups are those of the data, and independent."""
+    data, start = estimator.data, values.attrs.get("start")
+    shared = {"start": start, "groups": list(recipe.by) or None, "prob": estimator.prob}
+    when = _when(values)
+    if recipe.quantity == "extra_length_of_stay":
+        if recipe.by or start not in (None, data.start):
+            return None
+        result = _extra_stay(estimator, values)
+    elif recipe.quantity == "time_in_state":
+        parts = [classical.time_in_state(data, time, **shared) for time in np.atleast_1d(when)]
+        result = xr.concat(parts, "time").assign_coords(time=when) if np.ndim(when) else parts[0]
+    else:
+        estimators: dict[str, Callable[..., xr.Dataset]] = {
+            "transition_probabilities": classical.aalen_johansen,
+            "state_probabilities": classical.state_probabilities,
+            "cumulative_hazards": classical.nelson_aalen,
+        }
+        result = estimators[recipe.quantity](data, when, **shared)
+    if recipe.contrast is not None:
+        groups = (result.sel(level, drop=True) for level in (recipe.first, recipe.second))
+        result = _contrast(*groups, ratio=recipe.contrast == "ratio", prob=estimator.prob)
+    try:
+        return _like(result[list(PARTS)], values)
+    except KeyError:  # nobody has a value that by= sets
+        return None
+
+
+def _levels(estimator: Estimator) -> dict[str, list[Any]]:
+    """The covariates that divide the subjects into a few groups."""
+    spec = estimator.spec
+    seen = {name: spec.observed.frame[name].dropna().unique() for name in spec.columns}
+    fixed = (name for name in seen if name not in spec.changing_columns)
+    return {name: seen[name].tolist() for name in fixed if len(seen[name]) <= _MOST_LEVELS}
+
+
+def _when(values: xr.DataArray) -> Any:
+    if "time" in values.coords:
+        return np.unique(values["time"])
+    return values.attrs.get("horizon")
+
+
+def _like(result: Any, values: xr.DataArray) -> Any:
+    labels = {name: coord.to_numpy() for name, coord in values.coords.items()}
+    return result.sel({name: labels[name] for name in labels if name not in ("chain", "draw")})
+
+
+def _matches(
+    estimator: Estimator, values: xr.DataArray, recipe: Recipe, column: str | None
+) -> list[Recipe]:
+    ask = getattr(estimator.fit, recipe.quantity)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesmsWarning)
+        again = ask(_when(values), values.attrs.get("start"), by=recipe.by or None, draws=1)
+    noise = sum(array.attrs.get("simulation_error", 0.0) for array in (values, again))
+    given, again = values.sel(draw=0, drop=True), _like(again, values).sel(draw=0, drop=True)
+    found = []
+    for candidate, array, error in _candidates(recipe, again, column, _SIMULATION_ERRORS * noise):
+        agree = (abs(array - given) <= error + 1e-9 * abs(given)) | (array == given)
+        agree |= array.isnull() & given.isnull()
+        if set(array.dims) == set(given.dims) and agree.size and agree.all():
+            found.append(candidate)
+    return found
+
+
+def _candidates(
+    recipe: Recipe, again: xr.DataArray, column: str | None, error: float
+) -> Iterator[tuple[Recipe, xr.DataArray, Any]]:
+    error += 1e-12
+    if column is None:
+        yield recipe, again, error
+        return
+    for levels in itertools.permutations([{column: level} for level in recipe.by[column]], 2):
+        a, b = (again.sel(level, drop=True) for level in levels)
+        yield Recipe(recipe.quantity, recipe.by, "difference", *levels), a - b, error
+        yield Recipe(recipe.quantity, recipe.by, "ratio", *levels), a / b, error * (1 + a / b) / b
+
+
+def _contrast(a: xr.Dataset, b: xr.Dataset, ratio: bool, prob: float) -> xr.Dataset:
+    """Wald intervals, for a ratio on the log scale."""
+    z = normal_quantile(prob)
+    if ratio:
+        estimate = a["estimate"] / b["estimate"]
+        spread = sum(group["variance"] / group["estimate"] ** 2 for group in (a, b)) ** 0.5
+        limits = [estimate * np.exp(sign * z * spread) for sign in (-1, 1)]
+    else:
+        estimate, spread = a["estimate"] - b["estimate"], (a["variance"] + b["variance"]) ** 0.5
+        limits = [estimate + sign * z * spread for sign in (-1, 1)]
+    return xr.Dataset(dict(zip(PARTS, [estimate, *limits], strict=True)))
+
+
+def _extra_stay(estimator: Estimator, values: xr.DataArray) -> xr.Dataset:
+    weightings, horizon = np.atleast_1d(values["weighting"]).tolist(), _when(values)
+    results = [
+        classical.extra_length_of_stay(estimator.data, horizon=horizon, weights=weighting)
+        for weighting in weightings
+    ]
+    estimate = xr.DataArray([float(r["estimate"]) for r in results], {"weighting": weightings})
+    return xr.Dataset(
+        {"estimate": estimate, "lower": np.nan * estimate, "upper": np.nan * estimate}
+    )

@@ -1,0 +1,109 @@
+"""Check what a report is asked for, gather its sections, and write it."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesms.checks.methods import Checking
+from bayesms.checks.result import CheckResult
+from bayesms.errors import ArgumentError, BayesmsWarning, StorageError, counted
+from bayesms.inference import storage
+from bayesms.inference.sampling import checked_seed
+from bayesms.report import page
+from bayesms.report.blocks import Section
+from bayesms.report.estimates import Estimator, checked_draws
+from bayesms.report.findings import Findings
+from bayesms.report.sections import asked, checks, data, model, record, results, summary
+from bayesms.report.timeline import Timeline
+
+
+def write(fit: Checking, path: str | os.PathLike[str], given: Mapping[str, Any]) -> Path:
+    """`given` holds the keywords of `Fit.report`."""
+    target = _checked_path(path)
+    estimator = Estimator(fit, given["prob"], checked_seed(given["seed"]))
+    timeline = Timeline.of(estimator.spec, given["times"], given["start"], given["horizon"])
+    extra = _checked_results(given["results"])
+    if not isinstance(given["sensitivity"], pd.DataFrame | None):
+        raise ArgumentError("sensitivity= takes the table that fit.sensitivity returns.")
+    with _collecting() as caveats:
+        findings = Findings(
+            estimator, timeline, extra, _checks(fit, given["checks"], estimator.seed)
+        )
+        body = [
+            Section("data", "Data", [*data.blocks(findings)]),
+            Section("results", "Results", [*results.blocks(findings), *asked.blocks(findings)]),
+            Section("model", "Model and priors", [*model.blocks(findings)]),
+            Section("checks", "Checks", [*checks.blocks(findings, given["sensitivity"])]),
+            Section("methods", "Methods", [*record.blocks(findings)]),
+        ]
+    top = Section("summary", "Summary", [*summary.blocks(findings, caveats)])
+    title = "Multistate analysis" if given["title"] is None else str(given["title"])
+    text = page.render(title, _subtitle(findings), [top, *body])
+    with storage.replacing(target) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="backslashreplace")
+    return target
+
+
+def _checked_path(path: Any) -> Path:
+    """Refuse before the work, and never replace a fit or a data file by mistake."""
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (
+        ".html",
+        ".htm",
+    ):
+        raise ArgumentError(f'A report is an HTML file, such as "report.html", not {path!r:.80}.')
+    if not Path(path).parent.is_dir():
+        raise StorageError(f"{path} cannot be written: its folder does not exist. Create it first.")
+    return Path(path)
+
+
+def _checked_results(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise ArgumentError('results= is a dict by title, such as {"Difference in risk": draws}.')
+    for title, values in (given or {}).items():
+        if checked_draws(values, f'The result "{title}"').size == 0:
+            raise ArgumentError(f'The result "{title}" is empty. Check how it was selected.')
+    return dict(given or {})
+
+
+def _checks(fit: Checking, given: Any, seed: int) -> dict[str, CheckResult]:
+    """Convergence is part of every report on a fit, whatever else was checked."""
+    if given is None:
+        return fit.check(seed=seed)
+    if not isinstance(given, Mapping) or not all(
+        isinstance(r, CheckResult) for r in given.values()
+    ):
+        raise ArgumentError("checks= takes the result of fit.check(), or {} to run none.")
+    known = {result.name: result for result in given.values()}
+    if "convergence" in known or fit._posterior.is_prior:
+        return known
+    return fit.check("convergence") | known
+
+
+@contextmanager
+def _collecting() -> Iterator[list[str]]:
+    """The package's warnings are for the report's reader, who will not see the terminal."""
+    caveats: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayesmsWarning)
+        yield caveats
+    for item in caught:
+        if not issubclass(item.category, BayesmsWarning):
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+        elif (text := data.without_ids(str(item.message))) not in caveats:
+            caveats.append(text)
+
+
+def _subtitle(findings: Findings) -> str:
+    study, settings = findings.data, findings.posterior.settings
+    subjects = counted(settings.get("subjects", study.n_subjects), "subject")
+    if "partitions" in settings:
+        subjects += f" (described by a sample of {study.n_subjects:,})"
+    return (
+        f"A Bayesian multistate model of {subjects}, with {counted(len(study.states), 'state')} "
+        f"and {counted(len(study.edges), 'transition')}."
+    )

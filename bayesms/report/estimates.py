@@ -1,0 +1,157 @@
+"""Medians and intervals of a fit's quantities, at a cost that is bounded for any study."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesms.classical.intervals import normal_quantile
+from bayesms.data.arrays import is_first
+from bayesms.errors import ArgumentError, BayesmsWarning
+from bayesms.inference.posterior import Posterior
+from bayesms.inference.sampling import sample_prior
+from bayesms.predict.quantities import Quantities
+from bayesms.predict.standardisation import require_courses
+
+PARTS = ("estimate", "lower", "upper")
+CURVE_DRAWS = 500
+SIMULATED_DRAWS = 1000
+MOST_PROFILES = 3000
+ANCHOR_DRAWS = 4
+_DRAW = ("chain", "draw")
+_PRIOR_DRAWS = 4000
+_PRIOR_PROFILES = 25
+_FEWEST_FOR_ERRORS = 8
+
+
+def posterior_of(fit: Any) -> Posterior:
+    if not isinstance(fit, Quantities):
+        raise ArgumentError(
+            f"This figure takes a fit, not a {type(fit).__name__}. Give the result of Model.fit, "
+            "Model.sample_prior or bayesms.load."
+        )
+    return fit._posterior
+
+
+def checked_draws(values: Any, name: str) -> xr.DataArray:
+    if not isinstance(values, xr.DataArray) or "draw" not in values.dims:
+        raise ArgumentError(
+            f"{name} must be an array of draws, such as fit.state_probabilities(times), and not "
+            "a summary of one."
+        )
+    return values
+
+
+def band(draws: xr.DataArray, prob: float, errors: bool = False) -> xr.Dataset:
+    """The median and the equal-tailed limits, named as in a classical result.
+
+    With `errors`, also the Monte Carlo standard error of each, as ``estimate_error`` and so on.
+    """
+    normal_quantile(prob)
+    draws = (draws if "chain" in draws.dims else draws.expand_dims("chain")).transpose(
+        ..., "chain", "draw"
+    )
+    values = draws.to_numpy().astype(float)
+    levels = dict(zip(PARTS, (0.5, (1 - prob) / 2, (1 + prob) / 2), strict=True))
+    with np.errstate(invalid="ignore"):
+        limits = np.quantile(values, [*levels.values()], (-2, -1))
+    # Interpolating next to an infinite draw gives NaN.
+    nearest = np.quantile(values, [*levels.values()], (-2, -1), method="nearest")
+    parts = dict(zip(PARTS, np.where(np.isnan(limits), nearest, limits), strict=True))
+    if errors:
+        parts |= {f"{name}_error": _quantile_errors(values, q) for name, q in levels.items()}
+    like = draws.isel(chain=0, draw=0, drop=True)
+    return xr.Dataset({name: (like.dims, part) for name, part in parts.items()}, like.coords)
+
+
+class Estimator:
+    """Asks a fit for quantities that are averaged over its subjects.
+
+    The cost of such an average grows with the number of distinct covariate values. Beyond
+    `MOST_PROFILES` the draws are therefore of a random sample of subjects, shifted by the gap
+    between that sample and the whole study in a few draws. The gap hardly varies between draws,
+    and `sampling_error` keeps the most that it did in any probability.
+    """
+
+    def __init__(self, fit: Quantities, prob: float = 0.95, seed: int = 0) -> None:
+        normal_quantile(prob)
+        self.posterior, self.fit, self.prob, self.seed = posterior_of(fit), fit, prob, seed
+        self.spec, self.data = self.posterior.spec, self.posterior.spec.data
+        self.sampling_error = 0.0
+
+    @property
+    def source(self) -> str:
+        return "Prior" if self.posterior.is_prior else "Posterior"
+
+    @property
+    def table_draws(self) -> int:
+        """Every draw, unless each needs simulated paths."""
+        total = int(np.prod(self.posterior.shape))
+        return total if self.spec.is_markov else min(total, SIMULATED_DRAWS)
+
+    @cached_property
+    def sample_size(self) -> int | None:
+        """How many subjects stand in for the study, if it has too many to average over."""
+        most = _PRIOR_PROFILES if self.posterior.is_prior else MOST_PROFILES
+        # Simulated paths cost the same however many subjects they are spread over.
+        if not (self.spec.is_markov and self.spec.columns) or self.data.n_subjects <= most:
+            return None
+        return most if (~self.spec.observed.frame.duplicated()).sum() > most else None
+
+    def prior(self, seed: int) -> "Estimator":
+        """The same for the model's prior. A flat prior, which has no draws, is refused."""
+        draws = sample_prior(self.spec, seed=seed, draws=_PRIOR_DRAWS)
+        return Estimator(Quantities(draws), self.prob, seed)
+
+    def draws(
+        self, quantity: str, when: Any, start: float, draws: int, **more: Any
+    ) -> xr.DataArray:
+        """``fit.<quantity>(when, start=start, draws=draws)``, or its stand-in for a large study."""
+
+        def ask(fit: Quantities, count: int, **whom: Any) -> xr.DataArray:
+            return getattr(fit, quantity)(when, start=start, draws=count, **more, **whom)
+
+        if more.get("covariates") is not None or self.sample_size is None:
+            return ask(self.fit, draws)
+        if self.posterior.is_prior:
+            # A prior's extreme hazards are slow to integrate, and its spread dwarfs this error.
+            require_courses(self.spec, {})
+            seen = self._sample._posterior.spec.observed
+            return ask(self.fit, draws, population=seen.frame[is_first(seen.stays.subject)])
+        with warnings.catch_warnings():
+            # The sample's follow-up is shorter than the study's, whose own warnings count.
+            warnings.simplefilter("ignore", BayesmsWarning)
+            result, part = ask(self._sample, draws), ask(self._sample, ANCHOR_DRAWS)
+        whole = ask(self.fit, ANCHOR_DRAWS)
+        gap, is_probability = whole - part, quantity.endswith("probabilities")
+        if is_probability:
+            self.sampling_error = max(self.sampling_error, float(gap.std(_DRAW, ddof=1).max()))
+        corrected = (result + gap.mean(_DRAW)).clip(0.0, 1.0 if is_probability else None)
+        return corrected.assign_attrs(whole.attrs)
+
+    @cached_property
+    def _sample(self) -> Quantities:
+        rng = np.random.default_rng(self.seed)
+        chosen = np.sort(rng.choice(self.data.n_subjects, self.sample_size, replace=False))
+        spec = self.spec.with_data(self.data.take(chosen))
+        return Quantities(replace(self.posterior, spec=spec))
+
+    def curve(
+        self, quantity: str, times: Any, start: float, draws: int = CURVE_DRAWS, **more: Any
+    ) -> xr.Dataset:
+        return band(self.draws(quantity, times, start, draws, **more), self.prob)
+
+
+def _quantile_errors(values: np.ndarray, level: float) -> np.ndarray:
+    from arviz_stats.base import array_stats  # slow to import, and figures do without
+
+    errors = np.full(values.shape[:-2], np.nan)
+    usable = np.isfinite(values).all(axis=(-2, -1))
+    usable &= values.max(axis=(-2, -1)) > values.min(axis=(-2, -1))
+    if values.shape[-1] >= _FEWEST_FOR_ERRORS and usable.any():
+        with np.errstate(all="ignore"):
+            errors[usable] = array_stats.mcse(values[usable], method="quantile", prob=level)
+    return errors

@@ -1,0 +1,154 @@
+"""A figure for each check."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesms.checks.result import PANEL, CheckResult
+from bayesms.data import EventHistory
+from bayesms.hazards.specification import Specification
+from bayesms.inference import diagnostics
+from bayesms.report.figures import style
+from bayesms.report.figures.chart import Chart, Key, Panel
+from bayesms.report.labels import label_text
+from bayesms.report.timeline import Timeline, time_label
+
+# For each quantity of `CheckResult.curves`: the words for its time and for its values.
+_AXES = {
+    "probability": ("Time", "Probability"),
+    "cumulative_hazard": ("Time", "Cumulative hazard"),
+    "duration": ("Time in the state", "Log of events over expected"),
+    "entry_time": ("Time of entering the state", "Log of events over expected"),
+    "study_time": ("Time", "Log of events over expected"),
+    "landmark": ("Time", "Landmark less Aalen-Johansen"),
+    "log_hazard_ratio": ("Time", "Log hazard ratio"),
+}
+_ENVELOPES = ("probability", "cumulative_hazard", "landmark")
+_THIN = "#f6d5bd"
+
+
+def check_chart(result: CheckResult, spec: Specification) -> Chart:
+    """It has no panels if the check has nothing to show."""
+    if len(result.curves):
+        return _curves(result, spec)
+    drawers = {"convergence": _convergence, "prior_sensitivity": _sensitivity, "support": _support}
+    if result.passed is None or result.name not in drawers:
+        return Chart([])
+    return drawers[result.name](result.table, spec)
+
+
+def outside(curve: pd.DataFrame) -> Any:
+    return (curve["observed"] < curve["lower"]) | (curve["observed"] > curve["upper"])
+
+
+def _curves(result: CheckResult, spec: Specification) -> Chart:
+    """Panels that fail come first, then any others in which the data leave the band."""
+    table, ranked = result.table, []
+    failed = set(table.index[table["flagged"].astype(bool)]) if "flagged" in table else set()
+    for label, curve in result.curves.groupby(PANEL, sort=False):
+        quantity, where, group = map(str, label)
+        title = "\n".join(filter(None, [_where(spec.data, quantity, where), group]))
+        draw = partial(_draw_curve, curve.sort_values("time"), spec, title)
+        fails = label in failed or (where, group) in failed
+        leaves = quantity in _ENVELOPES and outside(curve).any()
+        ranked.append((not fails, not leaves, Panel(f"{title}: {quantity}", draw, 2.3)))
+    keys = [Key("Observed", "line", style.INK), Key("Expected, with its band", "band", style.GREY)]
+    keys += [Key("Outside the band", "dot", style.ALARM)] * bool(outside(result.curves).any())
+    return Chart([panel for *_, panel in sorted(ranked, key=lambda item: item[:2])], keys)
+
+
+def _where(data: EventHistory, quantity: str, where: str) -> str:
+    if quantity == "probability" and where in data.states:
+        return f"In “{where}”"
+    if quantity in ("probability", "landmark"):
+        pairs = {f"{a}->{b}": f"In “{b}”, given “{a}”" for a in data.states for b in data.states}
+        return pairs.get(where, where)
+    return label_text(data, where)
+
+
+def _draw_curve(curve: pd.DataFrame, spec: Specification, title: str, ax: Axes) -> None:
+    data, (quantity, where, _) = spec.data, curve[PANEL].iloc[0]
+    targets = {f"{a}->{b}": n for a in data.states for n, b in enumerate(data.states)}
+    state = data.states.index(where) if where in data.states else targets.get(where)
+    shade = style.GREY if state is None else style.colour(state)
+    times, observed, expected, lower, upper = (
+        curve[name].to_numpy(float) for name in ("time", "observed", "expected", "lower", "upper")
+    )
+    ax.fill_between(times, lower, upper, color=shade, alpha=style.BAND_ALPHA, lw=0, gid="interval")
+    ax.plot(times, expected, color=shade, linewidth=1.2, gid="estimate")
+    # The observed curve is known at these times only, so steps would show it outside its band.
+    joins = "-" if quantity in _ENVELOPES else "o-"
+    ax.plot(times, observed, joins, color=style.INK, linewidth=0.8, markersize=3, gid="observed")
+    leaves = outside(curve).to_numpy()
+    ax.plot(times[leaves], observed[leaves], "o", color=style.ALARM, markersize=4, gid="outside")
+    clock, values = _AXES.get(quantity, ("Time", str(quantity).replace("_", " ").capitalize()))
+    reset = any(h.name == where and h.clock == "reset" for h in spec.hazards)
+    if reset and quantity == "log_hazard_ratio":
+        clock = "Time in the state"
+    style.frame(ax, title, time_label(data, clock), values)
+
+
+def _scatter(ax: Axes, table: pd.DataFrame, x: pd.Series, y: pd.Series) -> None:
+    flagged = table["flagged"].to_numpy(bool)
+    ax.plot(x[~flagged], y[~flagged], "o", color=style.GREY, markersize=3, gid="passed")
+    ax.plot(x[flagged], y[flagged], "o", color=style.ALARM, markersize=4.5, gid="flagged")
+
+
+def _scatter_chart(table: pd.DataFrame, title: str, draw: Any, one: str) -> Chart:
+    keys = [Key(one, "dot", style.GREY)]
+    keys += [Key("Flagged", "dot", style.ALARM)] * bool(table["flagged"].any())
+    return Chart([Panel(title, draw)], keys)
+
+
+def _convergence(table: pd.DataFrame, spec: Specification) -> Chart:
+    if "r_hat" not in table or table["r_hat"].isna().all():
+        return Chart([])
+
+    def draw(ax: Axes) -> None:
+        _scatter(ax, table, table[["ess_bulk", "ess_tail"]].min(axis=1), table["r_hat"])
+        ax.axhline(diagnostics.HIGHEST_R_HAT, color=style.INK, linewidth=0.7, linestyle="--")
+        ax.axvline(diagnostics.LOWEST_ESS, color=style.INK, linewidth=0.7, linestyle="--")
+        ax.set_xlim(left=0)
+        title = "Good: below and right of the dashes"
+        style.frame(ax, title, "Effective sample size, least of bulk and tail", "R-hat")
+
+    return _scatter_chart(table, "R-hat against effective sample size", draw, "A parameter")
+
+
+def _sensitivity(table: pd.DataFrame, spec: Specification) -> Chart:
+    if table.empty:
+        return Chart([])
+
+    def draw(ax: Axes) -> None:
+        _scatter(ax, table, table["likelihood"], table["prior"])
+        ax.set(xlim=(0, None), ylim=(0, None))
+        style.frame(ax, "", "Sensitivity to the likelihood", "Sensitivity to the prior")
+
+    return _scatter_chart(table, "Sensitivity to prior and likelihood", draw, "A result")
+
+
+def _support(table: pd.DataFrame, spec: Specification) -> Chart:
+    """The numbers at risk in each state, and the stretches in which the check found too few."""
+    data = spec.data
+    timeline = Timeline.of(spec, [data.end])
+    entries = np.quantile(data.arrays.entry, np.linspace(0, 1, 200), method="inverted_cdf")
+    times = np.unique(np.concatenate([timeline.steps, timeline.grid, entries]))
+    at_risk, found = timeline.at_risk(times), table.reset_index()
+    if len(found):
+        found = found[found["flagged"].astype(bool)].dropna(subset=["left", "right"])
+
+    def draw(state: int, ax: Axes) -> None:
+        own = [h.name for h in spec.hazards if h.source == state and h.clock != "reset"]
+        ax.plot(times, at_risk[:, state], color=style.colour(state), ds="steps-pre", gid="at_risk")
+        for row in found.itertuples():
+            if row.where in (data.states[state], *own):
+                ax.axvspan(row.left, min(row.right, data.end), color=_THIN, lw=0, gid="flagged")
+        style.time_frame(ax, data, titles[state], "Subjects", data.start, data.end)
+        ax.set_ylim(bottom=0)
+
+    titles = {source: f"At risk in “{data.states[source]}”" for source, _ in data.edges}
+    panels = [Panel(title, partial(draw, state), 2.1) for state, title in titles.items()]
+    return Chart(panels, [Key("Too little data", "area", _THIN)] * bool(len(found)))

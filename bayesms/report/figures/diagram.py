@@ -1,0 +1,123 @@
+"""The states as boxes, and the transitions as arrows with their counts."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.patches import FancyArrowPatch
+
+from bayesms.data import EventHistory
+from bayesms.data.arrays import is_first
+from bayesms.numerics.arrays import Floats
+from bayesms.report.figures import style
+from bayesms.report.figures.chart import FONT, Chart, Panel
+
+# Lengths are in inches, as the text is.
+_CHARACTER, _LINE, _PADDING = 0.075, 0.15, 0.08
+_NAME_WIDTH = 15
+_BENDS = (0.0, 0.12, -0.12, 0.25, -0.25, 0.4, -0.4)
+_ALONG = np.linspace(0, 1, 61)
+
+
+def diagram(data: EventHistory) -> Chart:
+    stays = data.arrays
+    first = np.bincount(stays.source[is_first(stays.subject)], minlength=len(data.states))
+    texts = [
+        style.plain(name, _NAME_WIDTH) + (f"\n({count:,} begin)" if count else "")
+        for name, count in zip(data.states, first, strict=True)
+    ]
+    counts = [f"{count:,}" for count in data.counts()["events"]]
+    halves = np.array([_half_size(text) for text in texts]) + _PADDING
+    centres = _centres(data, halves)
+    bends = [_bend(edge, data, centres, halves) for edge in data.edges]
+    curves = [_curve(*centres[list(e)], bend) for e, bend in zip(data.edges, bends, strict=True)]
+    spots = _label_spots(curves, counts, centres, halves)
+    extent = np.vstack([centres - halves, centres + halves, *curves])
+    low, high = extent.min(axis=0) - 0.12, extent.max(axis=0) + 0.12
+
+    def draw(ax: Axes) -> None:
+        boxes = [_box(ax, centres[state], text, state) for state, text in enumerate(texts)]
+        for (a, b), bend, spot, count in zip(data.edges, bends, spots, counts, strict=True):
+            ends = {"patchA": boxes[a], "patchB": boxes[b], "connectionstyle": f"arc3,rad={bend}"}
+            look = {"arrowstyle": "-|>", "mutation_scale": 11, "color": "#555555", "zorder": 3}
+            ax.add_patch(FancyArrowPatch(tuple(centres[a]), tuple(centres[b]), **ends, **look))
+            paper = {"boxstyle": "round,pad=0.12", "color": "white"}
+            place = {"ha": "center", "va": "center", "zorder": 4}
+            ax.text(spot[0], spot[1], count, fontsize=FONT - 0.5, bbox=paper, gid="count", **place)
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+        ax.set_axis_off()
+
+    width, height = high - low + 0.1
+    return Chart([Panel("The states, and the number of each transition", draw, height, width)])
+
+
+def _box(ax: Axes, centre: Floats, text: str, state: int) -> object:
+    """Drawn before the arrows, which end at its edge and so must know its size."""
+    edge = style.colour(state)
+    tint = tuple(0.82 + 0.18 * np.array(to_rgb(edge)))
+    box = {"boxstyle": "round,pad=0.45", "facecolor": tint, "edgecolor": edge, "linewidth": 1.5}
+    place = {"ha": "center", "va": "center", "zorder": 2}
+    label = ax.text(centre[0], centre[1], text, fontsize=FONT, bbox=box, gid="state", **place)
+    return label.get_bbox_patch()
+
+
+def _half_size(text: str) -> Floats:
+    lines = text.split("\n")
+    return np.array([_CHARACTER * max(map(len, lines)), _LINE * len(lines)]) / 2
+
+
+def _centres(data: EventHistory, halves: Floats) -> Floats:
+    """A fan for competing risks. Otherwise a ring, on which no box lies between two others."""
+    count, (wide, tall) = len(data.states), 2 * halves.max(axis=0)
+    sources = {source for source, _ in data.edges}
+    if len(sources) == 1:
+        others = np.arange(count) != min(sources)
+        centres = np.zeros((count, 2))
+        centres[others, 0] = wide + 1.1 + 0.05 * count
+        centres[others, 1] = (tall + 0.2) * ((count - 2) / 2 - np.arange(count - 1))
+        return centres
+    if count == 2:
+        return np.array([[0, 0], [wide + 1.3, 0]])
+    angles = np.pi / 2 + np.pi / count - 2 * np.pi * np.arange(count) / count
+    ring = np.column_stack([np.cos(angles), np.sin(angles)])
+    ring *= [1.2 + 0.04 * count, 0.3 + 0.22 * count]
+    gaps = np.abs(ring - np.roll(ring, 1, axis=0))
+    needed = halves + np.roll(halves, 1, axis=0) + [0.62, 0.5]
+    return ring * max((needed / np.maximum(gaps, 1e-9)).min(axis=1).max(), 1.0)
+
+
+def _curve(a: Floats, b: Floats, bend: float) -> Floats:
+    """Points on matplotlib's "arc3" from a to b."""
+    control = (a + b) / 2 + bend * np.array([b[1] - a[1], a[0] - b[0]])
+    t = _ALONG[:, None]
+    return (1 - t) ** 2 * a + 2 * t * (1 - t) * control + t**2 * b
+
+
+def _clearance(points: Floats, centres: Floats, halves: Floats) -> Floats:
+    """How far each point is from the nearest box; negative within one."""
+    return (np.abs(points[:, None] - centres) - halves).max(axis=2).min(axis=1, initial=np.inf)
+
+
+def _bend(edge: tuple[int, int], data: EventHistory, centres: Floats, halves: Floats) -> float:
+    """The least bend that clears the other boxes. Opposite arrows bend away from each other."""
+    a, b = centres[list(edge)]
+    others = np.delete(np.arange(len(centres)), edge)
+    apart = 0.3 / float(np.linalg.norm(b - a))
+    choices = (apart, 2 * apart) if edge[::-1] in data.edges else _BENDS
+    room = [_clearance(_curve(a, b, x), centres[others], halves[others]).min() for x in choices]
+    return choices[int(np.argmax(np.minimum(room, 0.06)))]
+
+
+def _label_spots(
+    curves: list[Floats], texts: list[str], centres: Floats, halves: Floats
+) -> list[Floats]:
+    """On each arrow, the place nearest its middle that boxes, labels and arrows leave free."""
+    spots = []
+    for n, (curve, text) in enumerate(zip(curves, texts, strict=True)):
+        half = _half_size(text)
+        rivals = np.vstack([np.full((1, 2), np.inf), *curves[:n], *curves[n + 1 :]])
+        from_boxes = _clearance(curve, centres, halves + half)
+        from_arrows = _clearance(curve, rivals, half)
+        score = 3 * np.minimum(from_boxes, 0.14) + np.minimum(from_arrows, 0.08)
+        spots.append(curve[np.argmax(score - 0.03 * np.abs(_ALONG - 0.5))])
+        centres, halves = np.vstack([centres, spots[-1]]), np.vstack([halves, half / 2])
+    return spots

@@ -1,0 +1,102 @@
+"""Hazard ratios as forest plots: beside Cox's, or over their priors."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesms.data import EventHistory
+from bayesms.numerics.arrays import Floats
+from bayesms.report.estimates import PARTS
+from bayesms.report.figures import style
+from bayesms.report.figures.chart import Chart, Key, Panel
+from bayesms.report.labels import arrow
+from bayesms.report.ratios import COX
+from bayesms.report.rounding import level
+
+_LABEL_WIDTH = 24
+_FARTHEST = 1e12  # a ratio beyond this, or its inverse, runs off the axis
+Behind = Callable[[Axes, pd.DataFrame], Floats]
+
+
+def beside_cox(table: pd.DataFrame, data: EventHistory, source: str, prob: float) -> Chart:
+    def cox(ax: Axes, rows: pd.DataFrame) -> Floats:
+        values, heights = rows[COX].to_numpy(float), np.arange(len(rows)) + 0.17
+        ax.hlines(heights, values[:, 1], values[:, 2], style.INK, linewidth=0.8, gid="cox_interval")
+        points = np.where(np.isfinite(values[:, 1]), values[:, 0], np.nan)
+        ax.plot(points, heights, "s", color=style.INK, mfc="white", markersize=4, gid="classical")
+        return values
+
+    keys = [
+        Key(f"{source} median and {level(prob)} interval", "dot", style.GREY),
+        Key(f"Cox, with {level(prob)} confidence interval", "square", style.INK),
+    ]
+    return Chart(_panels(table, data, cox, -0.17), keys)
+
+
+def over_priors(table: pd.DataFrame, prior: pd.DataFrame, data: EventHistory, prob: float) -> Chart:
+    def bars(ax: Axes, rows: pd.DataFrame) -> Floats:
+        limits = prior.loc[rows.index, ["lower", "upper"]].to_numpy(float)
+        limits = limits.clip(1 / _FARTHEST, _FARTHEST)
+        ax.hlines(np.arange(len(rows)), *limits.T, style.PRIOR, linewidth=11, gid="prior", zorder=0)
+        return limits
+
+    keys = [
+        Key(f"Prior {level(prob)} interval", "area", style.PRIOR),
+        Key(f"Posterior median and {level(prob)} interval", "dot", style.GREY),
+    ]
+    return Chart(_panels(table, data, bars, 0.0), keys)
+
+
+def _panels(table: pd.DataFrame, data: EventHistory, behind: Behind, shift: float) -> list[Panel]:
+    """A panel for each term of the formula, since a year of age and a sex share no scale."""
+    panels = []
+    for origin, rows in table.groupby("origin", sort=False):
+        several = rows["term"].nunique() > 1
+        labels = [
+            style.plain(_label(data, row.k, row.term * several, row.period), _LABEL_WIDTH)
+            for row in rows.itertuples()
+        ]
+        title = str(origin if several else rows["term"].iloc[0])
+        lines = max(label.count("\n") + 1 for label in labels)
+        height = 0.95 + len(rows) * max(0.27, 0.15 * lines + 0.06)
+        draw = partial(_draw, rows, data, title, labels, behind, shift)
+        panels.append(Panel(f"Hazard ratios of {title}", draw, height))
+    return panels
+
+
+def _label(data: EventHistory, k: int, term: str, period: str) -> str:
+    move = arrow(data, k)
+    if len(move) > _LABEL_WIDTH:
+        move = move.replace(" → ", "\n→ ", 1)
+    return "\n".join(filter(None, [term, move, period]))
+
+
+def _draw(
+    rows: pd.DataFrame,
+    data: EventHistory,
+    title: str,
+    labels: list[str],
+    behind: Behind,
+    shift: float,
+    ax: Axes,
+) -> None:
+    values, heights = rows[list(PARTS)].to_numpy(float), np.arange(len(rows))
+    values = values.clip(1 / _FARTHEST, _FARTHEST)
+    colours = [style.colour(data.edges[k][1]) for k in rows["k"]]
+    ax.axvline(1, color=style.GREY, linewidth=0.7, zorder=1)
+    shown = np.concatenate([values.ravel(), behind(ax, rows).ravel(), [1.0]])
+    ax.hlines(heights + shift, *values[:, 1:].T, colours, linewidth=1.8, gid="interval")
+    ax.scatter(values[:, 0], heights + shift, 20, colours, zorder=3, gid="estimate")
+    shown = shown[(shown >= 1 / _FARTHEST) & (shown <= _FARTHEST)]
+    margin = (shown.max() / shown.min()) ** 0.06
+    low, high = shown.min() / margin, shown.max() * margin
+    ax.set(xlim=(low, high), xscale="log", ylim=(len(rows) - 0.5, -0.5))
+    style.ratio_axis(ax.xaxis, low, high)
+    ax.set_yticks(heights, labels)
+    style.frame(ax, "", "Hazard ratio", "")
+    ax.set_title(style.plain(title, 20), fontsize=style.FONT + 0.5, loc="left")
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)

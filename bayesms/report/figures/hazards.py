@@ -1,0 +1,97 @@
+"""Hazards against crude rates, and cumulative hazards against Nelson-Aalen."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayesms import classical
+from bayesms.hazards.specification import piece_table
+from bayesms.hazards.structure import Hazard
+from bayesms.numerics.arrays import Floats
+from bayesms.report.estimates import Estimator
+from bayesms.report.figures import style
+from bayesms.report.figures.chart import Chart, Key, Panel
+from bayesms.report.labels import arrow
+from bayesms.report.timeline import Timeline, moment, time_label
+
+
+def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
+    data, limits = estimator.data, _limits(timeline)
+    middles = (limits[1:] + limits[:-1]) / 2
+    band = estimator.curve("hazards", middles, timeline.start, **asked)
+    band = band.isel(time=[0, *range(len(middles))])
+    unit = f"per {data.unit.removesuffix('s')}" if data.unit else "per unit of time"
+    crude = asked.get("covariates") is None
+
+    def draw(k: int, ax: Axes) -> None:
+        hazard = estimator.spec.hazards[k]
+        times = limits - _origin(hazard, timeline)
+        style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target), step="pre")
+        if crude and hazard.clock != "both" and not hazard.entry_time:
+            pieces = piece_table(hazard.cuts, [estimator.spec.rows(k)])
+            rates = (pieces["events"] / pieces["exposure"].where(pieces["exposure"] > 0)).to_numpy()
+            inside = middles - _origin(hazard, timeline)
+            values = rates[np.searchsorted(hazard.cuts, inside)]
+            values = np.where(middles < max(data.end, limits[1]), values, np.nan)
+            style.draw_steps(ax, times, np.append(values[0], values), "pre")
+        _frame(ax, timeline, k, f"Hazard {unit}")
+
+    return _chart(estimator, timeline, draw, "Events over time at risk" if crude else None)
+
+
+def cumulative_hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
+    band = estimator.curve("cumulative_hazards", timeline.grid, timeline.start, **asked)
+    steps = classical.nelson_aalen(estimator.data, timeline.steps, timeline.start)["estimate"]
+    crude = [h.is_markov and asked.get("covariates") is None for h in estimator.spec.hazards]
+
+    def draw(k: int, ax: Axes) -> None:
+        hazard = estimator.spec.hazards[k]
+        times = timeline.grid - _origin(hazard, timeline)
+        style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target))
+        if crude[k]:
+            style.draw_steps(ax, timeline.steps, steps.isel(transition=k))
+        _frame(ax, timeline, k, "Cumulative hazard")
+
+    return _chart(estimator, timeline, draw, "Nelson-Aalen" if any(crude) else None)
+
+
+def _chart(estimator: Estimator, timeline: Timeline, draw: Any, steps: str | None) -> Chart:
+    data = estimator.data
+    panels = [Panel(arrow(data, k), partial(draw, k), 2.3) for k in range(len(data.edges))]
+    keys = [style.band_key(estimator.source, estimator.prob)]
+    keys += [Key(steps, "line", style.INK)] if steps else []
+    return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
+
+
+def _origin(hazard: Hazard, timeline: Timeline) -> float:
+    """A prediction is for one who enters the state at the start, when a reset clock shows 0."""
+    return timeline.start if hazard.clock == "reset" else 0.0
+
+
+def _limits(timeline: Timeline) -> Floats:
+    """The times between which every hazard is constant."""
+    start, end = timeline.start, timeline.end
+    cuts = [np.array([start, end, timeline.spec.data.end])]
+    for hazard in timeline.spec.hazards:
+        own = np.append(hazard.cuts, hazard.effect_cuts) + _origin(hazard, timeline)
+        cuts += [own, hazard.duration_cuts + start]
+    times = np.unique(np.concatenate(cuts))
+    return times[(times >= start) & (times <= end)]
+
+
+def _frame(ax: Axes, timeline: Timeline, k: int, ylabel: str) -> None:
+    data, hazard = timeline.spec.data, timeline.spec.hazards[k]
+    title = arrow(data, k)
+    if hazard.entry_time or hazard.clock == "both":
+        title += f"\nafter entry at {moment(data, timeline.start)}"
+    if hazard.clock == "reset":
+        stays, length = data.arrays, timeline.end - timeline.start
+        longest = np.nanmax((stays.exit - stays.began)[stays.source == hazard.source], initial=0)
+        style.frame(ax, title, time_label(data, "Time in the state"), ylabel)
+        style.shade_beyond(ax, longest, length)
+        style.span(ax, 0, length)
+    else:
+        style.time_frame(ax, data, title, ylabel, timeline.start, timeline.end)
+    ax.set_ylim(bottom=0)

@@ -1,0 +1,117 @@
+"""What all figures share: colours, labels, the time axis, bands and steps."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
+
+from bayesms.data import EventHistory
+from bayesms.data.wording import visible
+from bayesms.numerics.arrays import Floats
+from bayesms.report.figures.chart import FONT, Key
+from bayesms.report.rounding import level
+from bayesms.report.timeline import time_label
+
+# Paul Tol's "muted" scheme, whose colours stay apart under each kind of colour blindness.
+COLOURS = (
+    "#332288",
+    "#44AA99",
+    "#CC6677",
+    "#999933",
+    "#882255",
+    "#88CCEE",
+    "#117733",
+    "#DDCC77",
+    "#AA4499",
+)
+INK, GREY, SHADE, ALARM = "#1a1a1a", "#777777", "#e4e4e4", "#D55E00"
+PRIOR = "#f1e6cf"
+BAND_ALPHA = 0.28
+TITLE_WIDTH = 38
+BEYOND = Key("Beyond the data", "area", SHADE)
+
+
+def colour(state: int) -> str:
+    return COLOURS[state % len(COLOURS)]
+
+
+def plain(text: object, width: int = TITLE_WIDTH) -> str:
+    """Wrapped text in which a dollar sign does not start mathematics."""
+    lines = (textwrap.fill(visible(line), width) for line in str(text).split("\n"))
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def band_key(source: str, prob: float) -> Key:
+    return Key(f"{source} median and {level(prob)} interval", "band", GREY)
+
+
+def frame(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
+    """Label a panel. Every text is the user's or may hold theirs."""
+    ax.set_title(plain(title), fontsize=FONT + 0.5, loc="left")
+    ax.set_xlabel(plain(xlabel, 44), fontsize=FONT)
+    ax.set_ylabel(plain(ylabel, 26), fontsize=FONT)
+    ax.tick_params(labelsize=FONT - 0.5, length=3)
+    ax.spines[["top", "right"]].set_visible(False)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.get_offset_text().set_fontsize(FONT - 0.5)
+    if ax.get_yscale() == "linear" and ylabel:
+        ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+
+def time_frame(
+    ax: Axes, data: EventHistory, title: str, ylabel: str, start: float, end: float
+) -> None:
+    """Label a panel over the study's time, and shade what lies outside follow-up."""
+    frame(ax, title, time_label(data), ylabel)
+    shade_beyond(ax, start, data.start)
+    shade_beyond(ax, data.end, end)
+    span(ax, start, end)
+
+
+def shade_beyond(ax: Axes, left: float, right: float) -> None:
+    if left < right:
+        ax.axvspan(left, right, color=SHADE, linewidth=0, zorder=0, gid="beyond")
+
+
+def span(ax: Axes, start: float, end: float) -> None:
+    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(start, end))
+    slack = 1e-9 * (end - start)
+    ax.set_xticks(ticks[(ticks >= start - slack) & (ticks <= end + slack)])
+    ax.set_xlim(start, end)
+
+
+def beyond_keys(data: EventHistory, start: float, end: float) -> list[Key]:
+    return [BEYOND] if start < data.start or end > data.end else []
+
+
+def draw_band(ax: Axes, times: Floats, band: xr.Dataset, shade: str, **style: Any) -> None:
+    """A median and its interval. With ``step="pre"`` each value holds up to its time."""
+    lower, upper = band["lower"].to_numpy(), band["upper"].to_numpy()
+    ax.fill_between(
+        times, lower, upper, color=shade, alpha=BAND_ALPHA, linewidth=0, gid="interval", **style
+    )
+    joins = f"steps-{style['step']}" if "step" in style else "default"
+    ax.plot(times, band["estimate"], color=shade, linewidth=1.7, drawstyle=joins, gid="estimate")
+
+
+def draw_steps(ax: Axes, times: Floats, values: Any, where: str = "post") -> None:
+    ax.plot(times, values, color=INK, linewidth=0.8, drawstyle=f"steps-{where}", gid="classical")
+
+
+def ratio_axis(axis: Any, low: float, high: float) -> None:
+    """A few round numbers on a logarithmic axis, whether it spans 1% or many decades."""
+    if high / low < 4:
+        ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+    elif high / low < 40:
+        decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
+        ticks = np.outer(decades, [1, 2, 5] if high / low < 15 else [1, 3]).ravel()
+    else:
+        locator = MaxNLocator(3, integer=True, min_n_ticks=1)
+        powers = np.asarray(locator.tick_values(np.log10(low), np.log10(high)))
+        ticks = 10.0 ** powers.clip(-300, 300)
+    axis.set_major_locator(FixedLocator([tick for tick in ticks if low <= tick <= high]))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())

@@ -1,0 +1,99 @@
+"""The numbers of a report, each computed once for its sentences, tables and figures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesms.checks.result import CheckResult
+from bayesms.checks.study import reachable
+from bayesms.data.arrays import is_first
+from bayesms.report import crude, ratios
+from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
+from bayesms.report.timeline import Timeline
+
+_MOST_PAIRS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """A result that the user passed, and what is known of it."""
+
+    title: str
+    values: xr.DataArray
+    recipe: crude.Recipe | None
+    classical: xr.Dataset | None
+
+    @property
+    def contrast(self) -> str | None:
+        named = self.values.name if self.values.name in ("difference", "ratio") else None
+        return self.recipe.contrast if self.recipe else named and str(named)
+
+
+class Findings:
+    def __init__(
+        self,
+        estimator: Estimator,
+        timeline: Timeline,
+        results: Mapping[str, xr.DataArray],
+        checks: Mapping[str, CheckResult],
+    ) -> None:
+        self.estimator, self.timeline = estimator, timeline
+        self._results, self.checks = results, checks
+        self.posterior, self.spec, self.data = estimator.posterior, estimator.spec, estimator.data
+        self.prob, self.source = estimator.prob, estimator.source
+
+    @property
+    def predicts(self) -> bool:
+        """A covariate that changes over time has no course to predict along."""
+        return not self.spec.changing_columns
+
+    @cached_property
+    def initial_states(self) -> list[int]:
+        """The states in which subjects are at the start, or join the study later."""
+        stays, start = self.data.arrays, self.timeline.start
+        present = (stays.exit > start) & ((stays.entry <= start) | is_first(stays.subject))
+        return np.unique(stays.source[present]).tolist()
+
+    @cached_property
+    def sources(self) -> list[int]:
+        """The states to predict from: all that can be left, unless that is too much to read."""
+        transient = sorted({source for source, _ in self.data.edges})
+        few = reachable(self.data)[transient].sum() <= _MOST_PAIRS
+        return transient if few else self.initial_states
+
+    @cached_property
+    def state_curves(self) -> xr.DataArray:
+        timeline = self.timeline
+        return self.estimator.draws(
+            "state_probabilities", timeline.grid, timeline.start, CURVE_DRAWS
+        )
+
+    @cached_property
+    def state_probabilities(self) -> xr.Dataset:
+        return self.tabulated("state_probabilities", self.timeline.times)
+
+    @cached_property
+    def time_in_state(self) -> xr.Dataset:
+        return self.tabulated("time_in_state", self.timeline.horizon)
+
+    @cached_property
+    def hazard_ratios(self) -> pd.DataFrame:
+        return ratios.ratio_table(self.estimator, errors=True)
+
+    @cached_property
+    def asked(self) -> list[Asked]:
+        found = []
+        for title, values in self._results.items():
+            recipe = crude.recognise(self.estimator, values)
+            theirs = crude.counterpart(self.estimator, values, recipe) if recipe else None
+            found.append(Asked(str(title), values, recipe, theirs))
+        return found
+
+    def tabulated(self, quantity: str, when: object) -> xr.Dataset:
+        estimator = self.estimator
+        draws = estimator.draws(quantity, when, self.timeline.start, estimator.table_draws)
+        return band(draws, self.prob, errors=True).assign_attrs(draws.attrs)

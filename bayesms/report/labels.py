@@ -1,0 +1,52 @@
+"""Words for the labels of arrays and tables."""
+
+from collections.abc import Iterable
+
+import xarray as xr
+
+from bayesms.data import EventHistory
+from bayesms.report.timeline import duration, moment
+
+STATE_DIMS = ("to_state", "state", "cause")
+_HEADINGS = {"from_state": "From", "to_state": "To"}
+
+
+def arrow(data: EventHistory, transition: int) -> str:
+    source, target = data.edges[transition]
+    return f"{data.states[source]} → {data.states[target]}"
+
+
+def label_text(data: EventHistory, value: object, dim: object = None) -> str:
+    """One label, with a transition's arrow and a time's unit."""
+    if isinstance(value, str):
+        known = value in data.transitions
+        return arrow(data, data.transitions.index(value)) if known else value
+    if isinstance(value, int | float) and dim in ("time", "start", "horizon"):
+        return duration(data, value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def heading(name: object) -> str:
+    """Only the package's own names are reworded, never a covariate's."""
+    own = ("time", "start", "horizon", "transition", "term", "profile", *STATE_DIMS)
+    return _HEADINGS.get(str(name), str(name).capitalize() if name in own else str(name))
+
+
+def cell_title(cell: xr.Dataset, data: EventHistory) -> str:
+    """The labels of one cell of an array, such as ``from ill, in dead, sex F, at 28 days``."""
+    labels = {name: value.item() for name, value in cell.coords.items() if value.ndim == 0}
+    order = sorted(labels, key=lambda name: (name == "time", name != "from_state"))
+    return ", ".join(_phrase(data, str(name), labels[name]) for name in order)
+
+
+def joined(items: Iterable[str], word: str = "and") -> str:
+    """``a, b and c``."""
+    *first, last = [*items] or [""]
+    return f"{', '.join(first)} {word} {last}" if first else last
+
+
+def _phrase(data: EventHistory, name: str, value: object) -> str:
+    if name == "time" and isinstance(value, int | float):
+        return f"at {moment(data, value)}"
+    lead = {"from_state": "from", "to_state": "to", "state": "", "transition": ""}.get(name, name)
+    return f"{lead} {label_text(data, value, name)}".strip()

@@ -1,0 +1,84 @@
+"""Write estimates with no more digits than their Monte Carlo error supports."""
+
+import math
+from collections.abc import Sequence
+
+_ERROR_IN_UNITS = 2  # of the last digit, at most
+_SKEWED = 5  # limits whose errors differ by more than this are rounded separately
+_FINEST_PERCENT = -2
+MISSING = "\N{EN DASH}"
+
+
+def last_digits(values: Sequence[float], errors: Sequence[float]) -> list[int]:
+    """The power of ten of the last digit of an estimate, and of its lower and upper limit."""
+    width = values[2] - values[1]
+    if not 1e-9 * abs(values[0]) < width < math.inf:
+        return [_significant(value, 3) for value in values]
+    # Without an estimate of the error, assume that of a short run.
+    errors = [error if math.isfinite(error) else width / 20 for error in errors]
+    if max(errors) <= _SKEWED * min(errors):
+        errors = [max(errors)] * 3
+    # However poor the sampling, rounding must not close the interval.
+    coarsest = _significant(width / 2, 1)
+    return [
+        min(math.ceil(math.log10(max(error / _ERROR_IN_UNITS, 1e-300))), coarsest)
+        for error in errors
+    ]
+
+
+def interval_text(values: Sequence[float], digits: Sequence[int], percent: bool = False) -> str:
+    """``1.25 (0.98 to 1.61)``, from an estimate and its limits."""
+    if math.isnan(values[0]):
+        return MISSING
+    estimate, lower, upper = (
+        _percent(value, digit) if percent else number_text(value, digit)
+        for value, digit in zip(values, digits, strict=True)
+    )
+    estimate += "%" * percent
+    if math.isnan(values[1] + values[2]) or math.isclose(values[1], values[2]):
+        return estimate
+    return f"{estimate} ({lower} to {upper})"
+
+
+def ratio_digits(values: Sequence[float], digits: Sequence[int]) -> list[int]:
+    """The digits for a ratio, which is never written as zero."""
+    return [min(d, _significant(value, 1)) for value, d in zip(values, digits, strict=True)]
+
+
+def number_text(value: float, digit: int | None = None) -> str:
+    """A number rounded at a power of ten, by default to three significant digits."""
+    if math.isnan(value):
+        return MISSING
+    if math.isinf(value):
+        return "\N{MINUS SIGN}" * (value < 0) + "\N{INFINITY}"
+    digit = max(_significant(value, 3) if digit is None else digit, _significant(value, 7))
+    rounded = round(value, -digit) + 0.0
+    if rounded and not 1e-5 <= abs(rounded) < 1e7:
+        text = f"{rounded:.{min(max(_significant(rounded, 1) - digit, 0), 6)}e}"
+    else:
+        text = f"{rounded:,.{min(max(-digit, 0), 11)}f}"
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def level(prob: float) -> str:
+    return f"{100 * prob:.4g}%"
+
+
+def _percent(value: float, digit: int) -> str:
+    """Only certainty is written as 0 or 100."""
+    digit = min(max(digit + 2, _FINEST_PERCENT), 0)
+    if value == 0 or abs(value - 1) < 1e-13:
+        return f"{100 * value:.0f}"
+    unit = 10.0**digit
+    if 0 < 100 * value <= unit / 2:
+        return f"<{number_text(unit, digit)}"
+    if 0 < 100 * (1 - value) <= unit / 2:
+        return f">{number_text(100 - unit, digit)}"
+    return number_text(100 * value, digit)
+
+
+def _significant(value: float, count: int) -> int:
+    """The power of ten of the last of `count` significant digits."""
+    if value == 0 or not math.isfinite(value):
+        return -count + 1
+    return math.floor(math.log10(abs(value))) - count + 1

@@ -1,0 +1,90 @@
+"""Each check with its verdict, figure and numbers, and the refits."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesms.checks.result import CheckResult
+from bayesms.data import EventHistory
+from bayesms.report.blocks import Block, Table, Text, limited_figure, limited_table
+from bayesms.report.figures.checks import check_chart
+from bayesms.report.findings import Findings
+from bayesms.report.labels import label_text
+from bayesms.report.rounding import MISSING, number_text
+
+_MOST_PANELS, _MOST_ROWS = 6, 60
+_VERDICTS = {True: "passed", False: "failed", None: "does not apply"}
+_TITLES = {"markov": "Markov assumption", "support": "Support in the data"}
+_CAPTIONS = {
+    "convergence": "The diagnostics of every parameter.",
+    "posterior_predictive": (
+        "The classical estimates in the data, among those in studies that were simulated from the "
+        "fit. One envelope holds for all panels together."
+    ),
+    "prior_predictive": "The classical estimates in the data, and what the priors allow.",
+    "markov": (
+        "What the model leaves unexplained. The bands around points are pointwise, so a few "
+        "points may lie outside by chance."
+    ),
+    "proportional_hazards": (
+        "Each effect in successive periods. The bands are pointwise, so a few points may lie "
+        "outside by chance."
+    ),
+    "prior_sensitivity": "How far each result moves when the prior or the likelihood gains weight.",
+    "support": "The number at risk in each state, over the whole of follow-up.",
+}
+
+
+def check_title(name: str) -> str:
+    return _TITLES.get(name, name.replace("_", " ").capitalize())
+
+
+def blocks(findings: Findings, sensitivity: pd.DataFrame | None) -> Iterator[Block]:
+    for result in findings.checks.values():
+        title = check_title(result.name)
+        yield Text(f"{title}: {_VERDICTS[result.passed]}", "heading")
+        yield Text(result.message)
+        if (chart := check_chart(result, findings.spec)).panels:
+            yield limited_figure(_CAPTIONS.get(result.name, title), chart, _MOST_PANELS, "check")
+        if len(result.table):
+            yield _numbers(result, findings.data)
+    yield Text("Sensitivity to the model's choices", "heading")
+    if sensitivity is None:
+        yield Text("No refit with other cuts or priors was made for this report.")
+    else:
+        caption = "The same results under other choices, each from a fit of its own."
+        yield limited_table(frame_table(caption, sensitivity, findings.data), 5 * _MOST_ROWS)
+
+
+def frame_table(caption: str, frame: pd.DataFrame, data: EventHistory, **options: Any) -> Table:
+    named = [name for name in frame.index.names if name is not None]
+    flat = frame.reset_index() if named else frame
+    header = [str(name).replace("_", " ") for name in flat.columns]
+    rows = [
+        [label_text(data, value) if n < len(named) else _text(value) for n, value in enumerate(row)]
+        for row in flat.astype(object).itertuples(index=False)
+    ]
+    return Table(caption, header, rows, labels=len(named), **options)
+
+
+def _numbers(result: CheckResult, data: EventHistory) -> Table:
+    table, caption = result.table, "The numbers of this check, with flagged rows first."
+    if result.name == "convergence" and "r_hat" in table:
+        # The elements of a random effect are labelled by their groups, which may be subjects.
+        worst = {"r_hat": "max", "ess_bulk": "min", "ess_tail": "min", "flagged": "any"}
+        table = table.groupby("variable", sort=False).agg(worst)
+        table["r_hat"] = [number_text(value, -3) for value in table["r_hat"]]
+        caption = "The worst element of each parameter, with flagged rows first."
+    if "flagged" in table:
+        table = table.sort_values("flagged", ascending=False, kind="stable")
+    return limited_table(frame_table(caption, table, data, folded=True), _MOST_ROWS)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return number_text(value, 0 if value.is_integer() or abs(value) >= 100 else None)
+    return MISSING if value is None else str(value)

@@ -1,0 +1,89 @@
+"""The model, every prior, and what the priors imply."""
+
+from collections.abc import Iterator
+
+from bayesms.hazards.description import transition_parts
+from bayesms.hazards.structure import Variable
+from bayesms.report import ratios
+from bayesms.report.blocks import Block, Table, Text, limited_figure
+from bayesms.report.cells import cell
+from bayesms.report.estimates import Estimator, band
+from bayesms.report.figures import forest, probabilities
+from bayesms.report.findings import Findings
+from bayesms.report.labels import arrow, joined
+from bayesms.report.rounding import level
+from bayesms.report.sections.results import MOST_PANELS
+from bayesms.report.timeline import moment
+
+_MOST_OPEN = 6
+
+
+def blocks(findings: Findings) -> Iterator[Block]:
+    spec = findings.spec
+    yield Text(
+        "Each hazard is a baseline that is constant between its cuts, times the hazard ratio of "
+        "each term. The level is the baseline's mean log hazard, at the mean covariates of the "
+        "transition's events. Normal(m, s) has the standard deviation s."
+    )
+    for k in range(len(spec.hazards)):
+        caption = f"Cuts and priors of {arrow(findings.data, k)}."
+        rows = list(transition_parts(spec, k))
+        yield Table(caption, ["Part", "Definition"], rows, folded=len(spec.hazards) > _MOST_OPEN)
+    if findings.posterior.is_prior:
+        return
+    if scales := [variable for variable in spec.variables if variable.scale]:
+        yield _scales(findings, scales)
+    yield Text("What the priors imply", "heading")
+    if all(variable.is_proper for variable in spec.variables):
+        yield from _implied(findings, findings.estimator.prior(findings.estimator.seed))
+    else:
+        yield Text("Some priors are flat. They have no draws, so what they imply cannot be shown.")
+
+
+def _scales(findings: Findings, variables: list[Variable]) -> Table:
+    rows = []
+    for variable in variables:
+        summary = band(findings.posterior.dataset[variable.scale], findings.prob, errors=True)
+        where = joined(arrow(findings.data, k) for k in variable.transitions)
+        prior = f"HalfNormal({variable.scale_sd:.3g})"
+        rows.append([_scale_name(findings, variable), where, prior, cell(summary, "ratio")])
+    caption = "Standard deviations and step sizes, on the scale of the log hazard."
+    return Table(caption, ["Scale", "Transition", "Prior", "Posterior"], rows, labels=2)
+
+
+def _scale_name(findings: Findings, variable: Variable) -> str:
+    _, k, slot = variable.uses[0]
+    hazard = findings.spec.hazards[k]
+    if variable.role == "groups":
+        column = next(name for name in hazard.groups if slot in hazard.group_slots(name))
+        return f"Random effect of {column}"
+    if variable.role != "coefficient":
+        return "Step of the baseline" + " on the second clock" * (variable.role == "duration")
+    term = hazard.terms[ratios.term_of(findings.spec, k, slot)[1]]
+    names = {"walk": f"Step of the effect of {term}", "exchangeable": f"Pooled effects of {term}"}
+    return names.get(variable.form, "Global scale of the horseshoe")
+
+
+def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
+    data, timeline, prob = findings.data, findings.timeline, findings.prob
+    if findings.predicts:
+        before = prior.curve("state_probabilities", timeline.grid, timeline.start)
+        last = before.sel(time=timeline.times[-1])
+        ranges = (
+            f"{float(last['lower'][s]):.0%} to {float(last['upper'][s]):.0%} for “{state}”"
+            for s, state in enumerate(data.states)
+        )
+        yield Text(
+            f"Before fitting, the probability of each state at {moment(data, timeline.times[-1])} "
+            f"had a {level(prob)} interval of about {joined(ranges)}."
+        )
+        after = band(findings.state_curves, prob)
+        chart = probabilities.prior_and_posterior(before, after, timeline, prob)
+        caption = "State probabilities under the prior and the posterior."
+        if prior.sample_size:
+            caption += f" The prior's are averaged over {prior.sample_size} random subjects."
+        yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")
+    if len(findings.hazard_ratios):
+        chart = forest.over_priors(findings.hazard_ratios, ratios.ratio_table(prior), data, prob)
+        caption = "Hazard ratios under the prior and the posterior."
+        yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")

@@ -1,0 +1,222 @@
+"""Probabilities, time in state and hazards, each beside its classical counterpart."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from bayesms import classical
+from bayesms.checks.study import reachable
+from bayesms.errors import listing
+from bayesms.report import ratios
+from bayesms.report.blocks import Block, Figure, Table, Text, limited_figure, limited_table
+from bayesms.report.cells import Scale, beside, cell
+from bayesms.report.estimates import PARTS
+from bayesms.report.figures import forest, hazards, probabilities, style
+from bayesms.report.findings import Findings
+from bayesms.report.labels import arrow, joined
+from bayesms.report.rounding import MISSING, interval_text, level, number_text
+from bayesms.report.timeline import duration, moment, time_label
+
+MOST_PANELS = 36
+_MOST_ROWS = 300
+
+
+def blocks(findings: Findings) -> Iterator[Block]:
+    kind = "prior" if findings.posterior.is_prior else "credible"
+    yield Text(
+        f"Estimates are {findings.source.lower()} medians with {level(findings.prob)} {kind} "
+        f"intervals, and classical ones have {level(findings.prob)} confidence intervals. Medians "
+        "need not add up exactly. A dash marks what the data cannot estimate.",
+        "note",
+    )
+    if findings.predicts:
+        yield from _state_probabilities(findings)
+        yield from _transition_probabilities(findings)
+        yield from _time_in_state(findings)
+    else:
+        yield Text(no_prediction(findings))
+    yield from _hazard_ratios(findings)
+    if findings.predicts:
+        yield from _hazards(findings)
+
+
+def no_prediction(findings: Findings) -> str:
+    return (
+        f"The value of {listing(findings.spec.changing_columns)} changes during follow-up, so "
+        "probabilities, times in state and hazards exist only for a stated course of it. Ask for "
+        "them with covariates= or by=, and pass them to the report as results."
+    )
+
+
+def half_step(findings: Findings) -> str:
+    """Why a mean stay differs from the classical one, if it does."""
+    if (step := findings.spec.resolution) is None:
+        return ""
+    return (
+        f"Times were recorded in steps of {duration(findings.data, step)}. The model places a "
+        "transition within its step, and the classical estimate at its end. So a stay that ends "
+        f"in time is on average half a step ({duration(findings.data, step / 2)}) shorter in the "
+        "model, and the time after it as much longer."
+    )
+
+
+def _pair(ours: xr.Dataset, theirs: xr.Dataset, at: dict, scale: Scale) -> list[str]:
+    own = ours.isel(at)
+    return [cell(own, scale), beside(own, theirs.isel(at), scale)]
+
+
+def _averaged(findings: Findings, table: xr.Dataset) -> str:
+    if not findings.spec.columns or "average_over" not in table.attrs:
+        return ""
+    return f" Averaged over the covariates of: {table.attrs['average_over']}."
+
+
+def _state_probabilities(findings: Findings) -> Iterator[Block]:
+    data, timeline, ours = findings.data, findings.timeline, findings.state_probabilities
+    theirs = classical.state_probabilities(
+        data, timeline.times, start=timeline.start, prob=findings.prob
+    )
+    yield Text("State probabilities", "heading")
+    origin = f"from the states in which subjects were at {moment(data, timeline.start)}"
+    caption = f"{findings.source} mean probability of each state, {origin}."
+    yield Figure(caption, probabilities.stacked(findings.state_curves, timeline))
+    rows = [
+        [state, f"{time:,.6g}", *_pair(ours, theirs, {"state": s, "time": t}, "percent")]
+        for s, state in enumerate(data.states)
+        for t, time in enumerate(timeline.times)
+    ]
+    header = ["State", time_label(data), findings.source, "Aalen-Johansen"]
+    caption = f"The probability of being in each state, {origin}.{_averaged(findings, ours)}"
+    yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
+
+
+def _transition_probabilities(findings: Findings) -> Iterator[Block]:
+    data, timeline, estimator = findings.data, findings.timeline, findings.estimator
+    yield Text("Transition probabilities", "heading")
+    yield from (Text(sentence) for sentence in _starting_caveats(findings))
+    curves = estimator.curve("transition_probabilities", timeline.grid, timeline.start)
+    key = style.band_key(findings.source, findings.prob)
+    chart = probabilities.against_aalen_johansen(curves, timeline, findings.sources, key)
+    given = f"given the state at {moment(data, timeline.start)}"
+    caption = f"The probability of being in a state, {given}. Each panel has its own scale."
+    yield limited_figure(caption, chart, MOST_PANELS, "against_aalen_johansen")
+    if len(findings.sources) == 1:
+        return  # these are the state probabilities again
+    ours = findings.tabulated("transition_probabilities", timeline.times)
+    theirs = classical.aalen_johansen(data, timeline.times, timeline.start, prob=findings.prob)
+    rows = [
+        [
+            data.states[a],
+            data.states[b],
+            duration(data, time),
+            *_pair(ours, theirs, {"from_state": a, "to_state": b, "time": t}, "percent"),
+        ]
+        for a in findings.sources
+        for b in np.flatnonzero(reachable(data)[a])
+        for t, time in enumerate(timeline.times)
+    ]
+    header = ["From", "To", "Time", findings.source, "Aalen-Johansen"]
+    caption = f"The probability of being in a state, {given}.{_averaged(findings, ours)}"
+    yield limited_table(Table(caption, header, rows, labels=3), _MOST_ROWS)
+
+
+def _starting_caveats(findings: Findings) -> Iterator[str]:
+    data, start = findings.data, moment(findings.data, findings.timeline.start)
+    empty = sorted({source for source, _ in data.edges} - set(findings.initial_states))
+    if empty:
+        names = joined((f"“{data.states[state]}”" for state in empty), "or")
+        shown = set(empty) <= set(findings.sources)
+        consequence = "are hypothetical, and rest on later subjects" if shown else "are left out"
+        yield (
+            f"Nobody is in {names} at {start}, so results from there {consequence}. A report with "
+            "a later start describes those who are there by then."
+        )
+    if not findings.spec.is_markov:
+        yield (
+            f"A hazard depends on when its state was entered, so these results are for those who "
+            f"enter a state at {start}. Aalen-Johansen does not distinguish them from others in it."
+        )
+
+
+def _time_in_state(findings: Findings) -> Iterator[Block]:
+    data, timeline, ours = findings.data, findings.timeline, findings.time_in_state
+    theirs = classical.time_in_state(
+        data, timeline.horizon, start=timeline.start, prob=findings.prob
+    )
+    rows = [
+        [
+            data.states[a],
+            data.states[b],
+            *_pair(ours, theirs, {"from_state": a, "state": b}, "plain"),
+        ]
+        for a in findings.sources
+        for b in np.flatnonzero(reachable(data)[a])
+    ]
+    caption = (
+        f"{time_label(data, 'Mean time')} spent in each state between "
+        f"{moment(data, timeline.start)} and {duration(data, timeline.horizon)}, by the state at "
+        "the start."
+    )
+    yield Text("Time in each state", "heading")
+    yield Table(caption, ["From", "Time in", findings.source, "Aalen-Johansen"], rows, labels=2)
+    if note := half_step(findings):
+        yield Text(note, "note")
+
+
+def _hazard_ratios(findings: Findings) -> Iterator[Block]:
+    if findings.hazard_ratios.empty:
+        return
+    data, table = findings.data, ratios.beside_cox(findings.hazard_ratios, findings.estimator)
+    caption = "Hazard ratios, per unit as recorded or against a factor's first level."
+    lacks = ratios.cox_lacks(findings.spec)
+    difference = f" The Cox model is without {joined(lacks, 'or')}." if lacks else ""
+    yield Text("Hazard ratios", "heading")
+    chart = forest.beside_cox(table, data, findings.source, findings.prob)
+    yield limited_figure(caption + difference, chart, MOST_PANELS, "hazard_ratios")
+    rows = []
+    for row in table.to_dict("records"):
+        cox = dict(zip(PARTS, (row[name] for name in ratios.COX), strict=True))
+        if row["period"] == ratios.ALL_TIMES:
+            values = [MISSING, "{} ({} to {})".format(*map(number_text, cox.values()))]
+        else:
+            values = [cell(row, "ratio"), _cox_text(row, cox)]
+        where = ", ".join(filter(None, [arrow(data, row["k"]), row["period"]]))
+        rows.append([row["term"], where, *values])
+    header = ["Term", "Transition", findings.source, "Cox"]
+    caption += f"{_reference_levels(findings)}{difference}"
+    yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
+
+
+def _cox_text(row: dict, cox: dict) -> str:
+    if cox["estimate"] in (0, np.inf):
+        return f"runs to {interval_text([cox['estimate'], np.nan, np.nan], [0] * 3)}"
+    return beside(row, cox, "ratio")
+
+
+def _reference_levels(findings: Findings) -> str:
+    firsts = dict.fromkeys(
+        f"{name} = {levels[0]}"
+        for hazard in findings.spec.hazards
+        for name, levels in hazard.design.levels.items()
+        if not any(f"[{levels[0]}]" in term and name in term for term in hazard.terms)
+    )
+    return f" Reference: {', '.join(firsts)}." if firsts else ""
+
+
+def _hazards(findings: Findings) -> Iterator[Block]:
+    estimator, timeline, spec = findings.estimator, findings.timeline, findings.spec
+    fixed = (
+        " The model's curve averages over the same subjects throughout, and the steps over those "
+        "still at risk, so strong effects part them even if the model is right."
+    ) * bool(spec.columns)
+    ties = (
+        " Nelson-Aalen counts a whole step at risk for those who leave within it, so it runs "
+        "lower where many do."
+    ) * (spec.resolution is not None and any(hazard.is_markov for hazard in spec.hazards))
+    yield Text("Hazards", "heading")
+    chart = hazards.hazards(estimator, timeline)
+    yield limited_figure(f"The hazard of each transition.{fixed}", chart, MOST_PANELS, "hazards")
+    chart = hazards.cumulative_hazards(estimator, timeline)
+    caption = f"The cumulative hazard of each transition.{ties}"
+    yield limited_figure(caption, chart, MOST_PANELS, "cumulative_hazards")
