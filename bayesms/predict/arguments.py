@@ -1,8 +1,10 @@
 """Checks of single arguments, which return them in the form that the computations take."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from bayesms.data.labels import ARROW, label
 from bayesms.errors import ArgumentError, suggest
 from bayesms.numerics.arrays import Floats
 
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
 Label: TypeAlias = str | int
 States: TypeAlias = Label | Sequence[Label] | Mapping[str, Label | Sequence[Label]]
 
@@ -48,16 +52,32 @@ def check_keywords(given: Iterable[str], known: Sequence[str]) -> None:
             raise ArgumentError(f'There is no keyword "{name}" here. {suggest(name, known)}')
 
 
+def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Answer a misspelt keyword with the nearest right one, in place of Python's TypeError."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        check_keywords(keywords, known)
+        return function(*arguments, **keywords)
+
+    return checked
+
+
 def as_list(value: Any) -> list[Any]:
     """The items of a collection, or one value alone."""
     several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
     return list(value) if several else [value]
 
 
+def _named(keyword: str) -> str:
+    return keyword if keyword.startswith("--") else f"{keyword}="
+
+
 def state_number(states: Sequence[str], name: Any, keyword: str) -> int:
     if label(name) not in states:
         raise ArgumentError(
-            f'{keyword}= names the state "{name}", which the model does not have. '
+            f'{_named(keyword)} names the state "{name}", which the model does not have. '
             f"{suggest(name, states)}"
         )
     return states.index(label(name))
@@ -67,7 +87,7 @@ def transition_number(transitions: Sequence[str], name: Any, keyword: str) -> in
     tidy = ARROW.join(label(part) for part in str(name).split(ARROW))
     if tidy not in transitions:
         raise ArgumentError(
-            f'{keyword}= names the transition "{name}", which the model does not have. '
+            f'{_named(keyword)} names the transition "{name}", which the model does not have. '
             f"{suggest(name, transitions)}"
         )
     return transitions.index(tidy)

@@ -12,7 +12,13 @@ from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
 from bayesms.inference.posterior import Posterior
 from bayesms.predict import intermediate, occupation, passage
-from bayesms.predict.arguments import Label, States, checked_amount, checked_times
+from bayesms.predict.arguments import (
+    Label,
+    States,
+    checked_amount,
+    checked_times,
+    suggests_keywords,
+)
 from bayesms.predict.hazard_curves import ratio_draws
 from bayesms.predict.question import Question, Shared, by_chain
 from bayesms.predict.rates import Rates
@@ -73,6 +79,7 @@ class Quantities:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior = posterior
 
+    @suggests_keywords
     def hazard_ratios(
         self, times: ArrayLike | None = None, *, draws: int | None = None
     ) -> xr.DataArray:
@@ -297,6 +304,7 @@ class Quantities:
         asked = self._ask(start, shared)
         return intermediate.attributable(asked, checked_times(times), fraction=True)
 
+    @suggests_keywords
     def simulate(
         self,
         n: int | None = None,

@@ -8,23 +8,31 @@ import pandas as pd
 
 from bayesms.data import EventHistory
 from bayesms.data.arrays import is_first
+from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.design import profiles
 from bayesms.data.graph import all_numbers, transition_names
 from bayesms.data.labels import check_name, split_transition
-from bayesms.errors import ArgumentError, suggest
+from bayesms.errors import ArgumentError, listing, suggest
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Paths, Starts, draw_paths
-from bayesms.predict.arguments import checked_count, hazard_factors, transition_number
+from bayesms.predict.arguments import (
+    checked_count,
+    hazard_factors,
+    suggests_keywords,
+    transition_number,
+)
 from bayesms.predict.population import initial_shares
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.question import warn_beyond_data
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import profile_table, require_courses
 from bayesms.predict.study import Study, generator, subject_rows
+from bayesms.predict.trajectory import Trajectory
 from bayesms.predict.written_hazards import hazard_pieces, path_hazards, relative_risks
 
 
+@suggests_keywords
 def simulate(
     hazards: Mapping[str, Any],
     n: int | None = None,
@@ -83,6 +91,7 @@ def simulate(
     if n is None and not isinstance(covariates, pd.DataFrame):
         raise ArgumentError("Give the number of subjects, n=, or a table of covariates=.")
     table = profiles({} if covariates is None else covariates)
+    _check_written_covariates(table)
     given = {"entry": entry, "censoring": censoring, "spent": spent, "resolution": resolution}
     given["initial"] = states[next(iter(by_edge))[0]] if initial is None else initial
     study = Study.of((states, edges), table, subject_rows(n, len(table), rng), given, rng)
@@ -181,6 +190,18 @@ def _graph(hazards: Any) -> tuple[list[str], dict[tuple[int, int], Any]]:
         states.sort(key=float)
     edges = [(states.index(a), states.index(b)) for a, b in pairs]
     return states, dict(zip(edges, hazards.values(), strict=True))
+
+
+def _check_written_covariates(table: pd.DataFrame) -> None:
+    if taken := [name for name in STAY_COLUMNS if name in table]:
+        raise ArgumentError(
+            f"covariates= has {listing(taken)}, which a history keeps for its own columns. Rename "
+            "or drop it; times of entry go in entry=."
+        )
+    if any(isinstance(v, Trajectory) for n in table if table[n].dtype == object for v in table[n]):
+        raise ArgumentError(
+            "A Trajectory needs a model's simulate. Here, write the change into the hazard."
+        )
 
 
 def _resets(transitions: tuple[str, ...], clock: Any) -> list[bool]:
