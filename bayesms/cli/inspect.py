@@ -168,24 +168,19 @@ def _load(section: "DataSection", folder: Path) -> _Inspection:
 
 
 def _inspect_analysis(file: Path) -> _Inspection:
-    """Read the data and specify the models as a run does, stopping short of PyMC."""
+    """Describe the data, then put the file through all that a run does before it samples."""
     from bayesms.analysis.document import read_text
     from bayesms.analysis.reading import read_analysis
-    from bayesms.hazards.build import specify
 
-    analysis = read_analysis(read_text(file))
-    found = _load(analysis.data, file.parent)
-    if found.history is None:
-        return found
-    main = analysis.model.arguments()
-    refits = {f'the refit "{s.title}"': main | s.arguments() for s in analysis.sensitivity}
-    for where, arguments in ({"[model]": main} | refits).items():
+    text = read_text(file)
+    found = _load(read_analysis(text).data, file.parent)
+    if found.history is not None:
+        from bayesms.analysis.plan import Plan
+
         try:
-            caveats = specify(found.history, arguments)[1]
+            Plan.from_text(text, file.parent)
         except BayesmsError as error:
-            found.problems.append(f"In {where}: {error}")
-        else:
-            found.paragraphs += [f"Caution for {where}: {caveat}" for caveat in caveats]
+            found.problems.append(str(error))
     return found
 
 

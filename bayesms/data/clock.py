@@ -52,7 +52,7 @@ class Clock:
         column = self.frame[name]
         if column.dtype.kind == "m":
             self.unit = self.unit or "days"
-            microseconds = (column / pd.Timedelta(microseconds=1)).to_numpy(float)
+            microseconds = (column / np.timedelta64(1, "us")).to_numpy(float)
             return microseconds / dates.unit_length(self.unit)
         if column.dtype.kind in "iu" or (column.dtype.kind == "f" and column.dtype.itemsize == 8):
             values = column.to_numpy(float, na_value=np.nan, copy=True)

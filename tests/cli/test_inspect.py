@@ -88,10 +88,12 @@ def test_an_analysis_that_a_fit_would_refuse_is_refused(stays, formula, cause):
 
 
 def test_pymc_is_not_imported(stays):
+    quantity = '[[quantities]]\nname = "hazards"\ntimes = [1]'
     code = (
         "import sys; from bayesms.cli import app\n"
-        "for line in (['stays.csv', '--write', 'a.toml'], ['a.toml']):\n"
-        "    app(['inspect', *line], standalone_mode=False)\n"
+        "app(['inspect', 'stays.csv', '--write', 'a.toml'], standalone_mode=False)\n"
+        f"print({quantity!r}, file=open('a.toml', 'a'), flush=True)\n"
+        "app(['inspect', 'a.toml'], standalone_mode=False)\n"
         "print({'pymc', 'pytensor', 'arviz'} & set(sys.modules))"
     )
     output = subprocess.check_output([sys.executable, "-c", code], cwd=stays.parent, text=True)

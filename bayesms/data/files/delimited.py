@@ -22,6 +22,9 @@ from bayesms.errors import DataError
 
 _SEPARATORS = ",;\t| "
 _SAMPLE_BYTES = 1 << 18
+# Before 3.1, pandas may miss a number's last bit unless it is told not to.
+_OLD_PANDAS = [int(part) for part in pd.__version__.split(".")[:2]] < [3, 1]
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _PADDED = re.compile(r"\s*0[0-9]+\s*")
 
 
@@ -101,7 +104,8 @@ def _split(data: bytes, request: Request) -> tuple[list[str], int, _Body]:
     given = request.options.get("separator")
     if given is not None and (len(given) != 1 or not given.isascii() or given in '"\r\n\0'):
         raise DataError(f'separator= takes one character, such as ";", not {given!r}.')
-    trials = {separator: _try(lines, separator, request) for separator in given or _SEPARATORS}
+    possible = given or [s for s in _SEPARATORS if any(s in line for line in lines)] or ","
+    trials = {separator: _try(lines, separator, request) for separator in possible}
     separator = max(trials, key=lambda separator: trials[separator][0])
     skipped = trials[separator][1]
     header, length = _first_record(lines[skipped:], separator)
@@ -180,6 +184,7 @@ def _parse(body: _Body, names: list[str], types: dict[int, Any], request: Reques
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
+            **_EXACT_FLOATS,
         )
     except (ValueError, OverflowError) as error:
         _check_records(body.records(), len(names), names, body.separator, strict=True)
