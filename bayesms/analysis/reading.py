@@ -27,11 +27,11 @@ def place(table: str, position: int | None = None) -> str:
 
 
 @contextmanager
-def within(where: str) -> Iterator[None]:
+def within(where: str, kind: type[BayesmsError] = BayesmsError) -> Iterator[None]:
     """Say which part of the file an error of the API is about."""
     try:
         yield
-    except BayesmsError as error:
+    except kind as error:
         raise ArgumentError(f"In {where}: {error}") from error
 
 

@@ -90,6 +90,7 @@ class FitSection(Section):
     tune: int | None = _key("a positive whole number", gt=0)
     method: str | None = _key('text such as "nuts"')
     target_accept: float | None = _key("a number between 0 and 1", gt=0, lt=1)
+    partitions: str | list[str] | None = _key("a folder of Parquet files, or a list of files")
     progress: bool | None = _key("true or false")
 
 

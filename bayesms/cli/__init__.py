@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from bayesms import __version__
-from bayesms.cli import inspect
+from bayesms.cli import inspect, predict, report, run
 from bayesms.cli.terminal import guarded
 
 app = typer.Typer(
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (inspect.inspect,):
+for _command in (run.demo, inspect.inspect, run.run, report.report, predict.predict):
     app.command()(guarded(_command))
 
 

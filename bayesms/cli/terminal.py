@@ -4,7 +4,8 @@ import functools
 import shutil
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import typer
@@ -52,6 +53,19 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(INTERRUPTED) from None
 
     return run
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold warnings back in a list. Those that are still in it at the end are printed."""
+    texts: list[str] = []
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: texts.append(str(message))
+            yield texts
+    finally:
+        for text in dict.fromkeys(texts):
+            show(wrapped(f"Warning: {text}"), err=True)
 
 
 def _warning_printer() -> Callable[..., None]:

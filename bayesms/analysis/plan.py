@@ -1,0 +1,138 @@
+"""Everything about an analysis that can be known, and refused, before sampling."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesms.analysis.questions import Request
+from bayesms.analysis.reading import place, read_analysis, within
+from bayesms.analysis.sections import Analysis
+from bayesms.analysis.tables import AS_FITTED
+from bayesms.errors import ArgumentError, BayesmsWarning, warn
+from bayesms.fit import Fit
+from bayesms.hazards.structure import Variable
+from bayesms.inference.sampling import check_counts, check_proper
+from bayesms.model import Model
+from bayesms.predict.course import check_size
+from bayesms.report.timeline import Timeline
+
+_REHEARSAL_DRAWS = 2
+_NARROW = 0.01
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An analysis whose every question has been answered once, from stand-in draws."""
+
+    text: str
+    analysis: Analysis
+    model: Model
+    timeline: Timeline
+    requests: tuple[Request, ...]
+    refits: dict[str, Model]
+
+    @classmethod
+    def from_text(cls, text: str, folder: Path) -> "Plan":
+        """Read the data too. Relative paths start from `folder`."""
+        analysis = read_analysis(text)
+        with within("[data]"):
+            data = analysis.data.load(folder)
+        with within("[model]"):
+            model = Model(data, **analysis.model.arguments())
+            check_proper(model._spec)
+        settings = (Model.fit.__kwdefaults__ or {}) | analysis.fit.given()
+        with within("[fit]"):
+            check_counts(model._spec, **{key: settings[key] for key in ("draws", "chains", "tune")})
+        return cls._of(text, analysis, model, settings["chains"] * settings["draws"])
+
+    @classmethod
+    def from_fit(cls, fit: Fit) -> "Plan | None":
+        """The analysis that made a fit, if one did. Its data file is not needed."""
+        text = fit._posterior.settings.get("analysis")
+        if not isinstance(text, str):
+            return None
+        model = Model._from_specification(fit._posterior.spec)
+        return cls._of(text, read_analysis(text), model, math.prod(fit._posterior.shape))
+
+    @classmethod
+    def _of(cls, text: str, analysis: Analysis, model: Model, draws: int) -> "Plan":
+        output, requests = analysis.output, []
+        with within("[output]"):
+            timeline = Timeline.of(model._spec, output.times, output.start, output.horizon)
+            if not model._spec.changing_columns:
+                check_size(draws, len(model.data.states) ** 2, len(timeline.times))
+        for position, section in enumerate(analysis.quantities):
+            with within(place("quantities", position)):
+                requests.append(Request(section, output))
+        requests = _with_distinct_titles(requests)
+        _rehearse(model, requests, draws)
+        return cls(
+            text, analysis, model, timeline, tuple(requests), _refits(analysis, model, requests)
+        )
+
+    def sample(self, folder: Path, executor: Any = None) -> Fit:
+        """The fit, which keeps the file's text."""
+        settings = self.analysis.fit.given()
+        if (files := settings.get("partitions")) is not None:
+            beside = [folder / Path(name).expanduser() for name in np.atleast_1d(files)]
+            settings["partitions"] = beside if isinstance(files, list) else beside[0]
+            settings["executor"] = executor
+        with within("[fit]", ArgumentError):
+            fit = self.model.fit(**settings)
+        fit._posterior.settings["analysis"] = self.text
+        return fit
+
+
+def _with_distinct_titles(requests: list[Request]) -> list[Request]:
+    """Results are kept by title, where a second would take the place of the first."""
+    titles = [request.title for request in requests]
+    for position, request in enumerate(requests):
+        if titles.count(request.title) > 1:
+            request.title = f"{request.title} ({position + 1})"
+    return requests
+
+
+def _refits(analysis: Analysis, model: Model, requests: Sequence[Request]) -> dict[str, Model]:
+    refits: dict[str, Model] = {}
+    for position, section in enumerate(analysis.sensitivity):
+        with within(place("sensitivity", position)):
+            if analysis.fit.partitions is not None:
+                raise ArgumentError("A refit cannot read partitions. Run it as its own analysis.")
+            if section.title in (*refits, AS_FITTED):
+                raise ArgumentError(f'The title "{section.title}" is taken. Choose another.')
+            if not section.arguments():
+                raise ArgumentError(
+                    "The refit changes nothing. Give a key of [model], as cuts = 5."
+                )
+            with warnings.catch_warnings(record=True) as caught:
+                refit = Model(model.data, **analysis.model.arguments() | section.arguments())
+            for caveat in (str(w.message) for w in caught if str(w.message) not in model.notes):
+                warn(f'In the refit "{section.title}": {caveat}')
+            check_proper(refit._spec)
+            _rehearse(refit, requests, _REHEARSAL_DRAWS)
+            refits[section.title] = refit
+    return refits
+
+
+def _rehearse(model: Model, requests: Sequence[Request], draws: int) -> None:
+    if not requests:
+        return
+    spec = replace(model._spec, variables=tuple(map(_narrowed, model._spec.variables)))
+    stand_in = Model._from_specification(spec).sample_prior(seed=0, draws=_REHEARSAL_DRAWS)
+    for position, request in enumerate(requests):
+        with within(place("quantities", position)), warnings.catch_warnings():
+            warnings.simplefilter("ignore", BayesmsWarning)  # the real draws give their own
+            result = request.answer(stand_in)[request.title]
+            kept = min(request.keywords.get("draws", draws), draws)
+            check_size(kept, result.size // (result.sizes["chain"] * result.sizes["draw"]))
+
+
+def _narrowed(variable: Variable) -> Variable:
+    """A wide prior has draws too wild to simulate from, and a flat one has none."""
+    sd = np.minimum(variable.sd, _NARROW)
+    return replace(variable, sd=sd, scale_sd=min(variable.scale_sd, _NARROW))

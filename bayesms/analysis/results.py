@@ -1,0 +1,147 @@
+"""What an analysis file asks of a fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesms.analysis import tables
+from bayesms.analysis.plan import Plan
+from bayesms.checks import tasks
+from bayesms.checks.result import CheckResult
+from bayesms.errors import warn
+from bayesms.fit import Fit
+from bayesms.report import plots
+from bayesms.report.estimates import Estimator
+
+HAZARD_RATIOS, PROBABILITIES = "hazard_ratios", "transition_probabilities"
+SENSITIVITY = "sensitivity"
+Tables = dict[str, pd.DataFrame]  # by the name of the file, without ".csv"
+
+
+@dataclass
+class Results:
+    """Each method makes one part. The report has whichever parts were made before it."""
+
+    plan: Plan
+    fit: Fit
+    executor: Any = None
+    answers: dict[str, xr.DataArray] = field(default_factory=dict)  # by title
+    titles: dict[str, str] = field(default_factory=dict)  # by the name of the file
+    checks: dict[str, CheckResult] = field(default_factory=dict)
+    tables: Tables = field(default_factory=dict)
+
+    @property
+    def prob(self) -> float:
+        return self.plan.analysis.output.prob
+
+    def main_tables(self) -> Tables:
+        made = {}
+        for name, draws in self._main_draws(self.fit):
+            if name == PROBABILITIES:
+                made[name] = tables.beside_aalen_johansen(draws, self.fit.data, self.prob)
+            else:
+                made[name] = tables.summary(draws, self.prob)
+        if PROBABILITIES not in made:
+            warn(
+                "A covariate changes over time, so there is no average course to tabulate or draw. "
+                "Ask for probabilities in [[quantities]], with its course in covariates."
+            )
+        return self._keep(made)
+
+    def quantity(self, position: int) -> Tables:
+        made = {}
+        for name, title, draws in self._answers(self.fit, position):
+            self.answers[title], self.titles[name] = draws, title
+            made[name] = tables.summary(draws, self.prob)
+        return self._keep(made)
+
+    def comparisons(self) -> Tables:
+        line = self.plan.timeline
+        made = self.fit.compare_classical(line.times, line.start, prob=self.prob)
+        made[PROBABILITIES] = made[PROBABILITIES].assign(start=line.start)
+        return self._keep({f"classical_{name}": t for name, t in made.items() if len(t)})
+
+    def check(self) -> Tables:
+        self.checks = self.fit.check()
+        details = {f"check_{name}": c.table for name, c in self.checks.items() if len(c.table)}
+        return self._keep({"checks": tables.verdicts(self.checks), **details})
+
+    def sensitivity(self) -> Tables:
+        """As `Fit.sensitivity` does for one quantity, but with each refit serving them all."""
+        titles = {name: title for name, title in self._all_titles().items() if name in self.tables}
+        found = {name: {tables.AS_FITTED: self.tables[name]} for name in titles}
+        for variation, refit in self._refits():
+            answers = (self._answers(refit, k) for k in range(len(self.plan.requests)))
+            asked = {name: draws for each in answers for name, _, draws in each}
+            for name, draws in (dict(self._main_draws(refit)) | asked).items():
+                if name in found:
+                    found[name][variation] = tables.summary(draws, self.prob)
+        parts = [tables.side_by_side(each) for each in found.values()]
+        table = pd.concat(parts, keys=list(titles.values()), names=["result"])
+        return self._keep({SENSITIVITY: table})
+
+    def figure(self, path: Path) -> None:
+        import matplotlib.pyplot as plt
+
+        line = self.plan.timeline
+        axes = plots.against_aalen_johansen(self.fit, line.times, line.start, prob=self.prob)
+        try:
+            axes[0].figure.savefig(path, dpi=150)
+        finally:
+            plt.close(axes[0].figure)
+
+    def report(self, path: Path) -> None:
+        output = self.plan.analysis.output
+        self.fit.report(
+            path,
+            title=self.plan.analysis.title,
+            times=output.times,
+            start=output.start,
+            horizon=output.horizon,
+            results=self.answers,
+            checks=self.checks,
+            sensitivity=self.tables.get(SENSITIVITY),
+            prob=self.prob,
+        )
+
+    def _keep(self, made: Tables) -> Tables:
+        self.tables |= made
+        return made
+
+    def _all_titles(self) -> dict[str, str]:
+        main = {HAZARD_RATIOS: "Hazard ratios", PROBABILITIES: "Transition probabilities"}
+        return self.titles | main
+
+    def _main_draws(self, fit: Fit) -> Iterator[tuple[str, xr.DataArray]]:
+        line, estimator = self.plan.timeline, Estimator(fit)
+        if any(hazard.terms for hazard in estimator.spec.hazards):
+            yield HAZARD_RATIOS, fit.hazard_ratios()
+        if not estimator.spec.changing_columns:
+            # The report's estimator, so that the table and the report have the same numbers.
+            draws = estimator.draws(PROBABILITIES, line.times, line.start, estimator.table_draws)
+            if estimator.sample_size is not None:
+                draws.attrs["note"] = (
+                    f"The spread is from a random {estimator.sample_size:,} subjects, around the "
+                    f"average of all. That adds an error of about {estimator.sampling_error:.1g}."
+                )
+            yield PROBABILITIES, draws
+
+    def _answers(self, fit: Fit, position: int) -> Iterator[tuple[str, str, xr.DataArray]]:
+        """The file's name, the title and the draws. No text of the user's enters a file's name."""
+        request = self.plan.requests[position]
+        for k, (title, draws) in enumerate(request.answer(fit, self.executor).items()):
+            contrast = f"_{draws.name}" if k else ""
+            yield f"quantity_{position + 1}_{request.name}{contrast}", title, draws
+
+    def _refits(self) -> Iterator[tuple[str, Fit]]:
+        settings, models = self.fit._posterior.settings, self.plan.refits
+        jobs = [(m._spec, settings, tasks.task_seed(0, k)) for k, m in enumerate(models.values())]
+        progress = self.plan.analysis.fit.progress is not False
+        refits = tasks.run_tasks(tasks.refit, jobs, self.executor, "Refitting", progress)
+        for title, refit in zip(models, refits, strict=True):
+            tasks.warn_of_unsound([] if tasks.is_sound(refit) else [f'"{title}"'])
+            yield title, Fit(refit)

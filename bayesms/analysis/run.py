@@ -1,0 +1,66 @@
+"""From an analysis file to a folder of results."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from bayesms.analysis.folder import Folder
+from bayesms.analysis.results import PROBABILITIES, Results, Tables
+from bayesms.data.export import write_table
+from bayesms.errors import BayesmsError, StorageError
+from bayesms.fit import Fit
+
+FIT, FIGURE, REPORT = "fit.nc", f"{PROBABILITIES}.png", "report.html"
+
+
+def save_fit(fit: Fit, folder: Folder) -> None:
+    """Sampling may have taken hours, so a fit that its folder refuses goes somewhere else."""
+    try:
+        folder.write(FIT, fit.save)
+    except StorageError as error:
+        if FIT in folder.written:
+            raise
+        try:
+            spare = Path(tempfile.mkdtemp(prefix="bayesms-")) / FIT
+            fit.save(spare)
+        except OSError:
+            raise error from None
+        raise StorageError(f'{error} The fit is saved as "{spare}" instead.') from error
+
+
+def write_results(results: Results, folder: Folder) -> list[str]:
+    """Make every part that can be made, and return a sentence for each that could not."""
+    failures: list[str] = []
+    for what, make in _table_steps(results):
+        with _noting(what, failures):
+            for name, table in make().items():
+                folder.write(f"{name}.csv", partial(write_table, table))
+    if PROBABILITIES in results.tables:
+        with _noting("The figure", failures):
+            folder.write(FIGURE, results.figure)
+    if results.plan.analysis.output.report:
+        with _noting("The report", failures):
+            folder.write(REPORT, results.report)
+    return failures
+
+
+def _table_steps(results: Results) -> Iterator[tuple[str, Callable[[], Tables]]]:
+    yield "The main tables", results.main_tables
+    for position, request in enumerate(results.plan.requests):
+        yield f'The quantity "{request.title}"', partial(results.quantity, position)
+    yield "The comparison with classical estimates", results.comparisons
+    if results.plan.analysis.output.checks:
+        yield "The checks", results.check
+    if results.plan.refits:
+        yield "The sensitivity analysis", results.sensitivity
+
+
+@contextmanager
+def _noting(what: str, failures: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Whatever stops one part, the others are still worth having.
+        kind = "" if isinstance(error, BayesmsError) else f"{type(error).__name__}: "
+        failures.append(f"{what} could not be made. {kind}{error}")

@@ -1,0 +1,74 @@
+"""The tables that a run writes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesms import classical
+from bayesms.checks.result import CheckResult
+from bayesms.checks.study import reachable
+from bayesms.data import EventHistory
+from bayesms.data.design import level_label
+from bayesms.predict.summary import summarize
+
+STATISTICS = ["mean", "median", "sd", "lower", "upper"]
+AS_FITTED = "as fitted"
+_VERDICTS = {True: "passed", False: "failed", None: "does not apply"}
+_CLASSICAL = {
+    "estimate": "aalen_johansen",
+    "lower": "aalen_johansen_lower",
+    "upper": "aalen_johansen_upper",
+    "at_risk": "at_risk",
+}
+
+
+def summary(draws: xr.DataArray, prob: float) -> pd.DataFrame:
+    """`summarize`, with what the numbers mean in further columns, since a CSV has no attributes."""
+    table = summarize(draws, prob)
+    return table.assign(prob=prob, **{k: v for k, v in draws.attrs.items() if np.isscalar(v)})
+
+
+def beside_aalen_johansen(draws: xr.DataArray, data: EventHistory, prob: float) -> pd.DataFrame:
+    """P(start, t), the classical estimate, and the number at risk in `from_state`."""
+    table = summary(draws, prob)
+    estimate = classical.aalen_johansen(data, draws["time"].values, draws.attrs["start"], prob=prob)
+    steps = estimate[list(_CLASSICAL)].to_dataframe(list(table.index.names))
+    for k, (name, column) in enumerate(_CLASSICAL.items(), len(STATISTICS)):
+        table.insert(k, column, steps[name])
+    return _possible_rows(table, data)
+
+
+def _possible_rows(table: pd.DataFrame, data: EventHistory) -> pd.DataFrame:
+    """The rows of P(start, t) for the pairs of states that a path joins."""
+    pairs = [(data.states[a], data.states[b]) for a, b in np.argwhere(reachable(data))]
+    possible = [pair for pair in pairs if pair[0] not in data.absorbing]
+    return table[table.index.droplevel("time").isin(possible)]
+
+
+def verdicts(checks: Mapping[str, CheckResult]) -> pd.DataFrame:
+    rows = [(name, _VERDICTS[check.passed], check.message) for name, check in checks.items()]
+    return pd.DataFrame(rows, columns=["check", "verdict", "message"]).set_index("check")
+
+
+def side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """One result under each refit, with the median's `shift` in sds of the fit's posterior."""
+    parts = {name: table[STATISTICS].set_axis(_row_names(table)) for name, table in tables.items()}
+    fitted = parts[AS_FITTED]
+    unit = fitted["sd"].where(fitted["sd"] > 1e-12 * fitted["median"].abs())
+    for part in parts.values():
+        part["shift"] = (part["median"] - fitted["median"]) / unit
+    whole = pd.concat(parts, names=["variation", "where"]).swaplevel()
+    whole = whole.iloc[np.argsort(pd.factorize(whole.index.get_level_values(0))[0], kind="stable")]
+    # What no draw of any fit changes, such as staying in an absorbing state, says nothing.
+    return whole[(whole["sd"] != 0).groupby("where").transform("any")]
+
+
+def _row_names(table: pd.DataFrame) -> list[str]:
+    """Labels as one text, so that results with different dimensions fit in one table."""
+    names = table.index.names
+    return [
+        ", ".join(f"{n} {level_label(v)}" for n, v in zip(names, row, strict=True) if n is not None)
+        for row in table.index.to_frame().itertuples(index=False)
+    ]

@@ -1,0 +1,103 @@
+"""``bayesms run`` and ``bayesms demo``: an analysis file in, a folder of results out."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bayesms.cli.cluster import Scheduler, connected
+from bayesms.cli.terminal import CHECK_FAILED, FAILED, collected_warnings, show, wrapped
+from bayesms.errors import ArgumentError, listing
+
+if TYPE_CHECKING:
+    from bayesms.analysis.folder import Folder
+    from bayesms.analysis.plan import Plan
+    from bayesms.analysis.results import Results
+
+DEMO = Path(__file__).with_name("demo.toml")
+SUMMARY = "summary.txt"
+
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output", "-o", metavar="FOLDER", help="Where results go. By default NAME-results, here."
+    ),
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results. Your own files are kept.")
+]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with status 3 if a check fails.")]
+
+
+def run(
+    analysis: Annotated[Path, typer.Argument(help="An analysis file, NAME.toml.")],
+    output: Output = None,
+    overwrite: Overwrite = False,
+    strict: Strict = False,
+    scheduler: Scheduler = None,
+) -> None:
+    """Fit an analysis file's model, and write tables, a figure and a report."""
+    from bayesms.analysis.document import read_text
+    from bayesms.analysis.reading import read_analysis
+
+    # The quick refusals come before the slow imports.
+    text = read_text(analysis)
+    if not read_analysis(text).output.checks and strict:
+        raise ArgumentError("--strict needs the checks. Remove checks = false from [output].")
+    from bayesms.analysis.folder import Folder
+    from bayesms.analysis.plan import Plan
+
+    folder = Folder(output or Path(f"{analysis.stem}-results"), overwrite)
+    try:
+        with collected_warnings() as warnings:
+            plan = Plan.from_text(text, analysis.parent)
+            with connected(scheduler) as executor:
+                results, failures = _produce(plan, analysis.parent, folder, executor, warnings)
+    except KeyboardInterrupt:
+        if folder.written:
+            show(f'The fit and the other finished files are in "{folder.path}".', err=True)
+        raise
+    _conclude(results, failures, folder, strict)
+
+
+def demo(output: Output = None, overwrite: Overwrite = False) -> None:
+    """Analyse ventilation in intensive care, from real data that come with the package."""
+    run(DEMO, output, overwrite)
+
+
+def _produce(
+    plan: "Plan", source: Path, folder: "Folder", executor: Any, warnings: list[str]
+) -> tuple["Results", list[str]]:
+    import matplotlib
+
+    from bayesms.analysis.results import Results
+    from bayesms.analysis.run import save_fit, write_results
+    from bayesms.cli.summary import summary
+
+    matplotlib.use("agg")  # a command never opens a window
+    results = Results(plan, plan.sample(source, executor), executor)
+    save_fit(results.fit, folder)
+    if plan.analysis.fit.progress is not False:
+        show("The fit is saved. Working out the results.", err=True)
+    failures = write_results(results, folder)
+    text = summary(results, warnings)
+    warnings.clear()
+    show(f"\n{text}")
+    whole = "\n\n".join([text, *(wrapped(f"Error: {failure}") for failure in failures)])
+    folder.write(SUMMARY, lambda path: path.write_text(f"{whole}\n", encoding="utf-8"))
+    return results, failures
+
+
+def _conclude(results: "Results", failures: list[str], folder: "Folder", strict: bool) -> None:
+    from bayesms.analysis.run import REPORT
+
+    report = f' Begin with "{folder.path / REPORT}".' if REPORT in folder.written else ""
+    show(f'\nThe fit and its results are in "{folder.path}".{report}')
+    for failure in failures:
+        show(wrapped(f"Error: {failure}"), err=True)
+    if failures:
+        raise typer.Exit(FAILED)
+    failed = [name for name, check in results.checks.items() if check.passed is False]
+    if strict and failed:
+        show(f"Error: these checks failed: {listing(failed, quote=False)}.", err=True)
+        raise typer.Exit(CHECK_FAILED)
