@@ -1,5 +1,6 @@
 """The model in PyMC: the definition that users read and extend, and that the kernel must equal."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,12 +71,12 @@ def _prior(variable: Variable, whitening: Whitening) -> Any:
         scale = scale * pm.HalfCauchy(variable.local_scale, 1.0, dims=variable.dim)
     else:
         scale = scale * np.ones(variable.size)
-    prior = _Linked(variable) if variable.form in ("walk", "exchangeable") else _Shrunk(variable)
+    logp = _linked_logp if variable.form in ("walk", "exchangeable") else _shrunk_logp
     return pm.CustomDist(
         variable.name,
         scale,
-        logp=prior.logp,
-        random=prior.random,
+        logp=partial(logp, variable),
+        random=partial(_random, variable),
         support_point=lambda _rv, _size, _scale: pt.as_tensor(_start(whitening)),
         signature="(n)->(n)",
         **common,
@@ -86,42 +87,25 @@ def _start(whitening: Whitening) -> Any:
     return whitening.basis @ whitening.moments(0.5)[0]
 
 
-class _Linked:
+def _linked_logp(variable: Variable, value: Any, scale: Any) -> Any:
     """A normal level, and independent normal contrasts: a random walk, or pooled effects."""
-
-    def __init__(self, variable: Variable) -> None:
-        self.variable, self.matrix = variable, variable.level_and_contrasts()
-
-    def logp(self, value: Any, scale: Any) -> Any:
-        parts = pt.dot(value, self.matrix.T)
-        level, contrasts = parts[..., 0], parts[..., 1:]
-        density = pm.logp(pm.Normal.dist(0, scale[..., 1:]), contrasts).sum(axis=-1)
-        if self.variable.is_proper:
-            density += pm.logp(pm.Normal.dist(self.variable.mean[0], self.variable.sd[0]), level)
-        return density + np.linalg.slogdet(self.matrix)[1]
-
-    def random(self, scale: Any, rng: Any = None, size: Any = None) -> Any:
-        return self.variable.draw(_broadcast(scale, size), rng)
+    matrix = variable.level_and_contrasts()
+    parts = pt.dot(value, matrix.T)
+    level, contrasts = parts[..., 0], parts[..., 1:]
+    density = pm.logp(pm.Normal.dist(0, scale[..., 1:]), contrasts).sum(axis=-1)
+    if variable.is_proper:
+        density += pm.logp(pm.Normal.dist(variable.mean[0], variable.sd[0]), level)
+    return density + np.linalg.slogdet(matrix)[1]
 
 
-class _Shrunk:
+def _shrunk_logp(variable: Variable, value: Any, scale: Any) -> Any:
     """Independent normals around zero: random effects, or horseshoe coefficients."""
-
-    def __init__(self, variable: Variable) -> None:
-        self.variable = variable
-
-    def logp(self, value: Any, scale: Any) -> Any:
-        return pm.logp(pm.Normal.dist(0, self.variable.shrunk_sd(scale)), value).sum(axis=-1)
-
-    random = _Linked.random
+    return pm.logp(pm.Normal.dist(0, variable.shrunk_sd(scale)), value).sum(axis=-1)
 
 
-def _broadcast(scale: Any, size: Any) -> Any:
-    return (
-        np.broadcast_to(scale, (*size, scale.shape[-1]))
-        if size is not None and len(size)
-        else scale
-    )
+def _random(variable: Variable, scale: Any, rng: Any = None, size: Any = None) -> Any:
+    batch = scale.shape[:-1] if size is None else tuple(size)
+    return variable.draw(np.broadcast_to(scale, (*batch, variable.size)), rng)
 
 
 def _slots(spec: Specification, k: int, tensors: dict[str, Any]) -> Any:

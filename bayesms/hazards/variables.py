@@ -125,7 +125,8 @@ class _Maker:
                 )
             else:
                 moments = [_moments(p, size) for (_, p), size in zip(members, unit, strict=True)]
-                yield _independent(variable, *np.transpose(moments), unit)
+                mean, sd = np.transpose(moments)
+                yield _independent(variable, mean, sd, unit)
 
     def pooled(self, uses: list[Use]) -> Variable:
         members, unit = [self.hazards[k] for k, _ in uses], self._unit(uses)
@@ -168,7 +169,7 @@ class _Maker:
         centred = len(labels) <= MOST_CENTRED_GROUPS and not tied & {h.name for h in hazards}
         return replace(
             Variable(f"random_{key}", f"group_{key}", labels, "groups", "groups", uses),
-            weights=events + 0.5 if centred else np.empty(0),
+            weights=np.add(events, 0.5) if centred else np.empty(0),
             scale=f"group_sd_{key}",
             scale_sd=self.choice.scale("group_sd", hazards),
         )

@@ -52,7 +52,7 @@ def sampling_problems(posterior: Posterior) -> list[str]:
     if table.isna().any(axis=None):
         return ["There are too few distinct draws to judge convergence. Raise draws=."]
     problems = _approximation_problems(posterior.settings)
-    statistics = posterior.idata.get("sample_stats", {})
+    statistics: Any = posterior.idata.children.get("sample_stats", {})
     divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     if divergences:
         problems.append(

@@ -23,7 +23,7 @@ MAX_STORED_VALUES = 500_000_000
 _TYPICAL_STEPS = 10  # leapfrog steps per draw
 _SLOW_MINUTES = 2
 _MANY_ROWS = 50_000
-_COMBINED = {
+_COMBINED: dict[str, Any] = {
     "diverging": np.any,
     "reached_max_treedepth": np.any,
     "tree_depth": np.max,
@@ -65,13 +65,11 @@ def sample_posterior(
     if progress and likelihood is None:
         _announce_if_slow(parts, run)
 
-    results = []
+    results: list[Draws] = []
     with progress_bar("Sampling", len(parts), progress) as report:
         for index, part in enumerate(parts):
             rng = np.random.default_rng([seed, index])
-            results.append(
-                sample_part(part, run, rng, lambda share, done=index: report(done + share))
-            )
+            results.append(sample_part(part, run, rng, lambda share: report(len(results) + share)))
     settings = run_settings("nuts" if likelihood is None else "laplace", seed)
     if likelihood is not None:
         results, weights = likelihood.correct(parts, results, np.random.default_rng(seed), progress)
@@ -89,7 +87,7 @@ def sample_posterior(
 def _assembled(
     spec: Specification, parts: list[WhitenedPart], results: list[Draws], settings: dict[str, Any]
 ) -> Posterior:
-    values = {}
+    values: dict[str, Any] = {}
     for part, result in zip(parts, results, strict=True):
         values |= part.values(result.positions.reshape(-1, part.size))
     statistics = {

@@ -1,5 +1,6 @@
 """The one place that knows nutpie's interface, which differs between the two PyMC stacks."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -56,14 +57,14 @@ def run_nutpie(
 
 
 def _wait(sampler: Any, tick: Callable[[], None]) -> Any:
-    while True:
-        try:
-            return sampler.wait(timeout=0.1)
-        except TimeoutError:
+    try:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                return sampler.wait(timeout=0.1)
             tick()
-        except KeyboardInterrupt:
-            sampler.cancel()
-            raise
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
 
 
 def _compiled_model(buffer: Ints, size: int, initial_point: Callable[[int], Floats]) -> Any:

@@ -84,7 +84,7 @@ def total_cumulative_hazard(exposure: Exposure, slots: Floats) -> Floats:
     """The sum over the rows, for each draw of the slots. Keep the rows few enough for the cache."""
     buffer, totals = pack((), [exposure]), np.zeros(len(slots))
     _cumulative_hazards(
-        np.require(slots, np.float64, "CW"), buffer, buffer.view(np.float64), totals
+        np.require(slots, np.float64, ["C", "W"]), buffer, buffer.view(np.float64), totals
     )
     return totals
 

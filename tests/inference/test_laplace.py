@@ -141,5 +141,5 @@ def test_a_broken_or_overlapping_partition_is_named(table, sample_model, folder,
     with pytest.raises(ms.DataError, match="share 1 subject"):
         sample_model.fit(partitions=[*folder.iterdir(), extra], **QUICK)
     table.iloc[:3].assign(exit=-1.0).to_parquet(extra, index=False)
-    with pytest.raises(ms.DataError, match="extra.parquet"):
+    with pytest.raises(ms.DataError, match="In the partition extra"):
         sample_model.fit(partitions=[extra], **QUICK)

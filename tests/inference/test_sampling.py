@@ -1,9 +1,15 @@
+import signal
+import time
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
+from numba.core import event as numba_event
 from scipy import stats
 
 import bayesms as ms
 from bayesms import priors
+from bayesms.inference import sampling
 from bayesms.inference.diagnostics import parameter_table, sampling_problems
 from bayesms.inference.posterior import Posterior
 from tests import reference
@@ -141,3 +147,29 @@ def test_a_failed_start_is_a_sentence():
     model = ms.Model(data, cuts=1, priors={"level": priors.Normal(1e4, 1e-3)})
     with pytest.raises(ms.SamplingError, match="priors far from the data"):
         model.fit(seed=1, progress=False)
+
+
+def test_ctrl_c_stops_a_long_fit(small_model, monkeypatch):
+    @contextmanager
+    def interrupting(*_):
+        yield lambda _done: signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(sampling, "progress_bar", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        small_model.fit(seed=1, draws=5_000_000, progress=False)
+    before = time.process_time()
+    time.sleep(0.5)
+    assert time.process_time() - before < 0.25  # no chain is still running
+
+
+def test_a_second_model_compiles_nothing(ventilation_fit, small_model):
+    with numba_event.install_recorder("numba:compile") as recorder:
+        small_model.fit(seed=1, progress=False)
+    assert not recorder.buffer
+
+
+def test_a_slow_fit_names_the_quicker_method(small_model, monkeypatch, capsys):
+    monkeypatch.setattr(sampling, "_SLOW_MINUTES", 0)
+    monkeypatch.setattr(sampling, "_MANY_ROWS", 0)
+    small_model.fit(seed=1)
+    assert 'method="laplace"' in capsys.readouterr().err
