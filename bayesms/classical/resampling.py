@@ -131,7 +131,7 @@ def simultaneous_band(result: xr.Dataset, *, prob: float = 0.95, over: str = "ti
 def _envelope(curves: Floats, prob: float) -> tuple[Floats, Floats, bool]:
     """The band of (replicate, time) values, and whether it had to take the outermost ones."""
     defined = ~np.isnan(curves).all(axis=0)
-    lower, upper = np.full((2, len(defined)), np.nan)
+    lower, upper = np.full((2, curves.shape[1]), np.nan)
     complete = curves[:, defined][~np.isnan(curves[:, defined]).any(axis=1)]
     if not complete.size:
         return lower, upper, False

@@ -182,3 +182,10 @@ def test_who_enters_beyond_an_until_state_is_never_at_risk_of_it():
     rows = [(1, "a", "b", 0, 1), (1, "b", "c", 1, 2), (1, "c", "d", 2, 3)]
     rows += [(2, "a", "cens", 0, 4), (3, "c", "d", 0.5, 2)]
     close(classical.kaplan_meier(history(rows), 3, until="b").estimate, [1 / 2])
+
+
+def test_with_one_cause_and_no_censoring_the_weighted_scores_agree_too():
+    table = illness_death(9, delayed=False, censored=False)
+    data = EventHistory.from_stays(table.query("`from` == '0'").assign(to="1"))
+    gray, log_rank = (test(data, "x", rho=1) for test in (classical.gray_test, classical.log_rank))
+    close(gray.observed - gray.expected, log_rank.observed - log_rank.expected)
