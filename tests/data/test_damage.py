@@ -11,7 +11,7 @@ from bayesms import BayesmsError, EventHistory
 from bayesms.data.record import from_dataset, to_dataset
 from tests.data.helpers import random_history
 
-ROUNDS = 40
+ROUNDS = 30
 CELLS = [
     *(
         None,

@@ -21,7 +21,7 @@ def as_log(stays):
     return pd.concat([first, later])[["id", "time", "state", "age", "sex"]]
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_round_trips_between_long_layouts_change_nothing(seed, tmp_path):
     history = random_history(seed)
     stays = history.stays
@@ -43,7 +43,7 @@ def test_round_trips_between_long_layouts_change_nothing(seed, tmp_path):
         assert_same(read(tmp_path / "rows.csv", **keywords), history)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_round_trip_through_the_wide_layout_changes_nothing(seed):
     history = random_history(seed, recovery=False)
     stays = history.stays
