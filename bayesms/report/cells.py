@@ -6,7 +6,14 @@ from typing import Any, Literal
 import xarray as xr
 
 from bayesms.report.estimates import PARTS
-from bayesms.report.rounding import MISSING, interval_text, last_digits, level, ratio_digits
+from bayesms.report.rounding import (
+    MISSING,
+    interval_text,
+    last_digits,
+    level,
+    percent_digits,
+    ratio_digits,
+)
 
 Scale = Literal["plain", "percent", "ratio"]
 Numbers = xr.Dataset | Mapping[str, Any]
@@ -26,6 +33,8 @@ def beside(ours: Numbers, theirs: Numbers | None, scale: Scale = "plain") -> str
     digits = last_digits(own, errors)
     if scale == "ratio":
         digits = ratio_digits(values, digits)
+    elif scale == "percent":
+        digits = percent_digits(own, digits)
     return interval_text(values, digits, percent=scale == "percent")
 
 

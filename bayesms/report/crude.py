@@ -8,7 +8,7 @@ its labels allow is computed again in a few draws, and exactly one must agree wi
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import xarray as xr
 
 from bayesms import classical
 from bayesms.classical.intervals import normal_quantile
+from bayesms.data import EventHistory
 from bayesms.errors import BayesmsError, BayesmsWarning
 from bayesms.report.estimates import PARTS, Estimator
 
@@ -29,6 +30,7 @@ _QUANTITIES = {
     "cumulative_hazards": {"transition", "time"},
     "extra_length_of_stay": {"weighting"},
 }
+_REMOVABLE = ("transition_probabilities", "state_probabilities")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Recipe:
 
     quantity: str
     by: dict[str, list[Any]]
+    removed: list[str] | None
     contrast: str | None = None
     first: dict[str, Any] | None = None
     second: dict[str, Any] | None = None
@@ -55,13 +58,17 @@ def recognise(estimator: Estimator, values: xr.DataArray) -> Recipe | None:
     if own == {"time", *_QUANTITIES["time_in_state"]}:
         quantity = "time_in_state"
     levels = _levels(estimator)
-    if quantity is None or "what_if" in values.attrs or not set(columns) <= set(levels):
+    changes = str(values.attrs.get("what_if", "")).split("; ")
+    removed = [name for name in estimator.data.transitions if f"{name} times 0" in changes]
+    if quantity is None or not set(columns) <= set(levels):
+        return None
+    if "what_if" in values.attrs and (len(removed) < len(changes) or quantity not in _REMOVABLE):
         return None
     by = {name: np.atleast_1d(values[name]).tolist() for name in columns}
     for extra in [None, *(name for name in levels if name not in by)]:
         asked = by if extra is None else {extra: levels[extra], **by}
         try:
-            matches = _matches(estimator, values, Recipe(quantity, asked), extra)
+            matches = _matches(estimator, values, Recipe(quantity, asked, removed or None), extra)
         except (BayesmsError, KeyError):  # such as a set of states, which has no counterpart
             continue
         if matches:
@@ -72,10 +79,14 @@ def recognise(estimator: Estimator, values: xr.DataArray) -> Recipe | None:
 def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> xr.Dataset | None:
     """`PARTS`, labelled like `values`. Groups are those of the data, and independent."""
     data, start = estimator.data, values.attrs.get("start")
-    shared = {"start": start, "groups": list(recipe.by) or None, "prob": estimator.prob}
+    shared: dict[str, Any] = {
+        "start": start,
+        "groups": list(recipe.by) or None,
+        "prob": estimator.prob,
+    }
     when = _when(values)
     if recipe.quantity == "extra_length_of_stay":
-        if recipe.by or start not in (None, data.start):
+        if recipe.by:
             return None
         result = _extra_stay(estimator, values)
     elif recipe.quantity == "time_in_state":
@@ -87,6 +98,7 @@ def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> x
             "state_probabilities": classical.state_probabilities,
             "cumulative_hazards": classical.nelson_aalen,
         }
+        shared |= {"without": recipe.removed} if recipe.removed else {}
         result = estimators[recipe.quantity](data, when, **shared)
     if recipe.contrast is not None:
         groups = (result.sel(level, drop=True) for level in (recipe.first, recipe.second))
@@ -122,7 +134,8 @@ def _matches(
     ask = getattr(estimator.fit, recipe.quantity)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesmsWarning)
-        again = ask(_when(values), values.attrs.get("start"), by=recipe.by or None, draws=1)
+        shared = {"by": recipe.by or None, "remove": recipe.removed, "draws": 1}
+        again = ask(_when(values), values.attrs.get("start"), **shared)
     noise = sum(array.attrs.get("simulation_error", 0.0) for array in (values, again))
     given, again = values.sel(draw=0, drop=True), _like(again, values).sel(draw=0, drop=True)
     found = []
@@ -143,8 +156,9 @@ def _candidates(
         return
     for levels in itertools.permutations([{column: level} for level in recipe.by[column]], 2):
         a, b = (again.sel(level, drop=True) for level in levels)
-        yield Recipe(recipe.quantity, recipe.by, "difference", *levels), a - b, error
-        yield Recipe(recipe.quantity, recipe.by, "ratio", *levels), a / b, error * (1 + a / b) / b
+        pair = replace(recipe, first=levels[0], second=levels[1])
+        yield replace(pair, contrast="difference"), a - b, error
+        yield replace(pair, contrast="ratio"), a / b, error * (1 + a / b) / b
 
 
 def _contrast(a: xr.Dataset, b: xr.Dataset, ratio: bool, prob: float) -> xr.Dataset:
@@ -160,10 +174,20 @@ def _contrast(a: xr.Dataset, b: xr.Dataset, ratio: bool, prob: float) -> xr.Data
     return xr.Dataset(dict(zip(PARTS, [estimate, *limits], strict=True)))
 
 
+def _from(data: EventHistory, start: float) -> EventHistory:
+    """The follow-up after `start`."""
+    stays, kept = data.arrays, data.arrays.exit > start
+    columns = {field.name: getattr(stays, field.name)[kept] for field in fields(stays)}
+    columns["subject"] = np.unique(columns["subject"], return_inverse=True)[1]
+    columns["entry"] = np.maximum(columns["entry"], start)
+    return EventHistory._from_arrays(replace(stays, **columns), None, data.states, data.edges)
+
+
 def _extra_stay(estimator: Estimator, values: xr.DataArray) -> xr.Dataset:
     weightings, horizon = np.atleast_1d(values["weighting"]).tolist(), _when(values)
+    data = _from(estimator.data, values.attrs.get("start", estimator.data.start))
     results = [
-        classical.extra_length_of_stay(estimator.data, horizon=horizon, weights=weighting)
+        classical.extra_length_of_stay(data, horizon=horizon, weights=weighting)
         for weighting in weightings
     ]
     estimate = xr.DataArray([float(r["estimate"]) for r in results], {"weighting": weightings})

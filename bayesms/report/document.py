@@ -28,8 +28,7 @@ def write(fit: Checking, path: str | os.PathLike[str], given: Mapping[str, Any])
     estimator = Estimator(fit, given["prob"], checked_seed(given["seed"]))
     timeline = Timeline.of(estimator.spec, given["times"], given["start"], given["horizon"])
     extra = _checked_results(given["results"])
-    if not isinstance(given["sensitivity"], pd.DataFrame | None):
-        raise ArgumentError("sensitivity= takes the table that fit.sensitivity returns.")
+    _check_sensitivity(given["sensitivity"])
     with _collecting() as caveats:
         findings = Findings(
             estimator, timeline, extra, _checks(fit, given["checks"], estimator.seed)
@@ -68,6 +67,12 @@ def _checked_results(given: Any) -> dict[str, Any]:
         if checked_draws(values, f'The result "{title}"').size == 0:
             raise ArgumentError(f'The result "{title}" is empty. Check how it was selected.')
     return dict(given or {})
+
+
+def _check_sensitivity(table: Any) -> None:
+    names = {*table.columns, *table.index.names} if isinstance(table, pd.DataFrame) else set()
+    if table is not None and not {"variation", "median", "lower", "upper", "shift"} <= names:
+        raise ArgumentError("sensitivity= takes the table that fit.sensitivity returns.")
 
 
 def _checks(fit: Checking, given: Any, seed: int) -> dict[str, CheckResult]:

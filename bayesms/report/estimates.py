@@ -1,13 +1,13 @@
 """Medians and intervals of a fit's quantities, at a cost that is bounded for any study."""
 
 import warnings
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesms.checks.study import at_most
 from bayesms.classical.intervals import normal_quantile
 from bayesms.data.arrays import is_first
 from bayesms.errors import ArgumentError, BayesmsWarning
@@ -135,9 +135,7 @@ class Estimator:
     @cached_property
     def _sample(self) -> Quantities:
         rng = np.random.default_rng(self.seed)
-        chosen = np.sort(rng.choice(self.data.n_subjects, self.sample_size, replace=False))
-        spec = self.spec.with_data(self.data.take(chosen))
-        return Quantities(replace(self.posterior, spec=spec))
+        return Quantities(at_most(self.posterior, self.sample_size or self.data.n_subjects, rng)[0])
 
     def curve(
         self, quantity: str, times: Any, start: float, draws: int = CURVE_DRAWS, **more: Any

@@ -7,7 +7,7 @@ import xarray as xr
 from bayesms.data import EventHistory
 from bayesms.report.timeline import duration, moment
 
-STATE_DIMS = ("to_state", "state", "cause")
+STATE_DIMS = ("to_state", "state")
 _HEADINGS = {"from_state": "From", "to_state": "To"}
 
 
@@ -28,15 +28,25 @@ def label_text(data: EventHistory, value: object, dim: object = None) -> str:
 
 def heading(name: object) -> str:
     """Only the package's own names are reworded, never a covariate's."""
-    own = ("time", "start", "horizon", "transition", "term", "profile", *STATE_DIMS)
+    own = (
+        "time",
+        "start",
+        "horizon",
+        "transition",
+        "term",
+        "profile",
+        "weighting",
+        "quantile",
+        *STATE_DIMS,
+    )
     return _HEADINGS.get(str(name), str(name).capitalize() if name in own else str(name))
 
 
 def cell_title(cell: xr.Dataset, data: EventHistory) -> str:
-    """The labels of one cell of an array, such as ``from ill, in dead, sex F, at 28 days``."""
-    labels = {name: value.item() for name, value in cell.coords.items() if value.ndim == 0}
-    order = sorted(labels, key=lambda name: (name == "time", name != "from_state"))
-    return ", ".join(_phrase(data, str(name), labels[name]) for name in order)
+    """The labels of one cell of an array, such as ``for “dead”, from “ill”, at 28 days``."""
+    labels = {str(name): value.item() for name, value in cell.coords.items() if value.ndim == 0}
+    order = sorted(labels, key=lambda name: (name == "time", name not in STATE_DIMS))
+    return ", ".join(_phrase(data, name, labels[name]) for name in order)
 
 
 def joined(items: Iterable[str], word: str = "and") -> str:
@@ -48,5 +58,7 @@ def joined(items: Iterable[str], word: str = "and") -> str:
 def _phrase(data: EventHistory, name: str, value: object) -> str:
     if name == "time" and isinstance(value, int | float):
         return f"at {moment(data, value)}"
-    lead = {"from_state": "from", "to_state": "to", "state": "", "transition": ""}.get(name, name)
-    return f"{lead} {label_text(data, value, name)}".strip()
+    text = label_text(data, value, name)
+    if name in ("from_state", *STATE_DIMS):
+        return f"{'from' if name == 'from_state' else 'for'} “{text}”"
+    return f"for {text}" if name in ("transition", "term") else f"with {name} = {text}"

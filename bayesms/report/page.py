@@ -9,15 +9,17 @@ from itertools import count
 from xml.etree import ElementTree
 
 import jinja2
-import matplotlib
+import matplotlib.style
 from markupsafe import Markup
+from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from bayesms.data.wording import visible
 from bayesms.report.blocks import Section
 from bayesms.report.figures.chart import Panel
 
-_PIXELS_PER_INCH = 100
+_PIXELS_PER_INCH, _POINTS = 100, 72
 _LINK = "{http://www.w3.org/1999/xlink}href"
 _REFERENCE = re.compile(r"^(url\()?#")
 # Text stays text, to be searched and read aloud, and ids come out the same in every run.
@@ -36,23 +38,40 @@ def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
     folder = files("bayesms.report")
     template = environment.from_string(folder.joinpath("page.html").read_text("utf-8"))
     style = Markup(folder.joinpath("page.css").read_text("utf-8"))
-    return template.render(title=title, subtitle=subtitle, sections=sections, style=style)
+    # The user's own style, such as a dark one, is for their figures and not for this page.
+    with matplotlib.style.context(["default", _SVG_SETTINGS]), warnings.catch_warnings():
+        # The browser has the fonts of other scripts.
+        warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not")
+        return template.render(title=title, subtitle=subtitle, sections=sections, style=style)
 
 
 def _svg(panel: Panel, prefix: str) -> Markup:
-    # The user's own style, such as a dark one, is for their figures and not for this page.
-    defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
-    with matplotlib.rc_context(defaults | _SVG_SETTINGS), warnings.catch_warnings():
-        # The browser has the fonts of other scripts.
-        warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not")
-        figure = Figure((panel.width, panel.height), layout="constrained")
-        panel.draw(figure.add_subplot())
-        figure.savefig(buffer := io.BytesIO(), format="svg")
+    """The axes have a fixed place, and the view grows to hold their labels.
+
+    That takes half the time of a layout engine, and lines up neighbouring panels.
+    """
+    figure, (left, below, above) = Figure((panel.width, panel.height), dpi=_POINTS), panel.margins
+    ax = figure.add_axes(
+        (
+            left / panel.width,
+            below / panel.height,
+            1 - (left + 0.12) / panel.width,
+            1 - (below + above) / panel.height,
+        )
+    )
+    panel.draw(ax)
+    figure.savefig(buffer := io.BytesIO(), format="svg")
+    labelled = ax.get_tightbbox(RendererSVG(1, 1, io.StringIO())) or figure.bbox
+    view = Bbox.union([figure.bbox, labelled.padded(2)])
     root = ElementTree.fromstring(buffer.getvalue())
     _embed(root, prefix)
-    size = {"width": panel.width, "height": panel.height}
-    root.attrib |= {name: f"{_PIXELS_PER_INCH * inches:.0f}" for name, inches in size.items()}
-    root.attrib |= {"role": "img", "aria-label": visible(panel.title.replace("\n", " "))}
+    corner = view.x0, figure.bbox.height - view.y1
+    root.attrib = {
+        "viewBox": " ".join(f"{x:.1f}" for x in (*corner, *view.size)),
+        "width": f"{_PIXELS_PER_INCH * panel.width:.0f}",
+        "role": "img",
+        "aria-label": visible(panel.title.replace("\n", " ")),
+    }
     return Markup(ElementTree.tostring(root, encoding="unicode"))
 
 

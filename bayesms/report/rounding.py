@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 _ERROR_IN_UNITS = 2  # of the last digit, at most
-_SKEWED = 5  # limits whose errors differ by more than this are rounded separately
+_SKEWED = 20  # limits with a larger ratio than this are rounded separately
 _FINEST_PERCENT = -2
 MISSING = "\N{EN DASH}"
 
@@ -16,7 +16,7 @@ def last_digits(values: Sequence[float], errors: Sequence[float]) -> list[int]:
         return [_significant(value, 3) for value in values]
     # Without an estimate of the error, assume that of a short run.
     errors = [error if math.isfinite(error) else width / 20 for error in errors]
-    if max(errors) <= _SKEWED * min(errors):
+    if not 0 < _SKEWED * values[1] < values[2]:
         errors = [max(errors)] * 3
     # However poor the sampling, rounding must not close the interval.
     coarsest = _significant(width / 2, 1)
@@ -38,6 +38,12 @@ def interval_text(values: Sequence[float], digits: Sequence[int], percent: bool 
     if math.isnan(values[1] + values[2]) or math.isclose(values[1], values[2]):
         return estimate
     return f"{estimate} ({lower} to {upper})"
+
+
+def percent_digits(values: Sequence[float], digits: Sequence[int]) -> list[int]:
+    """A probability's digits: the same for all, and none below a hundredth of its interval."""
+    width = values[2] - values[1]
+    return [max(*digits, math.ceil(math.log10(width / 100)) if width > 0 else -12)] * 3
 
 
 def ratio_digits(values: Sequence[float], digits: Sequence[int]) -> list[int]:

@@ -66,7 +66,7 @@ class Timeline:
         even = np.linspace(self.start, self.end, _CURVE_POINTS)
         points = np.union1d(even, _thinned(self._event_times, _CURVE_POINTS // 3))
         # Within a recording step the model's curve has nothing to be compared with.
-        points = on_grid(points, self.spec.resolution)
+        points = rounded_down(points, self.spec.resolution)
         inside = points[(points > self.start) & (points < self.end)]
         return np.unique([self.start, *inside, *self.times, self.end])
 
@@ -94,7 +94,7 @@ class Timeline:
         return number_at_risk(stays, np.maximum(moments, after_start))
 
 
-def on_grid(times: Floats, step: float | None) -> Floats:
+def rounded_down(times: Floats, step: float | None) -> Floats:
     """Times rounded down to the recording grid, if there is one."""
     return times if step is None else np.floor(times / step + 1e-6) * step
 
@@ -127,7 +127,7 @@ def _well_followed(spec: Specification, start: float) -> float:
     enough = max(_SHARE_AT_RISK * at_risk.max(), min(_FEWEST_AT_RISK, at_risk.max() / 2))
     last = float(exits[at_risk >= enough][-1])
     unit = 10 ** np.floor(np.log10(last - start) - 1)
-    rounded = float(f"{on_grid(np.array(last), unit):.12g}")
+    rounded = float(f"{rounded_down(np.array(last), unit):.12g}")
     return last if _off_grid(np.array(rounded), spec, start, last) else rounded
 
 
@@ -143,4 +143,4 @@ def _off_grid(times: Floats, spec: Specification, start: float, end: float) -> A
     step = spec.resolution
     if step is None or step < (end - start) / 200:
         return np.zeros(times.shape, dtype=bool)
-    return ~np.isclose(on_grid(times, step), times)
+    return ~np.isclose(rounded_down(times, step), times)

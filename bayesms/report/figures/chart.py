@@ -30,12 +30,16 @@ class Key:
 
 @dataclass(frozen=True)
 class Panel:
-    """`title` says what it shows to a reader who cannot see it."""
+    """`title` says what it shows to a reader who cannot see it.
+
+    `margins` is the usual room for labels to the left, below and above, in inches.
+    """
 
     title: str
     draw: Callable[[Axes], None]
     height: float = HEIGHT
     width: float = WIDTH
+    margins: tuple[float, float, float] = (0.62, 0.45, 0.27)
 
 
 @dataclass(frozen=True)

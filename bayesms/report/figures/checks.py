@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayesms.checks import sensitivity
 from bayesms.checks.result import PANEL, CheckResult
 from bayesms.data import EventHistory
 from bayesms.hazards.specification import Specification
@@ -20,10 +21,10 @@ from bayesms.report.timeline import Timeline, time_label
 _AXES = {
     "probability": ("Time", "Probability"),
     "cumulative_hazard": ("Time", "Cumulative hazard"),
-    "duration": ("Time in the state", "Log of events over expected"),
-    "entry_time": ("Time of entering the state", "Log of events over expected"),
-    "study_time": ("Time", "Log of events over expected"),
-    "landmark": ("Time", "Landmark less Aalen-Johansen"),
+    "duration": ("Time in the state", "log(events / expected)"),
+    "entry_time": ("Time of entering the state", "log(events / expected)"),
+    "study_time": ("Time", "log(events / expected)"),
+    "landmark": ("Time", "Landmark less Markov"),
     "log_hazard_ratio": ("Time", "Log hazard ratio"),
 }
 _ENVELOPES = ("probability", "cumulative_hazard", "landmark")
@@ -50,7 +51,7 @@ def _curves(result: CheckResult, spec: Specification) -> Chart:
     failed = set(table.index[table["flagged"].astype(bool)]) if "flagged" in table else set()
     for label, curve in result.curves.groupby(PANEL, sort=False):
         quantity, where, group = map(str, label)
-        title = "\n".join(filter(None, [_where(spec.data, quantity, where), group]))
+        title = _where(spec.data, quantity, where) + _group(group)
         draw = partial(_draw_curve, curve.sort_values("time"), spec, title)
         fails = label in failed or (where, group) in failed
         leaves = quantity in _ENVELOPES and outside(curve).any()
@@ -64,9 +65,15 @@ def _where(data: EventHistory, quantity: str, where: str) -> str:
     if quantity == "probability" and where in data.states:
         return f"In “{where}”"
     if quantity in ("probability", "landmark"):
-        pairs = {f"{a}->{b}": f"In “{b}”, given “{a}”" for a in data.states for b in data.states}
+        pairs = {f"{a}->{b}": f"In “{b}”,\ngiven “{a}”" for a in data.states for b in data.states}
         return pairs.get(where, where)
     return label_text(data, where)
+
+
+def _group(group: str) -> str:
+    if group.startswith("start="):
+        return f" at {group.removeprefix('start=')}"
+    return f"\n{group}" if group else ""
 
 
 def _draw_curve(curve: pd.DataFrame, spec: Specification, title: str, ax: Axes) -> None:
@@ -113,7 +120,7 @@ def _convergence(table: pd.DataFrame, spec: Specification) -> Chart:
         ax.axvline(diagnostics.LOWEST_ESS, color=style.INK, linewidth=0.7, linestyle="--")
         ax.set_xlim(left=0)
         title = "Good: below and right of the dashes"
-        style.frame(ax, title, "Effective sample size, least of bulk and tail", "R-hat")
+        style.frame(ax, title, "Effective sample size (bulk or tail)", "R-hat")
 
     return _scatter_chart(table, "R-hat against effective sample size", draw, "A parameter")
 
@@ -124,8 +131,14 @@ def _sensitivity(table: pd.DataFrame, spec: Specification) -> Chart:
 
     def draw(ax: Axes) -> None:
         _scatter(ax, table, table["likelihood"], table["prior"])
+        ax.axhline(sensitivity._THRESHOLD, color=style.INK, linewidth=0.7, linestyle="--")
         ax.set(xlim=(0, None), ylim=(0, None))
-        style.frame(ax, "", "Sensitivity to the likelihood", "Sensitivity to the prior")
+        style.frame(
+            ax,
+            "Good: below the dashes",
+            "Sensitivity to the likelihood",
+            "Sensitivity to the prior",
+        )
 
     return _scatter_chart(table, "Sensitivity to prior and likelihood", draw, "A result")
 

@@ -46,8 +46,9 @@ def diagram(data: EventHistory) -> Chart:
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         ax.set_axis_off()
 
-    width, height = high - low + 0.1
-    return Chart([Panel("The states, and the number of each transition", draw, height, width)])
+    width, height = high - low + 0.12
+    title = "The states, and the number of each transition"
+    return Chart([Panel(title, draw, height, width, margins=(0.0, 0.0, 0.0))])
 
 
 def _box(ax: Axes, centre: Floats, text: str, state: int) -> object:

@@ -61,9 +61,9 @@ def _panels(table: pd.DataFrame, data: EventHistory, behind: Behind, shift: floa
         ]
         title = str(origin if several else rows["term"].iloc[0])
         lines = max(label.count("\n") + 1 for label in labels)
-        height = 0.95 + len(rows) * max(0.27, 0.15 * lines + 0.06)
+        height = 0.8 + len(rows) * max(0.27, 0.15 * lines + 0.06)
         draw = partial(_draw, rows, data, title, labels, behind, shift)
-        panels.append(Panel(f"Hazard ratios of {title}", draw, height))
+        panels.append(Panel(f"Hazard ratios of {title}", draw, height, margins=(1.55, 0.45, 0.3)))
     return panels
 
 
@@ -91,12 +91,11 @@ def _draw(
     ax.hlines(heights + shift, *values[:, 1:].T, colours, linewidth=1.8, gid="interval")
     ax.scatter(values[:, 0], heights + shift, 20, colours, zorder=3, gid="estimate")
     shown = shown[(shown >= 1 / _FARTHEST) & (shown <= _FARTHEST)]
-    margin = (shown.max() / shown.min()) ** 0.06
+    margin = max(shown.max() / shown.min(), 1 + 1e-12) ** 0.06
     low, high = shown.min() / margin, shown.max() * margin
     ax.set(xlim=(low, high), xscale="log", ylim=(len(rows) - 0.5, -0.5))
     style.ratio_axis(ax.xaxis, low, high)
     ax.set_yticks(heights, labels)
-    style.frame(ax, "", "Hazard ratio", "")
-    ax.set_title(style.plain(title, 20), fontsize=style.FONT + 0.5, loc="left")
+    style.frame(ax, title, "Hazard ratio", "", width=22)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)

@@ -54,7 +54,8 @@ def against_aalen_johansen(
     for source in sources:
         for target in np.flatnonzero(reachable(data)[source]):
             title = f"In “{data.states[target]}”,\ngiven “{data.states[source]}” at {began}"
-            panels.append(Panel(title, partial(draw, source, target, title), HEIGHT + 0.5))
+            own = partial(draw, source, target, title)
+            panels.append(Panel(title, own, HEIGHT + 0.5, margins=(0.62, 0.8, 0.43)))
     keys = [key, Key("Aalen-Johansen", "line", style.INK)]
     return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
 

@@ -30,7 +30,8 @@ COLOURS = (
 INK, GREY, SHADE, ALARM = "#1a1a1a", "#777777", "#e4e4e4", "#D55E00"
 PRIOR = "#f1e6cf"
 BAND_ALPHA = 0.28
-TITLE_WIDTH = 38
+_TICK_GAP = 0.23  # of a short axis
+TITLE_WIDTH = 36
 BEYOND = Key("Beyond the data", "area", SHADE)
 
 
@@ -48,9 +49,9 @@ def band_key(source: str, prob: float) -> Key:
     return Key(f"{source} median and {level(prob)} interval", "band", GREY)
 
 
-def frame(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
+def frame(ax: Axes, title: str, xlabel: str, ylabel: str, width: int = TITLE_WIDTH) -> None:
     """Label a panel. Every text is the user's or may hold theirs."""
-    ax.set_title(plain(title), fontsize=FONT + 0.5, loc="left")
+    ax.set_title(plain(title, width), fontsize=FONT + 0.5, loc="left", y=1)
     ax.set_xlabel(plain(xlabel, 44), fontsize=FONT)
     ax.set_ylabel(plain(ylabel, 26), fontsize=FONT)
     ax.tick_params(labelsize=FONT - 0.5, length=3)
@@ -79,7 +80,8 @@ def shade_beyond(ax: Axes, left: float, right: float) -> None:
 def span(ax: Axes, start: float, end: float) -> None:
     ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(start, end))
     slack = 1e-9 * (end - start)
-    ax.set_xticks(ticks[(ticks >= start - slack) & (ticks <= end + slack)])
+    inside = ticks[(ticks >= start - slack) & (ticks <= end + slack)]
+    ax.xaxis.set_major_locator(FixedLocator(inside.tolist()))
     ax.set_xlim(start, end)
 
 
@@ -104,14 +106,14 @@ def draw_steps(ax: Axes, times: Floats, values: Any, where: str = "post") -> Non
 def ratio_axis(axis: Any, low: float, high: float) -> None:
     """A few round numbers on a logarithmic axis, whether it spans 1% or many decades."""
     if high / low < 4:
-        ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
-    elif high / low < 40:
-        decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
-        ticks = np.outer(decades, [1, 2, 5] if high / low < 15 else [1, 3]).ravel()
+        ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high)
     else:
-        locator = MaxNLocator(3, integer=True, min_n_ticks=1)
-        powers = np.asarray(locator.tick_values(np.log10(low), np.log10(high)))
-        ticks = 10.0 ** powers.clip(-300, 300)
-    axis.set_major_locator(FixedLocator([tick for tick in ticks if low <= tick <= high]))
+        decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
+        ticks = np.outer(decades, [1, 2, 5] if high / low < 60 else [1]).ravel()
+    kept = [1.0]
+    for tick in sorted((t for t in ticks if low <= t <= high), key=lambda t: abs(np.log(t))):
+        if np.abs(np.log(tick / np.array(kept))).min() > _TICK_GAP * np.log(high / low):
+            kept.append(float(tick))
+    axis.set_major_locator(FixedLocator(sorted(kept)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())

@@ -18,7 +18,11 @@ from bayesms.report.timeline import duration, moment
 
 _MOST_TIMES, _MOST_ROWS, _MOST_PANELS = 8, 150, 12
 _NO_EFFECT = {"difference": 0.0, "ratio": 1.0}
-_STAYS = ("time_in_state", "extra_length_of_stay")
+_AT_THE_END = (
+    "It compares the two states at the end of the recording step in which the event fell, when "
+    "that step's short stays are over. The model compares them at the event, so the two can "
+    "differ by more than chance."
+)
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
@@ -58,8 +62,13 @@ def _about(findings: Findings, asked: Asked) -> str:
             f"The model sets {' and '.join(recipe.by)} to each value in the same subjects. The "
             "unadjusted estimate compares the groups as they are, with all their other differences."
         )
-    if recipe and recipe.quantity in _STAYS and asked.classical is not None:
+    if asked.classical is None or recipe is None:
+        parts.append("No classical counterpart is shown.")
+    elif recipe.quantity == "time_in_state":
         parts.append(half_step(findings))
+    elif recipe.quantity == "extra_length_of_stay":
+        parts.append("The classical value has no interval, short of a bootstrap.")
+        parts.append(_AT_THE_END * (findings.spec.resolution is not None))
     return " ".join(parts).strip()
 
 
@@ -98,7 +107,7 @@ def _table(findings: Findings, asked: Asked) -> Table:
     fixed = cell_title(values.to_dataset(name="values"), findings.data) if dims else ""
     header = [*(map(heading, dims) if dims else [""]), findings.source]
     header += [asked.recipe.label] if asked.recipe and theirs is not None else []
-    return Table(f"{caption} For: {fixed}." if fixed else caption, header, rows, len(dims) or 1)
+    return Table(f"{caption} All {fixed}." if fixed else caption, header, rows, len(dims) or 1)
 
 
 def _some_times(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -12,7 +12,14 @@ from bayesms.report.blocks import Block, Table, Text, limited_figure, limited_ta
 from bayesms.report.figures.checks import check_chart
 from bayesms.report.findings import Findings
 from bayesms.report.labels import label_text
-from bayesms.report.rounding import MISSING, number_text
+from bayesms.report.rounding import (
+    MISSING,
+    interval_text,
+    last_digits,
+    level,
+    number_text,
+    ratio_digits,
+)
 
 _MOST_PANELS, _MOST_ROWS = 6, 60
 _VERDICTS = {True: "passed", False: "failed", None: "does not apply"}
@@ -54,8 +61,38 @@ def blocks(findings: Findings, sensitivity: pd.DataFrame | None) -> Iterator[Blo
     if sensitivity is None:
         yield Text("No refit with other cuts or priors was made for this report.")
     else:
-        caption = "The same results under other choices, each from a fit of its own."
-        yield limited_table(frame_table(caption, sensitivity, findings.data), 5 * _MOST_ROWS)
+        yield limited_table(_refits(sensitivity, findings), 5 * _MOST_ROWS)
+
+
+def _refits(table: pd.DataFrame, findings: Findings) -> Table:
+    """The variations of each result, one below the other."""
+    prob = level(table.attrs.get("prob", findings.prob))
+    caption = (
+        f"The same results from fits with other choices, as medians with {prob} intervals. The "
+        "shift is that of the median, in standard deviations of this fit's posterior."
+    )
+    table = table[table["upper"] - table["lower"] > 1e-12 * table["upper"].abs()]
+    names = [name for name in table.index.names if name not in ("variation", None)]
+    labels = [" · ".join(_row_labels(findings.data, names, row)) for row in _records(table)]
+    rows = []
+    for position in np.argsort(pd.factorize(np.array(labels))[0], kind="stable"):
+        row = table.iloc[position]
+        values = row[["median", "lower", "upper"]].tolist()
+        # The draws are gone, so this is the error of a limit at the lowest acceptable ESS.
+        digits = last_digits(values, [(row["upper"] - row["lower"]) / 30] * 3)
+        digits = ratio_digits(values, digits) if row["lower"] > 0 else digits
+        variation = str(table.index.get_level_values("variation")[position])
+        shift = number_text(row["shift"], -1)
+        rows.append([labels[position], variation, interval_text(values, digits), shift])
+    return Table(caption, ["Result", "Fit", "Estimate", "Shift"], rows, labels=2)
+
+
+def _records(table: pd.DataFrame) -> list[dict]:
+    return table.index.to_frame(index=False).to_dict("records")
+
+
+def _row_labels(data: EventHistory, names: list[Any], row: dict) -> Iterator[str]:
+    return (label_text(data, row[name], name) for name in names)
 
 
 def frame_table(caption: str, frame: pd.DataFrame, data: EventHistory, **options: Any) -> Table:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,10 +58,10 @@ def _follow_up(data: EventHistory) -> str:
     unit = f" {data.unit}" if data.unit else " units of time"
     low, median, high = (f"{x:,.4g}" for x in np.quantile(lengths, [0.25, 0.5, 0.75]))
     return (
-        f"The data hold {counted(data.n_subjects, 'subject')}, followed between "
-        f"{moment(data, data.start)} and {duration(data, data.end)} for {_amount(lengths.sum())}"
-        f"{unit} in all. The median time under observation was {median}{unit} (quartiles {low} "
-        f"and {high}). Follow-up ended in censoring for {censored:,} "
+        f"The data hold {counted(data.n_subjects, 'subject')}, observed from "
+        f"{moment(data, data.start)} to {duration(data, data.end)}, with {_amount(lengths.sum())}"
+        f"{unit} at risk in all. The median time under observation was {median}{unit} (quartiles "
+        f"{low} and {high}). Follow-up ended in censoring for {censored:,} "
         f"({censored / data.n_subjects:.1%})"
         + (f", and {late:,} entered after time 0." if late else ".")
     )
@@ -99,8 +98,10 @@ def _covariates(findings: Findings) -> Iterator[list[str]]:
             yield [name, _quartiles(values)]
 
 
-def _quartiles(values: pd.Series) -> Any:
+def _quartiles(values: pd.Series) -> str:
     if values.empty:
         return MISSING
-    low, median, high = (f"{x:,.5g}" for x in values.astype(float).quantile([0.25, 0.5, 0.75]))
+    low, median, high = (
+        f"{float(f'{x:.4g}'):,.12g}" for x in values.astype(float).quantile([0.25, 0.5, 0.75])
+    )
     return f"{median} ({low} to {high})"

@@ -1,21 +1,26 @@
 """A methods paragraph, written from the model that was fitted."""
 
-import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from bayesms.errors import counted
 from bayesms.hazards.specification import Specification
-from bayesms.hazards.structure import Variable
 from bayesms.inference import diagnostics
 from bayesms.predict.profiles import random_effects
 from bayesms.report.findings import Findings
 from bayesms.report.labels import arrow, joined
-from bayesms.report.ratios import term_of
 from bayesms.report.rounding import level
 from bayesms.report.sections.data import censored_and_late
+from bayesms.report.sections.prior_wording import (
+    baseline_priors,
+    by_transition,
+    effect_priors,
+    half_normal,
+    term_name,
+    where,
+)
 from bayesms.report.timeline import duration, moment
 
 _CLOCKS = {
@@ -27,7 +32,7 @@ _CLOCKS = {
 _CHECKS = {
     "posterior_predictive": "posterior predictive checks",
     "prior_predictive": "prior predictive checks",
-    "markov": "tests for a dependence of the hazards on the history beyond that modelled",
+    "markov": "tests of the Markov assumption",
     "proportional_hazards": "tests of proportional hazards",
     "prior_sensitivity": "power-scaling of the prior and the likelihood",
     "support": "a search for sparse data",
@@ -40,29 +45,12 @@ def paragraph(findings: Findings) -> str:
         _study(findings),
         _hazards(spec),
         _effects(spec),
-        _baseline_priors(spec),
-        _effect_priors(spec),
+        baseline_priors(spec),
+        effect_priors(spec),
         _computation(findings),
         _reporting(findings),
     )
     return " ".join(sentence for part in parts for sentence in part)
-
-
-def _where(spec: Specification, transitions: Iterable[int]) -> str:
-    chosen = sorted(set(transitions))
-    if len(chosen) == len(spec.hazards) > 1:
-        return "all transitions"
-    return joined(arrow(spec.data, k) for k in chosen)
-
-
-def _each(spec: Specification, pairs: Iterable[tuple[str, int]]) -> str:
-    """Phrases with the transitions that they hold for, unless one holds for all."""
-    holders: dict[str, list[int]] = {}
-    for phrase, k in pairs:
-        holders.setdefault(phrase, []).append(k)
-    if len(holders) == 1 and len(set(*holders.values())) == len(spec.hazards):
-        return next(iter(holders))
-    return "; ".join(f"{phrase} for {_where(spec, ks)}" for phrase, ks in holders.items())
 
 
 def _study(findings: Findings) -> Iterator[str]:
@@ -92,27 +80,24 @@ def _study(findings: Findings) -> Iterator[str]:
 
 def _hazards(spec: Specification) -> Iterator[str]:
     sizes = [len(hazard.cuts) + 1 for hazard in spec.hazards]
-    clocks = _each(spec, ((_CLOCKS[h.clock], k) for k, h in enumerate(spec.hazards)))
+    clocks = by_transition(spec, ((_CLOCKS[h.clock], k) for k, h in enumerate(spec.hazards)))
     if max(sizes) == 1 and not any(len(hazard.duration_cuts) for hazard in spec.hazards):
         yield "Each baseline hazard was constant."
     else:
         count = f"{min(sizes)} to {max(sizes)}" if min(sizes) < max(sizes) else f"{sizes[0]}"
         cuts = spec.options.get("cuts")
-        given = {np.ndim(c) > 0 for c in (cuts.values() if isinstance(cuts, Mapping) else [cuts])}
+        chosen = {np.ndim(c) > 0 for c in (cuts.values() if isinstance(cuts, Mapping) else [cuts])}
         if isinstance(cuts, Mapping) and "*" not in cuts and len(cuts) < len(sizes):
-            given.add(False)
+            chosen.add(False)
         places = ["quantiles of its event times", "times that we chose"]
         yield (
             f"Each baseline hazard was piecewise constant, with {count} pieces cut at "
-            f"{joined((places[own] for own in sorted(given)), 'or')}. The time scale was {clocks}."
+            f"{joined((places[own] for own in sorted(chosen)), 'or')}. The time scale was {clocks}."
         )
     if spec.is_markov:
-        given_what = ", given the covariates" * any(h.design.variables for h in spec.hazards)
-        frailty = any(hazard.groups for hazard in spec.hazards)
-        given_what += (
-            (" and" if given_what else ", given") + " the random effects" if frailty else ""
-        )
-        yield f"The process was assumed to be Markov{given_what}."
+        given = ["the covariates"] * any(hazard.design.variables for hazard in spec.hazards)
+        given += ["the random effects"] * any(hazard.groups for hazard in spec.hazards)
+        yield f"The process was assumed to be Markov{', given ' * bool(given)}{joined(given)}."
     for k, hazard in enumerate(spec.hazards):
         if hazard.reference is not None:
             other = arrow(spec.data, spec.data.transitions.index(hazard.reference))
@@ -122,42 +107,42 @@ def _hazards(spec: Specification) -> Iterator[str]:
 def _effects(spec: Specification) -> Iterator[str]:
     formulas = [(h.design.formula, k) for k, h in enumerate(spec.hazards) if h.design.variables]
     if formulas:
-        shared = _linked(spec)
+        shared, which = _linked(spec), by_transition(spec, formulas)
         own = len(formulas) > 1 and not any(v.form == "exchangeable" for v in spec.variables)
         separate = ", with separate coefficients for each transition" * (own and not shared)
-        yield f"Covariates acted multiplicatively on the hazards ({_each(spec, formulas)}){separate}."
+        yield f"Covariates acted multiplicatively on the hazards ({which}){separate}."
         yield from shared
     elif not spec.columns and not any(hazard.entry_time for hazard in spec.hazards):
         yield "There were no covariates."
     if spec.changing_columns:
         yield f"We treated {joined(spec.changing_columns)} as time-dependent."
     if timed := [k for k, hazard in enumerate(spec.hazards) if hazard.entry_time]:
-        yield f"The time of entering the state was a covariate of {_where(spec, timed)}."
+        yield f"The time of entering the state was a covariate of {where(spec, timed)}."
     for variable in (v for v in spec.variables if v.role == "coefficient"):
-        subject = f"of {_term(spec, variable, 0)} on {_where(spec, variable.transitions)}"
+        subject = f"of {term_name(spec, variable, 0)} on {where(spec, variable.transitions)}"
         if variable.form == "walk":
             yield (
                 f"The log hazard ratio {subject} changed over {variable.size} periods as a random "
-                f"walk, whose scale had a {_half_normal(variable)} prior."
+                f"walk, whose scale had a {half_normal(variable)} prior."
             )
         elif variable.form == "exchangeable":
             yield (
                 f"The log hazard ratios {subject} were drawn toward their mean, with a "
-                f"{_half_normal(variable)} prior on their standard deviation."
+                f"{half_normal(variable)} prior on their standard deviation."
             )
     for variable, column in random_effects(spec):
         whose = "subject" if column == "id" else column
         verb = "was shared by" if len(variable.transitions) > 1 else "acted on"
         yield (
             f"A normal random effect of {whose} on the log hazard {verb} "
-            f"{_where(spec, variable.transitions)}, with a {_half_normal(variable)} prior on its "
+            f"{where(spec, variable.transitions)}, with a {half_normal(variable)} prior on its "
             "standard deviation."
         )
 
 
 def _linked(spec: Specification) -> list[str]:
     return [
-        f"The effect of {_term(spec, variable, element)} was common to {_where(spec, users)}."
+        f"The effect of {term_name(spec, variable, element)} was common to {where(spec, users)}."
         for variable in spec.variables
         if variable.role == "coefficient"
         for element in range(variable.size)
@@ -165,81 +150,11 @@ def _linked(spec: Specification) -> list[str]:
     ]
 
 
-def _term(spec: Specification, variable: Variable, element: int) -> str:
-    k, j = term_of(spec, *variable.uses[variable.uses[:, 0] == element][0, 1:])
-    return spec.hazards[k].terms[j]
-
-
-def _half_normal(variable: Variable) -> str:
-    return f"half-normal({variable.scale_sd:.3g})"
-
-
-def _baseline_priors(spec: Specification) -> Iterator[str]:
-    baselines = [v for v in spec.variables if v.role == "baseline"]
-    shapes = [
-        (f"a first-order random walk with a {_half_normal(v)} prior on its scale", k)
-        if v.scale
-        else ("independence", k)
-        for v in spec.variables
-        if v.role in ("baseline", "duration") and v.size > 1
-        for k in v.transitions
-    ]
-    if shapes:
-        yield f"Across pieces, the prior of the log hazard was {_each(spec, shapes)}."
-    levels = [(_level_prior(spec, v), k) for v in baselines for k in v.transitions]
-    yield f"The prior of the overall log hazard was {_each(spec, levels)}."
-    if any(v.scale for v in baselines) or any("crude" in phrase for phrase, _ in levels):
-        yield "These priors use the observed numbers of events."
-
-
-def _level_prior(spec: Specification, variable: Variable) -> str:
-    if not variable.is_proper:
-        return "flat"
-    mean, sd = float(variable.mean[0]), float(variable.sd[0])
-    rows = spec.rows(variable.transitions[0])
-    with np.errstate(divide="ignore"):
-        crude = np.log((rows.event.sum() + 0.5) / np.sum(rows.exit - rows.entry))
-    centre = "centred on the log of the crude rate" if np.isclose(mean, crude) else None
-    return f"normal ({centre or f'mean {mean:.3g}'}, standard deviation {sd:.3g})"
-
-
-def _effect_priors(spec: Specification) -> Iterator[str]:
-    users: dict[str, dict[str, list[int]]] = {}
-    for variable in (v for v in spec.variables if v.role == "coefficient"):
-        linked = variable.form in ("walk", "exchangeable")
-        for element, k in np.unique(variable.uses[:, :2], axis=0):
-            prior = _effect_prior(variable, 0 if linked else element)
-            term = _term(spec, variable, element) + " (its mean)" * linked
-            users.setdefault(prior, {}).setdefault(term, []).append(k)
-    if len(users) == 1:
-        means = ", or their means where they varied," * ("(its mean)" in str(users))
-        yield f"Log hazard ratios{means} had {next(iter(users))}."
-        return
-    for prior, terms in users.items():
-        named = (f"{term} on {_where(spec, ks)}" for term, ks in terms.items())
-        yield f"We gave {prior} to the log hazard ratios of {'; '.join(named)}."
-
-
-def _effect_prior(variable: Variable, element: int) -> str:
-    mean, sd, unit = (float(x[element]) for x in (variable.mean, variable.sd, variable.unit))
-    scaled = "per standard deviation of a continuous term, or per level of a factor"
-    if variable.form == "horseshoe":
-        return (
-            f"a regularised horseshoe prior (global scale {_half_normal(variable)}, slab "
-            f"{sd / unit:.3g}, {scaled})"
-        )
-    if math.isinf(sd):
-        return "flat priors"
-    if mean == 0 and math.isclose(sd / unit, float(f"{sd / unit:.2g}")):
-        return f"normal priors (mean 0, standard deviation {sd / unit:.2g} {scaled})"
-    return f"normal priors (mean {mean:.3g}, standard deviation {sd:.3g} per unit)"
-
-
 def _computation(findings: Findings) -> Iterator[str]:
     posterior, (chains, draws) = findings.posterior, findings.posterior.shape
     settings: dict[str, Any] = posterior.settings
     if posterior.is_prior:
-        yield f"We took {counted(chains * draws, 'draw')} from the prior, and did not fit the model."
+        yield f"We took {counted(chains * draws, 'draw')} from the prior, without fitting."
         return
     run = f"{counted(chains, 'chain')} of {counted(draws, 'draw')}"
     run += f" after {settings['tune']:,} of warm-up" if "tune" in settings else ""
@@ -252,7 +167,7 @@ def _computation(findings: Findings) -> Iterator[str]:
     elif settings.get("method") == "nuts":
         yield f"We sampled the posterior with the No-U-Turn sampler ({run})."
     else:
-        yield f"The posterior was sampled separately in PyMC ({run}); any extension is not described."
+        yield f"The posterior was sampled separately in PyMC ({run}), perhaps with extensions."
     table = diagnostics.parameter_table(posterior)
     if not table.isna().any(axis=None):
         statistics = posterior.idata.get("sample_stats", {})
@@ -284,7 +199,8 @@ def _reporting(findings: Findings) -> Iterator[str]:
         name: r for name, r in findings.checks.items() if name in _CHECKS and r.passed is not None
     }
     if done:
-        yield f"We assessed the model by {joined(_CHECKS[name] for name in done)}."
-        failed = [_CHECKS[name] for name, result in done.items() if not result.passed]
-        yield f"Problems were found by {f'the following: {joined(failed)}' if failed else 'none'}."
+        names = _CHECKS | ({} if spec.is_markov else {"markov": "tests of the time scales"})
+        yield f"We assessed the model by {joined(names[name] for name in done)}."
+        failed = joined(names[name] for name, result in done.items() if not result.passed)
+        yield f"Of these, {failed} showed a problem." if failed else "None showed a problem."
     yield f"The analysis used bayesms {versions.get('bayesms', '')}".strip() + "."

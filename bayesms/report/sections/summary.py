@@ -23,6 +23,8 @@ def blocks(findings: Findings, caveats: Sequence[str]) -> Iterator[Block]:
     sentences = [*(_asked(findings, asked) for asked in findings.asked)]
     if findings.predicts:
         sentences += [_probabilities(findings), *_stays(findings)]
+        if findings.spec.resolution is not None:
+            sentences[-1] += " A stay is about half a recording step shorter than as recorded."
     else:
         sentences.append(no_prediction(findings))
     yield Items([*sentences, *_ratios(findings)])
@@ -56,12 +58,10 @@ def _probabilities(findings: Findings) -> str:
     data, timeline, table = findings.data, findings.timeline, findings.state_probabilities
     states = reachable(data)[findings.initial_states].any(axis=0).nonzero()[0]
     cells = _named(findings, [cell(table.isel(state=s, time=-1), "percent") for s in states])
-    parts = (f"{text} for “{data.states[s]}”" for s, text in zip(states, cells, strict=True))
+    parts = [f"{text} for “{data.states[s]}”" for s, text in zip(states, cells, strict=True)]
     since = f", counting from {moment(data, timeline.start)}," if timeline.start else ""
-    return (
-        f"At {moment(data, timeline.times[-1])}{since} the probability of being in each state "
-        f"was {joined(parts)}."
-    )
+    lead = f"At {moment(data, timeline.times[-1])}{since} the probability of each state was"
+    return _listed(lead, parts)
 
 
 def _stays(findings: Findings) -> Iterator[str]:
@@ -88,12 +88,16 @@ def _ratios(findings: Findings) -> Iterator[str]:
     for term, rows in table.groupby("term", sort=False):
         records = rows.to_dict("records")
         cells = _named(findings, [cell(row, "ratio") for row in records])
-        parts = (
+        lines = (
             f"{text} for {arrow(findings.data, row['k'])} {row['period']}".strip()
             for row, text in zip(records, cells, strict=True)
         )
         per_unit = ", per unit," * any(term in h.design.numeric for h in findings.spec.hazards)
-        yield f"The hazard ratio of “{term}”{per_unit} was {joined(parts)}."
+        yield _listed(f"The hazard ratio of “{term}”{per_unit} was", list(lines))
+
+
+def _listed(lead: str, lines: Sequence[str]) -> str:
+    return lead + (" " if len(lines) == 1 else "\n") + ",\n".join(lines) + "."
 
 
 def _asked(findings: Findings, asked: Asked) -> str:
@@ -106,7 +110,5 @@ def _asked(findings: Findings, asked: Asked) -> str:
     numbers = [band(values.isel(at), findings.prob, errors=True) for at in cells]
     texts = _named(findings, [cell(own, scale_of(asked)) for own in numbers])
     titles = (cell_title(own, findings.data) for own in numbers)
-    parts = (
-        f"{title}: {text}" if title else text for title, text in zip(titles, texts, strict=True)
-    )
-    return f"{asked.title} — {'; '.join(parts)}."
+    lines = [f"{text} {title}".strip() for title, text in zip(titles, texts, strict=True)]
+    return _listed(f"{asked.title}:", lines)
