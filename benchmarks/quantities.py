@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from scipy.linalg import expm
 
 import bayesms as ms
 from bayesms.numerics.compiled import available_cores
+from bayesms.numerics.product_integral import plan_steps, propagate
 
 HAZARDS = {"0->1": {0: 0.02, 5: 0.05}, "0->2": {0: 0.1, 10: 0.06}, "1->2": 0.07}
 TIMES = np.linspace(1, 50, 50)
@@ -39,11 +41,25 @@ def timed(work):
 
 
 def by_expm(hazards, grid):
-    """P(0, t) at the end of each step, from hazards (transition, step)."""
+    """The transition matrix of each step, from hazards (transition, step)."""
     q = np.zeros((len(grid) - 1, 3, 3))
     q[:, [0, 0, 1], [1, 2, 2]] = hazards.T
     q[:, [0, 1], [0, 1]] = -q.sum(axis=2)[:, :2]
     return expm(q * np.diff(grid)[:, None, None])
+
+
+def one_step():
+    """The kernel alone, with one output after 50 steps."""
+    rng, edges = np.random.default_rng(1), np.array([[0, 1], [0, 2], [1, 2]])
+    rate, risk = rng.lognormal(-2.5, 0.3, (200, 50, 3)), rng.lognormal(0, 0.3, (200, 3, 1000))
+    steps = plan_steps(np.arange(50.0), 0.0, np.array([50.0]))[1]
+    mass = np.broadcast_to([[[1.0], [0.0], [0.0]]], (1, 3, 1000))
+    work = partial(propagate, edges, rate, risk, np.tile(np.arange(3), (50, 1)), mass, steps)
+    work()
+    own = timed(work)[2] / (200 * 50 * 1000)
+    hazards = (rate[0].T[:, :, None] * risk[0, :, None]).reshape(3, -1)
+    baseline = timed(lambda: by_expm(hazards, np.arange(50_001.0)))[2] / 50_000
+    print(f"One step of one profile: {own * 1e9:.0f} ns, {baseline / own:.0f} times less than expm")
 
 
 def standardisation(model, fit):
@@ -58,13 +74,14 @@ def standardisation(model, fit):
     flows, _, cpu = timed(lambda: [by_expm(own, grid) for own in pairs])
     check = fit.transition_probabilities(TIMES[-1], covariates=some, draws=4)[0, 0, 0, :, :, 0]
     np.testing.assert_allclose(check, np.linalg.multi_dot(list(flows[0])), atol=1e-12)
+    everyone = {"population": people, "draws": 1000}
     baseline = cpu / len(pairs) * len(people) * 1000
     print(f"1,000 subjects, 1,000 draws, 50 times, {len(grid) - 1} steps")
     print(f"  scipy.linalg.expm, from {len(pairs)} sampled pairs: {baseline:.0f} s of CPU")
     for name, work in {
-        "state_probabilities": lambda: fit.state_probabilities(TIMES),
-        "transition_probabilities": lambda: fit.transition_probabilities(TIMES, population=people),
-        "time_in_state": lambda: fit.time_in_state(TIMES, population=people),
+        "state_probabilities": lambda: fit.state_probabilities(TIMES, draws=1000),
+        "transition_probabilities": lambda: fit.transition_probabilities(TIMES, **everyone),
+        "time_in_state": lambda: fit.time_in_state(TIMES, **everyone),
     }.items():
         _, wall, cpu = timed(work)
         print(f"  {name}: {cpu:.2f} s of CPU ({wall:.2f} s wall), {baseline / cpu:.0f} times less")
@@ -101,6 +118,7 @@ def plain_paths(n, rng):
 
 
 def simulation(fit):
+    ms.simulate(HAZARDS, 10)  # loads the kernel
     baseline = timed(lambda: plain_paths(100_000, np.random.default_rng(1)))[2] * 10
     print(f"A million illness-death paths (a Python loop, constant hazards: {baseline:.1f} s)")
     weibull = HAZARDS | {"1->2": lambda t: 0.01 * t}
@@ -119,8 +137,9 @@ def main():
     parser.add_argument("--large-draws", type=int, default=100)
     draws = parser.parse_args().large_draws
     print(f"{available_cores()} cores")
+    one_step()
     model = ms.Model(study(1000), "age + sex")
-    fit = model.fit(seed=1, draws=250, progress=False)
+    fit = model.fit(seed=1, progress=False)
     standardisation(model, fit)
     simulation(fit)
     spawn = multiprocessing.get_context("spawn")

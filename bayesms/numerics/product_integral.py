@@ -7,17 +7,26 @@ expected jumps for the series is scaled and squared instead.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
+import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.compiled import kernel, vector_kernel
+from bayesms.numerics.compiled import cached
 
 _BLOCK = 128
+_LINE = 8  # numbers in a cache line
 _MOST_JUMPS = 60.0
 _MOST_TERMS = 160
 _TOLERANCE = 1e-15
+
+# Parts of the one kernel. They allocate nothing, so they need neither a Python wrapper nor
+# reference counts, which slow both compiling and running.
+_part = register_jitable(error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)
+_whole = partial(cached, numba.njit, nogil=True, _nrt=False)
 
 
 class Steps(NamedTuple):
@@ -26,6 +35,44 @@ class Steps(NamedTuple):
     length: Floats
     first_output: Ints  # outputs first_output[s] to first_output[s + 1] lie in step s
     output_offset: Floats  # from the beginning of its step
+
+
+class _Work(NamedTuple):
+    """Room for one block of profiles."""
+
+    hazard: Floats  # (transition + 1, profile): the last row sums a state's hazards
+    bits: Ints  # that row, read as integers
+    jump: Floats  # (state + transition, profile): the diagonal of U, then the rest
+    powers: Floats  # (term, state + transition, profile)
+    pooled_powers: Floats
+    reached: Floats  # (feature, profile) at the beginning of the step
+    output: Floats
+    weights: Floats  # (2, term), for the series and its integral
+    matrices: Floats  # for scaling and squaring
+    own: Floats  # one profile's hazards
+
+    @classmethod
+    def of(cls, states: int, transitions: int) -> "_Work":
+        hazard, rows = _aligned(transitions + 1, _BLOCK + _LINE), states + transitions
+        return cls(
+            hazard,
+            hazard[-1].view(np.int64),
+            _aligned(rows, _BLOCK),
+            _aligned(_MOST_TERMS, rows, _BLOCK),
+            np.empty((_MOST_TERMS, rows, 1)),
+            _aligned(states + rows, _BLOCK),
+            _aligned(states + rows, _BLOCK),
+            np.empty((2, _MOST_TERMS)),
+            np.empty((5, states, states)),
+            np.empty(transitions),
+        )
+
+
+def _aligned(*shape: int) -> Floats:
+    """Zeros that begin on a cache line, so that no vector straddles two."""
+    room = np.zeros(math.prod(shape) + _LINE)
+    first = -(room.ctypes.data // room.itemsize) % _LINE
+    return room[first : first + math.prod(shape)].reshape(shape)
 
 
 def plan_steps(cuts: Floats, start: float, times: Floats) -> tuple[Floats, Steps]:
@@ -73,20 +120,20 @@ def propagate(
     width = 1 if pooled else risk.shape[2]
     result = np.zeros((len(rate), len(steps.output_offset), features, width))
     # Copies in one layout, so that Numba compiles a single version.
-    reals = [np.require(a, np.float64, "CW") for a in (rate, risk, mass)]
-    wholes = [np.require(a, np.int64, "CW") for a in (edges, column)]
-    _propagate(*wholes, *reals, *steps, float(discount), result)
+    reals = [np.require(a, np.float64, ["C", "W"]) for a in (rate, risk, mass)]
+    wholes = [np.require(a, np.int64, ["C", "W"]) for a in (edges, column)]
+    _propagate(*wholes, *reals, *steps, float(discount), _Work.of(states, len(edges)), result)
     return result
 
 
-@kernel
+@_part
 def _poisson(mean: float, terms: int, weights: Floats) -> None:
     weights[0] = math.exp(-mean)
     for n in range(1, terms):
         weights[n] = weights[n - 1] * (mean / n)
 
 
-@kernel
+@_part
 def _terms_needed(mean: float) -> int:
     n, weight = 1, math.exp(-mean) * mean
     while n <= mean or weight > _TOLERANCE:
@@ -95,7 +142,7 @@ def _terms_needed(mean: float) -> int:
     return n + 1
 
 
-@kernel
+@_part
 def _integral_weights(
     speed: float, discount: float, span: float, terms: int, weights: Floats
 ) -> None:
@@ -112,7 +159,7 @@ def _integral_weights(
         share *= speed / both
 
 
-@kernel
+@_part
 def _multiply(left: Floats, right: Floats, product: Floats) -> None:
     for i in range(len(left)):
         for j in range(len(left)):
@@ -122,7 +169,7 @@ def _multiply(left: Floats, right: Floats, product: Floats) -> None:
             product[i, j] = total
 
 
-@kernel
+@_part
 def _scale_and_square(
     edges: Ints, hazard: Floats, discount: float, span: float, work: Floats, weights: Floats
 ) -> None:
@@ -163,28 +210,37 @@ def _scale_and_square(
         span *= 2
 
 
-@vector_kernel
-def _series(
-    edges: Ints, hazard: Floats, speed: float, count: int, terms: int, powers: Floats
-) -> None:
-    """powers[n] = powers[0] U^n, and below the states what each transition moves of it."""
-    states = powers.shape[1] - len(edges)
-    scale = 1 / speed
-    for n in range(terms):
+@_part
+def _series(edges: Ints, room: _Work, speed: float, count: int, terms: int, moves: bool) -> None:
+    """powers[n] = powers[0] U^n; with `moves`, below the states what each transition takes."""
+    hazard, jump, powers = room.hazard, room.jump, room.powers
+    states, scale = len(jump) - len(edges), 1 / speed
+    for state in range(states):
+        for p in range(count):
+            jump[state, p] = 1.0
+    for k in range(len(edges)):
+        stays, leaves, rate = jump[edges[k, 0]], jump[states + k], hazard[k]
+        for p in range(count):
+            leaves[p] = rate[p] * scale
+            stays[p] -= rate[p] * scale
+    for n in range(terms - 1):
         for state in range(states):
+            held, stays, target = powers[n, state], jump[state], powers[n + 1, state]
             for p in range(count):
-                powers[n + 1, state, p] = powers[n, state, p]
+                target[p] = held[p] * stays[p]
+        for k in range(len(edges)):
+            held, leaves = powers[n, edges[k, 0]], jump[states + k]
+            target = powers[n + 1, edges[k, 1]]
+            for p in range(count):
+                target[p] += held[p] * leaves[p]
+    for n in range(terms if moves else 0):
         for k in range(len(edges)):
             held, moved, rate = powers[n, edges[k, 0]], powers[n, states + k], hazard[k]
-            source, target = powers[n + 1, edges[k, 0]], powers[n + 1, edges[k, 1]]
             for p in range(count):
-                moving = held[p] * rate[p]
-                moved[p] = moving
-                source[p] -= moving * scale
-                target[p] += moving * scale
+                moved[p] = held[p] * rate[p]
 
 
-@vector_kernel
+@_part
 def _combine(
     powers: Floats, weights: Floats, terms: int, rows: int, count: int, into: Floats, row: int
 ) -> None:
@@ -203,7 +259,7 @@ def _combine(
                 total[p] += weight * term[p]
 
 
-@vector_kernel
+@_part
 def _pool(block: Floats, rows: int, count: int, into: Floats) -> None:
     for i in range(rows):
         total = 0.0
@@ -212,39 +268,31 @@ def _pool(block: Floats, rows: int, count: int, into: Floats) -> None:
         into[i, 0] = total
 
 
-@vector_kernel
+@_part
 def _copy(block: Floats, rows: int, count: int, into: Floats) -> None:
     for i in range(rows):
         for p in range(count):
             into[i, p] = block[i, p]
 
 
-@vector_kernel
+@_part
 def _clear(block: Floats, rows: int, count: int) -> None:
     for i in range(rows):
         for p in range(count):
             block[i, p] = 0.0
 
 
-@kernel
+@_part
 def _stiff_step(
-    edges: Ints,
-    hazard: Floats,
-    held: Floats,
-    count: int,
-    discount: float,
-    span: float,
-    worth: float,
-    into: Floats,
-    weights: Floats,
+    edges: Ints, room: _Work, count: int, discount: float, span: float, worth: float, into: Floats
 ) -> None:
     """Add what `span` makes of each profile's distribution to `into`, one profile at a time."""
+    hazard, held, work, own = room.hazard, room.powers[0], room.matrices, room.own
     states = len(held) - len(edges)
-    work, own = np.empty((5, states, states)), np.empty(len(edges))
     for p in range(count):
         for k in range(len(edges)):
             own[k] = hazard[k, p]
-        _scale_and_square(edges, own, discount, span, work, weights)
+        _scale_and_square(edges, own, discount, span, work, room.weights)
         for i in range(states):
             for j in range(states):
                 into[j, p] += held[i, p] * work[0, i, j]
@@ -253,11 +301,12 @@ def _stiff_step(
                 into[2 * states + k, p] += worth * held[i, p] * work[1, i, edges[k, 0]] * own[k]
 
 
-@vector_kernel
+@_part
 def _step_hazards(
-    edges: Ints, rate: Floats, risk: Floats, column: Ints, low: int, count: int, hazard: Floats
+    edges: Ints, rate: Floats, risk: Floats, column: Ints, low: int, count: int, room: _Work
 ) -> float:
     """Fill in each profile's hazards, and return the highest rate of leaving any state."""
+    hazard, bits = room.hazard, room.bits
     speed, total = 1e-100, hazard[len(edges)]
     for k in range(len(edges)):
         own, relative, baseline = hazard[k], risk[column[k], low : low + count], rate[k]
@@ -267,7 +316,7 @@ def _step_hazards(
             total[p] = keep * total[p] + own[p]
         if k + 1 == len(edges) or edges[k + 1, 0] != edges[k, 0]:
             # Positive floats order as their bits do, and a maximum of integers vectorises.
-            bits, highest = total.view(np.int64), 0
+            highest = 0
             for p in range(count):
                 highest = max(highest, bits[p])
             bits[_BLOCK] = highest
@@ -275,7 +324,7 @@ def _step_hazards(
     return speed
 
 
-@kernel
+@_whole
 def _propagate(
     edges: Ints,
     column: Ints,
@@ -286,15 +335,14 @@ def _propagate(
     first_output: Ints,
     output_offset: Floats,
     discount: float,
+    room: _Work,
     result: Floats,
 ) -> None:
     states, profiles, features = mass.shape[1], risk.shape[2], result.shape[2]
     rows, everything = states + len(edges), 2 * states + len(edges)
     integrals, pooled = features > states, result.shape[3] < profiles
-    hazard = np.zeros((len(edges) + 1, _BLOCK + 1))
-    powers, pooled_powers = np.empty((_MOST_TERMS, rows, _BLOCK)), np.empty((_MOST_TERMS, rows, 1))
-    reached, output = np.zeros((everything, _BLOCK)), np.zeros((everything, _BLOCK))
-    weights = np.empty((2, _MOST_TERMS))
+    powers, pooled_powers, weights = room.powers, room.pooled_powers, room.weights
+    reached, output = room.reached, room.output
 
     for draw in range(len(rate)):
         for low in range(0, profiles, _BLOCK):
@@ -307,14 +355,14 @@ def _propagate(
             worth = 1.0
             for step in range(len(length)):
                 speed = _step_hazards(
-                    edges, rate[draw, step], risk[draw], column[step], low, count, hazard
+                    edges, rate[draw, step], risk[draw], column[step], low, count, room
                 )
                 _copy(reached, states, count, powers[0])
                 _clear(reached, states, count)
                 jumps = (speed + discount) * length[step]
                 stiff = not jumps <= _MOST_JUMPS
                 terms = 0 if stiff else _terms_needed(jumps)
-                _series(edges, hazard, speed, count, terms, powers)
+                _series(edges, room, speed, count, terms, integrals)
                 if pooled and first_output[step] < first_output[step + 1]:
                     for n in range(terms):
                         _pool(powers[n], min(rows, features), count, pooled_powers[n])
@@ -332,9 +380,7 @@ def _propagate(
                     elif not is_end:
                         _copy(reached, features, count, output)
                     if stiff:
-                        _stiff_step(
-                            edges, hazard, powers[0], count, discount, span, worth, into, weights
-                        )
+                        _stiff_step(edges, room, count, discount, span, worth, into)
                         if pooled and not is_end:
                             _pool(output, features, count, output)
                     else:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from bayesms.data.graph import reachable
 from bayesms.inference.progress import progress_bar
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import on_all_cores
@@ -110,7 +111,8 @@ class Integral:
         result = np.zeros((len(self.rates), *self._shape))
         weights = None if self.weights is None else self.weights[:]
         nodes, node_weights = self.profiles.quadrature()
-        carry, block = _carrier(self.rates, self.profiles, self.start, self.times), self._block
+        carry = _carrier(self.rates, self.profiles, self.start, self.times, self.state)
+        block = self._block
         options = {"integrals": self.integrals, "discount": self.discount}
         for members in (slice(low, low + block) for low in range(0, len(self.profiles), block)):
             own = self.profiles.take(members).at_nodes(nodes)
@@ -146,15 +148,26 @@ def _run_in_turn(job: Integral) -> Floats:
 
 
 def _carrier(
-    rates: Rates, profiles: Profiles, start: float, times: Floats
+    rates: Rates, profiles: Profiles, start: float, times: Floats, state: int | None = None
 ) -> Callable[..., Floats]:
-    """A function that carries some of the profiles, with a mass in each state, to `times`."""
+    """A function that carries some of the profiles, with a mass in each state, to `times`.
+
+    If all the mass is in `state`, transitions that cannot happen from there cost nothing.
+    """
+    states, edges = len(rates.spec.data.states), rates.edges
+    used = np.ones(len(edges), dtype=bool)
+    if state is not None:
+        used = rates.factors > 0
+        used &= reachable(map(tuple, edges[used]), states)[state, edges[:, 0]]
     clock = rates.forward(profiles.breaks)
     left, steps = plan_steps(clock.cuts, start, times)
     piece = piece_after(clock.cuts, left)
-    rate, column = clock.rate[:, piece], clock.column[piece]
+    rate, column = clock.rate[..., used][:, piece], clock.column[piece][:, used]
 
     def carry(some: Profiles, mass: Floats, **options: Any) -> Floats:
-        return propagate(rates.edges, rate, rates.risk(some), column, mass, steps, **options)
+        result = propagate(edges[used], rate, rates.risk(some), column, mass, steps, **options)
+        if used.all() or not options.get("integrals"):
+            return result
+        return np.insert(result, 2 * states + np.cumsum(used)[~used], 0.0, axis=2)
 
     return carry
