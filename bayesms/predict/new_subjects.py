@@ -26,7 +26,7 @@ def read_subjects(
     texts = [name for name, own in levels.items() if all(isinstance(level, str) for level in own)]
     # New subjects are not those of the study, even where their ids are the same.
     wanted = [name for name in spec.columns if name != "id"]
-    request = Request([id or "id", *wanted], [id or "id"], texts, options)
+    request = Request([id or "id", *wanted], [id or "id", *texts], options=options)
     table = open_table(source, request)
     needed = {name for hazard in spec.hazards for name in hazard.design.variables}
     columns = {n: _column(table, n) for n in wanted if n in needed or table.find(n) is not None}

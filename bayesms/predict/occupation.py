@@ -35,7 +35,7 @@ def state_probabilities(asked: Question, times: Floats, states: States | None) -
     asked.check_times(times)
     names, sets = state_sets(asked.data.states, states)
     values, shares = asked.empty(len(names), len(times)), asked.target.shares(asked.start)
-    for state in np.flatnonzero(shares.any(axis=0)):
+    for state in np.flatnonzero(shares.any(axis=0)).tolist():
         part = asked.combine(asked.follow(state, times), sets)
         values += shares[:, state, None, None, None] * part
     return asked.label(values, "probability", state=names, time=times)

@@ -79,7 +79,8 @@ class Profiles:
     def distinct(self) -> tuple["Profiles", Ints]:
         """The distinct profiles, and which of them each of these equals."""
         parts = (*self.matrices, self.offsets, self.groups, self.latent)
-        example, code = distinct_rows(np.vstack([p.reshape(-1, len(self)) for p in parts]).T)
+        stacked = np.vstack([np.reshape(part, (-1, len(self))) for part in parts])
+        example, code = distinct_rows(np.asarray(stacked, dtype=float).T)
         return self.take(example), code
 
     def with_drawn_effects(self, rng: np.random.Generator) -> "Profiles":

@@ -16,7 +16,7 @@ from bayesms.predict.arguments import is_number, transition_number
 
 _TOLERANCE = 1e-6  # in a cumulative hazard, or relative to it once it is above 1
 _FIRST_PIECES = 256
-_MOST_PIECES = 200_000
+_MOST_PIECES = 50_000
 _MOST_HALVINGS = 200
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 

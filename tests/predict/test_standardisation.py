@@ -1,0 +1,103 @@
+"""Averages over a population, with covariates set by `by=`."""
+
+import pickle
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesms as ms
+from tests.predict.known import ILLNESS_DEATH, close, first, known_fit
+
+
+def test_by_averages_each_subjects_own_prediction(ventilation_fit):
+    stays = ventilation_fit.data.stays
+    people = stays[(stays["entry"] == 0) & (stays["from"] == "1")]
+    result = ventilation_fit.transition_probabilities(9, by={"sex": ["F", "M"]}, draws=4)
+    assert result.dims == ("chain", "draw", "sex", "from_state", "to_state", "time")
+    assert '380 subjects in "1" at time 0' in result.attrs["average_over"]
+    each = ventilation_fit.transition_probabilities(9, covariates=people.assign(sex="M"), draws=4)
+    close(result.sel(sex="M", from_state="1"), each.sel(from_state="1").mean("profile"), 1e-12)
+
+
+def test_by_combines_with_profiles_in_the_right_order(ventilation_fit):
+    table = pd.DataFrame({"age": [30, 80, 30]}, index=["x", "y", "z"])
+    crossed = ventilation_fit.hazards([9, 2], covariates=table, by={"sex": ["M", "F"]}, draws=4)
+    both = ventilation_fit.hazards([9, 2], by={"age": [30, 50, 80], "sex": ["M", "F"]}, draws=4)
+    one = ventilation_fit.hazards([9, 2], covariates={"age": 80, "sex": "M"}, draws=4)
+    close(crossed.sel(sex="M", profile="y"), one, 1e-12)
+    close(both.sel(sex="M", age=80), one, 1e-12)
+
+
+def test_weights_and_selections_also_set_the_initial_shares(ventilation_fit):
+    people = ventilation_fit.data.stays.drop_duplicates("id")
+    women = (people["sex"] == "F").to_numpy()
+    asked = {"times": [0, 9], "by": {"sex": ["M"]}, "draws": 4}
+    selected = ventilation_fit.state_probabilities(population={"sex": "F"}, **asked)
+    close(selected, ventilation_fit.state_probabilities(weights=3.0 * women, **asked), 1e-12)
+    by_age = ventilation_fit.state_probabilities(weights="age", **asked)
+    close(first(by_age)[0, 1, 0], np.average(people["from"] == "1", weights=people["age"]))
+
+
+def test_the_bootstrap_has_the_spread_of_dirichlet_weights():
+    fit = known_fit(ILLNESS_DEATH, {"0->1": 1.0}, draws=2000)
+    x = fit.data.stays.drop_duplicates("id")["x"].to_numpy()
+    each = np.exp(-(0.3 * np.exp(x) + 0.2))
+    drawn = fit.state_probabilities(1, states="0", bootstrap=True)
+    assert float(drawn.mean()) == pytest.approx(each.mean(), abs=1e-3)
+    assert float(drawn.std()) == pytest.approx(each.std() / np.sqrt(len(x) + 1), rel=0.05)
+    # Separate calls are paired, also with fewer draws, unless the seed differs.
+    close(fit.state_probabilities(1, states="0", bootstrap=True, draws=10) - drawn, 0, 1e-14)
+    assert (fit.state_probabilities(1, states="0", bootstrap=True, seed=5) != drawn).all()
+    median = fit.first_passage_quantiles(states={"left": [1, 2]}, bootstrap=True, draws=4)
+    at = median.values[0, :, 0].ravel()
+    close(fit.state_probabilities(at, bootstrap=True, draws=4).values[0, :, 0].diagonal(), 0.5)
+
+
+def test_the_bootstrap_makes_the_initial_shares_uncertain(ventilation_fit):
+    asked = {"times": 0, "states": "1", "draws": 600}
+    assert float(ventilation_fit.state_probabilities(**asked).std()) < 1e-12
+    spread = float(ventilation_fit.state_probabilities(bootstrap=True, **asked).std())
+    assert spread == pytest.approx(np.sqrt(380 * 367 / 747**2 / 748), rel=0.1)
+
+
+class Pickling:
+    """Runs each task on a copy that went through pickle, as another process would."""
+
+    def __init__(self):
+        self.sizes = []
+
+    def submit(self, task, *arguments):
+        sent, future = pickle.dumps((task, arguments)), Future()
+        self.sizes.append(len(sent))
+        task, arguments = pickle.loads(sent)
+        future.set_result(task(*arguments))
+        return future
+
+
+def test_an_executor_changes_nothing(ventilation_fit):
+    asked = {"by": {"sex": ["F", "M"]}, "bootstrap": True, "draws": 160}
+    alone, elsewhere = ventilation_fit.time_in_state(4, **asked), Pickling()
+    xr.testing.assert_identical(
+        ventilation_fit.time_in_state(4, executor=elsewhere, **asked), alone
+    )
+    assert len(elsewhere.sizes) > 4
+    with ThreadPoolExecutor(3) as pool:
+        xr.testing.assert_identical(ventilation_fit.time_in_state(4, executor=pool, **asked), alone)
+
+
+def test_a_population_larger_than_a_block():
+    fit, x = known_fit(ILLNESS_DEATH, {"0->1": 1.0}), np.linspace(0, 2, 9001)
+    result = fit.state_probabilities(1, population=pd.DataFrame({"x": x}), weights=x)
+    close(first(result)[0], np.average(np.exp(-0.3 * np.exp(x) - 0.2), weights=x))
+
+
+def test_a_column_with_the_name_of_a_dimension():
+    people = pd.DataFrame({"state": ["NY", "CA"] * 50})
+    data = ms.simulate({"0->1": 0.3}, covariates=people, seed=1)
+    prior = ms.Model(data, "state").sample_prior(seed=1, draws=5)
+    result = prior.state_probabilities(1, by={"state": ["NY", "CA"]})
+    assert result.dims == ("chain", "draw", "by_state", "state", "time")
+    close(result.sel(by_state="CA"), prior.state_probabilities(1, covariates={"state": "CA"}))
