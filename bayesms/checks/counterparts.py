@@ -26,12 +26,12 @@ def compare_classical(
 ) -> dict[str, pd.DataFrame]:
     probabilities = _probabilities(posterior, times, start, prob)
     return {
-        "hazard_ratios": _hazard_ratios(posterior, prob),
+        "hazard_ratios": hazard_ratio_table(posterior, prob),
         "transition_probabilities": probabilities,
     }
 
 
-def _hazard_ratios(posterior: Posterior, prob: float) -> pd.DataFrame:
+def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     spec, rows = posterior.spec, {}
     cox, refusals = cox_estimates(spec, prob)
     for k, hazard in enumerate(spec.hazards):

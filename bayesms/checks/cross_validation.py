@@ -132,7 +132,7 @@ def _smoothed(
 
 
 def _subsampled(rates: Rates, chosen: Ints) -> tuple[Floats, Floats, Floats, str]:
-    """Everyone's density at the posterior mean, corrected by how LOO differs from it in a sample."""
+    """Each density at the posterior mean, corrected by how LOO differs from it in a sample."""
     spec, n, effects = rates.spec, rates.spec.data.n_subjects, subject_effects(rates.spec)
     means = {name: getattr(rates, name).mean(axis=0)[None] for name in ("slots", "group_sd")}
     centre = replace(rates.take(slice(1)), **means)

@@ -67,7 +67,7 @@ def _simulated(
     ends = np.full(n, start), began, np.full(n, times[-1] * (1 + 1e-12))
     starts = Starts(np.arange(n), np.full(n, state), *ends)
     total = np.zeros((len(times), len(spec.data.states), n))
-    for draw in np.arange(_PATHS) % len(rates):
+    for draw in (path % len(rates) for path in range(_PATHS)):
         paths = draw_paths(rates.path_hazards(draw, profiles.with_drawn_effects(rng)), starts, rng)
         for t, time in enumerate(times):
             moved = (paths.target >= 0) & (paths.exit <= time)

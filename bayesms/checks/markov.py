@@ -45,7 +45,8 @@ def markov(posterior: Posterior, draws: int, rng: np.random.Generator) -> CheckR
     notes = _untested(tested.spec, {row["where"] for row, _ in results})
     if not results and band is None:
         reason = "Everyone enters each state at the same time, so there is no past to depend on."
-        return CheckResult("markov", None, sentences(*notes) or reason)
+        message = sentences("No hazard can be tested.", *notes) if any(notes) else reason
+        return CheckResult("markov", None, message)
     tables, curves = [], [curve for _, curve in results]
     if results:
         table = pd.DataFrame([row for row, _ in results]).set_index(PANEL)
@@ -116,7 +117,7 @@ def _untested(spec: Specification, tested: set[str]) -> list[str]:
     unknown = int(np.isnan(stays.began).sum())
     return [
         f"Too few events to test {listing(skipped, quote=False)}." * bool(skipped),
-        f"The tests of hazards leave out {counted(unknown, 'stay')} for which it is unknown when "
+        f"The tests leave out {counted(unknown, 'stay')} for which it is unknown when "
         "the state was entered (began= supplies that)." * bool(unknown),
     ]
 
@@ -155,6 +156,6 @@ def _remedy(spec: Specification, names: list[str]) -> str:
         for name, value in (("clock", clocks), ("entry_time", timed))
         if value
     ]
-    if not options:
-        return "The model already has clock= and entry_time= there. Try more pieces, with cuts=."
+    if any(hazard.clock != "forward" for hazard in hazards):
+        options.append("more pieces with cuts=")
     return f"Try {' or '.join(options)}, and choose with bayesms.compare."

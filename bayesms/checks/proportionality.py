@@ -40,7 +40,11 @@ def proportional_hazards(posterior: Posterior, rng: np.random.Generator) -> Chec
     skipped = [
         h.name for k, h in enumerate(hazards) if (h.design.terms or h.reference) and k not in tested
     ]
-    note = f"Too few events to test {listing(skipped, quote=False)}." if skipped else ""
+    note = (
+        f"Too few events, or no variation, to test {listing(skipped, quote=False)}."
+        if skipped
+        else ""
+    )
     if not drifts:
         return CheckResult(_NAME, None, sentences(note, sampled))
     labels = [(hazards[d.transition].name, hazards[d.transition].terms[d.term]) for d in drifts]

@@ -110,7 +110,8 @@ def _outcomes(spec: Specification, stays: Stays, start: float, times: Floats) ->
         if times.max() > latest and not absorbed[own & (end == latest)].all():
             raise ArgumentError(
                 f'Follow-up of those in state "{spec.data.states[a]}" at the start ends at '
-                f"{latest:g}, so nothing shows their states at {times.max():g}. Ask for earlier times."
+                f"{latest:g}, so nothing shows their states at {times.max():g}. "
+                "Ask for earlier times."
             )
     return _Outcomes(rows, end, absorbed, state)
 
