@@ -22,12 +22,18 @@ class Folder:
         self.path, self.overwrite = path, overwrite
         self.written: dict[str, str] = {}
         try:
-            self._check()
+            occupied = path.is_dir() and any(path.iterdir())
+            _try_writing(path.absolute())
         except OSError as error:
             raise StorageError(
                 f'Results cannot be written to "{path}": {error.strerror}. '
                 "Choose another folder with --output."
             ) from None
+        if occupied and not overwrite:
+            raise StorageError(
+                f'The folder "{path}" is not empty. Choose another with --output, or pass '
+                "--overwrite to replace earlier results. Your own files in it are kept."
+            )
 
     def write(self, name: str, writer: Callable[[Path], object]) -> None:
         """Have `writer` make a file, and give it its name once it is whole."""
@@ -52,16 +58,6 @@ class Folder:
         self.written[name] = digest
         _keep_record(self.path, self.written)
 
-    def _check(self) -> None:
-        if self.path.is_dir() and not self.overwrite and any(self.path.iterdir()):
-            raise StorageError(
-                f'The folder "{self.path}" is not empty. Choose another with --output, or pass '
-                "--overwrite to replace earlier results. Your own files in it are kept."
-            )
-        full = self.path.absolute()
-        nearest = next(p for p in (full, *full.parents) if p.exists() or p.is_symlink())
-        tempfile.TemporaryFile(dir=nearest).close()
-
     def _remove_earlier_results(self) -> None:
         """All of them: a table that this run does not write would pass for one of its results."""
         record = _record(self.path)
@@ -85,6 +81,11 @@ def note_rewritten(file: Path) -> None:
     """Count a file among the results of the run whose folder it is in, if there is one."""
     if record := _record(file.parent):
         _keep_record(file.parent, record | {file.name: _digest(file)})
+
+
+def _try_writing(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.parents) if path.exists() or path.is_symlink())
+    tempfile.TemporaryFile(dir=nearest).close()
 
 
 def _record(folder: Path) -> dict[str, str]:

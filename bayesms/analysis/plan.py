@@ -135,4 +135,5 @@ def _rehearse(model: Model, requests: Sequence[Request], draws: int) -> None:
 def _narrowed(variable: Variable) -> Variable:
     """A wide prior has draws too wild to simulate from, and a flat one has none."""
     sd = np.minimum(variable.sd, _NARROW)
-    return replace(variable, sd=sd, scale_sd=min(variable.scale_sd, _NARROW))
+    form = "normal" if variable.form == "flat" else variable.form
+    return replace(variable, form=form, sd=sd, scale_sd=min(variable.scale_sd, _NARROW))
