@@ -8,7 +8,7 @@ its labels allow is computed again in a few draws, and exactly one must agree wi
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ import xarray as xr
 
 from bayesms import classical
 from bayesms.classical.intervals import normal_quantile
-from bayesms.data import EventHistory
 from bayesms.errors import BayesmsError, BayesmsWarning
 from bayesms.report.estimates import PARTS, Estimator
 
@@ -174,23 +173,12 @@ def _contrast(a: xr.Dataset, b: xr.Dataset, ratio: bool, prob: float) -> xr.Data
     return xr.Dataset(dict(zip(PARTS, [estimate, *limits], strict=True)))
 
 
-def _from(data: EventHistory, start: float) -> EventHistory:
-    """The follow-up after `start`."""
-    stays, kept = data.arrays, data.arrays.exit > start
-    columns = {field.name: getattr(stays, field.name)[kept] for field in fields(stays)}
-    columns["subject"] = np.unique(columns["subject"], return_inverse=True)[1]
-    columns["entry"] = np.maximum(columns["entry"], start)
-    return EventHistory._from_arrays(replace(stays, **columns), None, data.states, data.edges)
-
-
 def _extra_stay(estimator: Estimator, values: xr.DataArray) -> xr.Dataset:
-    weightings, horizon = np.atleast_1d(values["weighting"]).tolist(), _when(values)
-    data = _from(estimator.data, values.attrs.get("start", estimator.data.start))
-    results = [
-        classical.extra_length_of_stay(data, horizon=horizon, weights=weighting)
-        for weighting in weightings
-    ]
-    estimate = xr.DataArray([float(r["estimate"]) for r in results], {"weighting": weightings})
-    return xr.Dataset(
-        {"estimate": estimate, "lower": np.nan * estimate, "upper": np.nan * estimate}
-    )
+    estimate = classical.extra_length_of_stay(
+        estimator.data,
+        _when(values),
+        values.attrs.get("start"),
+        weighting=np.atleast_1d(values["weighting"]).tolist(),
+    )["estimate"]
+    nothing = np.nan * estimate
+    return xr.Dataset({"estimate": estimate, "lower": nothing, "upper": nothing})

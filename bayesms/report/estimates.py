@@ -99,7 +99,8 @@ class Estimator:
         # Simulated paths cost the same however many subjects they are spread over.
         if not (self.spec.is_markov and self.spec.columns) or self.data.n_subjects <= most:
             return None
-        return most if (~self.spec.observed.frame.duplicated()).sum() > most else None
+        repeats = self.spec.observed.frame.duplicated(list(self.spec.columns))
+        return most if (~repeats).sum() > most else None
 
     def prior(self, seed: int) -> "Estimator":
         """The same for the model's prior. A flat prior, which has no draws, is refused."""

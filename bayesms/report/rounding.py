@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 _ERROR_IN_UNITS = 2  # of the last digit, at most
-_SKEWED = 20  # limits with a larger ratio than this are rounded separately
+_SKEWED = 3  # limits with a larger ratio than this are rounded separately
 _FINEST_PERCENT = -2
 MISSING = "\N{EN DASH}"
 
@@ -18,6 +18,7 @@ def last_digits(values: Sequence[float], errors: Sequence[float]) -> list[int]:
     errors = [error if math.isfinite(error) else width / 20 for error in errors]
     if not 0 < _SKEWED * values[1] < values[2]:
         errors = [max(errors)] * 3
+    errors = [max(errors[:2]), errors[1], max(errors)]
     # However poor the sampling, rounding must not close the interval.
     coarsest = _significant(width / 2, 1)
     return [

@@ -54,7 +54,8 @@ def blocks(findings: Findings, sensitivity: pd.DataFrame | None) -> Iterator[Blo
         yield Text(f"{title}: {_VERDICTS[result.passed]}", "heading")
         yield Text(result.message)
         if (chart := check_chart(result, findings.spec)).panels:
-            yield limited_figure(_CAPTIONS.get(result.name, title), chart, _MOST_PANELS, "check")
+            most = 12 if result.name.endswith("predictive") else _MOST_PANELS
+            yield limited_figure(_CAPTIONS.get(result.name, title), chart, most, "check")
         if len(result.table):
             yield _numbers(result, findings.data)
     yield Text("Sensitivity to the model's choices", "heading")

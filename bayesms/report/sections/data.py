@@ -56,14 +56,14 @@ def _follow_up(data: EventHistory) -> str:
     stays, (censored, late) = data.arrays, censored_and_late(data)
     lengths = np.bincount(stays.subject, stays.exit - stays.entry)
     unit = f" {data.unit}" if data.unit else " units of time"
+    share = f"{censored:,} ({censored / data.n_subjects:.1%})"
+    ending = f"Follow-up ended in censoring for {share}" if censored else "Nobody was censored"
     low, median, high = (f"{x:,.4g}" for x in np.quantile(lengths, [0.25, 0.5, 0.75]))
     return (
         f"The data hold {counted(data.n_subjects, 'subject')}, observed from "
         f"{moment(data, data.start)} to {duration(data, data.end)}, with {_amount(lengths.sum())}"
         f"{unit} at risk in all. The median time under observation was {median}{unit} (quartiles "
-        f"{low} and {high}). Follow-up ended in censoring for {censored:,} "
-        f"({censored / data.n_subjects:.1%})"
-        + (f", and {late:,} entered after time 0." if late else ".")
+        f"{low} and {high}). {ending}" + (f", and {late:,} entered after time 0." if late else ".")
     )
 
 

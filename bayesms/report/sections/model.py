@@ -45,10 +45,9 @@ def _scales(findings: Findings, variables: list[Variable]) -> Table:
     for variable in variables:
         summary = band(findings.posterior.dataset[variable.scale], findings.prob, errors=True)
         where = joined(arrow(findings.data, k) for k in variable.transitions)
-        prior = f"HalfNormal({variable.scale_sd:.3g})"
-        rows.append([_scale_name(findings, variable), where, prior, cell(summary, "ratio")])
+        rows.append([_scale_name(findings, variable), where, cell(summary, "ratio")])
     caption = "Standard deviations and step sizes, on the scale of the log hazard."
-    return Table(caption, ["Scale", "Transition", "Prior", "Posterior"], rows, labels=2)
+    return Table(caption, ["Scale", "Transition", "Posterior"], rows, labels=2)
 
 
 def _scale_name(findings: Findings, variable: Variable) -> str:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from bayesms import classical
 from bayesms.checks.study import reachable
+from bayesms.data.arrays import is_first
 from bayesms.errors import listing
 from bayesms.report import ratios
 from bayesms.report.blocks import Block, Figure, Table, Text, limited_figure, limited_table
@@ -122,7 +123,8 @@ def _transition_probabilities(findings: Findings) -> Iterator[Block]:
 
 
 def _starting_caveats(findings: Findings) -> Iterator[str]:
-    data, start = findings.data, moment(findings.data, findings.timeline.start)
+    data, time = findings.data, findings.timeline.start
+    start = moment(data, time)
     empty = sorted({source for source, _ in data.edges} - set(findings.initial_states))
     if empty:
         names = joined((f"“{data.states[state]}”" for state in empty), "or")
@@ -131,6 +133,11 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
         yield (
             f"Nobody is in {names} at {start}, so results from there {consequence}. A report with "
             "a later start describes those who are there by then."
+        )
+    if findings.spec.columns and (data.arrays.entry[is_first(data.arrays.subject)] > time).any():
+        yield (
+            "The model's averages include those who joined the study later. At early times "
+            "Aalen-Johansen rests on those who came first, whose covariates may differ."
         )
     if not findings.spec.is_markov:
         yield (

@@ -1,0 +1,153 @@
+"""The numbers in the report are those of the API, and of the classical estimators."""
+
+import re
+
+import numpy as np
+import pytest
+
+import bayesms as ms
+from bayesms import classical
+from bayesms.data.record import fingerprint
+from bayesms.report import crude, estimates
+from tests.report.reading import assert_shows, limits_of, quick_fit, stays, study, summary_of
+
+TIMES, START, HORIZON, BY = [7, 21], 2, 18, {"arm": ["A", "B"]}
+
+
+@pytest.fixture(scope="module")
+def results(fit):
+    p = fit.state_probabilities(TIMES, START, by=BY).sel(state="dead")
+    return {
+        "Risk": p,
+        "Difference": p.sel(arm="B") - p.sel(arm="A"),
+        "Ratio": p.sel(arm="A") / p.sel(arm="B"),
+        "Survival": 1 - p,
+        "Extra": fit.extra_length_of_stay(),
+    }
+
+
+@pytest.fixture(scope="module")
+def refits(fit):
+    return fit.sensitivity(lambda f: f.hazard_ratios(), {"flat": {"cuts": 1}}, progress=False)
+
+
+@pytest.fixture(scope="module")
+def report(fit, checks, results, refits, read_report):
+    asked = {"results": results, "checks": checks, "sensitivity": refits}
+    return read_report(fit, times=TIMES, start=START, horizon=HORIZON, **asked)
+
+
+def test_sections_come_in_order(report):
+    assert list(report.sections)[1:] == ["summary", "data", "results", "model", "checks", "methods"]
+
+
+def test_state_probabilities(fit, report):
+    ours = fit.state_probabilities(TIMES, START)
+    theirs = classical.state_probabilities(fit.data, TIMES, start=START)
+    table = report.table("The probability of being in each state")
+    for state in fit.data.states:
+        for time in TIMES:
+            mine, other = table.row(state, str(time))
+            assert_shows(mine, summary_of(ours.sel(state=state, time=time)), 100)
+            assert_shows(other, limits_of(theirs.sel(state=state, time=time)), 100)
+    assert "At 21 days, counting from 2 days," in report.sections["summary"]
+    assert f"{table.row('dead', '21')[0]} for “dead”" in report.sections["summary"]
+
+
+def test_transition_probabilities_and_time_in_state(fit, report):
+    ours = fit.transition_probabilities(7, START), fit.time_in_state(HORIZON, START)
+    steps = classical.aalen_johansen(fit.data, 7, START).squeeze()
+    means = classical.time_in_state(fit.data, HORIZON, start=START)
+    for a, b in [("well", "well"), ("well", "ill"), ("well", "dead"), ("ill", "ill")]:
+        mine, other = report.table("The probability of being in a state").row(a, b, "7 days")
+        assert_shows(mine, summary_of(ours[0].sel(from_state=a, to_state=b)), 100)
+        assert_shows(other, limits_of(steps.sel(from_state=a, to_state=b)), 100)
+        mine, other = report.table("Mean time (days)").row(a, b)
+        assert_shows(mine, summary_of(ours[1].sel(from_state=a, state=b)))
+        assert_shows(other, limits_of(means.sel(from_state=a, state=b)))
+    sentence = re.search(r"in “ill” at 2 days spent on average (.*) in", report.sections["summary"])
+    assert_shows(sentence[1].replace("95%", ""), summary_of(ours[1].sel(from_state=a, state=b)))
+    assert "half a step (0.5 days) shorter" in report.sections["results"]
+
+
+def test_hazard_ratios(fit, report):
+    cox, ours = classical.cox(fit.data, "arm + age").table, fit.hazard_ratios()
+    for (name, term), row in cox.iterrows():
+        mine, other = report.table("Hazard ratios").row(term, name.replace("->", " → "))
+        assert_shows(mine, summary_of(ours.sel(transition=name, term=term)))
+        assert_shows(other, row[["hazard_ratio", "lower", "upper"]])
+    assert f"{mine} for ill → dead" in report.sections["summary"]
+
+
+def test_contrasts_stand_beside_the_crude_ones(fit, results, report):
+    a, b = (
+        classical.state_probabilities(fit.data.subset({"arm": arm}), 21, start=START)
+        .sel(state="dead")
+        .squeeze()
+        for arm in "AB"
+    )
+    z, (pa, pb) = 1.959964 * np.array([0, -1, 1]), (float(a.estimate), float(b.estimate))
+    expected = {
+        "Difference": pb - pa + z * float(a.variance + b.variance) ** 0.5,
+        "Ratio": pa / pb * np.exp(z * float(a.variance / pa**2 + b.variance / pb**2) ** 0.5),
+    }
+    for title, theirs in expected.items():
+        mine, other = report.table(title).row("21 days")
+        assert report.table(title).rows[0][-1] == "Aalen-Johansen, unadjusted"
+        assert_shows(mine, summary_of(results[title].sel(time=21)))
+        assert_shows(other, theirs)
+        assert mine in report.sections["summary"]
+    assert_shows(report.table("Risk").row("B", "21 days")[1], limits_of(b))
+    extra = classical.extra_length_of_stay(fit.data, weighting="exposed")["estimate"]
+    assert_shows(report.table("Extra").row("exposed")[1], [extra])
+
+
+def test_other_arithmetic_gets_no_counterpart_although_its_labels_fit(results, report):
+    (mine,) = report.table("Survival").row("B", "21 days")
+    assert_shows(mine, summary_of(results["Survival"].sel(arm="B", time=21)))
+
+
+def test_what_is_recognised(fit):
+    def recipe(values):
+        return crude.recognise(estimates.Estimator(fit), values)
+
+    assert recipe(fit.first_passage_probabilities(9, draws=8)) is None
+    assert recipe(fit.state_probabilities(9, population={"arm": "A"}, draws=8)) is None
+    assert recipe(fit.state_probabilities(9, scale={"well->ill": 0.5}, draws=8)) is None
+    assert recipe(fit.state_probabilities(9, by={"age": [45]}, draws=8)).by == {"age": [45]}
+    partial = fit.cumulative_incidence(9, remove="ill", draws=8)
+    theirs = crude.counterpart(estimates.Estimator(fit), partial, recipe(partial))
+    expected = classical.state_probabilities(fit.data, 9, without="ill").sel(state="dead")
+    assert theirs["estimate"].item() == pytest.approx(expected["estimate"].item())
+
+
+def test_data_priors_refits_and_record(fit, refits, report):
+    for name, row in fit.data.counts().iterrows():
+        events, exposure, _ = report.table("Events").row(name.replace("->", " → "))
+        assert (events, exposure) == (f"{row['events']:,.0f}", f"{row['person_time']:,.0f}")
+    first = fit.data.stays.drop_duplicates("id")
+    count = report.table("The model's covariates").row("arm = B")[0]
+    assert count.startswith(f"{(first['arm'] == 'B').sum()} (")
+    prior = report.table("Cuts and priors of ill → dead").row("arm[B]")[0]
+    assert prior in repr(ms.Model(fit.data, "arm + age", cuts=3))
+    estimate, _ = report.table("The same results").row("ill → dead · age", "flat")
+    assert_shows(estimate, refits.loc[("flat", "ill->dead", "age"), ["median", "lower", "upper"]])
+    assert report.table("The run").row("Seed") == ["1"]
+    assert report.table("The run").row("SHA-256 of the data") == [fingerprint(fit.data)]
+
+
+def test_every_check_is_reported(checks, report):
+    assert all(result.message in report.sections["checks"] for result in checks.values())
+
+
+def test_a_large_study_is_averaged_over_a_corrected_sample(monkeypatch, read_report):
+    table = stays(1200)
+    table["age"] += table["id"].str[6:].astype(int) / 1200
+    fit = quick_fit(ms.Model(study(table), "arm + age", cuts=1), draws=40)
+    monkeypatch.setattr(estimates, "MOST_PROFILES", 100)
+    estimator, exact = estimates.Estimator(fit), fit.state_probabilities(10)
+    error = estimator.draws("state_probabilities", 10, 0, 80) - exact
+    uncorrected = estimator._sample.state_probabilities(10) - exact
+    assert abs(error.mean(("chain", "draw"))).max() < abs(uncorrected).mean() / 3
+    assert 0 < error.std(("chain", "draw")).max() < 3 * estimator.sampling_error
+    assert "computed over 100 random subjects" in read_report(fit).sections["methods"]
