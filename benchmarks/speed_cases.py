@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import expm
 
 import bayesms as ms
 from tests import reference
@@ -132,6 +133,27 @@ def second_fit(seed):
         model = ms.Model(ms.datasets.load("sir.cont"), "age * sex", cuts=9, priors=chosen)
         figures = timed_fit(model, seed)[1]
     return figures | {"compilations": len(recorder.buffer)}
+
+
+def product_integral(seed):
+    """P(0, 30) for 1,313 subjects and 4,000 draws, against expm on a sample of the same steps."""
+    model = pneumonia()
+    fit = model.fit(seed=seed, progress=False)
+    people = model.data.stays.drop_duplicates("id")[["age", "sex"]]
+    grid = np.append(np.unique(model.pieces.query("left < 30")["left"]), 30)
+    rates = fit.hazards(grid[1:], covariates=people[:50], draws=40).transpose(..., "transition")
+    amounts = (rates.to_numpy() * np.diff(grid)[:, None]).reshape(-1, 3)
+    generators = np.zeros((len(amounts), 3, 3))
+    generators[:, [0, 0, 1], [1, 2, 2]] = amounts
+    generators[:, [0, 1], [0, 1]] = -generators.sum(axis=2)[:, :2]
+    with Stopwatch() as theirs:
+        expm(generators)
+    fit.state_probabilities([30], draws=4)
+    with Stopwatch() as watch:
+        fit.state_probabilities([30])
+    step = watch.seconds / (len(people.drop_duplicates()) * 4000 * (len(grid) - 1))
+    baseline = theirs.seconds / len(amounts)
+    return {"ns_per_step": 1e9 * step, "expm_ns": 1e9 * baseline, "ratio": baseline / step}
 
 
 def eight_states(seed, subjects=20_000):
@@ -252,6 +274,7 @@ CASES = {
     "plain_pymc": plain_pymc,
     "rstanarm": rstanarm,
     "second_fit": second_fit,
+    "product_integral": product_integral,
     "eight_states": eight_states,
     "million": million,
     "million_checked": million_checked,

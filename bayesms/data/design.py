@@ -234,7 +234,8 @@ def _require_columns(frame: pd.DataFrame, variables: Sequence[str]) -> None:
     if counts:
         raise ModelError(
             f"Covariates are missing: {', '.join(counts)}. Fill them in, leave them out of the "
-            "formula, or drop those subjects explicitly when reading the data."
+            "formula, or drop those subjects with data.drop_missing([...]), which is the key "
+            "drop_missing in an analysis file."
         )
 
 

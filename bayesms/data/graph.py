@@ -79,8 +79,10 @@ def natural_order(names: Sequence[str], edges: Collection[Edge], starters: Ints)
     )
 
 
-def may_be_censoring(name: str, anyone_censored: bool) -> bool:
+def may_be_censoring(name: str, names: Iterable[str], anyone_censored: bool) -> bool:
     """Whether an absorbing state's name is more likely a code for censoring."""
+    if name.lower() == "c" and "b" in map(str.lower, names):  # states that are lettered
+        return False
     sentinel = name.lower() in _SENTINELS and not anyone_censored
     return name == "0" or sentinel or sounds_like_censoring(name)
 

@@ -130,7 +130,7 @@ class _Checks:
         anyone_censored = bool((draft.target == CENSORED).any())
         occupied = np.bincount(draft.source, minlength=len(self.names)) > 0
         for state, name in enumerate(self.names):
-            if not occupied[state] and graph.may_be_censoring(name, anyone_censored):
+            if not occupied[state] and graph.may_be_censoring(name, self.names, anyone_censored):
                 self._refuse(
                     draft.target == state,
                     "{n} stay[|s] end[s|] in {name}, which would be an absorbing state but looks "

@@ -55,11 +55,15 @@ def specify(data: EventHistory, options: Mapping[str, Any]) -> tuple[Specificati
     return Specification(data, tuple(hazards), variables, resolution, kept, notes), caveats
 
 
+def _variables(text: str | None) -> list[str]:
+    factors = () if text is None else parse(text)[1].values()
+    return list(dict.fromkeys(name for factor in factors for name in factor.variables))
+
+
 def _named_columns(
     data: EventHistory, formulas: Sequence[Any], effects: Sequence[tuple[str, list[int]]]
 ) -> list[str]:
-    factors = [f for text in formulas if text is not None for f in parse(text)[1].values()]
-    covariates = [name for factor in factors for name in factor.variables]
+    covariates = [name for text in formulas for name in _variables(text)]
     groupings = [column for column, _ in effects]
     for name in (*covariates, *(column for column in groupings if column != "id")):
         if name not in data.covariates:
@@ -104,10 +108,16 @@ def _coded_hazards(
 def _design(
     text: str | None, formulas: Sequence[str | None], data: EventHistory, observed: Observed
 ) -> Design:
-    """One coding for all transitions with this formula, so that their terms mean the same."""
+    """One coding for all transitions with this formula, so that their terms mean the same.
+
+    Anyone may reach a state, so levels and spline bounds come from all stays. Only a covariate
+    that changes within subjects, or is missing elsewhere, is coded from the stays at risk.
+    """
     users = [k for k, other in enumerate(formulas) if other == text]
     at_risk = np.isin(observed.stays.source, [data.edges[k][0] for k in users])
-    frame = observed.frame[at_risk] if at_risk.any() else observed.frame
+    columns = _variables(text)
+    everywhere = not observed.changing(columns) and observed.frame[columns].notna().all(axis=None)
+    frame = observed.frame if everywhere or not at_risk.any() else observed.frame[at_risk]
     design = Design.learn(text, frame)
     where = listing((data.transitions[k] for k in users), quote=False)
     check_identifiable(design.matrix(frame), design.terms, where)

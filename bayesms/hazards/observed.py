@@ -38,6 +38,12 @@ class Observed:
         recorded = select(arrays, first, exit=arrays.exit[last], target=arrays.target[last])
         return cls(recorded, recorded, frame[first].reset_index(drop=True)).placed(resolution)
 
+    def changing(self, columns: Sequence[str]) -> tuple[str, ...]:
+        """Those of the columns whose value changes within a subject."""
+        same_subject = np.diff(self.stays.subject) == 0
+        codes = {name: pd.factorize(self.frame[name])[0] for name in columns}
+        return tuple(name for name, code in codes.items() if np.diff(code)[same_subject].any())
+
     def placed(self, resolution: float | None) -> "Observed":
         if resolution is None:
             return self

@@ -12,6 +12,7 @@ from bayesms.numerics.arrays import Flags, Floats
 
 _SHARE_ON_GRID = 0.95
 _TOLERANCE = 1e-3  # of a step: days given in years are rounded in their last digits
+_FEWEST_EXITS = 8  # fewer whole days are too often all even by chance
 _FINEST = 1e-6  # of the last time; a finer grid changes nothing
 
 
@@ -39,7 +40,7 @@ def detect_grid(stays: StayArrays) -> float | None:
     moves = stays.target >= 0
     real = moves | ~continued(stays)  # a stay cut in two has one exit
     subject, exits, moves = stays.subject[real], stays.exit[real], moves[real]
-    if not moves.any():
+    if not moves.any() or len(exits) < _FEWEST_EXITS:
         return None
     for step in _candidates(exits):
         on_grid = np.abs(exits / step - np.round(exits / step)) < _TOLERANCE

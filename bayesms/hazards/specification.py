@@ -61,9 +61,7 @@ class Specification:
     @cached_property
     def changing_columns(self) -> tuple[str, ...]:
         """The modelled covariates that change within a subject."""
-        same_subject = np.diff(self.observed.stays.subject) == 0
-        codes = {name: pd.factorize(self.observed.frame[name])[0] for name in self.columns}
-        return tuple(name for name, code in codes.items() if np.diff(code)[same_subject].any())
+        return self.observed.changing(self.columns)
 
     @cached_property
     def first_slot(self) -> Ints:

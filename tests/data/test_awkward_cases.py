@@ -169,7 +169,9 @@ def test_a_state_that_nobody_is_seen_to_leave_gets_a_note():
     assert noted(history, 'out of "1"', "absorbing")
 
 
-@pytest.mark.parametrize("code", [0, "censored", "Censoring", "lost to follow-up", 99, None, ""])
+@pytest.mark.parametrize(
+    "code", [0, "censored", "Censoring", "lost to follow-up", "C", 99, None, ""]
+)
 def test_an_undeclared_censoring_code_is_named_with_the_keyword(code):
     frame = table((1, 1, 2, 0, 5), (2, 1, code, 0, 7))
     message = refusal(read, frame)
@@ -181,6 +183,11 @@ def test_an_undeclared_censoring_code_is_named_with_the_keyword(code):
 def test_a_declared_state_is_not_taken_for_a_censoring_code():
     frame = table((1, 1, 0, 0, 5), (2, 1, "cens", 0, 7))
     assert read(frame, states=[1, 0]).transitions == ("1->0",)
+
+
+def test_lettered_states_may_end_in_c():
+    frame = table((1, "A", "B", 0, 5), (1, "B", "C", 5, 7))
+    assert read(frame).transitions == ("A->B", "B->C")
 
 
 def test_missing_covariates_are_refused_with_counts_or_whole_subjects_are_dropped():

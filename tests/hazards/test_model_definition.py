@@ -158,6 +158,14 @@ def test_what_rests_on_the_prior_is_named_and_still_fits():
     assert np.isfinite(fit.transition_probabilities([1], draws=40)).all()
 
 
+def test_a_later_states_formula_covers_those_who_never_reach_it():
+    table = reference.stays("sir.cont")
+    table.loc[~table["id"].isin(table.loc[table["from"] == "1", "id"]), "age"] += 100
+    model = ms.Model(ms.EventHistory.from_stays(table), {"1->2": "bs(age, df=3)"})
+    course = model.sample_prior(seed=1, draws=5).state_probabilities([5])
+    np.testing.assert_allclose(course.sum("state"), 1)
+
+
 def test_a_piece_without_exposure_is_filled_in_by_its_neighbours():
     rng = np.random.default_rng(4)
     early, late = rng.exponential(1, 300), 3 + rng.exponential(1, 300)

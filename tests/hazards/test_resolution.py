@@ -38,6 +38,10 @@ def test_a_common_closing_date_is_no_grid():
     assert detect_grid(arrays(table)) is None
 
 
+def test_a_handful_of_times_is_no_evidence_of_a_grid():
+    assert detect_grid(arrays(survival(np.array([4.0, 6.0, 10.0])))) is None
+
+
 def test_times_already_at_midday_are_left_alone():
     days = np.ceil(np.random.default_rng(3).exponential(8, 300))
     assert detect_grid(arrays(survival(days - 0.5))) is None

@@ -32,11 +32,14 @@ def test_stand_ins_match_the_rows_to_second_order(table, options):
         point, step = rng.normal(0, 0.3, (2, hazard.size))
         moments = moments_at(hazard, spec.rows(k), point[hazard.coefficient_slots])
         few = stand_ins(hazard, moments, point[hazard.coefficient_slots], 0)
-        slots = point + np.array([0, 0.02, 0.04])[:, None] * step
+        slots = np.tile(point, (3, 1))
+        moved = hazard.coefficient_slots.ravel()
+        slots[:, moved] += np.array([-0.01, 0, 0.01])[:, None] * step[moved]
         exact = row_terms(hazard, spec.rows(k), slots)[1].sum(axis=1)
-        error = np.abs(total_cumulative_hazard(few, slots) / exact - 1)
-        assert error[0] < 1e-12
-        assert error[2] / error[1] == pytest.approx(8, rel=0.15)
+        ours = total_cumulative_hazard(few, slots)
+        assert ours[1] == pytest.approx(exact[1], rel=1e-12)
+        for derivative in ([-1, 0, 1], [1, -2, 1]):
+            assert ours @ derivative == pytest.approx(exact @ derivative, rel=1e-3)
 
 
 def test_laplace_agrees_with_nuts_on_common_and_rare_transitions(table):
