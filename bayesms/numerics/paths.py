@@ -57,7 +57,8 @@ class Paths(NamedTuple):
 def draw_paths(hazards: PathHazards, starts: Starts, rng: np.random.Generator) -> Paths:
     """Simulate one path from each start."""
     hazards, starts = _uniform_layout(hazards), _uniform_layout(starts)
-    total, done, unfinished, batches = len(starts.state), 0, 0, []
+    total, done, unfinished = len(starts.state), 0, 0
+    batches: list[tuple[Ints, Floats]] = []
     while done < total or not batches:
         room = min(2 * (total - done), 1 << 20) + MAX_JUMPS
         wholes, reals = np.empty((3, room), dtype=np.int64), np.empty((3, room))
@@ -95,7 +96,7 @@ def tally_paths(
 
 def _uniform_layout(arrays: Any) -> Any:
     """Writable, contiguous arrays, so that Numba compiles a single version."""
-    return type(arrays)(*(np.require(array, requirements="CW") for array in arrays))
+    return type(arrays)(*(np.require(array, requirements=["C", "W"]) for array in arrays))
 
 
 @kernel

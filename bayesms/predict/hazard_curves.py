@@ -11,6 +11,7 @@ from bayesms.numerics.exposure import integrate, piece_after, piece_at
 from bayesms.predict.course import check_size, coded_cohort
 from bayesms.predict.population import Cohort
 from bayesms.predict.rates import Rates
+from bayesms.predict.weights import for_draws
 
 _VALUES_PER_BLOCK = 2_000_000
 
@@ -35,7 +36,7 @@ def hazard_curves(
         risk = some.risk(expanded)
         risk = risk.reshape(*risk.shape[:2], len(profiles), -1) @ node_weights
         if weights is not None:
-            risk = risk @ (weights[draws] if len(weights) > 1 else weights)[:, :, None]
+            risk = risk @ for_draws(weights, draws)[:][:, :, None]
         forward, duration = some.forward(profiles.breaks), some.duration()
         f, r = piece_after(forward.cuts, inside), piece_after(duration.cuts, inside - began)
         slope, centre = some.entry_effects()

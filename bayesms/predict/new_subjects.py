@@ -40,6 +40,8 @@ def read_subjects(
         elif not pd.api.types.is_numeric_dtype(cells):
             wrong = np.isnan(read_numbers(cells.astype(str), options.get("decimal") or "."))
             _refuse(table, cells, wrong, "is not a number", "Give plain numbers, without units.")
+        else:
+            _refuse(table, cells, np.isinf(cells.to_numpy(float)), "is infinite", "Correct it.")
     if averaged := [name for name in groups if name not in columns]:
         notes.append(f"Predictions are averaged over the random effect of {listing(averaged)}.")
     if changing := spec.changing_columns:

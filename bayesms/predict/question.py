@@ -23,6 +23,8 @@ _DIMENSIONS = (
     *("chain", "draw", "profile", "time", "start", "state", "from_state", "to_state"),
     *("transition", "quantile", "weighting"),
 )
+_NOISE_SHARE = 0.4  # of the posterior sd, which widens an interval by 8%
+_FEWEST_FOR_SPREAD = 40
 
 
 class Shared(TypedDict, total=False):
@@ -113,11 +115,14 @@ class Question:
     def derive(self, course: Course, function: Callable[[Floats], Floats]) -> Floats:
         """Like `combine`, for any function from features to rows. 0 / 0 is NaN."""
         with np.errstate(divide="ignore", invalid="ignore"):
+            values = function(course.features)
             if course.error is not None:
                 mean = course.features.mean(axis=0, keepdims=True)
                 one_each = np.eye(mean.shape[2])[:, None, :, None] * course.error
-                self.note_error(np.abs(function(mean + one_each) - function(mean)).sum(axis=0))
-            return function(course.features).swapaxes(1, 2)
+                changes = function(mean + one_each) - function(mean)
+                self.note_error(np.abs(changes).sum(axis=0))
+                _warn_of_noise(np.linalg.norm(changes, axis=0), values)
+        return values.swapaxes(1, 2)
 
     def note_error(self, error: Floats) -> None:
         finite = error[np.isfinite(error)]
@@ -144,6 +149,16 @@ class Question:
         if not self.spec.is_markov:
             attributes |= {"spent": self.spent, "simulation_error": self.simulation_error}
         return attributes
+
+
+def _warn_of_noise(error: Floats, values: Floats) -> None:
+    """There are enough paths for the probabilities, but a ratio or difference may need more."""
+    noisy = error > _NOISE_SHARE * values.std(axis=0)
+    if len(values) >= _FEWEST_FOR_SPREAD and noisy.any():
+        warn(
+            f"Simulation error of about {error[noisy].max():.2g} may widen these intervals by 8% "
+            "or more. Their centres are hardly affected."
+        )
 
 
 def warn_beyond_data(rates: Rates, start: float, last: float) -> None:

@@ -69,6 +69,7 @@ def test_another_quantity_from_one_state_at_the_default_times(run):
         (TABLE + "3,,F\n", [], '"age" is missing in 1 row (first at line 4)'),
         (TABLE + "3,60,\n", [], '"sex" is missing in 1 row (first at line 4)'),
         (TABLE + "3,old,F\n", [], 'not a number in 1 row (first at line 4: "old")'),
+        (TABLE + "3,inf,F\n", [], '"age" is infinite in 1 row (first at line 4'),
         (TABLE + "3,60,W\n", [], 'did not have in 1 row (first at line 4: "W")'),
         (TABLE + "007,60,F\n", [], "repeats an earlier one"),
         (TABLE, ["--id", "patient"], 'needs a column "patient"'),

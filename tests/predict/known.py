@@ -30,8 +30,8 @@ def with_draws(model, values, draws=2):
     return ms.Fit(Posterior(spec, idata))
 
 
-def known_fit(hazards, effects=None, *, draws=2, values=None, **options):
-    """Exactly these hazards, with log hazard ratios `effects` of x, where x is at its centre."""
+def known_fit(hazards, effects=None, *, draws=2, spread=0.0, values=None, **options):
+    """Exactly these hazards, with log hazard ratios `effects` of x. `spread` varies the draws."""
     pieces = {name: own if isinstance(own, dict) else {0: own} for name, own in hazards.items()}
     people = pd.DataFrame({"x": np.tile([0.0, 1.0, 1.0, 2.0], 100), "centre": np.arange(400) % 5})
     data = ms.simulate(hazards, covariates=people, censoring=np.r_[np.full(399, 20), 40], seed=1)
@@ -42,6 +42,7 @@ def known_fit(hazards, effects=None, *, draws=2, values=None, **options):
         effect = (effects or {}).get(hazard.name, 0.0)
         # The baseline is stored at the centre of x. Move it, so that `hazards` hold at x = 0.
         shift = effect * hazard.centre[0] if effects else 0.0
+        shift += spread * np.random.default_rng(hazard.target).standard_normal((draws, 1))
         given[f"log_hazard_{hazard.name}"] = np.log(list(pieces[hazard.name].values())) + shift
         if effects:
             given[f"beta_{hazard.name}"] = effect

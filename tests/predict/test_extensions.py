@@ -37,8 +37,8 @@ def ask(fit, name, **shared):
 @pytest.fixture(scope="module")
 def both_clocks():
     """With constant hazards, the clock makes no difference."""
-    effects = {"0->1": 0.5, "1->2": -0.3}
-    return known_fit(HOSPITAL, effects), known_fit(HOSPITAL, effects, clock={"1->2": "reset"})
+    same = {"effects": {"0->1": 0.5, "1->2": -0.3}, "draws": 12, "spread": 0.2}
+    return known_fit(HOSPITAL, **same), known_fit(HOSPITAL, clock={"1->2": "reset"}, **same)
 
 
 @pytest.fixture(scope="module")
@@ -54,13 +54,20 @@ def test_every_quantity_is_tried_here():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_simulated_paths_agree_within_their_reported_error(both_clocks, name):
-    shared = {"by": {"x": [0, 1]}, "bootstrap": True, "scale": {"0->3": 2}, "draws": 1}
+    shared = {"by": {"x": [0, 1]}, "bootstrap": True, "scale": {"0->3": 2}}
     exact, simulated = (ask(fit, name, **shared) for fit in both_clocks)
     assert "simulation_error" not in exact.attrs
     error = simulated.attrs["simulation_error"]
-    assert error < 0.1
+    assert error < 0.15 * np.abs(exact.where(np.isfinite(exact))).max()
     assert (error > 0) == ("hazards" not in name)
     close(simulated, exact, 6 * error + 1e-12)
+
+
+def test_a_ratio_warns_if_simulation_widens_its_interval():
+    fit = known_fit(HOSPITAL, clock={"1->2": "reset"}, draws=40, spread=0.3)
+    fit.state_probabilities(2)
+    with pytest.warns(ms.BayesmsWarning, match="may widen these intervals"):
+        fit.attributable_mortality(2)
 
 
 def test_a_reset_clock_counts_the_time_already_spent():

@@ -51,6 +51,8 @@ def test_the_bootstrap_has_the_spread_of_dirichlet_weights():
     # Separate calls are paired, also with fewer draws, unless the seed differs.
     close(fit.state_probabilities(1, states="0", bootstrap=True, draws=10) - drawn, 0, 1e-14)
     assert (fit.state_probabilities(1, states="0", bootstrap=True, seed=5) != drawn).all()
+    one, two = (fit.hazards(1, bootstrap=True, draws=draws) for draws in (1, 2))
+    close(first(one), first(two))
     median = fit.first_passage_quantiles(states={"left": [1, 2]}, bootstrap=True, draws=4)
     at = median.values[0, :, 0].ravel()
     close(fit.state_probabilities(at, bootstrap=True, draws=4).values[0, :, 0].diagonal(), 0.5)
