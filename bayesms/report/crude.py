@@ -100,8 +100,8 @@ def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> x
         shared |= {"without": recipe.removed} if recipe.removed else {}
         result = estimators[recipe.quantity](data, when, **shared)
     if recipe.contrast is not None:
-        groups = (result.sel(level, drop=True) for level in (recipe.first, recipe.second))
-        result = _contrast(*groups, ratio=recipe.contrast == "ratio", prob=estimator.prob)
+        a, b = (result.sel(level, drop=True) for level in (recipe.first, recipe.second))
+        result = _contrast(a, b, ratio=recipe.contrast == "ratio", prob=estimator.prob)
     try:
         return _like(result[list(PARTS)], values)
     except KeyError:  # nobody has a value that by= sets

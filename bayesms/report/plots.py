@@ -27,7 +27,7 @@ from bayesms.report.estimates import CURVE_DRAWS, Estimator, band, checked_draws
 from bayesms.report.figures import checks, diagram, forest, probabilities, style
 from bayesms.report.figures import draws as any_draws
 from bayesms.report.figures import hazards as rates
-from bayesms.report.figures.chart import Chart, show
+from bayesms.report.figures.chart import Chart, Panel, show
 from bayesms.report.timeline import Timeline
 
 __all__ = [
@@ -197,7 +197,7 @@ def prior_and_posterior(
     estimator, timeline = _question(fit, times, start, prob)
     if estimator.posterior.is_prior:
         raise ArgumentError("This is a prior sample, with no posterior. Give the result of fit().")
-    prior, panels = estimator.prior(seed), []
+    prior, panels = estimator.prior(seed), list[Panel]()
     if not estimator.spec.changing_columns:
         asked = "state_probabilities", timeline.grid, timeline.start, draws
         before, after = prior.curve(*asked), estimator.curve(*asked)

@@ -50,7 +50,7 @@ def test_state_probabilities(fit, report):
             mine, other = table.row(state, str(time))
             assert_shows(mine, summary_of(ours.sel(state=state, time=time)), 100)
             assert_shows(other, limits_of(theirs.sel(state=state, time=time)), 100)
-    assert "At 21 days, counting from 2 days," in report.sections["summary"]
+    assert "At 21 days, for those at risk at 2 days," in report.sections["summary"]
     assert f"{table.row('dead', '21')[0]} for “dead”" in report.sections["summary"]
 
 
@@ -65,7 +65,8 @@ def test_transition_probabilities_and_time_in_state(fit, report):
         mine, other = report.table("Mean time (days)").row(a, b)
         assert_shows(mine, summary_of(ours[1].sel(from_state=a, state=b)))
         assert_shows(other, limits_of(means.sel(from_state=a, state=b)))
-    sentence = re.search(r"in “ill” at 2 days spent on average (.*) in", report.sections["summary"])
+    pattern = r"in “ill” at 2 days spent on average a further (.*) in “ill”"
+    sentence = re.search(pattern, report.sections["summary"])
     assert_shows(sentence[1].replace("95%", ""), summary_of(ours[1].sel(from_state=a, state=b)))
     assert "half a step (0.5 days) shorter" in report.sections["results"]
 
@@ -130,7 +131,8 @@ def test_data_priors_refits_and_record(fit, refits, report):
     assert count.startswith(f"{(first['arm'] == 'B').sum()} (")
     prior = report.table("Cuts and priors of ill → dead").row("arm[B]")[0]
     assert prior in repr(ms.Model(fit.data, "arm + age", cuts=3))
-    estimate, _ = report.table("The same results").row("ill → dead · age", "flat")
+    estimate, shift = report.table("The same results").row("ill → dead · age")[1].split(", shift")
+    assert_shows(shift, [refits.loc[("flat", "ill->dead", "age"), "shift"]])
     assert_shows(estimate, refits.loc[("flat", "ill->dead", "age"), ["median", "lower", "upper"]])
     assert report.table("The run").row("Seed") == ["1"]
     assert report.table("The run").row("SHA-256 of the data") == [fingerprint(fit.data)]

@@ -1,5 +1,7 @@
 """The states as boxes, and the transitions as arrows with their counts."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
@@ -16,6 +18,9 @@ _CHARACTER, _LINE, _PADDING = 0.075, 0.15, 0.08
 _NAME_WIDTH = 15
 _BENDS = (0.0, 0.12, -0.12, 0.25, -0.25, 0.4, -0.4)
 _ALONG = np.linspace(0, 1, 61)
+_ARROW: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 11, "color": "#555", "zorder": 3}
+_CENTRED = {"ha": "center", "va": "center"}
+_PAPER = {"boxstyle": "round,pad=0.12", "color": "white"}
 
 
 def diagram(data: EventHistory) -> Chart:
@@ -29,20 +34,18 @@ def diagram(data: EventHistory) -> Chart:
     halves = np.array([_half_size(text) for text in texts]) + _PADDING
     centres = _centres(data, halves)
     bends = [_bend(edge, data, centres, halves) for edge in data.edges]
-    curves = [_curve(*centres[list(e)], bend) for e, bend in zip(data.edges, bends, strict=True)]
+    ends = centres[np.array(data.edges)]
+    curves = [_curve(a, b, bend) for (a, b), bend in zip(ends, bends, strict=True)]
     spots = _label_spots(curves, counts, centres, halves)
     extent = np.vstack([centres - halves, centres + halves, *curves])
     low, high = extent.min(axis=0) - 0.12, extent.max(axis=0) + 0.12
 
     def draw(ax: Axes) -> None:
         boxes = [_box(ax, centres[state], text, state) for state, text in enumerate(texts)]
-        for (a, b), bend, spot, count in zip(data.edges, bends, spots, counts, strict=True):
-            ends = {"patchA": boxes[a], "patchB": boxes[b], "connectionstyle": f"arc3,rad={bend}"}
-            look = {"arrowstyle": "-|>", "mutation_scale": 11, "color": "#555555", "zorder": 3}
-            ax.add_patch(FancyArrowPatch(tuple(centres[a]), tuple(centres[b]), **ends, **look))
-            paper = {"boxstyle": "round,pad=0.12", "color": "white"}
-            place = {"ha": "center", "va": "center", "zorder": 4}
-            ax.text(spot[0], spot[1], count, fontsize=FONT - 0.5, bbox=paper, gid="count", **place)
+        for (a, b), bend, (x, y), count in zip(data.edges, bends, spots, counts, strict=True):
+            path = {"patchA": boxes[a], "patchB": boxes[b], "connectionstyle": f"arc3,rad={bend}"}
+            ax.add_patch(FancyArrowPatch(tuple(centres[a]), tuple(centres[b]), **path | _ARROW))
+            ax.text(x, y, count, _CENTRED, fontsize=FONT - 0.5, bbox=_PAPER, gid="count", zorder=4)
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         ax.set_axis_off()
 
@@ -51,13 +54,13 @@ def diagram(data: EventHistory) -> Chart:
     return Chart([Panel(title, draw, height, width, margins=(0.0, 0.0, 0.0))])
 
 
-def _box(ax: Axes, centre: Floats, text: str, state: int) -> object:
+def _box(ax: Axes, centre: Floats, text: str, state: int) -> Any:
     """Drawn before the arrows, which end at its edge and so must know its size."""
     edge = style.colour(state)
     tint = tuple(0.82 + 0.18 * np.array(to_rgb(edge)))
     box = {"boxstyle": "round,pad=0.45", "facecolor": tint, "edgecolor": edge, "linewidth": 1.5}
-    place = {"ha": "center", "va": "center", "zorder": 2}
-    label = ax.text(centre[0], centre[1], text, fontsize=FONT, bbox=box, gid="state", **place)
+    x, y = centre
+    label = ax.text(x, y, text, _CENTRED, fontsize=FONT, bbox=box, gid="state", zorder=2)
     return label.get_bbox_patch()
 
 

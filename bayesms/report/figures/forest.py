@@ -39,9 +39,9 @@ def beside_cox(table: pd.DataFrame, data: EventHistory, source: str, prob: float
 def over_priors(table: pd.DataFrame, prior: pd.DataFrame, data: EventHistory, prob: float) -> Chart:
     def bars(ax: Axes, rows: pd.DataFrame) -> Floats:
         limits = prior.loc[rows.index, ["lower", "upper"]].to_numpy(float)
-        limits = limits.clip(1 / _FARTHEST, _FARTHEST)
-        ax.hlines(np.arange(len(rows)), *limits.T, style.PRIOR, linewidth=11, gid="prior", zorder=0)
-        return limits
+        lower, upper = limits.clip(1 / _FARTHEST, _FARTHEST).T
+        ax.hlines(range(len(rows)), lower, upper, style.PRIOR, linewidth=11, gid="prior", zorder=0)
+        return np.append(lower, upper)
 
     keys = [
         Key(f"Prior {level(prob)} interval", "area", style.PRIOR),
@@ -88,7 +88,7 @@ def _draw(
     colours = [style.colour(data.edges[k][1]) for k in rows["k"]]
     ax.axvline(1, color=style.GREY, linewidth=0.7, zorder=1)
     shown = np.concatenate([values.ravel(), behind(ax, rows).ravel(), [1.0]])
-    ax.hlines(heights + shift, *values[:, 1:].T, colours, linewidth=1.8, gid="interval")
+    ax.hlines(heights + shift, values[:, 1], values[:, 2], colours, linewidth=1.8, gid="interval")
     ax.scatter(values[:, 0], heights + shift, 20, colours, zorder=3, gid="estimate")
     shown = shown[(shown >= 1 / _FARTHEST) & (shown <= _FARTHEST)]
     margin = max(shown.max() / shown.min(), 1 + 1e-12) ** 0.06

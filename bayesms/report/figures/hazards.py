@@ -37,6 +37,8 @@ def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
             values = np.where(middles < max(data.end, limits[1]), values, np.nan)
             style.draw_steps(ax, times, np.append(values[0], values), "pre")
         _frame(ax, timeline, k, f"Hazard {unit}")
+        # One event in a short piece has a crude rate that would flatten the rest.
+        ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(band["upper"][k].max())))
 
     return _chart(estimator, timeline, draw, "Events over time at risk" if crude else None)
 

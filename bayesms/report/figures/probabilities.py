@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -52,7 +53,7 @@ def against_aalen_johansen(
 
     panels, began = [], moment(data, timeline.start)
     for source in sources:
-        for target in np.flatnonzero(reachable(data)[source]):
+        for target in np.flatnonzero(reachable(data)[source]).tolist():
             title = f"In “{data.states[target]}”,\ngiven “{data.states[source]}” at {began}"
             own = partial(draw, source, target, title)
             panels.append(Panel(title, own, HEIGHT + 0.5, margins=(0.62, 0.8, 0.43)))
@@ -66,8 +67,8 @@ def prior_and_posterior(
     data = timeline.spec.data
 
     def draw(state: int, ax: Axes) -> None:
-        limits = (prior[part].isel(state=state) for part in ("lower", "upper"))
-        ax.fill_between(timeline.grid, *limits, color=style.PRIOR, linewidth=0, gid="prior")
+        lower, upper = (prior[part].isel(state=state) for part in ("lower", "upper"))
+        ax.fill_between(timeline.grid, lower, upper, color=style.PRIOR, linewidth=0, gid="prior")
         style.draw_band(ax, timeline.grid, posterior.isel(state=state), style.colour(state))
         style.time_frame(ax, data, titles[state], "Probability", timeline.start, timeline.end)
         _probability_axis(ax)
@@ -88,10 +89,12 @@ def _probability_axis(ax: Axes) -> None:
 def _numbers_at_risk(ax: Axes, timeline: Timeline, state: int) -> None:
     ticks = ax.get_xticks()
     counts = timeline.at_risk(ticks)[:, state]
-    below = {"textcoords": "offset points", "va": "top", "fontsize": FONT - 1, "color": "#444444"}
+    below: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "top"}
+    below |= {"fontsize": FONT - 1, "color": "#444444", "annotation_clip": False}
     for tick, count in zip(ticks, counts, strict=True):
-        place = {"xycoords": ("data", "axes fraction"), "annotation_clip": False}
         text = f"{count:,.0f}" if count < 1e5 else f"{count / 1000:,.0f}k"
-        ax.annotate(text, (tick, 0), (0, -31), ha="center", gid="at_risk", **place, **below)
+        ax.annotate(
+            text, (tick, 0), (0, -31), xycoords=("data", "axes fraction"), gid="at_risk", **below
+        )
     label = style.plain(f"At risk in “{timeline.spec.data.states[state]}”", 42)
-    ax.annotate(label, (0.5, 0), (0, -42), xycoords="axes fraction", ha="center", **below)
+    ax.annotate(label, (0.5, 0), (0, -42), xycoords="axes fraction", **below)

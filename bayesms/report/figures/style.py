@@ -30,7 +30,7 @@ COLOURS = (
 INK, GREY, SHADE, ALARM = "#1a1a1a", "#777777", "#e4e4e4", "#D55E00"
 PRIOR = "#f1e6cf"
 BAND_ALPHA = 0.28
-_TICK_GAP = 0.23  # of a short axis
+_TICK_GAP = 0.2  # of a short axis
 TITLE_WIDTH = 36
 BEYOND = Key("Beyond the data", "area", SHADE)
 
@@ -58,7 +58,8 @@ def frame(ax: Axes, title: str, xlabel: str, ylabel: str, width: int = TITLE_WID
     ax.spines[["top", "right"]].set_visible(False)
     for axis in (ax.xaxis, ax.yaxis):
         axis.get_offset_text().set_fontsize(FONT - 0.5)
-    if ax.get_yscale() == "linear" and ylabel:
+    if ylabel:  # a forest plot has ticks of its own
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
 
 
@@ -106,10 +107,10 @@ def draw_steps(ax: Axes, times: Floats, values: Any, where: str = "post") -> Non
 def ratio_axis(axis: Any, low: float, high: float) -> None:
     """A few round numbers on a logarithmic axis, whether it spans 1% or many decades."""
     if high / low < 4:
-        ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high)
+        ticks = np.asarray(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high))
     else:
         decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
-        ticks = np.outer(decades, [1, 2, 5] if high / low < 60 else [1]).ravel()
+        ticks = np.outer(decades, [1, 2, 3, 5] if high / low < 60 else [1]).ravel()
     kept = [1.0]
     for tick in sorted((t for t in ticks if low <= t <= high), key=lambda t: abs(np.log(t))):
         if np.abs(np.log(tick / np.array(kept))).min() > _TICK_GAP * np.log(high / low):

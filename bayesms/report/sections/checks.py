@@ -66,34 +66,35 @@ def blocks(findings: Findings, sensitivity: pd.DataFrame | None) -> Iterator[Blo
 
 
 def _refits(table: pd.DataFrame, findings: Findings) -> Table:
-    """The variations of each result, one below the other."""
-    prob = level(table.attrs.get("prob", findings.prob))
+    """A row for each result that is uncertain, and a column for each fit."""
     caption = (
-        f"The same results from fits with other choices, as medians with {prob} intervals. The "
-        "shift is that of the median, in standard deviations of this fit's posterior."
+        "The same results from fits with other choices: medians with "
+        f"{level(table.attrs.get('prob', findings.prob))} intervals, and the median's shift in "
+        "standard deviations of the first fit's posterior."
     )
     table = table[table["upper"] - table["lower"] > 1e-12 * table["upper"].abs()]
     names = [name for name in table.index.names if name not in ("variation", None)]
-    labels = [" · ".join(_row_labels(findings.data, names, row)) for row in _records(table)]
-    rows = []
-    for position in np.argsort(pd.factorize(np.array(labels))[0], kind="stable"):
-        row = table.iloc[position]
-        values = row[["median", "lower", "upper"]].tolist()
-        # The draws are gone, so this is the error of a limit at the lowest acceptable ESS.
-        digits = last_digits(values, [(row["upper"] - row["lower"]) / 30] * 3)
-        digits = ratio_digits(values, digits) if row["lower"] > 0 else digits
-        variation = str(table.index.get_level_values("variation")[position])
-        shift = number_text(row["shift"], -1)
-        rows.append([labels[position], variation, interval_text(values, digits), shift])
-    return Table(caption, ["Result", "Fit", "Estimate", "Shift"], rows, labels=2)
+    results: dict[str, dict[str, dict]] = {}
+    for row in table.reset_index().to_dict("records"):
+        label = " · ".join(label_text(findings.data, row[name], name) for name in names)
+        results.setdefault(label, {})[str(row["variation"])] = row
+    fits = [*map(str, table.index.unique("variation"))]
+    rows = [[label, *_variations(own, fits)] for label, own in results.items()]
+    return Table(caption, ["Result", *fits], rows)
 
 
-def _records(table: pd.DataFrame) -> list[dict]:
-    return table.index.to_frame(index=False).to_dict("records")
-
-
-def _row_labels(data: EventHistory, names: list[Any], row: dict) -> Iterator[str]:
-    return (label_text(data, row[name], name) for name in names)
+def _variations(rows: dict[str, dict], fits: list[str]) -> Iterator[str]:
+    values = {fit: [row["median"], row["lower"], row["upper"]] for fit, row in rows.items()}
+    first = next(iter(values.values()))
+    # The draws are gone, so this is a limit's error at an effective sample size of 2,000.
+    digits = last_digits(first, [(first[2] - first[1]) / 65] * 3)
+    for n, fit in enumerate(fits):
+        if fit not in rows:
+            yield MISSING
+            continue
+        own = ratio_digits(values[fit], digits) if values[fit][1] > 0 else digits
+        shift = f", shift {number_text(rows[fit]['shift'], -1)}" if n else ""
+        yield interval_text(values[fit], own) + shift
 
 
 def frame_table(caption: str, frame: pd.DataFrame, data: EventHistory, **options: Any) -> Table:

@@ -85,7 +85,7 @@ def _hazards(spec: Specification) -> Iterator[str]:
         yield "Each baseline hazard was constant."
     else:
         count = f"{min(sizes)} to {max(sizes)}" if min(sizes) < max(sizes) else f"{sizes[0]}"
-        cuts = spec.options.get("cuts")
+        cuts: Any = spec.options.get("cuts")
         chosen = {np.ndim(c) > 0 for c in (cuts.values() if isinstance(cuts, Mapping) else [cuts])}
         if isinstance(cuts, Mapping) and "*" not in cuts and len(cuts) < len(sizes):
             chosen.add(False)
@@ -170,7 +170,7 @@ def _computation(findings: Findings) -> Iterator[str]:
         yield f"The posterior was sampled separately in PyMC ({run}), perhaps with extensions."
     table = diagnostics.parameter_table(posterior)
     if not table.isna().any(axis=None):
-        statistics = posterior.idata.get("sample_stats", {})
+        statistics: Any = posterior.idata.children.get("sample_stats", {})
         count = int(statistics["diverging"].sum()) if "diverging" in statistics else None
         divergences = "" if count is None else f", with {counted(count, 'divergent transition')}"
         yield (

@@ -36,7 +36,8 @@ def _precision(findings: Findings) -> Iterator[str]:
     estimator, total = findings.estimator, int(np.prod(findings.posterior.shape))
     yield (
         "Estimates are rounded so that their Monte Carlo standard error is at most two units of "
-        "the last digit, unless that would close an interval or turn a ratio into zero."
+        "the last digit, unless that would close an interval or turn a ratio into zero. Refits "
+        "are rounded as for an effective sample size of 2,000."
     )
     if not findings.predicts:
         return

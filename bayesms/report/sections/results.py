@@ -56,9 +56,9 @@ def half_step(findings: Findings) -> str:
         return ""
     return (
         f"Times were recorded in steps of {duration(findings.data, step)}. The model places a "
-        "transition within its step, and the classical estimate at its end. So a stay that ends "
-        f"in time is on average half a step ({duration(findings.data, step / 2)}) shorter in the "
-        "model, and the time after it as much longer."
+        "transition within its step, and the classical estimate at its end. So the stay that is "
+        f"under way at the start is about half a step ({duration(findings.data, step / 2)}) "
+        "shorter in the model if it ends in time, and the time in a final state as much longer."
     )
 
 
@@ -223,7 +223,8 @@ def _hazards(findings: Findings) -> Iterator[Block]:
     ) * (spec.resolution is not None and any(hazard.is_markov for hazard in spec.hazards))
     yield Text("Hazards", "heading")
     chart = hazards.hazards(estimator, timeline)
-    yield limited_figure(f"The hazard of each transition.{fixed}", chart, MOST_PANELS, "hazards")
+    caption = f"The hazard of each transition. A crude rate may run off the top.{fixed}"
+    yield limited_figure(caption, chart, MOST_PANELS, "hazards")
     chart = hazards.cumulative_hazards(estimator, timeline)
     caption = f"The cumulative hazard of each transition.{ties}"
     yield limited_figure(caption, chart, MOST_PANELS, "cumulative_hazards")

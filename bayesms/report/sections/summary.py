@@ -23,8 +23,11 @@ def blocks(findings: Findings, caveats: Sequence[str]) -> Iterator[Block]:
     sentences = [*(_asked(findings, asked) for asked in findings.asked)]
     if findings.predicts:
         sentences += [_probabilities(findings), *_stays(findings)]
-        if findings.spec.resolution is not None:
-            sentences[-1] += " A stay is about half a recording step shorter than as recorded."
+        line = findings.timeline
+        if (findings.spec.resolution or 0) > (line.horizon - line.start) / 1000:
+            sentences[-1] += (
+                " The first stay is about half a recording step below the recorded one."
+            )
     else:
         sentences.append(no_prediction(findings))
     yield Items([*sentences, *_ratios(findings)])
@@ -59,13 +62,14 @@ def _probabilities(findings: Findings) -> str:
     states = reachable(data)[findings.initial_states].any(axis=0).nonzero()[0]
     cells = _named(findings, [cell(table.isel(state=s, time=-1), "percent") for s in states])
     parts = [f"{text} for “{data.states[s]}”" for s, text in zip(states, cells, strict=True)]
-    since = f", counting from {moment(data, timeline.start)}," if timeline.start else ""
+    since = f", for those at risk at {moment(data, timeline.start)}," * bool(timeline.start)
     lead = f"At {moment(data, timeline.times[-1])}{since} the probability of each state was"
     return _listed(lead, parts)
 
 
 def _stays(findings: Findings) -> Iterator[str]:
     data, timeline = findings.data, findings.timeline
+    further = "a further " * bool(timeline.start)
     for source in findings.initial_states:
         own = findings.time_in_state.isel(from_state=source)
         states = [s for s in reachable(data)[source].nonzero()[0] if s in dict(data.edges)]
@@ -75,7 +79,7 @@ def _stays(findings: Findings) -> Iterator[str]:
         yield (
             f"Up to {duration(data, timeline.horizon) if unit else moment(data, timeline.horizon)},"
             f" a subject who was in “{data.states[source]}” at {moment(data, timeline.start)} spent"
-            f" on average {joined(f'{text} in “{data.states[s]}”' for s, text in parts)}."
+            f" on average {further}{joined(f'{text} in “{data.states[s]}”' for s, text in parts)}."
         )
 
 
@@ -111,4 +115,6 @@ def _asked(findings: Findings, asked: Asked) -> str:
     texts = _named(findings, [cell(own, scale_of(asked)) for own in numbers])
     titles = (cell_title(own, findings.data) for own in numbers)
     lines = [f"{text} {title}".strip() for title, text in zip(titles, texts, strict=True)]
-    return _listed(f"{asked.title}:", lines)
+    start = values.attrs.get("start") if "start" not in values.coords else None
+    since = f", counted from {moment(findings.data, start)}" if start else ""
+    return _listed(f"{asked.title}{since}:", lines)
