@@ -18,6 +18,7 @@ _HINTS = (
     (r'^[^"\'#]*->', 'Put a transition in quotes, as in "0->1".'),
     (r"=\s*(None|NULL|null)\b", 'Leave the key out; for exact times write resolution = "none".'),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"[{,]\s*[\"'][^\"']*[\"']\s*:", 'Write a dict with = for :, as in { "0->1" = "reset" }.'),
     (r"=\s*c\(", "Write a list in square brackets, as in [7, 14, 28]."),
     (r"=\s*[^\W\d]", 'Put text in quotes, as in formula = "age + sex".'),
     (r"=\s*\d+,\d", "Write a decimal with a point, and a list in square brackets."),

@@ -71,8 +71,9 @@ class ModelSection(Section):
 
     def arguments(self) -> dict[str, Any]:
         given = {key: value for key, value in self.given().items() if key != "title"}
-        # TOML has no null.
-        return given | ({"resolution": None} if self.resolution == "none" else {})
+        # TOML has no null, so these stand for it. Without any cuts, a hazard is constant.
+        unset = [key for key, value in given.items() if value == [] and not key.endswith("cuts")]
+        return given | dict.fromkeys(unset + ["resolution"] * (self.resolution == "none"))
 
 
 class SensitivitySection(ModelSection):
@@ -100,9 +101,11 @@ class OutputSection(Section):
     times: Annotated[list[float], Field(min_length=1)] | None = _key("a list such as [7, 14, 28]")
     start: float | None = _key("one time")
     horizon: float | None = _key("one time")
-    prob: float = Field(0.95, description="a number between 0 and 1, such as 0.95", gt=0, lt=1)
-    checks: bool = Field(True, description="true or false")
-    report: bool = Field(True, description="true or false")
+    prob: float = Field(
+        default=0.95, description="a number between 0 and 1, such as 0.95", gt=0, lt=1
+    )
+    checks: bool = Field(default=True, description="true or false")
+    report: bool = Field(default=True, description="true or false")
 
 
 Pair = Annotated[list[Label], Field(min_length=2, max_length=2)]
@@ -131,11 +134,15 @@ class Analysis(Section):
 
     title: str | None = _key("text")
     data: DataSection = Field(description='a table with "file" or "example"')
-    model: ModelSection = Field(ModelSection(), description="a table, written [model]")
-    fit: FitSection = Field(FitSection(), description="a table, written [fit]")
-    output: OutputSection = Field(OutputSection(), description="a table, written [output]")
-    quantities: list[QuantitySection] = Field([], description="tables written [[quantities]]")
-    sensitivity: list[SensitivitySection] = Field([], description="tables written [[sensitivity]]")
+    model: ModelSection = Field(default=ModelSection(), description="a table, written [model]")
+    fit: FitSection = Field(default=FitSection(), description="a table, written [fit]")
+    output: OutputSection = Field(default=OutputSection(), description="a table, written [output]")
+    quantities: list[QuantitySection] = Field(
+        default=[], description="tables written [[quantities]]"
+    )
+    sensitivity: list[SensitivitySection] = Field(
+        default=[], description="tables written [[sensitivity]]"
+    )
 
 
 TABLES: dict[str, type[BaseModel]] = {

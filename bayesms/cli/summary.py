@@ -54,7 +54,10 @@ def _numbers(results: Results) -> Iterator[list[str]]:
         rows = uncertain if len(uncertain) else made[name]
         yield _table(f"{title} ({scope})" if scope else title, rows, heading, name, {})
     if SENSITIVITY in made:
-        yield _bullets("Sensitivity", _largest_shifts(made[SENSITIVITY]))
+        yield _bullets(
+            "Sensitivity, of the results that a refit shares with the fit",
+            _largest_shifts(made[SENSITIVITY]),
+        )
 
 
 def _table(

@@ -46,7 +46,7 @@ def test_every_kind_of_prior_can_be_written():
 
 def test_a_prior_is_never_run_as_code(tmp_path):
     marker = (tmp_path / "ran").as_posix()
-    with pytest.raises(ms.ArgumentError, match="plain numbers|no prior"):
+    with pytest.raises(ms.ArgumentError, match="plain numbers"):
         read_analysis(DATA + f"[model.priors]\nage = \"Normal(open('{marker}', 'w'), 1)\"")
     assert not list(tmp_path.iterdir())
 
@@ -56,6 +56,7 @@ def test_a_prior_is_never_run_as_code(tmp_path):
     [
         ("", {}),
         ('resolution = "None"', {"resolution": None}),
+        ("time_varying = []\ncuts = []", {"time_varying": None, "cuts": []}),
         ("resolution = 1", {"resolution": 1.0}),
         ('cuts = { "a->b" = [1, 2.5], "*" = 3 }', {"cuts": {"a->b": [1, 2.5], "*": 3}}),
     ],
@@ -101,6 +102,7 @@ def test_a_number_of_pieces_stays_apart_from_a_cut():
         ("[model.priors]\nage = [0.5, 2]", "Write a prior as text"),
         ("[model]\nformula = age + sex", "Line 4 of the analysis file"),
         ("[model]\nformula = \u201cage\u201d", "straight quotes"),
+        ('[model]\nclock={"a->b": "reset"}', "with = for :"),
         ("[model]\nresolution = None", 'resolution = "none"'),
         ("[output]\nreport = FALSE", "lower case"),
         ("[output]\ntimes = c(1, 2)", "square brackets"),
