@@ -18,10 +18,11 @@ from bayesms.predict.standardisation import require_courses
 
 PARTS = ("estimate", "lower", "upper")
 CURVE_DRAWS = 500
-SIMULATED_DRAWS = 1000
+FEWER_DRAWS = 1000
 MOST_PROFILES = 3000
 ANCHOR_DRAWS = 4
 _DRAW = ("chain", "draw")
+_MOST_WORK = 2e6
 _PRIOR_DRAWS = 4000
 _PRIOR_PROFILES = 25
 _FEWEST_FOR_ERRORS = 8
@@ -88,19 +89,25 @@ class Estimator:
 
     @property
     def table_draws(self) -> int:
-        """Every draw, unless each needs simulated paths."""
-        total = int(np.prod(self.posterior.shape))
-        return total if self.spec.is_markov else min(total, SIMULATED_DRAWS)
+        """Every draw, unless each needs simulated paths or a long product integral."""
+        total, hazards = int(np.prod(self.posterior.shape)), self.spec.hazards
+        pieces = len(np.unique(np.concatenate([hazard.cuts for hazard in hazards]))) + 1
+        sources = len({hazard.source for hazard in hazards})
+        work = min(self._profiles, MOST_PROFILES) * pieces * len(hazards) * sources
+        return total if self.spec.is_markov and work <= _MOST_WORK else min(total, FEWER_DRAWS)
 
     @cached_property
     def sample_size(self) -> int | None:
         """How many subjects stand in for the study, if it has too many to average over."""
         most = _PRIOR_PROFILES if self.posterior.is_prior else MOST_PROFILES
         # Simulated paths cost the same however many subjects they are spread over.
-        if not (self.spec.is_markov and self.spec.columns) or self.data.n_subjects <= most:
-            return None
-        repeats = self.spec.observed.frame.duplicated(list(self.spec.columns))
-        return most if (~repeats).sum() > most else None
+        too_many = self.spec.is_markov and min(self._profiles, self.data.n_subjects) > most
+        return most if too_many else None
+
+    @cached_property
+    def _profiles(self) -> int:
+        columns = list(self.spec.columns)
+        return int((~self.spec.observed.frame.duplicated(columns)).sum()) if columns else 1
 
     def prior(self, seed: int) -> "Estimator":
         """The same for the model's prior. A flat prior, which has no draws, is refused."""

@@ -11,6 +11,7 @@ import xarray as xr
 from bayesms.checks.result import CheckResult
 from bayesms.checks.study import reachable
 from bayesms.data.arrays import is_first
+from bayesms.errors import BayesmsError, warn
 from bayesms.report import crude, ratios
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 from bayesms.report.timeline import Timeline
@@ -89,7 +90,11 @@ class Findings:
         found = []
         for title, values in self._results.items():
             recipe = crude.recognise(self.estimator, values)
-            theirs = crude.counterpart(self.estimator, values, recipe) if recipe else None
+            try:
+                theirs = crude.counterpart(self.estimator, values, recipe) if recipe else None
+            except BayesmsError as error:
+                theirs = None
+                warn(f'The classical counterpart of "{title}" cannot be computed. {error}')
             found.append(Asked(str(title), values, recipe, theirs))
         return found
 

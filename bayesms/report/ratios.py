@@ -1,5 +1,6 @@
 """A fit's hazard ratios as one table, and those of the nearest Cox model."""
 
+from collections import Counter
 from itertools import pairwise
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.checks.counterparts import cox_estimates
+from bayesms.data.formula import parse
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import Hazard
 from bayesms.report.estimates import PARTS, Estimator, band
@@ -58,6 +60,23 @@ def varying_terms(spec: Specification) -> list[tuple[int, int]]:
 
 def term_of(spec: Specification, k: int, slot: int) -> tuple[int, int]:
     return int(k), int(np.argwhere(spec.hazards[k].coefficient_slots == slot)[0, 1])
+
+
+def entangled(spec: Specification) -> list[str]:
+    """The formula's terms whose ratios mean little alone: curves, interactions and their parts."""
+    found = []
+    for design in (hazard.design for hazard in spec.hazards):
+        terms, factors = parse(design.formula)
+        variables = {
+            str(term): [name for factor in term.factors for name in factors[factor.expr].variables]
+            for term in terms
+            if str(term) in design.origins
+        }
+        uses = Counter(name for names in variables.values() for name in names)
+        for origin, names in variables.items():
+            curve = design.origins.count(origin) > 1 and not set(names) <= set(design.levels)
+            found += [origin] * (curve or ":" in origin or any(uses[name] > 1 for name in names))
+    return list(dict.fromkeys(found))
 
 
 def cox_lacks(spec: Specification) -> list[str]:

@@ -134,6 +134,14 @@ def test_a_changing_covariate_allows_no_default_prediction(read_report):
     assert "Some priors are flat" in report.sections["model"]
 
 
+def test_the_summary_quotes_no_single_ratio_of_a_curve_or_an_interaction(read_report):
+    formulas = {"well->ill": "poly(age, 2) + C(centre)", "well->dead": "arm * age"}
+    prior = ms.Model(study(), formulas, cuts=1).sample_prior(seed=1, draws=8)
+    top = read_report(prior).sections["summary"]
+    assert "“poly(age, 2)”, “arm”, “age” and “arm:age” describe a curve" in top
+    assert top.count("The hazard ratio of") == top.count("The hazard ratio of “C(centre)[") == 3
+
+
 def test_laplace_and_the_analysis_file(read_report):
     fit = ms.Model(study(), "age", cuts=1).fit(seed=1, draws=500, method="laplace", progress=False)
     text = 'title = "<b>$5</b>"\n[data]\nfile = "stays.csv"\n'

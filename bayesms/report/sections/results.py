@@ -176,6 +176,8 @@ def _hazard_ratios(findings: Findings) -> Iterator[Block]:
         return
     data, table = findings.data, ratios.beside_cox(findings.hazard_ratios, findings.estimator)
     caption = "Hazard ratios, per unit as recorded or against a factor's first level."
+    if any(hazard.groups for hazard in findings.spec.hazards):
+        caption += " They compare subjects with the same random effects."
     lacks = ratios.cox_lacks(findings.spec)
     difference = f" The Cox model is without {joined(lacks, 'or')}." if lacks else ""
     yield Text("Hazard ratios", "heading")

@@ -10,6 +10,7 @@ from bayesms.report.estimates import band
 from bayesms.report.figures.draws import time_dim
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.labels import arrow, cell_title, joined
+from bayesms.report.ratios import entangled
 from bayesms.report.sections.asked import scale_of, uncertain_cells
 from bayesms.report.sections.checks import check_title
 from bayesms.report.sections.results import no_prediction
@@ -85,6 +86,12 @@ def _stays(findings: Findings) -> Iterator[str]:
 
 def _ratios(findings: Findings) -> Iterator[str]:
     table = findings.hazard_ratios
+    if together := entangled(findings.spec):
+        table = table[~table["origin"].isin(together)]
+        yield (
+            f"The hazard ratios of {joined(f'“{term}”' for term in together)} describe a curve or "
+            "an interaction, and cannot be read one by one. They are listed under Results."
+        )
     if len(table) > _MOST_RATIOS:
         # Naming only those that stand out would be a selection by significance.
         yield f"The model has {len(table):,} hazard ratios, which are listed under Results."
