@@ -1,5 +1,6 @@
 """The short account of a run, for the terminal and for summary.txt."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import pandas as pd
@@ -67,22 +68,28 @@ def _table(
         return [wrapped(visible(f"{title}: see {file}.csv"))]
     names = [name for name in rows.index.names if name is not None]
     columns = [[n, *map(level_label, rows.index.get_level_values(n))] for n in names]
-    limits = rows[["median", "lower", "upper"]].to_numpy()
-    places = [_decimals(lower, upper) for _, lower, upper in limits]
-    pairs = zip(limits, places, strict=True)
-    columns.append([heading, *(f"{m:.{d}f} ({a:.{d}f} to {b:.{d}f})" for (m, a, b), d in pairs)])
+    limits = rows[["median", "lower", "upper"]].to_numpy().tolist()
+    places = [_decimals(*row) for row in limits]
+    columns.append([heading, *map(_estimate, limits, places)])
     for name, values in beside.items():
         numbers = zip(values.reindex(rows.index), places, strict=True)
-        columns.append([name, *("none" if pd.isna(v) else f"{v:.{d}f}" for v, d in numbers)])
+        columns.append([name, *(_estimate([v] * 3, d) for v, d in numbers)])
     columns = [[visible(cell) for cell in column] for column in columns]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
     lines = ("  " + "  ".join(cells).rstrip() for cells in zip(*padded, strict=True))
     return [wrapped(visible(title)), *lines]
 
 
-def _decimals(lower: float, upper: float) -> int:
+def _estimate(limits: list[float], decimals: int) -> str:
+    if math.isnan(limits[0]):
+        return "undefined"
+    median, lower, upper = (f"{v:.{decimals}f}".replace("inf", "infinite") for v in limits)
+    return median if lower == upper else f"{median} ({lower} to {upper})"
+
+
+def _decimals(median: float, lower: float, upper: float) -> int:
     """Two digits of the interval's width, and one at least of a small positive lower limit."""
-    width = upper - lower if upper - lower > 1e-9 else 0.1
+    width = next((w for w in (upper - lower, median - lower) if 1e-9 < w < math.inf), 0.1)
     smallest = min(width / 10, lower if lower > 1e-4 else width)
     return next((d for d in range(8) if smallest >= 10.0**-d), 8)
 

@@ -246,6 +246,22 @@ def test_a_fit_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkeypatch)
     assert ms.load(spare).seed == 3
 
 
+def test_a_time_that_is_never_reached_is_shown_as_such(tmp_path, quick):
+    never = """
+        [[quantities]]
+        name = "first_passage_quantiles"
+        remove = "dead"
+        by = { arm = ["a", "b"] }
+        ratio = ["b", "a"]
+        select = { from_state = "well", to_state = "dead" }
+    """
+    status, printed = run(tmp_path, QUICK + never)
+    assert status == 0
+    assert "b well dead 0.5 infinite" in printed
+    assert "well dead 0.5 undefined" in printed
+    assert "invalid value" not in printed
+
+
 def test_the_demo_runs_its_file_into_the_current_folder(tmp_path, monkeypatch, quick):
     short = run_command.DEMO.read_text().replace("seed = 1", "seed = 1\ndraws = 20\nchains = 1")
     short = short.replace("[output]", "[output]\nchecks = false\nreport = false")
