@@ -253,3 +253,9 @@ def test_too_many_transitions_are_refused():
     pairs = [(a, b) for a in range(1, 41) for b in range(1, 41) if a != b]
     frame = table(*((k, a, b, 0, 1) for k, (a, b) in enumerate(pairs)))
     assert "1,560 different transitions, but the limit is 1,000" in refusal(read, frame)
+
+
+def test_state_codes_that_look_like_numbers_are_kept_as_typed(tmp_path):
+    path = tmp_path / "stays.csv"
+    path.write_text("id,from,to,entry,exit\n1,01,1.10,0,3\n2,01,1.1,0,4\n3,01,1e3,0,4\n")
+    assert set(read(path).states) == {"01", "1.10", "1.1", "1e3"}

@@ -136,9 +136,9 @@ def _text_columns(
         if _PADDED.fullmatch(cell)
     }
     verbatim = request.verbatim(names)
-    states = {match for name in request.states for match in matching(name, names)}
+    # Not "category", whose parser reads 01 as 1, and 1.10 as 1.1.
     return {
-        position: "category" if name in states else str
+        position: str
         for position, name in enumerate(names)
         if name in verbatim or position in padded or not plain
     }
