@@ -36,8 +36,8 @@ class Model:
     formula
         Covariates, such as ``"age + sex"``. Without one there are none.
     cuts
-        A number of pieces, or the times between them. 1 is a constant hazard. By default up to
-        22 pieces at quantiles of the event times.
+        A number of pieces, or the times between them. 1 is a constant hazard. By default about
+        20 pieces at quantiles of the event times.
     baseline
         "random_walk", which smooths neighbouring pieces, or "independent".
     priors

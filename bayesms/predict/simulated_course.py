@@ -20,6 +20,7 @@ from bayesms.predict.rates import Rates
 _PATH_COUNTS = (256, 512, 1024, 2048, 4096, 8192, 16384)  # in each of two independent halves
 _QUASI_RANDOM_JUMPS = 4
 _PILOT_DRAWS = 40
+_FEWEST_FOR_A_PILOT = 10
 _NOISE_SHARE = 0.2  # of the posterior sd, which widens an interval by 2%
 _NEGLIGIBLE = 2e-4  # as an error in a probability
 _SLOW_WORK = 3e7
@@ -44,11 +45,13 @@ def simulated_features(
     _check_spent(rates, state, start, spent)
     job = _Simulation(rates, profiles, weights, state, start, times, discount, spent)
     states = len(rates.spec.data.states)
+    negligible = np.full((len(times), 2 * states + len(rates.edges), 1), _NEGLIGIBLE)
+    negligible[:, states : 2 * states, 0] *= (times - start)[:, None]
     pilot = np.unique(np.linspace(0, len(rates) - 1, _PILOT_DRAWS).astype(int))
-    for paths in _PATH_COUNTS:
+    paths = _PATH_COUNTS[-1]  # in a few draws, two halves may agree by chance
+    for paths in _PATH_COUNTS if len(rates) >= _FEWEST_FOR_A_PILOT else ():
         features, error = job.run(pilot, paths)
-        allowed = _NOISE_SHARE * features[:, :, :states].std(axis=0) + _NEGLIGIBLE
-        if (error[:, :states] <= allowed).all():
+        if (error <= _NOISE_SHARE * features.std(axis=0) + negligible + 1e-12).all():
             break
     features, error = job.run(np.arange(len(rates)), paths)
     allowed = 2 * _NOISE_SHARE * features[:, :, :states].std(axis=0) + _NEGLIGIBLE
