@@ -1,4 +1,5 @@
 import html
+import re
 import subprocess
 import sys
 from functools import partialmethod
@@ -131,7 +132,8 @@ def test_the_refits_are_those_of_the_api(finished, fit):
 def test_the_summary_has_notes_results_and_verdicts(finished, fit):
     folder, _, printed = finished
     gain = ms.summarize(time_gained(fit), 0.9).iloc[0]
-    assert "well well {median:.2f} ({lower:.2f} to {upper:.2f})".format(**gain) in printed
+    shown = re.search(r"minus arm = a .*? well well (\S+) \((\S+) to (\S+)\)", printed).groups()
+    np.testing.assert_allclose([*map(float, shown)], gain[["median", "lower", "upper"]], atol=0.005)
     assert fit.data.notes
     for text in (*fit.data.notes, "onverged", "posterior_predictive: FAILED", "two pieces: "):
         assert text in printed
