@@ -99,6 +99,13 @@ def test_hazards_over_crude_rates_and_nelson_aalen(fit):
         assert_allclose(values, theirs.sel(transition=name))
 
 
+def test_a_hazard_is_shaded_once_nobody_is_left_in_its_state():
+    table = stays()
+    data = study(table[(table["from"] == "well") | (table["exit"] <= 12)])
+    axes = plots.hazards(ms.Model(data, cuts=1).sample_prior(seed=1, draws=8), 20)
+    assert [[shade.get_x() for shade in drawn(ax, "beyond")] for ax in axes] == [[], [], [12]]
+
+
 def test_a_reset_clock_is_drawn_on_its_own_scale_without_nelson_aalen():
     fit = quick_fit(ms.Model(study(), cuts=2, clock={"ill->dead": "reset"}), draws=20)
     axes = plots.cumulative_hazards(fit, 20, start=5)

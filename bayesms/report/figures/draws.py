@@ -61,6 +61,7 @@ def over_time(
         own = band.isel(cell)
         if (own["upper"] - own["lower"] > 1e-12 * abs(own["upper"])).any():
             title = cell_title(own, data)
+            title = title[:1].upper() + title[1:]
             panels.append(Panel(title or ylabel, partial(draw, cell, title)))
     if margin:
         marks: list[Any] = ["dot", "square"]

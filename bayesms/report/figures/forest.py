@@ -17,6 +17,7 @@ from bayesms.report.ratios import COX
 from bayesms.report.rounding import level
 
 _LABEL_WIDTH = 24
+_MOST_ROWS = 12  # beyond which each level of a factor has its own panel
 _FARTHEST = 1e12  # a ratio beyond this, or its inverse, runs off the axis
 Behind = Callable[[Axes, pd.DataFrame], Floats]
 
@@ -53,7 +54,8 @@ def over_priors(table: pd.DataFrame, prior: pd.DataFrame, data: EventHistory, pr
 def _panels(table: pd.DataFrame, data: EventHistory, behind: Behind, shift: float) -> list[Panel]:
     """A panel for each term of the formula, since a year of age and a sex share no scale."""
     panels = []
-    for origin, rows in table.groupby("origin", sort=False):
+    crowded = table.groupby("origin")["term"].transform("size") > _MOST_ROWS
+    for origin, rows in table.groupby(table["origin"].mask(crowded, table["term"]), sort=False):
         several = rows["term"].nunique() > 1
         labels = [
             style.plain(_label(data, row.k, row.term * several, row.period), _LABEL_WIDTH)

@@ -64,7 +64,9 @@ def _chart(estimator: Estimator, timeline: Timeline, draw: Any, steps: str | Non
     panels = [Panel(arrow(data, k), partial(draw, k), 2.3) for k in range(len(data.edges))]
     keys = [style.band_key(estimator.source, estimator.prob)]
     keys += [Key(steps, "line", style.INK)] if steps else []
-    return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
+    stretches = (_unobserved(hazard, timeline) for hazard in estimator.spec.hazards)
+    shaded = timeline.start < data.start or any(left < right for left, right in stretches)
+    return Chart(panels, keys + [style.BEYOND] * shaded)
 
 
 def _origin(hazard: Hazard, timeline: Timeline) -> float:
@@ -89,11 +91,19 @@ def _frame(ax: Axes, timeline: Timeline, k: int, ylabel: str) -> None:
     if hazard.entry_time or hazard.clock == "both":
         title += f"\nafter entry at {moment(data, timeline.start)}"
     if hazard.clock == "reset":
-        stays, length = data.arrays, timeline.end - timeline.start
-        longest = np.nanmax((stays.exit - stays.began)[stays.source == hazard.source], initial=0)
         style.frame(ax, title, time_label(data, "Time in the state"), ylabel)
-        style.shade_beyond(ax, longest, length)
-        style.span(ax, 0, length)
+        style.span(ax, 0, timeline.end - timeline.start)
     else:
-        style.time_frame(ax, data, title, ylabel, timeline.start, timeline.end)
+        style.frame(ax, title, time_label(data), ylabel)
+        style.shade_beyond(ax, timeline.start, data.start)
+        style.span(ax, timeline.start, timeline.end)
+    style.shade_beyond(ax, *_unobserved(hazard, timeline))
     ax.set_ylim(bottom=0)
+
+
+def _unobserved(hazard: Hazard, timeline: Timeline) -> tuple[float, float]:
+    """From the last time at risk of the transition to the end of its axis, on its own clock."""
+    stays = timeline.spec.data.arrays
+    exits = stays.exit - stays.began if hazard.clock == "reset" else stays.exit
+    last = np.nanmax(exits[stays.source == hazard.source], initial=0.0)
+    return float(last), timeline.end - _origin(hazard, timeline)

@@ -7,7 +7,7 @@ from bayesms.hazards.structure import Variable
 from bayesms.report import ratios
 from bayesms.report.blocks import Block, Table, Text, limited_figure
 from bayesms.report.cells import cell
-from bayesms.report.estimates import Estimator, band
+from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 from bayesms.report.figures import forest, probabilities
 from bayesms.report.findings import Findings
 from bayesms.report.labels import arrow, joined
@@ -16,6 +16,7 @@ from bayesms.report.sections.results import MOST_PANELS
 from bayesms.report.timeline import moment
 
 _MOST_OPEN = 6
+_FEW_PRIOR_DRAWS = 150
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
@@ -66,7 +67,9 @@ def _scale_name(findings: Findings, variable: Variable) -> str:
 def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
     data, timeline, prob = findings.data, findings.timeline, findings.prob
     if findings.predicts:
-        before = prior.curve("state_probabilities", timeline.grid, timeline.start)
+        # A prior's extreme hazards are slow to integrate.
+        draws = CURVE_DRAWS if len(data.edges) <= _MOST_OPEN else _FEW_PRIOR_DRAWS
+        before = prior.curve("state_probabilities", timeline.grid, timeline.start, draws)
         last = before.sel(time=timeline.times[-1])
         ranges = (
             f"{float(last['lower'][s]):.0%} to {float(last['upper'][s]):.0%} for “{state}”"
@@ -78,7 +81,7 @@ def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
         )
         after = band(findings.state_curves, prob)
         chart = probabilities.prior_and_posterior(before, after, timeline, prob)
-        caption = "State probabilities under the prior and the posterior."
+        caption = f"State probabilities under the prior ({draws} draws) and the posterior."
         if prior.sample_size:
             caption += f" The prior's are averaged over {prior.sample_size} random subjects."
         yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")
