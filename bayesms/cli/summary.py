@@ -42,7 +42,8 @@ def _numbers(results: Results) -> Iterator[list[str]]:
     if PROBABILITIES in made:
         last = made[PROBABILITIES].xs(line.times[-1], level="time")
         title = f"Probabilities from {moment(data, line.start)} to {moment(data, line.times[-1])}"
-        beside = {"Aalen-Johansen": last["aalen_johansen"]}
+        adjusted = results.fit._posterior.spec.columns
+        beside = {"Aalen-Johansen" + ", unadjusted" * bool(adjusted): last["aalen_johansen"]}
         yield _table(title, last, heading, PROBABILITIES, beside)
     if HAZARD_RATIOS in made:
         ratios, cox = made[HAZARD_RATIOS], made.get(f"classical_{HAZARD_RATIOS}")

@@ -88,6 +88,11 @@ def quick(monkeypatch):
     monkeypatch.setattr(Results, "figure", lambda _, path: path.touch())
 
 
+@pytest.fixture
+def sampled(monkeypatch, fit, quick):
+    monkeypatch.setattr(Plan, "sample", lambda *_: fit)
+
+
 def time_gained(fit):
     days = fit.time_in_state(3, start=0.5, by={"arm": ["a", "b"]})
     return (days.sel(arm="b") - days.sel(arm="a")).sel(from_state=["well"], state=["well"])
@@ -146,7 +151,7 @@ def test_the_users_text_stays_text(finished):
     assert ILL in finished[2]
 
 
-def test_a_failed_check_fails_a_strict_run_only(finished, tmp_path, monkeypatch, quick):
+def test_a_failed_check_fails_a_strict_run_only(finished, tmp_path, monkeypatch, sampled):
     folder, status, printed = finished
     assert status == 3
     assert "these checks failed: " in printed
@@ -219,7 +224,7 @@ def test_earlier_results_are_replaced_only_when_asked(tmp_path, quick):
     ("error", "status", "message"),
     [(MemoryError("full"), 1, "MemoryError: full"), (KeyboardInterrupt(), 130, "Interrupted")],
 )
-def test_the_fit_outlives_a_later_failure(tmp_path, monkeypatch, quick, error, status, message):
+def test_the_fit_outlives_a_later_failure(tmp_path, monkeypatch, sampled, error, status, message):
     def fail(_, path):
         path.write_text("half")
         raise error
@@ -232,12 +237,10 @@ def test_the_fit_outlives_a_later_failure(tmp_path, monkeypatch, quick, error, s
     assert not list((tmp_path / "out").rglob("*.png"))
 
 
-def test_a_fit_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkeypatch):
-    sample = Plan.sample
-
-    def block_the_folder(*arguments):
+def test_a_fit_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkeypatch, fit):
+    def block_the_folder(*_):
         (tmp_path / "out").touch()
-        return sample(*arguments)
+        return fit
 
     monkeypatch.setattr(Plan, "sample", block_the_folder)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
@@ -248,7 +251,7 @@ def test_a_fit_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkeypatch)
     assert ms.load(spare).seed == 3
 
 
-def test_a_time_that_is_never_reached_is_shown_as_such(tmp_path, quick):
+def test_a_time_that_is_never_reached_is_shown_as_such(tmp_path, sampled):
     never = """
         [[quantities]]
         name = "first_passage_quantiles"
@@ -278,7 +281,7 @@ def test_the_demo_runs_its_file_into_the_current_folder(tmp_path, monkeypatch, q
     assert (tmp_path / "elsewhere" / "demo-results" / "fit.nc").exists()
 
 
-def test_a_cluster_does_the_work_and_changes_no_number(finished, tmp_path, monkeypatch, quick):
+def test_a_cluster_does_the_work_and_changes_no_number(finished, tmp_path, monkeypatch, sampled):
     distributed = pytest.importorskip("distributed")
     text = FULL.replace("[output]", "[output]\nchecks = false\nreport = false")
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
