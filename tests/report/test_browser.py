@@ -46,7 +46,8 @@ def report(browser, tmp_path_factory):
     fit = quick_fit(ms.Model(study(table), "`$a$<i>`", cuts=2))
     p = fit.state_probabilities(range(0, 20, 2), by={"$a$<i>": ["A", "B"]}).sel(state=HOSTILE)
     path = tmp_path_factory.mktemp("browser") / "report.html"
-    return fit.report(path, title=HOSTILE, results={HOSTILE: p}, checks=fit.check(draws=39))
+    checks = fit.check(["posterior_predictive", "support"], draws=39)
+    return fit.report(path, title=HOSTILE, results={HOSTILE: p}, checks=checks)
 
 
 @pytest.mark.parametrize("width", [1280, 360])

@@ -98,8 +98,8 @@ def test_effects_that_change_with_time_have_a_row_per_period(read_report):
 
 
 def test_other_clocks_are_not_called_markov(read_report):
-    fit = quick_fit(ms.Model(study(), "arm", cuts=2, clock={"ill->dead": "reset"}), draws=8)
-    report = read_report(fit)
+    model = ms.Model(study(), cuts=2, clock={"ill->dead": "reset"})
+    report = read_report(model.sample_prior(seed=1, draws=8))
     assert "entry into the current state for ill → dead" in report.sections["methods"]
     assert "by simulating paths" in report.sections["methods"]
     assert "assumed to be Markov" not in report.sections["methods"]

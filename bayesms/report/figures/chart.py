@@ -95,8 +95,8 @@ def _add_legend(keys: Sequence[Key], ax: Axes, outside: bool) -> None:
         columns = _legend_columns(keys, ax.figure.bbox.width / ax.figure.dpi)
         legend = ax.figure.legend(handles, blanks, loc="outside lower left", ncols=columns, **style)
     else:
-        paper = {"frameon": True, "framealpha": 0.92, "edgecolor": "none"}
-        legend = ax.legend(handles, blanks, **style | paper)
+        style |= {"frameon": True, "framealpha": 0.92, "edgecolor": "none"}
+        legend = ax.legend(handles, blanks, **style)
     # Set afterwards, as matplotlib may leave out a label that begins with an underscore.
     for text, key in zip(legend.get_texts(), keys, strict=True):
         text.set(text=visible(key.label), parse_math=False)

@@ -89,6 +89,8 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
     ]
     header = ["State", time_label(data), findings.source, "Aalen-Johansen"]
     caption = f"The probability of being in each state, {origin}.{_averaged(findings, ours)}"
+    if len(findings.initial_states) > 1:
+        caption += " The model takes the shares at the start as known, and Aalen-Johansen does not."
     yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
 
 
