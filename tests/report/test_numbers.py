@@ -143,8 +143,8 @@ def test_every_check_is_reported(checks, report):
 
 
 def test_a_large_study_is_averaged_over_a_corrected_sample(monkeypatch, read_report):
-    table = stays(800)
-    table["age"] += table["id"].str[6:].astype(int) / 800
+    table = stays(1200)
+    table["age"] += table["id"].str[6:].astype(int) / 1200
     fit = quick_fit(ms.Model(study(table), "arm + age", cuts=1), draws=40)
     monkeypatch.setattr(estimates, "MOST_PROFILES", 100)
     estimator, exact = estimates.Estimator(fit), fit.state_probabilities(10)
