@@ -24,7 +24,7 @@ def main(parts):
         run("plain", studies.moderate_model("plain", 200), 200)
     if "fault" in parts:
         with mock.patch.object(tasks, "refit", studies.ignoring_entry(tasks.refit)):
-            run("fault", studies.moderate_model("plain", 200), 200)
+            run("fault", studies.moderate_model("plain", 200), 40)
     for name in studies.EXTENSIONS if "extensions" in parts else ():
         run(name, studies.moderate_model(name, 60 if name == "subjects" else 120), 20)
 

@@ -3,6 +3,8 @@
 python benchmarks/checks_loo.py
 """
 
+import warnings
+
 import checks_studies as studies
 import pandas as pd
 
@@ -17,9 +19,9 @@ FORMULAS = {"true": "x + z", "too few": "x", "too many": "x + z + skewed + rare 
 
 
 def against_refits(case):
-    data = studies.study(studies.ILLNESS_DEATH, 40, 1)
+    data = studies.study(studies.ILLNESS_DEATH, 30, 1)
     model = ms.Model(data, "x", **[{}, FRAILTY][case])
-    fit = model.fit(seed=1, draws=2000, chains=1, progress=False)
+    fit = model.fit(seed=1, draws=1000, chains=1, progress=False)
     loo, exact = fit.loo(), fit.kfold(data.n_subjects, progress=False)
     gaps = loo.pointwise["total"] - exact.pointwise["total"]
     return {
@@ -39,5 +41,6 @@ def choice(seed):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", ms.ConvergenceWarning)  # the chains are short on purpose
     print(pd.DataFrame(studies.resumable("loo refits", 2, against_refits)).round(2).to_string())
-    print(pd.Series(studies.resumable("loo choice", 20, choice)).value_counts().to_string())
+    print(pd.Series(studies.resumable("loo choice", 10, choice)).value_counts().to_string())

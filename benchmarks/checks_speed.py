@@ -37,9 +37,10 @@ def against_a_fit():
 def memory(n):
     data = studies.study(studies.ILLNESS_DEATH, n, 1)
     fit = ms.Model(data, "x + z").fit(seed=1, method="laplace", draws=250, progress=False)
-    for task in (fit.check, fit.loo):
+    # Tracing slows LOO's loop over the sampled subjects, whose number does not affect its memory.
+    for task, arguments in ((fit.check, {}), (fit.loo, {"subjects": 2000})):
         tracemalloc.start()
-        result = task()
+        result = task(**arguments)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print(*(result.values() if isinstance(result, dict) else [result]), sep="\n")

@@ -37,7 +37,7 @@ def run_checks(
         "posterior_predictive": lambda rng: posterior_predictive(
             posterior, covariates, statistic, draws, rng
         ),
-        "markov": lambda rng: markov(posterior, draws, rng),
+        "markov": lambda rng: markov(posterior, max(draws // 2, _FEWEST_REPLICATES), rng),
         "proportional_hazards": lambda rng: proportional_hazards(posterior, rng),
         "prior_sensitivity": lambda rng: prior_sensitivity(posterior, rng),
         "support": lambda _: support(posterior.spec),

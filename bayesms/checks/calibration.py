@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import fields, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -162,10 +163,10 @@ def _uniformity(records: list[dict[str, Any]]) -> CheckResult:
     """Neyman's smooth test for each quantity, with Bonferroni's bound over all."""
     index = pd.MultiIndex.from_tuples([tuple(row[:3]) for row in records[0]["ranks"]], names=PANEL)
     ranks = np.array([[row[3] for row in record["ranks"]] for record in records])
-    degree = np.arange(1, _DEGREES + 1)
-    terms = np.polynomial.legendre.legvander(2 * ranks - 1, _DEGREES)[..., 1:]
-    statistic = terms.sum(axis=0) ** 2 @ (2 * degree + 1) / len(ranks)
-    p = np.minimum(special.chdtrc(_DEGREES, statistic) * len(index), 1.0)
+    statistic, null = _smooth_statistic(ranks), _null_statistics(len(ranks))
+    # With few replications the far tail is heavier than chi-square's.
+    simulated = 1 - np.searchsorted(null, statistic) / len(null)
+    p = np.minimum(np.maximum(special.chdtrc(_DEGREES, statistic), simulated) * len(index), 1.0)
     columns = {"mean_rank": ranks.mean(axis=0), "coverage": np.mean(np.abs(ranks - 0.5) < 0.475, 0)}
     table = pd.DataFrame(columns | {"statistic": statistic, "p": p, "flagged": p <= _LEVEL}, index)
     return CheckResult(
@@ -175,6 +176,17 @@ def _uniformity(records: list[dict[str, Any]]) -> CheckResult:
         table,
         _curves(index, ranks),
     )
+
+
+def _smooth_statistic(ranks: Floats) -> Floats:
+    terms = np.polynomial.legendre.legvander(2 * ranks - 1, _DEGREES)[..., 1:]
+    return terms.sum(axis=0) ** 2 @ (2 * np.arange(1, _DEGREES + 1) + 1) / len(ranks)
+
+
+@cache
+def _null_statistics(replications: int) -> Floats:
+    rng, shape = np.random.default_rng(0), (replications, max(40_000 // replications, 1))
+    return np.sort(np.concatenate([_smooth_statistic(rng.random(shape)) for _ in range(100)]))
 
 
 def _curves(index: pd.MultiIndex, ranks: Floats) -> pd.DataFrame:

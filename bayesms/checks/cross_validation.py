@@ -106,11 +106,11 @@ def loo(posterior: Posterior, subjects: int, seed: int | None) -> CrossValidatio
     verdict = f"Pareto k is at most {np.nanmax(pareto_k):.2f}, so the estimate is reliable."
     if high:
         verdict = (
-            f"Pareto k is above {limit:.2g} for {counted(high, 'subject')}, who weigh too much in "
-            "the fit to be left out without refitting. Use fit.kfold()."
+            f"Pareto k is above {limit:.2g} for {counted(high, 'subject')}, whose influence on "
+            "the fit is too large to undo without refitting. Use fit.kfold()."
         )
         warn(verdict)
-    message = sentences(f"Each of {n:,} subjects was left out in turn.", verdict, note)
+    message = sentences(f"Each of {n:,} subjects was left out in turn.", note, verdict)
     result = _result("loo", spec, elpd, fitted, message)
     return replace(result, pointwise=result.pointwise.assign(pareto_k=pareto_k), unreliable=high)
 

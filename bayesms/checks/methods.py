@@ -45,7 +45,7 @@ class Checking(Quantities):
             A function from an `EventHistory` to a number, or a dict of numbers, which
             "posterior_predictive" also compares with its replicates.
         draws
-            The number of replicates of the study.
+            The number of replicates of the study. "markov" uses half as many, and at least 39.
         seed
             Of the replicates. It is fixed by default, so a fit always gets the same verdicts.
         """

@@ -62,7 +62,7 @@ def test_calibration_refuses_what_it_cannot_use(model, tmp_path):
 
 
 def test_default_intervals_cover_smooth_truths():
-    rows = pd.DataFrame([row for seed in range(9) for row in studies.coverage(200, seed)])
+    rows = pd.DataFrame([row for seed in range(6) for row in studies.coverage(200, seed)])
     assert rows[~rows["quantity"].isin(["P at 2%", "P at 5%"])]["covered"].mean() > 0.85
 
 

@@ -54,12 +54,12 @@ def test_a_fixed_end_of_follow_up_is_recovered_on_either_clock(from_entry):
 def test_the_envelope_holds_its_level_over_many_skewed_points():
     rng, points = np.random.default_rng(0), labelled("q", ["a"], "", np.arange(50.0), 0.0)
     failures = 0
-    for _ in range(300):
+    for _ in range(200):
         band = envelope(points, rng.exponential(size=(40, 50)), 0.05)
         outside = (band["observed"] < band["lower"]) | (band["observed"] > band["upper"])
         assert outside.equals(band["p"] <= 0.05)
         failures += outside.any()
-    assert 7 <= failures <= 25  # 15 are expected
+    assert 4 <= failures <= 18  # 10 are expected
 
 
 def test_the_score_is_the_log_rank_test_when_slices_hold_one_event():

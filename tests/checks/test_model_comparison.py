@@ -88,6 +88,7 @@ def test_a_left_out_subject_takes_their_shared_effect_along():
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k")  # it is noisy in 500 draws
 def test_loo_prefers_the_true_covariates(true_fit):
     others = {"too few": "x", "wrong": "skewed + level"}
     fits = {name: quick_fit(true_fit.data, formula) for name, formula in others.items()}
