@@ -17,7 +17,7 @@ from bayesms.predict.rates import Rates
 
 _NAME = "prior_sensitivity"
 _POWERS = (0.99, 1.01)
-_THRESHOLD = 0.05
+THRESHOLD = 0.05
 _DRAWS = 1000
 _FEWEST_DRAWS = 100
 _MOST_TERMS = 3e8  # rows times draws in the likelihood
@@ -47,8 +47,8 @@ def prior_sensitivity(posterior: Posterior, rng: np.random.Generator) -> CheckRe
         return CheckResult(_NAME, None, "The fit has no hazard ratio or probability that varies.")
     index = pd.MultiIndex.from_tuples(list(rows), names=PANEL)
     table = pd.DataFrame(list(rows.values()), index, ["prior", "likelihood", "variable"])
-    flagged = table["prior"] >= _THRESHOLD
-    kind = np.where(table["likelihood"] >= _THRESHOLD, "prior-data conflict", "weak data")
+    flagged = table["prior"] >= THRESHOLD
+    kind = np.where(table["likelihood"] >= THRESHOLD, "prior-data conflict", "weak data")
     table = table.assign(diagnosis=np.where(flagged, kind, ""), flagged=flagged)
     return CheckResult(_NAME, not flagged.any(), _verdict(table), table)
 
@@ -102,7 +102,7 @@ def _verdict(table: pd.DataFrame) -> str:
     if found.empty:
         return (
             "The hazard ratios and probabilities hardly move when the priors count more or less "
-            f"(sensitivity at most {table['prior'].max():.3f}; the limit is {_THRESHOLD})."
+            f"(sensitivity at most {table['prior'].max():.3f}; the limit is {THRESHOLD})."
         )
     findings = [
         (

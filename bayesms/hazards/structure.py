@@ -90,9 +90,14 @@ class Hazard:
 
     def code(self, frame: pd.DataFrame, began: Floats | None = None) -> tuple[Floats, Floats]:
         """The centred terms (row, term) and offset. Entry time defaults to its centre."""
-        matrix, offset = self.design.code(frame)
+        return self.completed(*self.design.code(frame), began)
+
+    def completed(
+        self, matrix: Floats, offset: Floats, began: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """As `code`, from the coding of the formula, which transitions may have in common."""
         centre = self.centre if len(self.centre) else np.zeros(len(self.terms) + 1)
-        own = np.ones((len(frame), len(self._own_terms)))
+        own = np.ones((len(matrix), len(self._own_terms)))
         if self.entry_time:
             own[:, 0] = centre[matrix.shape[1]] if began is None else began
         return np.hstack([matrix, own]) - centre[:-1], offset - centre[-1]

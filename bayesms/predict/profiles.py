@@ -52,7 +52,9 @@ class Profiles:
         breaks = np.unique([time for own in times for time in own[1:]])
         changing = [name for name, column in paths.items() if column]
         phases = [_during(frame, changing, time) for time in (-np.inf, *breaks)]
-        coded = [[hazard.code(phase) for phase in phases] for hazard in spec.hazards]
+        designs = {hazard.design.formula: hazard.design for hazard in spec.hazards}
+        raw = {text: [design.code(phase) for phase in phases] for text, design in designs.items()}
+        coded = [[h.completed(*each) for each in raw[h.design.formula]] for h in spec.hazards]
         codes = [_group_codes(frame, column, v) for v, column in random_effects(spec)]
         groups = np.array(codes, dtype=np.int64).reshape(-1, len(frame))
         return cls(

@@ -131,7 +131,7 @@ def _sensitivity(table: pd.DataFrame, spec: Specification) -> Chart:
 
     def draw(ax: Axes) -> None:
         _scatter(ax, table, table["likelihood"], table["prior"])
-        ax.axhline(sensitivity._THRESHOLD, color=style.INK, linewidth=0.7, linestyle="--")
+        ax.axhline(sensitivity.THRESHOLD, color=style.INK, linewidth=0.7, linestyle="--")
         ax.set(xlim=(0, None), ylim=(0, None))
         style.frame(
             ax,
