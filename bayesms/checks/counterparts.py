@@ -101,7 +101,7 @@ def _coded_history(spec: Specification, column: dict[_Cell, str]) -> EventHistor
     for k, hazard in sorted(enumerate(spec.hazards), key=lambda item: item[1].name in tied):
         rows = np.flatnonzero(stays.source == hazard.source)
         matrix, offset = hazard.code(spec.observed.frame.iloc[rows], stays.began[rows])
-        values[f"offset{k}"] = np.bincount(rows, offset, len(stays))
+        values[f"offset{k}"] = np.bincount(rows, offset, len(stays)).astype(float)
         for j in (j for j in range(len(hazard.terms)) if (k, j) in column):
             values[column[k, j]][rows] = matrix[:, j]
     return EventHistory._from_arrays(stays, pd.DataFrame(values), data.states, data.edges)

@@ -73,7 +73,7 @@ def natural_order(names: Sequence[str], edges: Collection[Edge], starters: Ints)
     if all_numbers(names):
         return sorted(states, key=lambda k: (float(names[k]), names[k]))
     upstream = reachable(edges, len(names)).sum(axis=0)
-    absorbing = ~adjacency(edges, len(names)).any(axis=1)
+    absorbing = adjacency(edges, len(names)).sum(axis=1) == 0
     return sorted(
         states, key=lambda k: (absorbing[k], not starters[k], upstream[k], -starters[k], names[k])
     )

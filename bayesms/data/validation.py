@@ -28,7 +28,7 @@ class _Checks:
         self.reading, self.draft, self.edges = reading, draft, edges
         self.names = reading.names.names
         self.allowed = graph.adjacency(edges, len(self.names))
-        self.absorbing = ~self.allowed.any(axis=1)
+        self.absorbing = self.allowed.sum(axis=1) == 0
         self.reversed = draft.exit < draft.entry
 
     def lengths(self) -> None:

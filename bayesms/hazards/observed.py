@@ -33,7 +33,7 @@ class Observed:
         for name in columns if len(rows) else ():
             codes = pd.factorize(frame[name])[0]
             joined[rows] &= codes[rows] == codes[rows + 1]
-        stay = np.cumsum(~np.roll(joined, 1))
+        stay = np.cumsum(~np.roll(joined, 1), dtype=np.int64)
         first, last = is_first(stay), is_last(stay)
         recorded = select(arrays, first, exit=arrays.exit[last], target=arrays.target[last])
         return cls(recorded, recorded, frame[first].reset_index(drop=True)).placed(resolution)

@@ -193,7 +193,7 @@ def _whiten(
             zeros,
         )
     else:
-        basis = np.linalg.inv(variable.level_and_contrasts())
+        basis = np.linalg.inv(variable.level_and_contrasts()).astype(float, copy=False)
         basis[:, 1:] = _rotated(basis[:, 1:], curvature)
         is_level = np.eye(variable.size)[0]
         mean, fixed, scaled = is_level * variable.mean, is_level / variable.sd**2, 1 - is_level

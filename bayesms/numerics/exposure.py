@@ -39,7 +39,8 @@ def exposure_by_piece(
     base = 0 if group is None else group * pieces
 
     def tally(piece: Ints, weights: Floats) -> Floats:
-        return np.bincount(base + piece, weights, groups * pieces).reshape(groups, pieces)
+        sums = np.bincount(base + piece, weights, groups * pieces)
+        return sums.astype(float, copy=False).reshape(groups, pieces)
 
     crosses = (last > first).astype(float)
     crossing = np.cumsum(tally(first + (last > first), crosses) - tally(last, crosses), axis=1)

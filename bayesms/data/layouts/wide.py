@@ -151,7 +151,7 @@ def _absorbing(reading: Reading, cells: _Cells, moves: Draft, state: Ints, rows:
     """Without a declared graph: the last state listed, and any after which nobody is followed."""
     n_states = len(reading.names.names)
     if reading.names.edges is not None:
-        return ~graph.adjacency(reading.names.edges, n_states).any(axis=1)
+        return graph.adjacency(reading.names.edges, n_states).sum(axis=1) == 0
     final = np.arange(n_states) == cells.target[-1]
     end = _latest_unseen(reading, cells, np.full(cells.time.shape, final[cells.target]))
     followed = np.concatenate([moves.source, state[~np.isnan(end[rows])]])
@@ -184,7 +184,7 @@ def _latest_unseen(reading: Reading, cells: _Cells, counted: Flags) -> Floats:
 def _end_of_follow_up(reading: Reading, cells: _Cells, state: Ints, absorbing: Flags) -> Floats:
     ahead = _ahead(reading, cells, state)
     final = ahead & absorbing[cells.target]
-    end = _latest_unseen(reading, cells, np.where(final.any(axis=1)[:, None], final, ahead))
+    end = _latest_unseen(reading, cells, np.where(final.any(axis=1, keepdims=True), final, ahead))
     last_event = np.fmax.reduce(np.where(cells.happened, cells.time, np.nan), axis=1)
     return np.where(absorbing[state], np.fmin(reading.times.get("exit", np.nan), last_event), end)
 

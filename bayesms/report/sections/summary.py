@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from bayesms.checks.study import reachable
 from bayesms.errors import counted
 from bayesms.report.blocks import Alert, Block, Items, Text
@@ -60,7 +62,7 @@ def _named(findings: Findings, cells: Sequence[str]) -> list[str]:
 
 def _probabilities(findings: Findings) -> str:
     data, timeline, table = findings.data, findings.timeline, findings.state_probabilities
-    states = reachable(data)[findings.initial_states].any(axis=0).nonzero()[0]
+    states = np.flatnonzero(reachable(data)[findings.initial_states].any(axis=0))
     cells = _named(findings, [cell(table.isel(state=s, time=-1), "percent") for s in states])
     parts = [f"{text} for “{data.states[s]}”" for s, text in zip(states, cells, strict=True)]
     since = f", for those at risk at {moment(data, timeline.start)}," * bool(timeline.start)
