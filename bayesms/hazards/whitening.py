@@ -188,7 +188,7 @@ def _whiten(
     if variable.form in ("normal", "flat"):
         basis = _rotated(np.diag(variable.sd if variable.is_proper else variable.unit), curvature)
         mean, fixed, scaled = (
-            np.linalg.solve(basis, variable.mean),
+            np.linalg.solve(basis, variable.mean).astype(float, copy=False),
             ones * variable.is_proper,
             zeros,
         )
