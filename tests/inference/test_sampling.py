@@ -152,7 +152,8 @@ def test_a_failed_start_is_a_sentence():
 def test_ctrl_c_stops_a_long_fit(small_model, monkeypatch):
     @contextmanager
     def interrupting(*_):
-        yield lambda _done: signal.raise_signal(signal.SIGINT)
+        # What the signal would call, since a background job ignores the signal itself.
+        yield lambda _done: signal.default_int_handler(signal.SIGINT, None)
 
     monkeypatch.setattr(sampling, "progress_bar", interrupting)
     with pytest.raises(KeyboardInterrupt):
