@@ -233,7 +233,7 @@ def test_marginal_survival_matches_quadrature_also_among_survivors(centres):
 
     assert ours(0, {})[0, 0] == pytest.approx(marginal(3), abs=1e-4)
     assert ours(2, {})[0, 0] == pytest.approx(marginal(3) / marginal(2), abs=1e-4)
-    assert abs(marginal(3) / marginal(2) - marginal(1)) > 0.1
+    assert abs(marginal(3) / marginal(2) - marginal(1)) > 0.01  # 100 tolerances
     new = ours(0, {"centre": ms.NewGroup()})
     assert float(new.mean()) == pytest.approx(float(ours(0, {}).mean()), abs=0.015)
     assert new.std() > 3 * ours(0, {}).std()

@@ -37,7 +37,8 @@ print(json.dumps([course.values.tolist(), "pymc" in sys.modules]))
 """
     values, imported = json.loads(in_new_process(code, saved).stdout)
     expected = ventilation_fit.transition_probabilities([5, 20], start=2, draws=20)
-    np.testing.assert_array_equal(values, expected)
+    # A kernel that was just compiled may add in another order than its cached copy.
+    np.testing.assert_allclose(values, expected, rtol=1e-13)
     assert not imported
 
 
