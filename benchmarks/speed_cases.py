@@ -74,6 +74,7 @@ def plain_pymc(seed):
     from arviz_base import convert_to_datatree
 
     tables = list(split_rows())
+    walks = [variable for variable in pneumonia()._spec.variables if variable.form == "walk"]
     with Stopwatch() as watch, pm.Model() as model:
         for k, rows in enumerate(tables):
             share = rows.groupby("piece")["event"].sum().to_numpy() + 0.5
@@ -81,10 +82,9 @@ def plain_pymc(seed):
             level = pm.Normal(
                 f"level{k}", np.log((rows.event.sum() + 0.5) / rows.exposure.sum()), 2
             )
-            steps = pm.HalfNormal(f"sigma{k}", 0.5) * pm.Normal(f"z{k}", shape=len(share) - 1)
-            walk = pm.math.concatenate(
-                [[0.0], (steps * np.sqrt(7 * (share[1:] + share[:-1]))).cumsum()]
-            )
+            z = pm.HalfNormal(f"sigma{k}", 0.5) * pm.Normal(f"z{k}", shape=len(share) - 1)
+            steps = pm.math.dot(np.linalg.cholesky(walks[k].step_covariance()), z)
+            walk = pm.math.concatenate([[0.0], steps.cumsum()])
             log_hazard = pm.Deterministic(f"log_hazard{k}", level + walk - (walk * share).sum())
             risk = pm.math.dot(
                 rows[["age", "male"]].to_numpy(), pm.Normal(f"beta{k}", 0, 2.5, shape=2)
@@ -106,15 +106,19 @@ suppressMessages(library(rstanarm))
 given <- commandArgs(TRUE)
 rows <- read.csv(given[1])
 seconds <- system.time(fits <- lapply(split(rows, rows$transition), function(part)
-    stan_glm(event ~ factor(piece) + age + male, offset = log(exposure), family = poisson,
-             data = part, chains = 4, cores = 2, seed = as.integer(given[2]), refresh = 0)))
+    stan_glm(event ~ 0 + factor(piece) + age + male, family = poisson, data = part,
+             offset = log(exposure * sum(event) / sum(exposure)), prior = normal(0, 2.5),
+             chains = 4, cores = 2, seed = as.integer(given[2]), refresh = 0)))
 ess <- sapply(fits, function(fit) min(apply(as.array(fit), 3, rstan::ess_bulk)))
 cat(seconds[["elapsed"]], min(ess))
 """
 
 
 def rstanarm(seed):
-    """Split rows with independent pieces. Needs Debian's r-cran-rstanarm."""
+    """Split rows with independent pieces around the crude rate. Needs Debian's r-cran-rstanarm.
+
+    An intercept would be the first piece, which has no events, and would slow Stan severalfold.
+    """
     with tempfile.TemporaryDirectory() as folder:
         rows, script = Path(folder, "rows.csv"), Path(folder, "fit.R")
         pd.concat(split_rows()).to_csv(rows, index=False)

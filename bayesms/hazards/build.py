@@ -45,14 +45,16 @@ def specify(data: EventHistory, options: Mapping[str, Any]) -> tuple[Specificati
         replace(hazard, clock="forward") if hazard.clock == "both" else hazard for hazard in hazards
     ]
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
-    hazards = _centred(hazards, rows, observed)
+    hazards, caveats = _centred(hazards, rows, observed), unsupported_parts(hazards, rows, observed)
+    del rows  # as large as the data
     hazards = _with_cuts(hazards, observed, resolution, {k for k, _ in varying}, given)
     variables = define_variables(hazards, observed, varying, effects, given)
 
-    caveats = unsupported_parts(hazards, rows, observed)
     notes = (*resolution_note(resolution, data.unit), *caveats)
     kept = arguments.decode(arguments.encode(dict(options)))  # a copy, as a saved fit has it
-    return Specification(data, tuple(hazards), variables, resolution, kept, notes), caveats
+    spec = Specification(data, tuple(hazards), variables, resolution, kept, notes)
+    vars(spec)["observed"] = observed  # fills the cached property, with its coded terms
+    return spec, caveats
 
 
 def _variables(text: str | None) -> list[str]:

@@ -1,14 +1,14 @@
 """The data as the likelihood sees them: whole stays, and each transition's rows at risk."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
 from bayesms.data.arrays import StayArrays, is_first, is_last, select
-from bayesms.data.design import level_codes
+from bayesms.data.design import Design, level_codes
 from bayesms.errors import ModelError, counted, listing
 from bayesms.hazards.resolution import continued, place_within_days
 from bayesms.hazards.structure import Hazard
@@ -23,6 +23,9 @@ class Observed:
     recorded: StayArrays
     stays: StayArrays  # with transitions placed within their day
     frame: pd.DataFrame  # the id and the modelled covariates of each stay
+    _coded: dict[tuple[Design, int], tuple[Floats, Floats]] = field(
+        default_factory=dict, init=False
+    )
 
     @classmethod
     def of(cls, data: EventHistory, columns: Sequence[str], resolution: float | None) -> "Observed":
@@ -43,6 +46,12 @@ class Observed:
         same_subject = np.diff(self.stays.subject) == 0
         codes = {name: pd.factorize(self.frame[name])[0] for name in columns}
         return tuple(name for name, code in codes.items() if np.diff(code)[same_subject].any())
+
+    def coded(self, design: Design, state: int) -> tuple[Floats, Floats]:
+        """The terms and offset of the stays in a state, computed once for all its ways out."""
+        if (design, state) not in self._coded:
+            self._coded[design, state] = design.code(self.frame[self.stays.source == state])
+        return self._coded[design, state]
 
     def placed(self, resolution: float | None) -> "Observed":
         if resolution is None:
@@ -78,16 +87,18 @@ class Rows:
 def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
     stays = observed.stays
     stay = np.flatnonzero(stays.source == hazard.source)
-    frame, began = observed.frame.iloc[stay], stays.began[stay]
+    frame, began = observed.frame, stays.began[stay]
     if not hazard.is_markov:
-        _require_beginnings(hazard, frame["id"][np.isnan(began)])
+        _require_beginnings(hazard, frame["id"].iloc[stay[np.isnan(began)]])
     added = np.zeros((len(stay), len(hazard.groups)), dtype=np.int64)
     for index, (column, levels) in enumerate(hazard.groups.items()):
-        added[:, index] = hazard.group_slots(column)[level_codes(column, frame[column], levels)]
+        codes = level_codes(column, frame[column].iloc[stay], levels)
+        added[:, index] = hazard.group_slots(column)[codes]
     origin = began if hazard.clock == "reset" else 0.0
     entry, leave = stays.entry[stay] - origin, stays.exit[stay] - origin
     event = stays.target[stay] == hazard.target
-    rows = Rows(stay, entry, leave, event, *hazard.code(frame, began), added)
+    coded = hazard.completed(*observed.coded(hazard.design, hazard.source), began)
+    rows = Rows(stay, entry, leave, event, *coded, added)
     if hazard.clock != "both":
         return rows
     rows, piece = rows.split(hazard.duration_cuts, began)

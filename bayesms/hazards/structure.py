@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import helmert
+from scipy.linalg import helmert, solve_triangular
 
 from bayesms.data.design import Design
 from bayesms.errors import ModelError
@@ -100,7 +100,8 @@ class Hazard:
         own = np.ones((len(matrix), len(self._own_terms)))
         if self.entry_time:
             own[:, 0] = centre[matrix.shape[1]] if began is None else began
-        return np.hstack([matrix, own]) - centre[:-1], offset - centre[-1]
+        terms = np.hstack([matrix, own]) if self._own_terms else matrix
+        return terms - centre[:-1], offset - centre[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,7 @@ class Variable:
 
     - normal, flat: independent elements with `mean` and `sd`.
     - walk, exchangeable: the `weights`-weighted mean is normal(`mean`, `sd`), and the
-      `contrasts` are independent normal(0, s).
+      `contrasts` are independent normal(0, s). A walk's steps have s^2 `step_covariance`.
     - horseshoe: each element has precision 1 / sd^2 + 1 / (unit * s * its own half-Cauchy)^2.
     - groups: independent normal(0, s). The baselines are at the `weights`-weighted mean effect.
     """
@@ -128,6 +129,8 @@ class Variable:
     weights: Floats = field(default_factory=_nothing)
     scale: str | None = None
     scale_sd: float = 0.0
+    early_variance: float = 0.0  # of a walk, in s^2 per unit of the log share of events so far
+    trend_sd: float = 0.0  # of a walk's slope in that log share, in s
 
     @property
     def size(self) -> int:
@@ -150,9 +153,17 @@ class Variable:
         share = self.weights / self.weights.sum()
         if self.form == "exchangeable":
             return np.vstack([share, helmert(self.size) / self.unit[0]])
-        # The walk's variance adds up to about 14 s^2, however many pieces it has.
-        step_sd = self.unit[0] * np.sqrt(7 * (share[1:] + share[:-1]))
-        return np.vstack([share, np.diff(np.eye(self.size), axis=0) / step_sd[:, None]])
+        root, steps = np.linalg.cholesky(self.step_covariance()), np.diff(np.eye(self.size), axis=0)
+        return np.vstack([share, solve_triangular(root, steps, lower=True)])
+
+    def step_covariance(self) -> Floats:
+        """Of a walk with scale 1. Its clock is the share of the events so far, not the piece, so
+        the prior keeps its meaning on a finer grid.
+        """
+        so_far = (np.cumsum(self.weights) - self.weights / 2) / self.weights.sum()
+        growth = np.diff(np.log(so_far))
+        own = np.diag(14 * np.diff(so_far) + self.early_variance * growth)
+        return self.unit[0] ** 2 * (own + self.trend_sd**2 * np.outer(growth, growth))
 
     def shrunk_sd(self, scale: Any) -> Any:
         """Each element's sd under the forms "groups" and "horseshoe". Takes tensors too."""

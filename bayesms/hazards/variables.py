@@ -23,6 +23,10 @@ from bayesms.numerics.exposure import piece_at
 MOST_CENTRED_GROUPS = 400  # centring is a dense map; more groups than this are small ones
 # The second baseline of clock="both" is a ratio around 1: the first carries the level.
 _DURATION_LEVEL_SD = 1e-3
+# A hazard that starts like a power of time is linear in the log share of the events so far. A walk
+# without these flattens that start, and its intervals then miss the early probabilities.
+_EARLY_VARIANCE = 4.0
+_TREND_SD = 2.0
 
 
 def baseline_families(hazards: Sequence[Hazard]) -> list[list[int]]:
@@ -91,7 +95,7 @@ class _Maker:
         if walk and size > 1:
             weights = table["events"].to_numpy() + 0.5
             scale = f"sigma_{key}", self.choice.scale("step_size", members)
-            yield _linked(variable, "walk", weights, (mean, sd), 1.0, scale)
+            yield _baseline_walk(variable, weights, (mean, sd), scale)
         else:
             yield _independent(variable, np.full(size, mean), np.full(size, sd), np.ones(size))
         if len(leader.duration_cuts):
@@ -100,7 +104,7 @@ class _Maker:
             variable = Variable(*names, labels, "duration", "walk", _whole(family, slots))
             weights = sum(self.events[k][slots] for k in family) + 0.5
             scale = f"sigma_duration_{key}", self.choice.scale("step_size", members)
-            yield _linked(variable, "walk", weights, (0.0, _DURATION_LEVEL_SD), 1.0, scale)
+            yield _baseline_walk(variable, weights, (0.0, _DURATION_LEVEL_SD), scale)
 
     def coefficients(self, name: str, elements: Sequence[list[Use]]) -> Iterator[Variable]:
         """One vector for each kind of prior among these coefficients."""
@@ -237,6 +241,13 @@ def _moments(prior: priors.Prior, unit: float) -> tuple[float, float]:
 def _independent(variable: Variable, mean: Floats, sd: Floats, unit: Floats) -> Variable:
     form: Form = "normal" if np.isfinite(sd).all() else "flat"
     return replace(variable, form=form, mean=mean, sd=sd, unit=unit)
+
+
+def _baseline_walk(
+    variable: Variable, weights: Any, level: tuple[float, float], scale: tuple[str, float]
+) -> Variable:
+    walk = _linked(variable, "walk", weights, level, 1.0, scale)
+    return replace(walk, early_variance=_EARLY_VARIANCE, trend_sd=_TREND_SD)
 
 
 def _linked(

@@ -17,7 +17,7 @@ from bayesms.inference.nuts import Draws, Run, sample_part
 from bayesms.inference.posterior import Posterior, draws_dataset, with_draw_numbers
 from bayesms.inference.progress import progress_bar, say
 from bayesms.numerics.compiled import available_cores
-from bayesms.numerics.density import log_density, needs_compiling
+from bayesms.numerics.density import log_density
 
 MAX_STORED_VALUES = 500_000_000
 _TYPICAL_STEPS = 10  # leapfrog steps per draw
@@ -56,8 +56,6 @@ def sample_posterior(
     check_counts(spec, draws=draws, chains=chains, tune=tune)
     run = Run(int(draws), int(chains), int(tune), checked_target(target_accept), refine)
     check_proper(spec)
-    if progress and needs_compiling():
-        say("Compiling the model's kernel. This is needed once per installation.")
     if likelihood is None:
         parts = [WhitenedPart(spec, transitions) for transitions in spec.independent_parts()]
     else:

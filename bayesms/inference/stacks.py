@@ -44,7 +44,7 @@ def run_nutpie(
     model = _compiled_model(buffer, size, initial_point)
     try:
         sampler = nutpie.sample(
-            model, progress_bar=False, save_warmup=False, blocking=False, **settings
+            model, progress_bar=False, blocking=False, return_raw_trace=True, **settings
         )
         trace = _wait(sampler, lambda: report(int(buffer[DRAW_COUNTER])))
     except RuntimeError as error:
@@ -52,8 +52,21 @@ def run_nutpie(
             "The sampler found no point at which the likelihood is finite. Look for covariates "
             "or offsets with extreme values, and for priors far from the data."
         ) from error
-    statistics = {new: trace["sample_stats"][old].to_numpy() for old, new in _STATISTICS.items()}
-    return trace["posterior"]["position"].to_numpy(), statistics
+    # nutpie's own conversion to ArviZ takes longer than a short run.
+    draws, statistics = trace.get_arrow_trace()
+    kept = settings["draws"]
+    named = {new: _after_warm_up(statistics, old, kept) for old, new in _STATISTICS.items()}
+    return _after_warm_up(draws, "position", kept), named
+
+
+def _after_warm_up(chains: list[Any], name: str, draws: int) -> Any:
+    """One column of each chain's Arrow batch, as (chain, draw) or (chain, draw, coordinate)."""
+    import pyarrow  # nutpie's own dependency
+
+    columns = [pyarrow.array(chain.column(name))[-draws:] for chain in chains]
+    if hasattr(columns[0], "flatten"):
+        return np.array([column.flatten().to_numpy().reshape(draws, -1) for column in columns])
+    return np.array([column.to_numpy(zero_copy_only=False) for column in columns])
 
 
 def _wait(sampler: Any, tick: Callable[[], None]) -> Any:

@@ -1,17 +1,39 @@
 """Compile kernels once, and run them on all cores."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Reordering sums lets loops vectorise. Infinities and NaN keep their meaning.
 _VECTORISE = {"reassoc", "contract", "arcp"}
+
+
+class _Announcer(event.Listener):
+    """Explains the wait when a file's kernels are not in the cache."""
+
+    def __init__(self) -> None:
+        self._announced: set[str] = set()
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith(f"{__package__}.") and module not in self._announced:
+            self._announced.add(module)
+            message = "Compiling %s. This is needed once per installation."
+            logging.getLogger("bayesms").warning(message, module)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:

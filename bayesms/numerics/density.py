@@ -302,11 +302,3 @@ def callbacks() -> tuple[Any, Any]:
         cached(functools.partial(numba.cfunc, density), _density_callback),
         cached(functools.partial(numba.cfunc, copy), _copy_callback),
     )
-
-
-def needs_compiling() -> bool:
-    """Whether the density has never been compiled for this installation."""
-    try:
-        return not (_log_density.signatures or _log_density._cache._cache_file._load_index())
-    except AttributeError:  # no cache at all
-        return True

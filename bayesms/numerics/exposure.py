@@ -4,6 +4,8 @@ import numpy as np
 
 from bayesms.numerics.arrays import Floats, Ints
 
+_FEW_VALUES = 4096  # among so few, a search is quicker than sorting the rows
+
 
 def piece_after(cuts: Floats, times: Floats | float) -> Ints:
     """The piece that holds the instant just after each time: where a stay begins."""
@@ -79,9 +81,16 @@ def distinct_rows(matrix: Floats) -> tuple[Ints, Ints]:
     kinds = min(len(matrix), 1)
     for column in matrix.T:
         if kinds < len(matrix) and column.min() < column.max():
-            values, value_code = np.unique(column, return_inverse=True)
-            combined, code = np.unique(code * len(values) + value_code, return_inverse=True)
-            kinds = len(combined)
+            values, value_code = _ranks(column)
+            kinds, code = _ranks(code * values + value_code)
     example = np.empty(kinds, dtype=np.int64)
     example[code] = np.arange(len(matrix))
     return example, code
+
+
+def _ranks(values: Floats | Ints) -> tuple[int, Ints]:
+    """How many distinct values there are, and each value's place among them."""
+    distinct = np.unique(values)
+    if len(distinct) > _FEW_VALUES:
+        return len(distinct), np.unique(values, return_inverse=True)[1]
+    return len(distinct), np.searchsorted(distinct, values)

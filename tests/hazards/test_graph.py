@@ -116,7 +116,7 @@ def test_empty_pieces_have_rs_events_and_exposure_and_no_flat_posterior():
 
 
 def plain_log_posterior(table, cuts, values):
-    """The design's model of one transition, with split rows and SciPy's densities."""
+    """The manual's model of one transition, with split rows and SciPy's densities."""
     edges = np.array([0, *cuts, np.inf])
     entry, leave = table["entry"].to_numpy()[:, None], table["exit"].to_numpy()[:, None]
     exposure = np.maximum(np.minimum(leave, edges[1:]) - np.maximum(entry, edges[:-1]), 0)
@@ -126,13 +126,16 @@ def plain_log_posterior(table, cuts, values):
     sigma, log_hazard, beta = values
     log_rate = log_hazard + ((x - x[ended].mean(axis=0)) @ beta)[:, None]
     weight = events.sum(axis=0) + 0.5
-    step_sd = sigma * np.sqrt(14 * (weight[1:] + weight[:-1]) / (2 * weight.sum()))
+    so_far = [(weight[:k].sum() + weight[k] / 2) / weight.sum() for k in range(len(weight))]
+    growth = np.diff(np.log(so_far))
+    own = 14 * (weight[1:] + weight[:-1]) / (2 * weight.sum()) + 4 * growth
+    steps = stats.multivariate_normal(cov=sigma**2 * (np.diag(own) + 4 * np.outer(growth, growth)))
     crude = np.log((events.sum() + 0.5) / exposure.sum())
     return (
         np.sum(events * log_rate - exposure * np.exp(log_rate))
         + stats.halfnorm.logpdf(sigma, scale=0.5)
         + stats.norm.logpdf(np.average(log_hazard, weights=weight), crude, 2)
-        + stats.norm.logpdf(np.diff(log_hazard), 0, step_sd).sum()
+        + steps.logpdf(np.diff(log_hazard))
         + stats.norm.logpdf(beta, 0, [2.5 / x[:, 0].std(ddof=1), 2.5]).sum()
     )
 

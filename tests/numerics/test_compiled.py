@@ -44,3 +44,11 @@ def test_a_kernel_runs_where_nothing_can_be_cached():
     namespace = {}
     exec(compile("def twice(x): return 2 * x", "no such file", "exec"), namespace)
     assert kernel(namespace["twice"])(2.0) == 4
+
+
+def test_compiling_is_announced_once_and_loading_is_not(tmp_path):
+    twice = "from bayesms.numerics.density import *; exponentiate(np.ones(2), 2)"
+    twice += "; exponentiate(np.ones((2, 2))[:, 0], 2)"
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True}
+    said = [subprocess.run([sys.executable, "-c", twice], **options).stderr for _ in range(2)]
+    assert [text.count(b"Compiling bayesms.numerics.density.") for text in said] == [1, 0]
