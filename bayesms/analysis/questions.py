@@ -39,9 +39,7 @@ class Request:
 
     def answer(self, fit: Quantities, executor: Any = None) -> dict[str, xr.DataArray]:
         """The quantity's draws and those of its contrast, if one was asked, by their titles."""
-        # Models with another clock simulate their paths here, and refuse an executor.
-        remote = executor is not None and self.takes_executor and fit._posterior.spec.is_markov
-        where = {"executor": executor} if remote else {}
+        where = {"executor": executor} if self.takes_executor else {}
         draws = getattr(fit, self.name)(**self.keywords, **where)
         for dim, labels in (self.section.select or {}).items():
             draws = draws.isel({dim: _positions(draws, dim, as_list(labels), "select")})

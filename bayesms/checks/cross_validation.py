@@ -28,6 +28,7 @@ from bayesms.predict.rates import Rates
 
 TOTAL = "total"
 _FEWEST_DRAWS = 100
+_SCREENING_DRAWS = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +101,7 @@ def loo(posterior: Posterior, subjects: int, seed: int | None) -> CrossValidatio
     if n <= size:
         elpd, fitted, pareto_k = _smoothed(rates, spec, effects)
     else:
-        elpd, fitted, pareto_k, note = _subsampled(rates, np.sort(rng.choice(n, size, False)))
+        elpd, fitted, pareto_k, note = _subsampled(rates, size, rng)
     limit = min(1 - 1 / np.log10(len(rates)), 0.7)
     high = int(np.sum(pareto_k > limit))
     verdict = f"Pareto k is at most {np.nanmax(pareto_k):.2f}, so the estimate is reliable."
@@ -131,20 +132,33 @@ def _smoothed(
     return elpd, fitted, pareto_k
 
 
-def _subsampled(rates: Rates, chosen: Ints) -> tuple[Floats, Floats, Floats, str]:
-    """Each density at the posterior mean, corrected by how LOO differs from it in a sample."""
+def _subsampled(
+    rates: Rates, size: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats, str]:
+    """Each density at the posterior mean, corrected by how LOO differs from it in a sample.
+
+    A few influential subjects hold much of that difference, and any high Pareto k. A random
+    sample would miss them and understate its own error, so they are always taken.
+    """
     spec, n, effects = rates.spec, rates.spec.data.n_subjects, subject_effects(rates.spec)
     means = {name: getattr(rates, name).mean(axis=0)[None] for name in ("slots", "group_sd")}
     centre = replace(rates.take(slice(1)), **means)
     plug_in = np.concatenate([block.mean_density() for block in by_subject(centre, spec, effects)])
+    few = rates.take(np.arange(_SCREENING_DRAWS) * len(rates) // _SCREENING_DRAWS)
+    influence = np.concatenate([b.total.var(axis=0) for b in by_subject(few, spec, effects)])
+    influential, others = np.split(np.argsort(-influence, kind="stable"), [size // 2])
+    sample = rng.choice(others, size - len(influential), replace=False)
+    chosen = np.union1d(influential, sample)
     *exact, own_k = _smoothed(rates, spec.with_data(spec.data.take(chosen)), effects)
-    elpd, fitted = (plug_in + (own - plug_in[chosen]).mean(axis=0) for own in exact)
+    gaps = [own[np.searchsorted(chosen, sample)] - plug_in[sample] for own in exact]
+    elpd, fitted = (plug_in + gap.mean(axis=0) for gap in gaps)
     (elpd[chosen], fitted[chosen]), pareto_k = exact, np.full(n, np.nan)
     pareto_k[chosen] = own_k
-    error = np.std((elpd - plug_in)[chosen, -1], ddof=1) * np.sqrt(n * (n / len(chosen) - 1))
+    error = gaps[0][:, -1].std(ddof=1) * np.sqrt(len(others) * (len(others) / len(sample) - 1))
     note = (
-        f"That was done in full for a random {len(chosen):,}, and approximated for the others, "
-        f"which adds an error of {error:.2g} to the elpd."
+        f"That was done in full for the {len(influential):,} most influential and a random "
+        f"{len(sample):,}, and approximated for the others, which adds an error of {error:.2g} to "
+        "the elpd."
     )
     return elpd, fitted, pareto_k, note
 

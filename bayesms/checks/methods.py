@@ -13,7 +13,7 @@ from bayesms.checks.cross_validation import CrossValidation
 from bayesms.checks.result import CheckResult
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
-from bayesms.predict.exact_course import Executor
+from bayesms.numerics.executors import Executor
 from bayesms.predict.quantities import Quantities
 from bayesms.predict.rates import Rates
 
@@ -126,8 +126,8 @@ class Checking(Quantities):
         Parameters
         ----------
         subjects
-            With more subjects than this, a random sample of this size corrects an approximation
-            for all of them, and the result states the error.
+            At most this many are left out in full: the most influential, and a random sample
+            that corrects an approximation for the rest. The result states the error.
         seed
             Of that sample.
         """

@@ -1,6 +1,5 @@
 """Run refits here or on an executor. Each has its own seed, so the result is the same."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,8 +12,8 @@ from bayesms.inference.laplace import choose_likelihood
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.progress import progress_bar
 from bayesms.inference.sampling import sample_posterior
+from bayesms.numerics.executors import checked_executor, in_order
 
-_MOST_PENDING = 256
 # Looser than for a fit that is reported: among many refits, one would exceed 1.01 by chance.
 _HIGHEST_R_HAT = 1.05
 
@@ -26,23 +25,12 @@ def run_tasks(
     label: str,
     progress: bool,
 ) -> Iterator[Any]:
-    """Yield ``task(*each)`` in order. An error or Ctrl-C cancels what has not begun."""
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise ArgumentError(
-            "executor= takes an object with submit, such as a ProcessPoolExecutor or a Dask client."
-        )
-    pending: deque[Any] = deque()
+    """Yield ``task(*each)`` in order, with a progress bar."""
+    results = in_order(task, arguments, checked_executor(executor))
     with progress_bar(label, len(arguments), progress and len(arguments) > 0) as report:
-        try:
-            for done, own in enumerate(arguments):
-                if executor is not None:
-                    ahead = arguments[done + len(pending) : done + _MOST_PENDING]
-                    pending.extend(executor.submit(task, *each) for each in ahead)
-                yield task(*own) if executor is None else pending.popleft().result()
-                report(done + 1)
-        finally:
-            for future in pending:
-                future.cancel()
+        for done, result in enumerate(results):
+            yield result
+            report(done + 1)
 
 
 def task_seed(seed: int, index: int) -> int:

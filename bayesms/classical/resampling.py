@@ -16,6 +16,7 @@ from bayesms.classical.regression import Regression
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, BayesmsError, BayesmsWarning, warn
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.executors import checked_executor, in_order
 
 Estimator = Callable[[EventHistory], Any]
 
@@ -72,9 +73,7 @@ def bootstrap(
     )
     tasks = [(estimator, data, estimate, batch, os.getpid()) for batch in seeds]
     with _quiet():
-        batches = (
-            [_repeat(*task) for task in tasks] if executor is None else _submit(executor, tasks)
-        )
+        batches = list(in_order(_repeat, tasks, checked_executor(executor)))
     values = np.concatenate([batch for batch, _ in batches])
     _warn_of_failures(values, estimate, [reason for _, reason in batches if reason])
     with warnings.catch_warnings():
@@ -190,16 +189,6 @@ def _repeat(
             else:
                 values[index] = (found.reindex_like(like) if like.coords else found).to_numpy()
     return values, reason
-
-
-def _submit(executor: Any, tasks: list[Any]) -> list[tuple[Floats, str]]:
-    futures = [executor.submit(_repeat, *task) for task in tasks]
-    try:
-        return [future.result() for future in futures]
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
 
 
 def _warn_of_failures(values: Floats, estimate: xr.DataArray, reasons: list[str]) -> None:

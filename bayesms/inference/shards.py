@@ -21,6 +21,7 @@ from bayesms.hazards.structure import Hazard
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.density import total_cumulative_hazard
+from bayesms.numerics.executors import checked_executor, in_order
 from bayesms.numerics.exposure import ends
 
 _CACHED_VALUES = 65_536  # of one block of rows, which every draw then reads from the cache
@@ -97,9 +98,7 @@ class Shards:
     """All the data. Sums are added in a fixed order, so workers do not change the result."""
 
     def __init__(self, shards: Sequence[Shard], executor: Any = None) -> None:
-        if executor is not None and not callable(getattr(executor, "submit", None)):
-            raise ArgumentError("executor= takes a concurrent.futures executor or a Dask client.")
-        self.shards, self.executor = shards, executor
+        self.shards, self.executor = shards, checked_executor(executor)
 
     @classmethod
     def in_files(cls, spec: Specification, partitions: Any, executor: Any) -> "Shards":
@@ -129,15 +128,7 @@ class Shards:
         return len(everyone)
 
     def _each(self, method: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        if self.executor is None:
-            yield from (method(shard, *arguments) for shard in self.shards)
-            return
-        futures = [self.executor.submit(method, shard, *arguments) for shard in self.shards]
-        try:
-            yield from (future.result() for future in futures)
-        finally:
-            for future in futures:
-                future.cancel()
+        return in_order(method, ((shard, *arguments) for shard in self.shards), self.executor)
 
 
 def _files(partitions: Any) -> list[Path]:

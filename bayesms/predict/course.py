@@ -10,7 +10,8 @@ import numpy as np
 
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
-from bayesms.predict.exact_course import Executor, Integral, Selection
+from bayesms.numerics.executors import Executor
+from bayesms.predict.exact_course import Integral, Selection
 from bayesms.predict.population import Cohort, initial_shares
 from bayesms.predict.profiles import UNKNOWN_GROUP, Profiles
 from bayesms.predict.rates import Rates
@@ -103,13 +104,8 @@ def follow(
         setting = state, start, distinct_times, integrals, discount, selection, shares
         features = Integral(rates, profiles, weights, *setting).run(executor)
         return Course(_rearranged(features, place, member), states)
-    if executor is not None:
-        raise ArgumentError(
-            "executor= cannot be combined with clock= or entry_time=, whose paths are simulated "
-            "on this machine's cores. Leave it out."
-        )
     features, error = simulated_features(
-        rates, profiles, weights, state, start, distinct_times, discount, spent
+        rates, profiles, weights, state, start, distinct_times, discount, spent, executor
     )
     features, error = features[:, place, :width], error[place, :width]
     return Course(features[..., member], states, error[..., member])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bayesms.data.graph import reachable
 from bayesms.inference.progress import progress_bar
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import on_all_cores
+from bayesms.numerics.executors import Executor, in_order
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.product_integral import plan_steps, propagate
 from bayesms.predict.profiles import Profiles
@@ -20,14 +21,8 @@ from bayesms.predict.weights import Weights, for_draws
 _PROFILES_PER_BLOCK = 4096
 _VALUES_PER_BLOCK = 200_000
 _WEIGHTS_PER_TASK = 4_000_000
-_SUBMITTED_TASKS = 64  # each carries all the profiles to its worker
+SUBMITTED_TASKS = 64  # each carries all the profiles to its worker
 _SLOW_WORK = 1e7  # draws times profiles, from which on a progress bar is shown
-
-
-class Executor(Protocol):
-    """Such as a `concurrent.futures` executor or a Dask client."""
-
-    def submit(self, task: Callable[..., Any], /, *args: Any) -> Any: ...
 
 
 class Selection(NamedTuple):
@@ -59,7 +54,7 @@ class Integral:
             parts = [slice(first, first + size) for first in range(0, total, size)]
             pieces = on_all_cores(lambda draws: self._part(draws)._task(), parts)
         else:
-            size *= -(-total // (size * _SUBMITTED_TASKS))
+            size *= -(-total // (size * SUBMITTED_TASKS))
             parts = [slice(first, first + size) for first in range(0, total, size)]
             pieces = self._submitted(executor, parts)
         result = np.empty((total, *self._shape))
@@ -98,14 +93,7 @@ class Integral:
     def _submitted(self, executor: Executor, parts: list[slice]) -> Iterator[Floats]:
         selection = Selection(without_subjects(self.selection.rates), self.selection.state)
         light = replace(self, rates=without_subjects(self.rates), selection=selection)
-        futures = [executor.submit(_run_in_turn, light._part(draws)) for draws in parts]
-        try:
-            for future in futures:
-                yield future.result()
-        finally:
-            for future in futures:
-                if not future.done():
-                    future.cancel()
+        return in_order(_run_in_turn, ((light._part(draws),) for draws in parts), executor)
 
     def _task(self) -> Floats:
         result = np.zeros((len(self.rates), *self._shape))

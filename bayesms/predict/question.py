@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.executors import Executor, checked_executor
 from bayesms.predict.arguments import Label, check_keywords, checked_amount, hazard_factors
 from bayesms.predict.course import Course, check_size, follow
-from bayesms.predict.exact_course import Executor
 from bayesms.predict.population import Cohort
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import Target
@@ -58,11 +58,7 @@ class Question:
         self.rates = Rates.of(posterior, shared.get("draws")).scaled(factors)
         self.start = self.data.start if start is None else checked_amount(start, "start")
         self.spent = checked_amount(shared.get("spent", 0.0), "spent")
-        self.executor = shared.get("executor")
-        if self.executor is not None and not hasattr(self.executor, "submit"):
-            raise ArgumentError(
-                "executor= needs a submit method, as a ProcessPoolExecutor or a Dask client has."
-            )
+        self.executor = checked_executor(shared.get("executor"))
         self.target = Target(self.rates, shared)
         self.members = int(np.prod(self.target.shape))
         self.simulation_error = 0.0

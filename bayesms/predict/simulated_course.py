@@ -5,17 +5,23 @@ are enough of them that their noise hardly widens the posterior, and it is repor
 """
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from bayesms.errors import ArgumentError, warn
 from bayesms.inference.progress import progress_bar
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
+from bayesms.numerics.executors import Executor, in_order
 from bayesms.numerics.paths import MAX_JUMPS, Starts, tally_paths
+from bayesms.predict.exact_course import SUBMITTED_TASKS
 from bayesms.predict.profiles import UNKNOWN_GROUP, Profiles
 from bayesms.predict.rates import Rates
+from bayesms.predict.rewiring import without_subjects
+from bayesms.predict.weights import Weights, for_draws
 
 _PATH_COUNTS = (256, 512, 1024, 2048, 4096, 8192, 16384)  # in each of two independent halves
 _QUASI_RANDOM_JUMPS = 4
@@ -29,12 +35,13 @@ _SLOW_WORK = 3e7
 def simulated_features(
     rates: Rates,
     profiles: Profiles,
-    weights: Floats | None,
+    weights: Weights | None,
     state: int,
     start: float,
     times: Floats,
     discount: float,
     spent: float,
+    executor: Executor | None = None,
 ) -> tuple[Floats, Floats]:
     """Features (draw, time, feature, member), and their simulation error within one draw."""
     if (profiles.groups == UNKNOWN_GROUP).any() and start > rates.spec.data.start:
@@ -50,10 +57,10 @@ def simulated_features(
     pilot = np.unique(np.linspace(0, len(rates) - 1, _PILOT_DRAWS).astype(int))
     paths = _PATH_COUNTS[-1]  # in a few draws, two halves may agree by chance
     for paths in _PATH_COUNTS if len(rates) >= _FEWEST_FOR_A_PILOT else ():
-        features, error = job.run(pilot, paths)
+        features, error = job.run(pilot, paths, executor)
         if (error <= _NOISE_SHARE * features.std(axis=0) + negligible + 1e-12).all():
             break
-    features, error = job.run(np.arange(len(rates)), paths)
+    features, error = job.run(np.arange(len(rates)), paths, executor)
     allowed = 2 * _NOISE_SHARE * features[:, :, :states].std(axis=0) + _NEGLIGIBLE
     if len(rates) >= _PILOT_DRAWS and (error[:, :states] > allowed).any():
         warn(
@@ -89,20 +96,20 @@ def _sobol(paths: int, dimensions: int) -> np.ndarray:
 class _Simulation:
     rates: Rates
     profiles: Profiles
-    weights: Floats | None
+    weights: Weights | None
     state: int
     start: float
     times: Floats
     discount: float
     spent: float
 
-    def run(self, draws: np.ndarray, paths: int) -> tuple[Floats, Floats]:
+    def run(self, draws: Ints, paths: int, executor: Executor | None) -> tuple[Floats, Floats]:
         members = len(self.profiles) if self.weights is None else 1
         means, squares, unfinished = [], 0.0, 0
         with progress_bar(
             "Simulating", len(draws), len(draws) * paths * members > _SLOW_WORK
         ) as tell:
-            for halves, stopped in on_all_cores(lambda draw: self._draw(draw, paths), draws):
+            for halves, stopped in self._each(draws, paths, executor):
                 means.append(halves.mean(axis=0))
                 squares = squares + (halves[0] - halves[1]) ** 2 / 4
                 unfinished += stopped
@@ -114,10 +121,27 @@ class _Simulation:
             )
         return np.array(means), np.sqrt(squares / len(draws))
 
-    def _draw(self, draw: int, paths: int) -> tuple[Floats, int]:
+    def _each(
+        self, draws: Ints, paths: int, executor: Executor | None
+    ) -> Iterator[tuple[Floats, int]]:
+        if executor is None:
+            return on_all_cores(lambda draw: self._draw(draw, draw, paths), draws)
+        light = replace(self, rates=without_subjects(self.rates))
+        batches = np.array_split(draws, min(len(draws), SUBMITTED_TASKS))
+        tasks = ((light._part(batch), batch, paths) for batch in batches)
+        return chain.from_iterable(in_order(_Simulation._in_turn, tasks, executor))
+
+    def _part(self, draws: Ints) -> "_Simulation":
+        weights = None if self.weights is None else for_draws(self.weights, draws)
+        return replace(self, rates=self.rates.take(draws), weights=weights)
+
+    def _in_turn(self, seeds: Ints, paths: int) -> list[tuple[Floats, int]]:
+        return [self._draw(draw, seed, paths) for draw, seed in enumerate(seeds)]
+
+    def _draw(self, draw: int, seed: int, paths: int) -> tuple[Floats, int]:
         """Two independent estimates (half, time, feature, member)."""
         # The same numbers for every profile, so that the noise in a contrast mostly cancels.
-        rng = np.random.default_rng([0, draw])
+        rng = np.random.default_rng([0, seed])
         nodes, node_weights = self.profiles.quadrature()
         hazards = self.rates.path_hazards(draw, self.profiles.at_nodes(nodes))
         if self.weights is None:

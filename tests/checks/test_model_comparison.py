@@ -98,18 +98,22 @@ def test_loo_prefers_the_true_covariates(true_fit):
 
 
 def test_subsampled_loo_is_within_its_stated_error(true_fit):
-    whole, part = true_fit.loo(), true_fit.loo(subjects=150)
-    error = float(part.message.split("error of ")[1].split()[0])
-    assert abs(part.elpd - whole.elpd) < 3 * error < 0.2 * whole.se
-    assert part.pointwise["pareto_k"].count() == 150
+    whole, parts = true_fit.loo(), [true_fit.loo(subjects=150, seed=seed) for seed in range(20)]
+    errors = np.array([float(part.message.split("error of ")[1].split()[0]) for part in parts])
+    misses = np.array([part.elpd - whole.elpd for part in parts]) / errors
+    assert abs(misses[0]) < 3
+    assert 0.6 < np.sqrt(np.mean(misses**2)) < 1.5
+    assert 3 * errors.max() < 0.2 * whole.se
+    assert parts[0].pointwise["pareto_k"].count() == 150
 
 
-def test_an_influential_subject_is_reported():
-    stays = studies.study({"0->1": 0.1}, 60, 0, {}).stays
+@pytest.mark.parametrize("size", [60, 2000])
+def test_an_influential_subject_is_reported_even_by_a_sample(size):
+    stays = studies.study({"0->1": 0.1}, size, 0, {}).stays
     stays["x"] = np.where(stays.index == stays.index[stays["to"] == "1"][0], 1, stays["x"] / 1e3)
     fit = quick_fit(ms.EventHistory.from_stays(stays), "x", cuts=1)
     with pytest.warns(ms.BayesmsWarning, match="for 1 subject.*kfold"):
-        assert fit.loo().unreliable == 1
+        assert fit.loo(subjects=100).unreliable == 1
 
 
 def test_fits_of_different_data_are_not_compared(true_fit, constant):

@@ -152,8 +152,13 @@ def test_a_changing_covariate_is_not_carried_forward_unasked():
         prior.time_in_state(3, covariates={"x": ms.Trajectory({1: 0})})
 
 
-def test_combinations_that_cannot_work_are_refused_by_name(both_clocks):
-    with ThreadPoolExecutor(1) as pool, pytest.raises(ms.ArgumentError, match=r"executor=.*clock="):
-        both_clocks[1].time_in_state(3, executor=pool)
+@pytest.mark.parametrize("asked", [{"bootstrap": True}, {"covariates": {"x": 1}}, {}])
+def test_an_executor_does_not_change_simulated_paths(both_clocks, asked):
+    with ThreadPoolExecutor(3) as pool:
+        elsewhere = both_clocks[1].time_in_state(3, executor=pool, **asked)
+    assert elsewhere.identical(both_clocks[1].time_in_state(3, **asked))
+
+
+def test_combinations_that_cannot_work_are_refused_by_name():
     with pytest.raises(ms.ArgumentError, match=r"extra length of stay.*clock="):
         known_fit(ILLNESS_DEATH, clock="reset").extra_length_of_stay()
