@@ -20,7 +20,14 @@ def report(n, results):
     print(table.join(by_shape).round(4).to_string(), flush=True)
 
 
+def report_ward(results):
+    rows = pd.DataFrame([row for result in results for row in result])
+    table = rows.groupby("quantity", sort=False).mean().rename(columns={"error": "bias"})
+    print(f"\nIllness-death, {len(results)} replications\n{table.round(4).to_string()}", flush=True)
+
+
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 400
     for n in (200, 2000):
         report(n, studies.resumable(f"coverage {n}", count, partial(studies.coverage, n)))
+    report_ward(studies.resumable("coverage ward", count, partial(studies.ward_coverage, 1000)))

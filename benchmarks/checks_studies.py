@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import integrate, stats
 
 import bayesms as ms
 from bayesms import priors
@@ -220,3 +220,46 @@ def coverage(n, seed):
         "classical_error": np.append([np.nan] * len(EFFECTS), classical - truth),
     }
     return pd.DataFrame(columns).assign(shape=shape).to_dict("records")
+
+
+# Shapes that played no part in choosing the default prior: gamma, Gompertz and bathtub.
+WARD = {
+    "0->1": lambda t: 0.04 * t / (4 + t),
+    "0->2": lambda t: 0.01 * np.exp(0.04 * t),
+    "1->2": lambda t: 0.03 + 0.15 * np.exp(-t / 5) + 0.001 * t,
+}
+WARD_EFFECTS = {"0->1": {"x": 1.4}, "1->2": {"z": 0.6}}
+WARD_DAYS = (2, 10, 30)
+
+
+@cache
+def ward_truth(start):
+    """P(start, t) as (from, to, time) for x = z = 0, from Kolmogorov's forward equation."""
+
+    def slope(t, flat):
+        generator = np.zeros((3, 3))
+        generator[[0, 0, 1], [1, 2, 2]] = [hazard(t) for hazard in WARD.values()]
+        return (flat.reshape(3, 3) @ (generator - np.diag(generator.sum(axis=1)))).ravel()
+
+    days = [day for day in WARD_DAYS if day > start]
+    solved = integrate.solve_ivp(
+        slope, (start, days[-1]), np.eye(3).ravel(), t_eval=days, rtol=1e-9
+    )
+    return days, solved.y.reshape(3, 3, -1)
+
+
+def ward_coverage(n, seed):
+    """One replication of an illness-death study in whole days, with delayed entry."""
+    fit, rows = quick_fit(study(WARD, n, seed, WARD_EFFECTS, **in_days(seed, n)), "x + z", seed), []
+    for start, source, target in ((0, 0, 1), (0, 0, 2), (5, 1, 2)):
+        days, truth = ward_truth(start)
+        draws = fit.transition_probabilities(days, start=start, covariates={"x": 0, "z": 0})
+        errors = draws.to_numpy()[0, :, source, target] - truth[source, target]
+        lower, upper = np.quantile(errors, [0.025, 0.975], axis=0)
+        columns = {
+            "quantity": [f"P{source}{target}({start}, {day})" for day in days],
+            "covered": (lower <= 0) & (upper >= 0),
+            "error": errors.mean(axis=0),
+        }
+        rows += pd.DataFrame(columns).to_dict("records")
+    return rows

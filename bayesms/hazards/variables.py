@@ -20,7 +20,9 @@ from bayesms.hazards.structure import ENTRY_TIME, Form, Hazard, Variable
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_at
 
-MOST_CENTRED_GROUPS = 400  # centring is a dense map; more groups than this are small ones
+# Centring random effects costs their number squared at every step, and helps only large groups.
+_MOST_CENTRED_GROUPS = 400
+_CENTRING_COST_PER_EVENT = 25
 # The second baseline of clock="both" is a ratio around 1: the first carries the level.
 _DURATION_LEVEL_SD = 1e-3
 # A hazard that starts like a power of time is linear in the log share of the events so far. A walk
@@ -169,8 +171,9 @@ class _Maker:
         uses = np.vstack([_whole([k], self.hazards[k].group_slots(column)) for k in members])
         events = sum(self.events[k][self.hazards[k].group_slots(column)] for k in members)
         tied = {name for h in self.hazards if h.reference for name in (h.name, h.reference)}
+        affordable = min(_MOST_CENTRED_GROUPS, np.sqrt(_CENTRING_COST_PER_EVENT * np.sum(events)))
         # Centring one of two proportional baselines would change the ratio between them.
-        centred = len(labels) <= MOST_CENTRED_GROUPS and not tied & {h.name for h in hazards}
+        centred = len(labels) <= affordable and not tied & {h.name for h in hazards}
         return replace(
             Variable(f"random_{key}", f"group_{key}", labels, "groups", "groups", uses),
             weights=np.add(events, 0.5) if centred else np.empty(0),

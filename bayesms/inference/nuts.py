@@ -1,5 +1,6 @@
 """Sample one independent part of a model, and again more carefully if that goes badly."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +15,7 @@ from bayesms.numerics.compiled import available_cores
 
 # Few events give a log hazard a steep wall on one side, which needs smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99, 0.998)
-_THINNING = (1, 2, 6)
+_MOST_THINNING = 6
 _WANTED_EFFICIENCY = 0.275  # effective draws per draw: 1,100 of the default 4,000
 _FEWEST_TO_REFINE = 2000  # with fewer draws, R-hat passes 1.01 by chance
 
@@ -43,13 +44,14 @@ def sample_part(
     """Divergences raise the target acceptance, and poor mixing lengthens the run."""
     targets = list(_TARGET_ACCEPTANCE) if run.target_accept is None else [run.target_accept]
     refine = run.refine and run.draws * run.chains >= _FEWEST_TO_REFINE
-    thinning = list(_THINNING)
+    thin = 1
     while True:
-        result = _attempt(part, run, targets[0], thinning[0], rng, report)
+        result = _attempt(part, run, targets[0], thin, rng, report)
         if result.statistics["diverging"].any() and len(targets) > 1:
             targets.pop(0)
-        elif refine and not _mixes_well(part, result) and len(thinning) > 1:
-            thinning.pop(0)
+        elif refine and thin < _MOST_THINNING and (lacking := _shortfall(part, result)) > 1:
+            # An ESS is noisy, and a third run costs more than a second that is too long.
+            thin = min(math.ceil(1.75 * lacking) * thin, _MOST_THINNING)
         else:
             return result
 
@@ -86,10 +88,12 @@ def _attempt(
     return Draws(positions[:, ::thin], kept, target, thin)
 
 
-def _mixes_well(part: WhitenedPart, result: Draws) -> bool:
+def _shortfall(part: WhitenedPart, result: Draws) -> float:
+    """About how many times longer the run should have been. At most 1 if it mixed well."""
     chains, draws, _ = result.positions.shape
     for name, values in part.values(result.positions.reshape(-1, part.size)).items():
         result.diagnostics[name] = diagnose(values.reshape(chains, draws, -1))
     r_hat, bulk, tail = np.vstack(list(result.diagnostics.values())).T
     wanted = _WANTED_EFFICIENCY * chains * draws
-    return bool(r_hat.max() <= HIGHEST_R_HAT and bulk.min() >= wanted and tail.min() >= wanted / 2)
+    ratios = (r_hat - 1) / (HIGHEST_R_HAT - 1), wanted / bulk, wanted / 2 / tail
+    return float(np.minimum(np.nan_to_num(ratios, nan=np.inf), _MOST_THINNING).max())

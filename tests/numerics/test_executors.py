@@ -7,7 +7,9 @@ from bayesms.numerics.executors import in_order
 
 def test_results_keep_their_order_beyond_the_pending_limit():
     with ThreadPoolExecutor(3) as pool:
-        assert list(in_order(pow, ((n, 2) for n in range(700)), pool)) == [n * n for n in range(700)]
+        assert list(in_order(pow, ((n, 2) for n in range(700)), pool)) == [
+            n * n for n in range(700)
+        ]
 
 
 def test_an_error_cancels_the_rest_and_submits_no_more():
