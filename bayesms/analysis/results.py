@@ -123,11 +123,6 @@ class Results:
         if not estimator.spec.changing_columns:
             # The report's estimator, so that the table and the report have the same numbers.
             draws = estimator.draws(PROBABILITIES, line.times, line.start, estimator.table_draws)
-            if estimator.sample_size is not None:
-                draws.attrs["note"] = (
-                    f"The spread is from a random {estimator.sample_size:,} subjects, around the "
-                    f"average of all. That adds an error of about {estimator.sampling_error:.1g}."
-                )
             yield PROBABILITIES, draws
 
     def _answers(self, fit: Fit, position: int) -> Iterator[tuple[str, str, xr.DataArray]]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 
 def say(message: str) -> None:
@@ -20,7 +20,8 @@ def progress_bar(label: str, total: float, show: bool = True) -> Iterator[Callab
         return
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
-    with Progress(*columns, TimeElapsedColumn(), console=console, redirect_stdout=False) as bar:
+    clock = TimeRemainingColumn(elapsed_when_finished=True)
+    with Progress(*columns, clock, console=console, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.update(task, completed=done)
         bar.update(task, completed=total)

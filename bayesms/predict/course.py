@@ -12,6 +12,7 @@ from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.executors import Executor
 from bayesms.predict.exact_course import Integral, Selection
+from bayesms.predict.large_cohort import averaged
 from bayesms.predict.population import Cohort, initial_shares
 from bayesms.predict.profiles import UNKNOWN_GROUP, Profiles
 from bayesms.predict.rates import Rates
@@ -27,7 +28,9 @@ class Course:
 
     features: Floats
     states: int
-    error: Floats | None = None  # of simulation, in one draw: (time, feature, member)
+    error: Floats | None = (
+        None  # of any sampling, in one draw: (time, feature, member)
+    )
 
     @property
     def probability(self) -> Floats:
@@ -102,8 +105,9 @@ def follow(
         selection = selection or Selection(rates, state)
         shares = _origin_shares(selection.rates, profiles, start)
         setting = state, start, distinct_times, integrals, discount, selection, shares
-        features = Integral(rates, profiles, weights, *setting).run(executor)
-        return Course(_rearranged(features, place, member), states)
+        features, error = averaged(Integral(rates, profiles, weights, *setting), executor)
+        error = None if error is None else error[place]
+        return Course(_rearranged(features, place, member), states, error)
     features, error = simulated_features(
         rates, profiles, weights, state, start, distinct_times, discount, spent, executor
     )

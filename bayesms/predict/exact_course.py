@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesms.data.graph import reachable
 from bayesms.inference.progress import progress_bar
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.executors import Executor, in_order
 from bayesms.numerics.exposure import piece_after
@@ -52,7 +52,7 @@ class Integral:
         total, size = len(self.rates), self._draws_per_task()
         if executor is None:
             parts = [slice(first, first + size) for first in range(0, total, size)]
-            pieces = on_all_cores(lambda draws: self._part(draws)._task(), parts)
+            pieces = on_all_cores(lambda draws: self.part(draws)._task(), parts)
         else:
             size *= -(-total // (size * SUBMITTED_TASKS))
             parts = [slice(first, first + size) for first in range(0, total, size)]
@@ -85,7 +85,7 @@ class Integral:
         most = min(_VALUES_PER_BLOCK // per_draw, _WEIGHTS_PER_TASK // len(self.profiles))
         return int(np.clip(most, 1, 500))
 
-    def _part(self, draws: slice) -> "Integral":
+    def part(self, draws: Ints | slice) -> "Integral":
         weights = None if self.weights is None else for_draws(self.weights, draws)
         selection = Selection(self.selection.rates.take(draws), self.selection.state)
         return replace(self, rates=self.rates.take(draws), weights=weights, selection=selection)
@@ -93,7 +93,7 @@ class Integral:
     def _submitted(self, executor: Executor, parts: list[slice]) -> Iterator[Floats]:
         selection = Selection(without_subjects(self.selection.rates), self.selection.state)
         light = replace(self, rates=without_subjects(self.rates), selection=selection)
-        return in_order(_run_in_turn, ((light._part(draws),) for draws in parts), executor)
+        return in_order(_run_in_turn, ((light.part(draws),) for draws in parts), executor)
 
     def _task(self) -> Floats:
         result = np.zeros((len(self.rates), *self._shape))
@@ -132,7 +132,7 @@ class Integral:
 def _run_in_turn(job: Integral) -> Floats:
     size = job._draws_per_task()
     firsts = range(0, len(job.rates), size)
-    return np.concatenate([job._part(slice(first, first + size))._task() for first in firsts])
+    return np.concatenate([job.part(slice(first, first + size))._task() for first in firsts])
 
 
 def _carrier(

@@ -82,7 +82,7 @@ def with_moving_start(result: xr.DataArray, asked: Question, whom: str) -> xr.Da
     del result.attrs["start"]
     if asked.target.table is None:
         asked.target.covers = {f"the subjects {whom} at each time or joining it later": None}
-        result.attrs["average_over"] = asked.target.description()
+        result.attrs["average_over"] = asked.average_over()
     return result
 
 

@@ -14,6 +14,7 @@ from bayesms.numerics.arrays import Floats
 from bayesms.numerics.executors import Executor, checked_executor
 from bayesms.predict.arguments import Label, check_keywords, checked_amount, hazard_factors
 from bayesms.predict.course import Course, check_size, follow
+from bayesms.predict.large_cohort import APPROXIMATION
 from bayesms.predict.population import Cohort
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import Target
@@ -61,7 +62,7 @@ class Question:
         self.executor = checked_executor(shared.get("executor"))
         self.target = Target(self.rates, shared)
         self.members = int(np.prod(self.target.shape))
-        self.simulation_error = 0.0
+        self.simulation_error, self._inexact = 0.0, False
 
     def check_times(self, times: Floats) -> None:
         """Refuse times before the start, and warn of those that the data do not reach."""
@@ -92,13 +93,15 @@ class Question:
         cohorts = options.pop("cohorts", None) or self.target.cohorts(state, start)
         options |= {"spent": options.get("spent", self.spent), "executor": self.executor}
         courses = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
+        inexact = any(course.error is not None for course in courses)
+        self._inexact |= inexact
         if len(courses) == 1:
             return courses[0]
-        errors = [course.error for course in courses if course.error is not None]
+        errors = [0 * c.features[0] if c.error is None else c.error for c in courses]
         return Course(
             np.concatenate([course.features for course in courses], axis=-1),
             courses[0].states,
-            np.concatenate(errors, axis=-1) if errors else None,
+            np.concatenate(errors, axis=-1) if inexact else None,
         )
 
     def combine(self, course: Course, matrix: Floats, first: int = 0) -> Floats:
@@ -135,15 +138,21 @@ class Question:
         array = xr.DataArray(values, coords, ["draw", *coords], name, self._attributes())
         return by_chain(array, self.rates)
 
+    def average_over(self) -> str:
+        whom = self.target.description()
+        return f"{whom}; {APPROXIMATION}" if self._inexact and self.spec.is_markov else whom
+
     def _attributes(self) -> dict[str, Any]:
         attributes: dict[str, Any] = {"start": self.start}
         if self.target.averaged:
-            attributes["average_over"] = self.target.description()
+            attributes["average_over"] = self.average_over()
         changes = zip(self.data.transitions, self.rates.factors, strict=True)
         if changed := [f"{name} times {factor:g}" for name, factor in changes if factor != 1]:
             attributes["what_if"] = "; ".join(changed)
         if not self.spec.is_markov:
-            attributes |= {"spent": self.spent, "simulation_error": self.simulation_error}
+            attributes["spent"] = self.spent
+        if self.simulation_error or not self.spec.is_markov:
+            attributes["simulation_error"] = self.simulation_error
         return attributes
 
 

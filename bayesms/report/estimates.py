@@ -1,27 +1,25 @@
 """Medians and intervals of a fit's quantities, at a cost that is bounded for any study."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesms.checks.study import at_most
 from bayesms.classical.intervals import normal_quantile
 from bayesms.data.arrays import is_first
-from bayesms.errors import ArgumentError, BayesmsWarning
+from bayesms.errors import ArgumentError
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import sample_prior
+from bayesms.predict.large_cohort import MOST_PROFILES
 from bayesms.predict.quantities import Quantities
 from bayesms.predict.standardisation import require_courses
 
 PARTS = ("estimate", "lower", "upper")
 CURVE_DRAWS = 500
 FEWER_DRAWS = 1000
-MOST_PROFILES = 3000
-ANCHOR_DRAWS = 4
-_DRAW = ("chain", "draw")
 _MOST_WORK = 2e6
 _PRIOR_DRAWS = 4000
 _PRIOR_PROFILES = 25
@@ -71,10 +69,8 @@ def band(draws: xr.DataArray, prob: float, errors: bool = False) -> xr.Dataset:
 class Estimator:
     """Asks a fit for quantities that are averaged over its subjects.
 
-    The cost of such an average grows with the number of distinct covariate values. Beyond
-    `MOST_PROFILES` the draws are therefore of a random sample of subjects, shifted by the gap
-    between that sample and the whole study in a few draws. The gap hardly varies between draws,
-    and `sampling_error` keeps the most that it did in any probability.
+    `sampling_error` keeps the largest error in a probability, where a study is so large that its
+    averages are not exact.
     """
 
     def __init__(self, fit: Quantities, prob: float = 0.95, seed: int = 0) -> None:
@@ -98,11 +94,11 @@ class Estimator:
 
     @cached_property
     def sample_size(self) -> int | None:
-        """How many subjects stand in for the study, if it has too many to average over."""
-        most = _PRIOR_PROFILES if self.posterior.is_prior else MOST_PROFILES
+        """How many subjects stand in for the study under a prior, if it has more."""
         # Simulated paths cost the same however many subjects they are spread over.
-        too_many = self.spec.is_markov and min(self._profiles, self.data.n_subjects) > most
-        return most if too_many else None
+        exact = self.posterior.is_prior and self.spec.is_markov
+        too_many = exact and min(self._profiles, self.data.n_subjects) > _PRIOR_PROFILES
+        return _PRIOR_PROFILES if too_many else None
 
     @cached_property
     def _profiles(self) -> int:
@@ -117,33 +113,21 @@ class Estimator:
     def draws(
         self, quantity: str, when: Any, start: float, draws: int, **more: Any
     ) -> xr.DataArray:
-        """``fit.<quantity>(when, start=start, draws=draws)``, or its stand-in for a large study."""
-
-        def ask(fit: Quantities, count: int, **whom: Any) -> xr.DataArray:
-            return getattr(fit, quantity)(when, start=start, draws=count, **more, **whom)
-
-        if more.get("covariates") is not None or self.sample_size is None:
-            return ask(self.fit, draws)
-        if self.posterior.is_prior:
+        """``fit.<quantity>(when, start=start, draws=draws)``."""
+        if more.get("covariates") is None and self.sample_size is not None:
             # A prior's extreme hazards are slow to integrate, and its spread dwarfs this error.
             require_courses(self.spec, {})
-            seen = self._sample._posterior.spec.observed
-            return ask(self.fit, draws, population=seen.frame[is_first(seen.stays.subject)])
-        with warnings.catch_warnings():
-            # The sample's follow-up is shorter than the study's, whose own warnings count.
-            warnings.simplefilter("ignore", BayesmsWarning)
-            result, part = ask(self._sample, draws), ask(self._sample, ANCHOR_DRAWS)
-        whole = ask(self.fit, ANCHOR_DRAWS)
-        gap, is_probability = whole - part, quantity.endswith("probabilities")
-        if is_probability:
-            self.sampling_error = max(self.sampling_error, float(gap.std(_DRAW, ddof=1).max()))
-        corrected = (result + gap.mean(_DRAW)).clip(0.0, 1.0 if is_probability else None)
-        return corrected.assign_attrs(whole.attrs)
+            more["population"] = self._sample
+        result = getattr(self.fit, quantity)(when, start=start, draws=draws, **more)
+        if self.spec.is_markov and quantity.endswith("probabilities"):
+            self.sampling_error = max(self.sampling_error, result.attrs.get("simulation_error", 0))
+        return result
 
     @cached_property
-    def _sample(self) -> Quantities:
+    def _sample(self) -> pd.DataFrame:
         rng = np.random.default_rng(self.seed)
-        return Quantities(at_most(self.posterior, self.sample_size or self.data.n_subjects, rng)[0])
+        seen = at_most(self.posterior, _PRIOR_PROFILES, rng)[0].spec.observed
+        return seen.frame[is_first(seen.stays.subject)]
 
     def curve(
         self, quantity: str, times: Any, start: float, draws: int = CURVE_DRAWS, **more: Any

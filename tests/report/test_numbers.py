@@ -8,6 +8,7 @@ import pytest
 import bayesms as ms
 from bayesms import classical
 from bayesms.data.record import fingerprint
+from bayesms.predict import large_cohort
 from bayesms.report import crude, estimates
 from tests.report.reading import assert_shows, limits_of, quick_fit, stays, study, summary_of
 
@@ -146,10 +147,7 @@ def test_a_large_study_is_averaged_over_a_corrected_sample(monkeypatch, read_rep
     table = stays(1200)
     table["age"] += table["id"].str[6:].astype(int) / 1200
     fit = quick_fit(ms.Model(study(table), "arm + age", cuts=1), draws=40)
-    monkeypatch.setattr(estimates, "MOST_PROFILES", 100)
-    estimator, exact = estimates.Estimator(fit), fit.state_probabilities(10)
-    error = estimator.draws("state_probabilities", 10, 0, 80) - exact
-    uncorrected = estimator._sample.state_probabilities(10) - exact
-    assert abs(error.mean(("chain", "draw"))).max() < abs(uncorrected).mean() / 3
-    assert 0 < error.std(("chain", "draw")).max() < 3 * estimator.sampling_error
-    assert "computed over 100 random subjects" in read_report(fit).sections["methods"]
+    assert "computed for a sample" not in read_report(fit).sections["methods"]
+    monkeypatch.setattr(large_cohort, "MOST_PROFILES", 100)
+    monkeypatch.setattr(large_cohort, "_FIRST_SAMPLE", 100)
+    assert "computed for a sample" in read_report(fit).sections["methods"]

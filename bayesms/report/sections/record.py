@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesms.data.record import fingerprint
+from bayesms.predict.large_cohort import APPROXIMATION
 from bayesms.report.blocks import Block, Items, Table, Text
-from bayesms.report.estimates import ANCHOR_DRAWS, CURVE_DRAWS
+from bayesms.report.estimates import CURVE_DRAWS
 from bayesms.report.findings import Findings
 from bayesms.report.sections.manuscript import paragraph
 
@@ -44,16 +45,13 @@ def _precision(findings: Findings) -> Iterator[str]:
     tables = "all" if estimator.table_draws == total else f"about {estimator.table_draws:,} of the"
     curves = f"about {CURVE_DRAWS} of them, evenly spaced" if total > CURVE_DRAWS else "the same"
     yield f"Tables of probabilities and times use {tables} {total:,} draws, and curves {curves}."
-    if estimator.sample_size and findings.posterior.is_prior:
+    if estimator.sample_size:
         yield (
             f"Averages are over {estimator.sample_size} random subjects. That adds an error of at "
             f"most {0.5 / estimator.sample_size**0.5:.2g} (a standard error) to a probability."
         )
-    elif estimator.sample_size:
+    elif estimator.sampling_error:
         yield (
-            f"Averages were computed over {estimator.sample_size:,} random subjects in every draw, "
-            f"and shifted by their mean gap from the average over all {findings.data.n_subjects:,} "
-            f"in about {ANCHOR_DRAWS} draws. Between those draws the gap in a probability had a "
-            f"standard deviation of at most {estimator.sampling_error:.1g}, which is about the "
-            "error that remains in one draw."
+            f"Averages over the subjects were {APPROXIMATION}. The error that remains in one draw "
+            f"of a probability is at most about {estimator.sampling_error:.1g}."
         )
