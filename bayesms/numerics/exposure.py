@@ -81,16 +81,18 @@ def distinct_rows(matrix: Floats) -> tuple[Ints, Ints]:
     kinds = min(len(matrix), 1)
     for column in matrix.T:
         if kinds < len(matrix) and column.min() < column.max():
-            values, value_code = _ranks(column)
-            kinds, code = _ranks(code * values + value_code)
+            values, value_code = _numbered(column)
+            kinds, code = _numbered(code * values + value_code)
     example = np.empty(kinds, dtype=np.int64)
     example[code] = np.arange(len(matrix))
     return example, code
 
 
-def _ranks(values: Floats | Ints) -> tuple[int, Ints]:
-    """How many distinct values there are, and each value's place among them."""
+def _numbered(values: Floats | Ints) -> tuple[int, Ints]:
+    """How many distinct values there are, and a number for each that equal values share."""
     distinct = np.unique(values)
+    if len(distinct) == len(values):
+        return len(values), np.arange(len(values))
     if len(distinct) > _FEW_VALUES:
         return len(distinct), np.unique(values, return_inverse=True)[1]
     return len(distinct), np.searchsorted(distinct, values)

@@ -3,13 +3,13 @@
 Markov models go through the product integral, and the others through simulated paths.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayesms.errors import ArgumentError
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
 from bayesms.predict.exact_course import Integral, Selection
 from bayesms.predict.large_cohort import averaged
@@ -20,6 +20,7 @@ from bayesms.predict.simulated_course import simulated_features
 from bayesms.predict.weights import Bootstrap, merged
 
 MAX_RESULT_VALUES = 250_000_000
+_NEGLIGIBLE = 1e-6  # as an error in a probability
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +29,7 @@ class Course:
 
     features: Floats
     states: int
-    error: Floats | None = (
-        None  # of any sampling, in one draw: (time, feature, member)
-    )
+    error: Floats | None = None  # of any sampling, in one draw: (time, feature, member)
 
     @property
     def probability(self) -> Floats:
@@ -105,7 +104,7 @@ def follow(
         selection = selection or Selection(rates, state)
         shares = _origin_shares(selection.rates, profiles, start)
         setting = state, start, distinct_times, integrals, discount, selection, shares
-        features, error = averaged(Integral(rates, profiles, weights, *setting), executor)
+        features, error = _integrated(Integral(rates, profiles, weights, *setting), executor)
         error = None if error is None else error[place]
         return Course(_rearranged(features, place, member), states, error)
     features, error = simulated_features(
@@ -113,6 +112,20 @@ def follow(
     )
     features, error = features[:, place, :width], error[place, :width]
     return Course(features[..., member], states, error[..., member])
+
+
+def _integrated(job: Integral, executor: Executor | None) -> tuple[Floats, Floats | None]:
+    def average(draws: Ints | slice, profiles: Profiles, weights: Any) -> Floats:
+        return replace(job, profiles=profiles, weights=weights).part(draws).run(executor)
+
+    states, negligible = len(job.rates.spec.data.states), np.full(job.shape[:2], _NEGLIGIBLE)
+    negligible[:, states : 2 * states] *= (job.times - job.start)[:, None]
+    features, error = averaged(average, job.rates, job.profiles, job.weights, negligible[..., None])
+    if error is not None and isinstance(job.weights, np.ndarray):
+        # A probability that the shift took below 0 was put back, which changed their sum.
+        probability = features[:, :, :states]
+        probability *= job.weights.sum() / probability.sum(axis=2, keepdims=True)
+    return features, error
 
 
 def _staying(state: int, states: int, width: int, elapsed: Floats, discount: float) -> Floats:

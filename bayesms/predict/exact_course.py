@@ -57,7 +57,7 @@ class Integral:
             size *= -(-total // (size * SUBMITTED_TASKS))
             parts = [slice(first, first + size) for first in range(0, total, size)]
             pieces = self._submitted(executor, parts)
-        result = np.empty((total, *self._shape))
+        result = np.empty((total, *self.shape))
         slow = total * len(self.profiles) * self._nodes > _SLOW_WORK
         with progress_bar("Predicting", len(parts), slow) as report:
             for done, (draws, piece) in enumerate(zip(parts, pieces, strict=True)):
@@ -66,7 +66,7 @@ class Integral:
         return result
 
     @property
-    def _shape(self) -> tuple[int, int, int]:
+    def shape(self) -> tuple[int, int, int]:
         states = len(self.rates.spec.data.states)
         features = 2 * states + len(self.rates.factors) if self.integrals else states
         return len(self.times), features, len(self.profiles) if self.weights is None else 1
@@ -80,7 +80,7 @@ class Integral:
         return min(len(self.profiles), max(_PROFILES_PER_BLOCK // self._nodes, 1))
 
     def _draws_per_task(self) -> int:
-        times, features, _ = self._shape
+        times, features, _ = self.shape
         per_draw = self._block * self._nodes * features * (times if self.weights is None else 1)
         most = min(_VALUES_PER_BLOCK // per_draw, _WEIGHTS_PER_TASK // len(self.profiles))
         return int(np.clip(most, 1, 500))
@@ -96,7 +96,7 @@ class Integral:
         return in_order(_run_in_turn, ((light.part(draws),) for draws in parts), executor)
 
     def _task(self) -> Floats:
-        result = np.zeros((len(self.rates), *self._shape))
+        result = np.zeros((len(self.rates), *self.shape))
         weights = None if self.weights is None else self.weights[:]
         nodes, node_weights = self.profiles.quadrature()
         carry = _carrier(self.rates, self.profiles, self.start, self.times, self.state)

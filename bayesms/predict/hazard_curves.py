@@ -1,15 +1,18 @@
 """The hazards themselves: their curves over time, and their ratios."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import integrate, piece_after, piece_at
 from bayesms.predict.course import check_size, coded_cohort
+from bayesms.predict.large_cohort import averaged
 from bayesms.predict.population import Cohort
+from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
 from bayesms.predict.weights import for_draws
 
@@ -18,25 +21,22 @@ _VALUES_PER_BLOCK = 2_000_000
 
 def hazard_curves(
     rates: Rates, cohort: Cohort, start: float, times: Floats, spent: float, cumulative: bool
-) -> Floats:
-    """(draw, time, transition, member), for one who has been in the state since start - spent."""
+) -> tuple[Floats, Floats | None]:
+    """(draw, time, transition, member), for one who has been in the state since start - spent.
+
+    Also the error in one draw, if an average over many profiles is not exact.
+    """
     members = len(cohort.frame) if cohort.weights is None else 1
     check_size(len(rates), len(times), len(rates.factors), members)
     profiles, member, weights = coded_cohort(rates, cohort, start)
-    nodes, node_weights = profiles.quadrature()
-    expanded, began = profiles.at_nodes(nodes), start - spent
+    began = start - spent
     cuts = np.union1d(rates.forward(profiles.breaks).cuts, began + rates.duration().cuts)
     # Each piece is looked up inside, as adding `began` rounds the cuts of durations.
     inside = np.concatenate([[-np.inf], (cuts[1:] + cuts[:-1]) / 2, [np.inf]])[: len(cuts) + 1]
-    per_draw = len(rates.factors) * max(len(expanded), (len(inside) + len(times)) * members)
-    run, blocks = max(_VALUES_PER_BLOCK // per_draw, 1), []
-    for first in range(0, len(rates), run):
-        draws = slice(first, first + run)
-        some = rates.take(draws)
-        risk = some.risk(expanded)
-        risk = risk.reshape(*risk.shape[:2], len(profiles), -1) @ node_weights
-        if weights is not None:
-            risk = risk @ for_draws(weights, draws)[:][:, :, None]
+    risks, error = averaged(partial(_risks, rates), rates, profiles, weights)
+    blocks = []
+    for draws in _runs(rates, (len(inside) + len(times)) * members):
+        some, risk = rates.take(draws), risks[draws]
         forward, duration = some.forward(profiles.breaks), some.duration()
         f, r = piece_after(forward.cuts, inside), piece_after(duration.cuts, inside - began)
         slope, centre = some.entry_effects()
@@ -48,7 +48,26 @@ def hazard_curves(
         else:
             piece = np.where(times == start, piece_after(cuts, times), piece_at(cuts, times))
             blocks.append(hazard[:, piece])
-    return np.concatenate(blocks)[..., member]
+    curves = np.concatenate(blocks)[..., member]
+    return curves, None if error is None else curves.mean(0) * np.max(error / risks.mean(axis=0))
+
+
+def _risks(rates: Rates, draws: Ints | slice, profiles: Profiles, weights: Any) -> Floats:
+    """Relative risks (draw, column, profile), or with weights their mean (draw, column, 1)."""
+    rates, weights = rates.take(draws), None if weights is None else for_draws(weights, draws)
+    nodes, node_weights = profiles.quadrature()
+    expanded, blocks = profiles.at_nodes(nodes), []
+    for run in _runs(rates, len(expanded)):
+        risk = rates.take(run).risk(expanded)
+        risk = risk.reshape(*risk.shape[:2], len(profiles), -1) @ node_weights
+        blocks.append(risk if weights is None else risk @ for_draws(weights, run)[:][:, :, None])
+    return np.concatenate(blocks)
+
+
+def _runs(rates: Rates, values_per_transition: int) -> list[slice]:
+    """The draws, in runs that are small enough to work on at once."""
+    run = max(_VALUES_PER_BLOCK // (len(rates.factors) * values_per_transition), 1)
+    return [slice(first, first + run) for first in range(0, len(rates), run)]
 
 
 def ratio_draws(rates: Rates, times: Floats | None) -> xr.DataArray:

@@ -15,10 +15,14 @@ def hazards(asked: Question, times: Floats, cumulative: bool) -> xr.DataArray:
     sources = asked.rates.edges[:, 0]
     values = asked.empty(len(sources), len(times))
     for state in np.unique(sources):
-        curves = [
-            hazard_curves(asked.rates, cohort, asked.start, times, asked.spent, cumulative)
-            for cohort in asked.cohorts(state)
-        ]
+        curves = []
+        for cohort in asked.cohorts(state):
+            setting = asked.start, times, asked.spent, cumulative
+            curve, error = hazard_curves(asked.rates, cohort, *setting)
+            curves.append(curve)
+            if error is not None:
+                asked.sampled_subjects = True
+                asked.note_error(error[:, sources == state])
         values[:, sources == state] = np.concatenate(curves, -1).swapaxes(1, 2)[:, sources == state]
     name = "cumulative_hazard" if cumulative else "hazard"
     return asked.label(values, name, transition=asked.data.transitions, time=times)

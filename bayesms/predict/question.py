@@ -62,7 +62,7 @@ class Question:
         self.executor = checked_executor(shared.get("executor"))
         self.target = Target(self.rates, shared)
         self.members = int(np.prod(self.target.shape))
-        self.simulation_error, self._inexact = 0.0, False
+        self.simulation_error, self.sampled_subjects = 0.0, False
 
     def check_times(self, times: Floats) -> None:
         """Refuse times before the start, and warn of those that the data do not reach."""
@@ -94,7 +94,7 @@ class Question:
         options |= {"spent": options.get("spent", self.spent), "executor": self.executor}
         courses = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
         inexact = any(course.error is not None for course in courses)
-        self._inexact |= inexact
+        self.sampled_subjects |= inexact and self.spec.is_markov
         if len(courses) == 1:
             return courses[0]
         errors = [0 * c.features[0] if c.error is None else c.error for c in courses]
@@ -140,7 +140,7 @@ class Question:
 
     def average_over(self) -> str:
         whom = self.target.description()
-        return f"{whom}; {APPROXIMATION}" if self._inexact and self.spec.is_markov else whom
+        return f"{whom}; {APPROXIMATION}" if self.sampled_subjects else whom
 
     def _attributes(self) -> dict[str, Any]:
         attributes: dict[str, Any] = {"start": self.start}

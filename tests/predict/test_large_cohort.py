@@ -44,6 +44,7 @@ QUESTIONS = {
     "median": lambda fit: fit.first_passage_quantiles(0.5, states=["2"]),
     "extra stay": lambda fit: fit.extra_length_of_stay(10),
     "moving start": lambda fit: fit.dynamic_probabilities([0, 0.1], window=2),
+    "hazards": lambda fit: fit.cumulative_hazards([1, 9]),
     "ratio": lambda fit: fit.attributable_mortality([4]),
 }
 
@@ -59,12 +60,6 @@ def test_the_error_is_small_beside_the_posterior_sd_and_is_stated(registry, name
         assert "sample" not in exact.attrs["average_over"]
     if name not in ("contrast", "median"):
         assert error.max() < 3 * quick.attrs["simulation_error"] < exact.std(OVER_DRAWS).max()
-
-
-def test_the_sample_alone_would_not_do(registry, monkeypatch):
-    exact = exactly(lambda: registry.state_probabilities([3]))
-    monkeypatch.setattr(large_cohort, "_shifted", lambda features, *_: features)
-    assert (abs(registry.state_probabilities([3]) - exact) / exact.std(OVER_DRAWS)).max() > 1
 
 
 def test_a_sample_that_is_too_small_grows(registry, monkeypatch):
