@@ -37,7 +37,7 @@ class Model:
         Covariates, such as ``"age + sex"``. Without one there are none.
     cuts
         A number of pieces, or the times between them. 1 is a constant hazard. By default about
-        20 pieces at quantiles of the event times.
+        20 pieces at quantiles of the event times, and more beyond 4,000 events.
     baseline
         "random_walk", which smooths neighbouring pieces, or "independent".
     priors

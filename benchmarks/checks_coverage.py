@@ -28,6 +28,6 @@ def report_ward(results):
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 400
-    for n in (200, 2000):
-        report(n, studies.resumable(f"coverage {n}", count, partial(studies.coverage, n)))
+    for n, runs in ((200, count), (2000, count), (200_000, count * 3 // 8)):
+        report(n, studies.resumable(f"coverage {n}", runs, partial(studies.coverage, n)))
     report_ward(studies.resumable("coverage ward", count, partial(studies.ward_coverage, 1000)))

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import pandas as pd
 
@@ -20,11 +21,11 @@ from bayesms import datasets
 SEEDS = (1, 2, 3)
 GROUPS = {
     "sampler": ["ours", "plain_pymc", "rstanarm", "second_fit"],
-    "commands": ["import", "help", "inspect", "demo", "first_demo"],
+    "commands": ["import", "help", "inspect", "inspect_analysis", "demo", "first_demo"],
     "integral": ["product_integral"],
     "large": ["eight_states", "million", "laplace_against_nuts"],
     "stays": ["stays_10k", "stays_1m", "stays_10m"],
-    "extensions": ["no_centres", "centres", "varying_effect_memory"],
+    "extensions": ["no_centres", "centres", "frailties", "varying_effect_memory"],
     "checks": ["million_checked"],
 }
 RATIOS = [
@@ -39,6 +40,7 @@ COMMANDS = {
     "import": ["-c", "import bayesms"],
     "help": ["-m", "bayesms", "--help"],
     "inspect": ["-m", "bayesms", "inspect", "stays.csv"],
+    "inspect_analysis": ["-m", "bayesms", "inspect", str(Path("models/4d.toml").resolve())],
     "demo": ["-m", "bayesms", "demo"],
     "first_demo": ["-m", "bayesms", "demo"],
 }

@@ -160,7 +160,7 @@ def product_integral(seed):
     return {"ns_per_step": 1e9 * step, "expm_ns": 1e9 * baseline, "ratio": baseline / step}
 
 
-def eight_states(seed, subjects=20_000):
+def eight_state_model(seed, subjects=20_000):
     rng = np.random.default_rng(seed)
     edges = [(a, b) for a in range(6) for b in (a + 1, 7)] + [(1, 0), (2, 1), (3, 2)]
     x = rng.normal(size=(subjects, 10))
@@ -179,7 +179,11 @@ def eight_states(seed, subjects=20_000):
     table = pd.concat(tables, ignore_index=True)
     covariates = {f"x{j}": x[table["id"], j] for j in range(10)}
     data = ms.EventHistory.from_stays(table.assign(**covariates))
-    return timed_fit(ms.Model(data, " + ".join(covariates)), seed)[1] | {"stays": len(table)}
+    return ms.Model(data, " + ".join(covariates))
+
+
+def eight_states(seed):
+    return timed_fit(eight_state_model(seed), seed)[1]
 
 
 def cohort(seed, subjects, rarity=1.0, **further):
@@ -201,13 +205,21 @@ def million(seed):
 
 def million_checked(seed):
     fit = ms.Model(*cohort(seed, 1_000_000)).fit(seed=seed, method="laplace", progress=False)
+    with Stopwatch() as averaging:
+        averaged = fit.state_probabilities([1, 2, 5])
     with Stopwatch() as checking:
         checks = fit.check()
     with Stopwatch() as leaving_out:
         fit.loo()
     with Stopwatch() as reporting, tempfile.TemporaryDirectory() as folder:
         fit.report(Path(folder, "report.html"), checks=checks)
-    return {"check": checking.seconds, "loo": leaving_out.seconds, "report": reporting.seconds}
+    return {
+        "averaging": averaging.seconds,
+        "error_in_sd": averaged.attrs["simulation_error"] / averaged.std(("chain", "draw")).max(),
+        "check": checking.seconds,
+        "loo": leaving_out.seconds,
+        "report": reporting.seconds,
+    }
 
 
 def laplace_against_nuts(seed):
@@ -257,6 +269,12 @@ def centres(seed, **options):
     return timed_fit(ms.Model(ms.EventHistory.from_stays(table), "x0 + x1", **options), seed)[1]
 
 
+def frailties(seed):
+    warm_up()
+    data, formula = cohort(seed, 400)
+    return timed_fit(ms.Model(data, formula, random_effects={"id": [data.transitions]}), seed)[1]
+
+
 def varying_effect_memory(seed):
     from bayesms.hazards.whitening import WhitenedPart
 
@@ -288,6 +306,7 @@ CASES = {
     "stays_10m": lambda seed: categorical(seed, 10_000_000),
     "no_centres": centres,
     "centres": lambda seed: centres(seed, random_effects="centre"),
+    "frailties": frailties,
     "varying_effect_memory": varying_effect_memory,
 }
 

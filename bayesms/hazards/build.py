@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -23,8 +24,13 @@ from bayesms.hazards.variables import baseline_families, define_variables
 from bayesms.numerics.arrays import Floats
 
 
-def specify(data: EventHistory, options: Mapping[str, Any]) -> tuple[Specification, list[str]]:
-    """The specification for the keyword arguments of `Model`, and caveats that merit a warning."""
+def specify(
+    data: EventHistory, options: Mapping[str, Any], growth: float = 1.0
+) -> tuple[Specification, list[str]]:
+    """The specification for the keyword arguments of `Model`, and caveats that merit a warning.
+
+    The default cuts are as many as a study of `growth` times the size needs.
+    """
     if not isinstance(data, EventHistory):
         raise ModelError(
             f"A model takes an EventHistory, not {type(data).__name__}. "
@@ -47,7 +53,7 @@ def specify(data: EventHistory, options: Mapping[str, Any]) -> tuple[Specificati
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
     hazards, caveats = _centred(hazards, rows, observed), unsupported_parts(hazards, rows, observed)
     del rows  # as large as the data
-    hazards = _with_cuts(hazards, observed, resolution, {k for k, _ in varying}, given)
+    hazards = _with_cuts(hazards, observed, resolution, {k for k, _ in varying}, given, growth)
     variables = define_variables(hazards, observed, varying, effects, given)
 
     notes = (*resolution_note(resolution, data.unit), *caveats)
@@ -185,8 +191,9 @@ def _with_cuts(
     resolution: float | None,
     varying: set[int],
     given: Mapping[str, Any],
+    growth: float,
 ) -> list[Hazard]:
-    names = [hazard.name for hazard in hazards]
+    names, default = [hazard.name for hazard in hazards], partial(default_cuts, growth=growth)
     cuts = per_transition(given.get("cuts"), names, "cuts=")
     effect_cuts = per_transition(given.get("effect_cuts"), names, "effect_cuts=")
     if "effect_cuts" in given and not varying:
@@ -198,11 +205,11 @@ def _with_cuts(
         _check_family(members, cuts)
         reset = leader.clock == "reset"
         events = _event_times(members, observed, resolution, reset)
-        chosen = {"cuts": choose_cuts(cuts[leader.name], events, where, default_cuts)}
+        chosen = {"cuts": choose_cuts(cuts[leader.name], events, where, default)}
         if leader.clock == "both":
             pieces = cuts[leader.name] if isinstance(cuts[leader.name], Integral) else None
             durations = _event_times(members, observed, resolution, reset=True)
-            chosen["duration_cuts"] = choose_cuts(pieces, durations, where, default_cuts)
+            chosen["duration_cuts"] = choose_cuts(pieces, durations, where, default)
         for k in family:
             result[k] = replace(hazards[k], **chosen)  # type: ignore[arg-type]
             if k in varying:

@@ -1,5 +1,6 @@
 """Where the pieces of a hazard begin and end."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
@@ -17,6 +18,7 @@ _EVENTS_PER_PIECE = 5
 # Equal quantiles alone miss a hazard that changes fast at either end of follow-up.
 _EARLY_QUANTILES = (0.002, 0.005, 0.01, 0.02, 0.04)
 _LATE_QUANTILES = (0.97, 0.99)
+_EVENTS_BEFORE_SPLITTING = 4000
 _MOST_EFFECT_PIECES = 8
 _EVENTS_PER_EFFECT_PIECE = 20
 
@@ -31,10 +33,14 @@ class EventTimes:
     resolution: float | None
     grid_shift: float = 0.0  # a stay that begins at midday has its days end at 0.5, 1.5, ...
 
-    def quantile_cuts(self, pieces: int, tails: tuple[float, ...] = ()) -> Floats:
-        if pieces == 1 or len(self.times) == 0:
+    def quantile_cuts(self, pieces: int) -> Floats:
+        return self.cuts_at(np.arange(1, pieces) / pieces)
+
+    def cuts_at(self, shares: Floats) -> Floats:
+        """The times by which these shares of the events have happened."""
+        if len(shares) == 0 or len(self.times) == 0:
             return np.empty(0)
-        cuts = np.quantile(self.times, [*(np.arange(1, pieces) / pieces), *tails])
+        cuts = np.quantile(self.times, shares)
         if self.resolution is not None:
             days = grid_cell(cuts + self.grid_shift, self.resolution)
             cuts = days * self.resolution - self.grid_shift
@@ -51,13 +57,20 @@ class EventTimes:
         return cut[cut > self.first_entry + 1e-9 * self.last_exit]
 
 
-def default_cuts(events: EventTimes) -> Floats:
-    pieces = min(_MOST_DEFAULT_PIECES, len(events.times) // _EVENTS_PER_PIECE)
+def default_cuts(events: EventTimes, growth: float = 1.0) -> Floats:
+    """`growth` is how many times as many events the fit will have, if these are a sample."""
+    count = round(growth * len(events.times))
+    pieces = min(_MOST_DEFAULT_PIECES, count // _EVENTS_PER_PIECE)
     if pieces <= 1:
         return np.empty(0)
     # Several cuts between the first two events would only add empty pieces.
     early = np.maximum(_EARLY_QUANTILES, 0.5 / len(events.times))
-    cuts = events.quantile_cuts(pieces, (*early, *_LATE_QUANTILES))
+    shares = np.union1d(np.arange(pieces + 1) / pieces, [*early, *_LATE_QUANTILES])
+    # A step's bias falls with the square of its width, and the posterior sd with the root of the
+    # events. Splitting each piece this often keeps the first below the second.
+    parts = min(math.ceil((count / _EVENTS_BEFORE_SPLITTING) ** 0.25), MAX_PIECES // len(shares))
+    places = np.arange(1, (len(shares) - 1) * parts) / parts
+    cuts = events.cuts_at(np.interp(places, np.arange(len(shares)), shares))
     return np.union1d(cuts, events.before_first_day())
 
 
@@ -106,7 +119,7 @@ def _check_count(pieces: int, where: str) -> None:
     if not 1 <= pieces <= MAX_PIECES:
         raise ModelError(
             f"{where} asks for {pieces:,} pieces; a hazard has from 1 to {MAX_PIECES}. "
-            "The default of about 20 suits most studies."
+            "The default suits most studies."
         )
 
 

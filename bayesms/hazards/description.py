@@ -42,17 +42,17 @@ def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
 def _priors(spec: Specification, k: int, variable: Variable) -> Iterator[tuple[str, str]]:
     hazard, scale = spec.hazards[k], f"HalfNormal({variable.scale_sd:.3g})"
     uses = variable.uses[variable.uses[:, 1] == k]
+    walk = "random walk" + " with a trend" * (variable.trend_sd > 0)
     if variable.role == "baseline":
-        shape = f"random walk, step size ~ {scale}" if variable.scale else "independent pieces"
+        shape = f"{walk}, step size ~ {scale}" if variable.scale else "independent pieces"
         shape = "constant" if variable.size == 1 else shape
         yield "baseline", shape + _shared_with(spec, k, variable.uses)
         yield "level", _normal("log hazard", variable.mean[0], variable.sd[0])
     elif variable.role == "duration":
-        yield "duration baseline", f"random walk around 0, step size ~ {scale}"
+        yield "duration baseline", f"{walk}, around 0, step size ~ {scale}"
     elif variable.role == "groups":
-        column = next(c for c in hazard.groups if hazard.group_slots(c)[0] == uses[0, 2])
         effect = f"random effect of {counted(variable.size, 'group')}, normal with sd ~ {scale}"
-        yield column, effect + _shared_with(spec, k, variable.uses)
+        yield hazard.grouping_at(uses[0, 2]), effect + _shared_with(spec, k, variable.uses)
     else:
         for element, _, slot in uses[np.isin(uses[:, 2], hazard.coefficient_slots[0])]:
             term = hazard.terms[slot - hazard.coefficient_slots[0, 0]]

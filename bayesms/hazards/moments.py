@@ -9,13 +9,24 @@ likelihood, and the prior with its smoothing scales, are not approximated at all
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bayesms.hazards.likelihood import arrange, common_cuts
 from bayesms.hazards.observed import Rows
 from bayesms.hazards.structure import Hazard
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.density import Exposure
-from bayesms.numerics.exposure import distinct_rows, ends, inner_widths, piece_after
+from bayesms.numerics.exposure import (
+    distinct_rows,
+    ends,
+    exposure_by_piece,
+    inner_widths,
+    piece_after,
+    split_at,
+)
+
+_PRODUCTS_PER_BLOCK = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +46,40 @@ class Moments:
 
 def moments_at(hazard: Hazard, rows: Rows, coefficients: Floats) -> Moments:
     """With w = exposure * exp(offset + x'beta), for coefficients (epoch, term)."""
-    cuts = common_cuts(hazard)
-    epoch = piece_after(hazard.effect_cuts, np.append(-np.inf, cuts))
-    first, last, head, tail = ends(cuts, rows.entry, rows.exit)
     example, cell = distinct_rows(rows.added_slot.astype(float))
-    terms = np.column_stack([np.ones(len(first)), rows.matrix])
-    risk = np.exp(rows.offset[:, None] + rows.matrix @ coefficients.T)
-    sums = np.zeros((len(example), len(epoch), terms.shape[1], terms.shape[1]))
-    order = np.argsort(cell, kind="stable")
-    pieces = np.arange(len(epoch))
-    for index, own in enumerate(np.split(order, np.cumsum(np.bincount(cell))[:-1])[: len(sums)]):
-        begin, end = first[own, None], last[own, None]
-        time = ((begin < pieces) & (pieces < end)) * inner_widths(cuts)
-        time += (pieces == begin) * head[own, None] + (pieces == end) * tail[own, None]
-        weights, x = time * risk[own][:, epoch], terms[own]
-        for j in range(terms.shape[1]):
-            sums[index, :, j] = weights.T @ (x * x[:, [j]])
+    order, width = np.argsort(cell, kind="stable"), len(hazard.terms) + 1
+    size = int(np.clip(_PRODUCTS_PER_BLOCK // (width**2 * len(coefficients)), 64, 32_768))
+    blocks = [order[low : low + size] for low in range(0, len(order), size)]
+    sums = np.zeros((len(example), len(common_cuts(hazard)) + 1, width, width))
+    parts = on_all_cores(lambda own: _sums(hazard, rows.take(own), cell[own], coefficients), blocks)
+    for own, part in zip(blocks, parts, strict=True):
+        sums[cell[own[0]] : cell[own[-1]] + 1] += part
     return Moments(rows.added_slot[example], sums)
+
+
+def _sums(hazard: Hazard, rows: Rows, cell: Ints, coefficients: Floats) -> Floats:
+    """(cell, piece, 1 + term, 1 + term), from the lowest of the rows' cells to the highest."""
+    cuts = common_cuts(hazard)
+    row, epoch, entry, leave = split_at(hazard.effect_cuts, rows.entry, rows.exit)
+    first, last, head, tail = ends(cuts, entry, leave)
+    rows, cell = rows.take(row), cell[row] - cell.min()
+    terms = np.column_stack([np.ones(len(cell)), rows.matrix])
+    risk = np.exp(rows.offset + np.sum(rows.matrix * coefficients[epoch], axis=1))
+    products = np.einsum("ij,ik->ijk", terms * risk[:, None], terms)
+    shape = int(cell.max()) + 1, len(cuts) + 1, *products.shape[1:]
+
+    def tally(piece: Ints, weights: Floats) -> Floats:
+        places = cell * shape[1] + piece, np.arange(len(cell))
+        adding = sparse.coo_array((weights, places), (shape[0] * shape[1], len(cell)))
+        return (adding @ products.reshape(len(cell), shape[2] * shape[3])).reshape(shape)
+
+    # A row counts whole in the pieces that it crosses: from the one after its first to its last.
+    crosses, after = (last > first).astype(float), first + (last > first)
+    crossing = np.cumsum(tally(after, crosses) - tally(last, crosses), axis=1)
+    # Where nobody is left, that difference is rounding error and not zero.
+    anyone = exposure_by_piece(cuts, entry, leave, cell, shape[0]) > 0
+    sums = tally(first, head) + tally(last, tail)
+    return sums + crossing * (anyone * inner_widths(cuts))[:, :, None, None]
 
 
 def stand_ins(hazard: Hazard, moments: Moments, coefficients: Floats, first_slot: int) -> Exposure:

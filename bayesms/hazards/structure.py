@@ -88,6 +88,10 @@ class Hazard:
         first = self.size - sum(len(self.groups[name]) for name in later)
         return first + np.arange(len(self.groups[column]))
 
+    def grouping_at(self, first_slot: int) -> str:
+        """The column of the random effect whose slots begin there."""
+        return next(name for name in self.groups if self.group_slots(name)[0] == first_slot)
+
     def code(self, frame: pd.DataFrame, began: Floats | None = None) -> tuple[Floats, Floats]:
         """The centred terms (row, term) and offset. Entry time defaults to its centre."""
         return self.completed(*self.design.code(frame), began)

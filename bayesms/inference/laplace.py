@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.errors import ArgumentError, ModelError, counted, suggest
+from bayesms.hazards.build import specify
 from bayesms.hazards.likelihood import common_cuts
 from bayesms.hazards.moments import stand_ins
 from bayesms.hazards.specification import Specification
@@ -114,8 +115,10 @@ def choose_likelihood(
         raise ArgumentError(
             'partitions= needs method="laplace": NUTS would read them at every step.'
         )
+    subjects = Shards.in_files(spec, partitions, executor).count_subjects()
+    spec = specify(spec.data, spec.options, max(subjects / spec.data.n_subjects, 1.0))[0]
     shards = Shards.in_files(spec, partitions, executor)
-    expansion, subjects = Expansion(spec, shards), shards.count_subjects()
+    expansion = Expansion(spec, shards)
     note = (
         f"The posterior is that of {counted(subjects, 'subject')} in "
         f"{counted(len(shards.shards), 'partition')}. Cuts, coding, priors, counts, averages and "

@@ -25,7 +25,6 @@ from bayesms.numerics.executors import checked_executor, in_order
 from bayesms.numerics.exposure import ends
 
 _CACHED_VALUES = 65_536  # of one block of rows, which every draw then reads from the cache
-_ROWS_PER_BLOCK = 16_384
 
 
 class Shard:
@@ -40,12 +39,8 @@ class Shard:
         return [event_totals(*pair) for pair in zip(self.hazards, self.rows(), strict=True)]
 
     def moments(self, coefficients: Sequence[Floats]) -> list[Moments]:
-        return [
-            reduce(
-                add, (moments_at(hazard, block, own) for block in _blocks(rows, _ROWS_PER_BLOCK))
-            )
-            for hazard, rows, own in zip(self.hazards, self.rows(), coefficients, strict=True)
-        ]
+        triples = zip(self.hazards, self.rows(), coefficients, strict=True)
+        return [moments_at(*each) for each in triples]
 
     def cumulative_hazards(self, slots: Sequence[Floats]) -> list[Floats]:
         """The exact sum over the rows, for each draw of each transition's own slots."""
@@ -144,16 +139,13 @@ def _files(partitions: Any) -> list[Path]:
     return [path.resolve() for path in files]
 
 
-def _blocks(rows: Rows, size: int) -> Iterator[Rows]:
-    return (rows.take(slice(low, low + size)) for low in range(0, max(len(rows.stay), 1), size))
-
-
 def _summed(hazard: Hazard, rows: Rows, slots: Floats) -> Floats:
+    # Sorted before they are cut into blocks, rows with the same pieces form long runs.
     first, last, _, _ = ends(common_cuts(hazard), rows.entry, rows.exit)
-    rows = rows.take(np.lexsort((last, first)))
-    blocks = _blocks(rows, max(_CACHED_VALUES // (len(hazard.terms) + 3), 512))
-    slots = np.ascontiguousarray(slots)
+    order, slots = np.lexsort((last, first)), np.ascontiguousarray(slots)
+    size = max(_CACHED_VALUES // (len(hazard.terms) + 3), 512)
     sums = on_all_cores(
-        lambda part: total_cumulative_hazard(lay_out(hazard, part, 0), slots), blocks
+        lambda own: total_cumulative_hazard(lay_out(hazard, rows.take(own), 0), slots),
+        np.array_split(order, len(order) // size + 1),
     )
     return reduce(add, sums)

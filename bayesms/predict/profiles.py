@@ -24,8 +24,7 @@ def random_effects(spec: Specification) -> list[tuple[Variable, str]]:
     found = []
     for variable in (v for v in spec.variables if v.role == "groups"):
         _, k, slot = variable.uses[0]
-        hazard = spec.hazards[k]
-        found.append((variable, next(c for c in hazard.groups if hazard.group_slots(c)[0] == slot)))
+        found.append((variable, spec.hazards[k].grouping_at(slot)))
     return found
 
 

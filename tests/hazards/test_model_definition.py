@@ -36,6 +36,21 @@ def test_default_cuts_lie_on_the_grid_and_within_follow_up():
     assert (pieces["exposure"] > 0).all()
 
 
+@pytest.mark.parametrize("shape", [0.6, 2.0])
+@pytest.mark.parametrize("size", [4000, 60_000, 300_000])
+def test_the_bias_of_the_default_steps_stays_within_a_standard_error(size, shape):
+    """Times at a Weibull's exact quantiles have no noise, so any error is that of the steps."""
+    times = (-np.log1p(-(np.arange(size) + 0.5) / size)) ** (1 / shape)
+    pieces = ms.Model(ms.EventHistory.from_stays(survival(times, 1.5))).pieces
+    at = np.quantile(times[times < 1.5], np.linspace(0.02, 0.98, 200))[:, None]
+    within = np.clip(np.minimum(at, pieces["right"].values) - pieces["left"].values, 0, None)
+    rate = (pieces["events"] / pieces["exposure"]).to_numpy()
+    se = np.sqrt(within**2 @ (rate / pieces["exposure"].to_numpy()))
+    bias = (within @ rate - at[:, 0] ** shape) / se
+    assert np.abs(bias).max() < 1
+    assert np.sqrt(np.mean(bias**2)) < 0.25
+
+
 def test_printing_shows_every_cut_and_prior(ventilation):
     chosen = {"age": priors.HazardRatio(0.5, 2), "0->1": {"step_size": priors.HalfNormal(0.1)}}
     text = repr(ms.Model(ventilation, "age + sex", cuts={"0->1": [3, 7.5]}, priors=chosen))

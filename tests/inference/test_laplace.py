@@ -25,7 +25,8 @@ def table():
 @pytest.mark.parametrize(
     "options", [{}, {"time_varying": "x", "random_effects": "centre", "clock": {"1->2": "both"}}]
 )
-def test_stand_ins_match_the_rows_to_second_order(table, options):
+def test_stand_ins_match_the_rows_to_second_order(table, options, monkeypatch):
+    monkeypatch.setattr("bayesms.hazards.moments._PRODUCTS_PER_BLOCK", 20_000)  # several blocks
     model = ms.Model(ms.EventHistory.from_stays(table), "x + dose", **options)
     spec, rng = model._spec, np.random.default_rng(1)
     for k, hazard in enumerate(spec.hazards):
@@ -99,6 +100,13 @@ def test_partitions_give_the_posterior_of_all_their_subjects(table, sample_model
     assert (abs(ours["mean"] - exact["mean"]) < 0.15 * exact["sd"]).all()
     np.testing.assert_allclose(ours["sd"], exact["sd"], rtol=0.15)
     assert "3,000 subjects in 4 partitions" in repr(partitioned)
+
+
+def test_partitions_get_as_many_default_cuts_as_all_their_events_need(table, folder):
+    few = ms.Model(ms.EventHistory.from_stays(table[table["id"] < 100]))
+    assert len(few.pieces.loc["0->1"]) == 1
+    fit = few.fit(partitions=folder, **QUICK | {"draws": 1000})
+    assert fit.idata["posterior"].sizes["piece_0->1"] > 10
 
 
 def test_workers_do_not_change_the_draws(sample_model, folder, partitioned):

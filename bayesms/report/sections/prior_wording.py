@@ -40,9 +40,7 @@ def half_normal(variable: Variable) -> str:
 def baseline_priors(spec: Specification) -> Iterator[str]:
     baselines = [v for v in spec.variables if v.role == "baseline"]
     shapes = [
-        (f"a first-order random walk with a {half_normal(v)} prior on its scale", k)
-        if v.scale
-        else ("independence", k)
+        (_walk(v) if v.scale else "independence", k)
         for v in spec.variables
         if v.role in ("baseline", "duration") and v.size > 1
         for k in v.transitions
@@ -53,6 +51,14 @@ def baseline_priors(spec: Specification) -> Iterator[str]:
     yield f"The prior of the overall log hazard was {by_transition(spec, levels)}."
     if any(v.scale for v in baselines) or any("crude" in phrase for phrase, _ in levels):
         yield "These priors use the observed numbers of events."
+
+
+def _walk(variable: Variable) -> str:
+    trend = ", around a linear trend in the log of the cumulative share of events,"
+    return (
+        f"a first-order random walk{trend * (variable.trend_sd > 0)} with a "
+        f"{half_normal(variable)} prior on its scale"
+    )
 
 
 def _level_prior(spec: Specification, variable: Variable) -> str:
