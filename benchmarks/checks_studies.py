@@ -222,7 +222,7 @@ def coverage(n, seed):
     return pd.DataFrame(columns).assign(shape=shape).to_dict("records")
 
 
-# Shapes that played no part in choosing the default prior: gamma, Gompertz and bathtub.
+# Shapes that played no part in choosing the default prior: saturating, Gompertz and bathtub.
 WARD = {
     "0->1": lambda t: 0.04 * t / (4 + t),
     "0->2": lambda t: 0.01 * np.exp(0.04 * t),

@@ -89,6 +89,7 @@ class MedianStay(_Range):
 
     It sets the baseline's level to log(2) / median, as for a constant hazard. Where a state has
     several ways out, each gets its share of that rate, in proportion to its events plus 0.5.
+    A hazard that changes with time allows other stays too, most of all shorter ones.
     """
 
 

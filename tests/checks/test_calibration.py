@@ -66,6 +66,12 @@ def test_default_intervals_cover_smooth_truths():
     assert rows[~rows["quantity"].isin(["P at 2%", "P at 5%"])]["covered"].mean() > 0.85
 
 
+def test_early_intervals_cover_a_hazard_that_starts_as_a_power_of_time():
+    rows = pd.DataFrame([row for seed in range(18) for row in studies.coverage(200, seed)])
+    # A walk without the trend and the early steps covers about 40% here.
+    assert rows[rows["quantity"] == "P at 2%"]["covered"].mean() > 0.75
+
+
 def test_the_prior_check_returns_what_was_stated():
     chosen = {"level": priors.MedianStay(2, 20), "z": priors.HazardRatio(0.5, 2)}
     data = studies.study({"0->1": 0.1}, 300, 0, {})
