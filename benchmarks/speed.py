@@ -23,7 +23,7 @@ GROUPS = {
     "sampler": ["ours", "plain_pymc", "rstanarm", "second_fit"],
     "commands": ["import", "help", "inspect", "inspect_analysis", "demo", "first_demo"],
     "integral": ["product_integral"],
-    "large": ["eight_states", "million", "laplace_against_nuts"],
+    "large": ["eight_states", "million", "partitions", "laplace_against_nuts"],
     "stays": ["stays_10k", "stays_1m", "stays_10m"],
     "extensions": ["no_centres", "centres", "frailties", "varying_effect_memory"],
     "checks": ["million_checked"],

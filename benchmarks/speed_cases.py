@@ -222,6 +222,27 @@ def million_checked(seed):
     }
 
 
+def partitions(seed, files=20, each=100_000):
+    """Two million subjects on a local Dask cluster. The peak is that of the largest process."""
+    from dask.distributed import Client, LocalCluster
+
+    local = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    cluster = LocalCluster(dashboard_address=None, **local)
+    with tempfile.TemporaryDirectory() as folder, cluster:
+        for number in range(files):
+            sample, formula = cohort([seed, number], each)
+            stays = sample.stays
+            stays.assign(id=stays["id"] + number * each).to_parquet(f"{folder}/{number}.parquet")
+        with Client(cluster) as client:
+            options = {"method": "laplace", "partitions": folder, "executor": client}
+            return timed_fit(ms.Model(sample, formula), seed, **options)[1]
+
+
 def laplace_against_nuts(seed):
     model = ms.Model(*cohort(seed, 20_000, rarity=200))
     fits = [model.fit(seed=seed, method=m, progress=False) for m in ("laplace", "nuts")]
@@ -300,6 +321,7 @@ CASES = {
     "eight_states": eight_states,
     "million": million,
     "million_checked": million_checked,
+    "partitions": partitions,
     "laplace_against_nuts": laplace_against_nuts,
     "stays_10k": lambda seed: categorical(seed, 10_000),
     "stays_1m": lambda seed: categorical(seed, 1_000_000),

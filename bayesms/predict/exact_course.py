@@ -22,7 +22,7 @@ _PROFILES_PER_BLOCK = 4096
 _VALUES_PER_BLOCK = 200_000
 _WEIGHTS_PER_TASK = 4_000_000
 SUBMITTED_TASKS = 64  # each carries all the profiles to its worker
-_SLOW_WORK = 1e7  # draws times profiles, from which on a progress bar is shown
+_SLOW_WORK = 2e9  # steps times transitions, from which on a progress bar is shown
 
 
 class Selection(NamedTuple):
@@ -58,7 +58,9 @@ class Integral:
             parts = [slice(first, first + size) for first in range(0, total, size)]
             pieces = self._submitted(executor, parts)
         result = np.empty((total, *self.shape))
-        slow = total * len(self.profiles) * self._nodes > _SLOW_WORK
+        hazards = self.rates.spec.hazards
+        steps = total * len(self.profiles) * self._nodes * sum(len(h.cuts) + 1 for h in hazards)
+        slow = steps * len(hazards) > _SLOW_WORK
         with progress_bar("Predicting", len(parts), slow) as report:
             for done, (draws, piece) in enumerate(zip(parts, pieces, strict=True)):
                 result[draws] = piece

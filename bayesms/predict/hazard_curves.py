@@ -33,10 +33,11 @@ def hazard_curves(
     cuts = np.union1d(rates.forward(profiles.breaks).cuts, began + rates.duration().cuts)
     # Each piece is looked up inside, as adding `began` rounds the cuts of durations.
     inside = np.concatenate([[-np.inf], (cuts[1:] + cuts[:-1]) / 2, [np.inf]])[: len(cuts) + 1]
-    risks, error = averaged(partial(_risks, rates), rates, profiles, weights)
-    blocks = []
+    risks, blocks = partial(_risks, rates), []
+    means, error = (None, None) if weights is None else averaged(risks, rates, profiles, weights)
     for draws in _runs(rates, (len(inside) + len(times)) * members):
-        some, risk = rates.take(draws), risks[draws]
+        some = rates.take(draws)
+        risk = risks(draws, profiles, None) if means is None else means[draws]
         forward, duration = some.forward(profiles.breaks), some.duration()
         f, r = piece_after(forward.cuts, inside), piece_after(duration.cuts, inside - began)
         slope, centre = some.entry_effects()
@@ -49,7 +50,9 @@ def hazard_curves(
             piece = np.where(times == start, piece_after(cuts, times), piece_at(cuts, times))
             blocks.append(hazard[:, piece])
     curves = np.concatenate(blocks)[..., member]
-    return curves, None if error is None else curves.mean(0) * np.max(error / risks.mean(axis=0))
+    if means is None or error is None:
+        return curves, None
+    return curves, curves.mean(axis=0) * np.max(error / means.mean(axis=0))
 
 
 def _risks(rates: Rates, draws: Ints | slice, profiles: Profiles, weights: Any) -> Floats:

@@ -1,5 +1,8 @@
 """Fits whose draws are chosen by hand, and plain numerical answers to compare with."""
 
+import pickle
+from concurrent.futures import Future
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,6 +19,20 @@ RECOVERY = {
     "1->0": {0: 0.4, 2.5: 0.8},
     "1->2": {0: 0.2, 6: 0.05},
 }
+
+
+class Pickling:
+    """Runs each task on a copy that went through pickle, as another process would."""
+
+    def __init__(self):
+        self.sizes = []
+
+    def submit(self, task, *arguments):
+        sent, future = pickle.dumps((task, arguments)), Future()
+        self.sizes.append(len(sent))
+        task, arguments = pickle.loads(sent)
+        future.set_result(task(*arguments))
+        return future
 
 
 def with_draws(model, values, draws=2):

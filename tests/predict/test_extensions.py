@@ -1,7 +1,5 @@
 """Quantities of models with other clocks, random effects and covariates that change."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -9,7 +7,7 @@ from scipy.stats import norm
 
 import bayesms as ms
 from bayesms.predict.quantities import QUANTITIES
-from tests.predict.known import HOSPITAL, ILLNESS_DEATH, close, first, known_fit, solve
+from tests.predict.known import HOSPITAL, ILLNESS_DEATH, Pickling, close, first, known_fit, solve
 
 RESET = ILLNESS_DEATH | {"1->2": {0: 0.05, 2: 0.6}}
 CALLS = {
@@ -154,8 +152,7 @@ def test_a_changing_covariate_is_not_carried_forward_unasked():
 
 @pytest.mark.parametrize("asked", [{"bootstrap": True}, {"covariates": {"x": 1}}, {}])
 def test_an_executor_does_not_change_simulated_paths(both_clocks, asked):
-    with ThreadPoolExecutor(3) as pool:
-        elsewhere = both_clocks[1].time_in_state(3, executor=pool, **asked)
+    elsewhere = both_clocks[1].time_in_state(3, executor=Pickling(), **asked)
     assert elsewhere.identical(both_clocks[1].time_in_state(3, **asked))
 
 

@@ -1,7 +1,6 @@
 """Averages over a population, with covariates set by `by=`."""
 
-import pickle
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayesms as ms
-from tests.predict.known import ILLNESS_DEATH, close, first, known_fit
+from tests.predict.known import ILLNESS_DEATH, Pickling, close, first, known_fit
 
 
 def test_by_averages_each_subjects_own_prediction(ventilation_fit):
@@ -63,20 +62,6 @@ def test_the_bootstrap_makes_the_initial_shares_uncertain(ventilation_fit):
     assert float(ventilation_fit.state_probabilities(**asked).std()) < 1e-12
     spread = float(ventilation_fit.state_probabilities(bootstrap=True, **asked).std())
     assert spread == pytest.approx(np.sqrt(380 * 367 / 747**2 / 748), rel=0.1)
-
-
-class Pickling:
-    """Runs each task on a copy that went through pickle, as another process would."""
-
-    def __init__(self):
-        self.sizes = []
-
-    def submit(self, task, *arguments):
-        sent, future = pickle.dumps((task, arguments)), Future()
-        self.sizes.append(len(sent))
-        task, arguments = pickle.loads(sent)
-        future.set_result(task(*arguments))
-        return future
 
 
 def test_an_executor_changes_nothing(ventilation_fit):
