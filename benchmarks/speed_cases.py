@@ -232,7 +232,7 @@ def partitions(seed, files=20, each=100_000):
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    cluster = LocalCluster(dashboard_address=None, **local)
+    cluster = LocalCluster(**local)
     with tempfile.TemporaryDirectory() as folder, cluster:
         for number in range(files):
             sample, formula = cohort([seed, number], each)
