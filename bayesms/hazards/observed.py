@@ -111,8 +111,10 @@ def event_totals(hazard: Hazard, rows: Rows) -> Floats:
     times = rows.exit[rows.event]
     counted_slots = np.append(piece_at(hazard.cuts, times), rows.added_slot[rows.event])
     totals = np.bincount(counted_slots, minlength=hazard.size).astype(float)
-    slots = hazard.coefficient_slots[piece_at(hazard.effect_cuts, times)]
-    return totals + np.bincount(slots.ravel(), rows.matrix[rows.event].ravel(), hazard.size)
+    epoch, epochs = piece_at(hazard.effect_cuts, times), len(hazard.coefficient_slots)
+    for slots, column in zip(hazard.coefficient_slots.T, rows.matrix.T, strict=True):
+        np.add.at(totals, slots, np.bincount(epoch, column[rows.event], epochs))
+    return totals
 
 
 def _require_beginnings(hazard: Hazard, ids: pd.Series) -> None:

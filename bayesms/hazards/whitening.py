@@ -61,6 +61,7 @@ class WhitenedPart:
         pairs = zip(self.variables, self.whitenings, strict=True)
         blocks = [spec.slot_map(v)[kept] @ sparse.csr_array(w.basis) for v, w in pairs]
         self._to_slots = sparse.hstack(blocks, format="csr")
+        self._to_slots.sort_indices()
         self._totals = np.concatenate([totals[k] for k in transitions])
         self.first_slot = {k: int(np.searchsorted(kept, spec.first_slot[k])) for k in transitions}
         self.size = self.scales + self._to_slots.shape[1]

@@ -36,7 +36,7 @@ class Coordinates(NamedTuple):
     second_scale: Ints
     information: Floats  # the likelihood is near exp(pull * u - information * u^2 / 2)
     pull: Floats
-    row_starts: Ints  # u -> slots, in compressed sparse rows
+    row_starts: Ints  # u -> slots, in compressed sparse rows with sorted columns
     columns: Ints
     weights: Floats
     event_totals: Floats  # the events contribute event_totals . slots
@@ -210,6 +210,37 @@ def _cumulative_hazards(slots: Floats, words: Ints, reals: Floats, totals: Float
         totals[draw] += _cumulative_hazard(slots[draw], totals[:0], words, reals, at)
 
 
+@vector_kernel
+def _to_slots(u: Floats, starts: Ints, columns: Ints, weights: Floats, slots: Floats) -> None:
+    """A baseline's basis is dense, and a row without gaps vectorises."""
+    for slot in range(len(slots)):
+        low, count, value = starts[slot], starts[slot + 1] - starts[slot], 0.0
+        row = weights[low : low + count]
+        if count and columns[low + count - 1] - columns[low] == count - 1:
+            stretch = u[columns[low] : columns[low] + count]
+            for k in range(count):
+                value += row[k] * stretch[k]
+        else:
+            for k in range(count):
+                value += row[k] * u[columns[low + k]]
+        slots[slot] = value
+
+
+@vector_kernel
+def _from_slots(slope: Floats, starts: Ints, columns: Ints, weights: Floats, u: Floats) -> None:
+    """Add the transpose of `_to_slots`."""
+    for slot in range(len(slope)):
+        low, count, value = starts[slot], starts[slot + 1] - starts[slot], slope[slot]
+        row = weights[low : low + count]
+        if count and columns[low + count - 1] - columns[low] == count - 1:
+            stretch = u[columns[low] : columns[low] + count]
+            for k in range(count):
+                stretch[k] += row[k] * value
+        else:
+            for k in range(count):
+                u[columns[low + k]] += row[k] * value
+
+
 @kernel
 def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats) -> float:
     scale_prior, mean = _part(reals, words, 0), _part(reals, words, 1)
@@ -234,26 +265,24 @@ def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats)
             gradient[s] = 1 - 2 * square / (1 + square)
 
     # The distance from the prior mean is kept apart, as a tiny scale would round it away.
-    distance, varying, u_slope = np.empty(size), np.empty(size), np.empty(size)
+    distance, u = np.empty(size), np.empty(size)
+    varying, u_slope = np.empty(size), np.empty(size)
     for j in range(size):
         varying[j] = scaled[j] * variance_ratio[first_scale[j]] * variance_ratio[second_scale[j]]
         precision = information[j] + fixed[j] + varying[j]
         shift = (pull[j] - information[j] * mean[j]) / precision
         distance[j], u_slope[j] = shift + position[scales + j] / math.sqrt(precision), 0.0
+        u[j] = mean[j] + distance[j]
 
     slots, slope = np.empty(len(event_totals)), np.empty(len(event_totals))
+    _to_slots(u, row_starts, columns, weights, slots)
     for slot in range(len(slots)):
-        value = 0.0
-        for k in range(row_starts[slot], row_starts[slot + 1]):
-            value += weights[k] * (mean[columns[k]] + distance[columns[k]])
-        slots[slot], slope[slot] = value, event_totals[slot]
-        total += event_totals[slot] * value
+        slope[slot] = event_totals[slot]
+        total += event_totals[slot] * slots[slot]
     for transition in range(words[1]):
         at = _SHARED_PARTS + transition * _EXPOSURE_PARTS
         total -= _cumulative_hazard(slots, slope, words, reals, at)
-    for slot in range(len(slots)):
-        for k in range(row_starts[slot], row_starts[slot + 1]):
-            u_slope[columns[k]] += weights[k] * slope[slot]
+    _from_slots(slope, row_starts, columns, weights, u_slope)
 
     for j in range(size):
         prior = fixed[j] + varying[j]
