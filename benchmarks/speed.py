@@ -25,6 +25,7 @@ GROUPS = {
     "integral": ["product_integral"],
     "large": ["eight_states", "million", "partitions", "laplace_against_nuts"],
     "stays": ["stays_10k", "stays_1m", "stays_10m"],
+    "same_cuts": ["same_cuts_10k", "same_cuts_1m", "same_cuts_10m"],
     "extensions": ["no_centres", "centres", "frailties", "varying_effect_memory"],
     "checks": ["million_checked"],
 }
@@ -34,6 +35,8 @@ RATIOS = [
     ("stays_10m", "stays_10k", "sampling"),
     ("stays_10m", "stays_1m", "reading"),
     ("stays_10m", "stays_1m", "reducing"),
+    ("same_cuts_10m", "same_cuts_10k", "sampling"),
+    ("same_cuts_10m", "same_cuts_1m", "reducing"),
     ("centres", "no_centres", "seconds"),
 ]
 COMMANDS = {

@@ -263,7 +263,8 @@ def laplace_against_nuts(seed):
     }
 
 
-def categorical(seed, stays):
+def categorical(seed, stays, cuts=None):
+    """The default cuts grow with the events, so only given cuts compare like with like."""
     from bayesms.hazards.whitening import WhitenedPart
     from bayesms.inference.nuts import Run, sample_part
 
@@ -275,10 +276,11 @@ def categorical(seed, stays):
     with Stopwatch() as reading:
         data = ms.EventHistory.from_stays(table)
     with Stopwatch() as reducing:
-        part = WhitenedPart(ms.Model(data, "stage + sex")._spec, [0])
+        part = WhitenedPart(ms.Model(data, "stage + sex", cuts=cuts)._spec, [0])
     with Stopwatch() as sampling:
         sample_part(part, Run(1000, 4, 400, None, refine=True), rng, lambda _: None)
-    return {"reading": reading.seconds, "reducing": reducing.seconds, "sampling": sampling.seconds}
+    times = {"reading": reading.seconds, "reducing": reducing.seconds, "sampling": sampling.seconds}
+    return times | {"parameters": part.size}
 
 
 def centres(seed, **options):
@@ -326,6 +328,9 @@ CASES = {
     "stays_10k": lambda seed: categorical(seed, 10_000),
     "stays_1m": lambda seed: categorical(seed, 1_000_000),
     "stays_10m": lambda seed: categorical(seed, 10_000_000),
+    "same_cuts_10k": lambda seed: categorical(seed, 10_000, cuts=20),
+    "same_cuts_1m": lambda seed: categorical(seed, 1_000_000, cuts=20),
+    "same_cuts_10m": lambda seed: categorical(seed, 10_000_000, cuts=20),
     "no_centres": centres,
     "centres": lambda seed: centres(seed, random_effects="centre"),
     "frailties": frailties,
