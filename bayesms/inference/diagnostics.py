@@ -61,8 +61,9 @@ def sampling_problems(posterior: Posterior) -> list[str]:
             "transitions with few events."
         )
     if table["r_hat"].max() > HIGHEST_R_HAT:
+        shown = max(table["r_hat"].max(), HIGHEST_R_HAT + 0.001)  # never "1.010, above 1.01"
         problems.append(
-            f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for "
+            f"The chains disagree: R-hat is {shown:.3f} for "
             f"{table['r_hat'].idxmax()[0]}, above {HIGHEST_R_HAT}. Raise draws= and tune=."
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
