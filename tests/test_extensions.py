@@ -167,7 +167,7 @@ def test_an_extension_reduces_to_the_plain_model(simple, options):
     extended = fitted(table, "x", **options)
     pd.testing.assert_frame_equal(extended._posterior.spec.pieces(), plain._posterior.spec.pieces())
     assert_same_posterior(extended.hazard_ratios([5]), plain.hazard_ratios([5]))
-    whom = {"covariates": {"x": 1, "centre": "only"}, "spent": 2, "draws": 1600}
+    whom = {"covariates": {"x": 1, "centre": "only"}, "spent": 2}
     assert_same_posterior(
         *(f.transition_probabilities([4, 10], start=2, **whom) for f in (extended, plain))
     )

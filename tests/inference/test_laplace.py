@@ -10,7 +10,7 @@ from bayesms.hazards.moments import moments_at, stand_ins
 from bayesms.numerics.density import total_cumulative_hazard
 from tests.simulated import illness_death, survival
 
-QUICK = {"seed": 1, "method": "laplace", "progress": False, "draws": 400}
+LAPLACE = {"seed": 1, "method": "laplace", "progress": False}
 
 
 @pytest.fixture(scope="module")
@@ -63,14 +63,14 @@ def test_pareto_k_condemns_a_bad_approximation():
     covariates = {f"x{j}": rng.lognormal(0, 1.5, 300) for j in range(8)}
     data = ms.EventHistory.from_stays(survival(rng.exponential(40, 300), 1.0, **covariates))
     with pytest.warns(ms.ConvergenceWarning) as caught:
-        ms.Model(data, " + ".join(covariates)).fit(**QUICK)
+        ms.Model(data, " + ".join(covariates)).fit(**LAPLACE)
     assert any("cannot be trusted" in str(warning.message) for warning in caught)
 
 
 def test_what_cannot_work_is_refused_by_name(table):
     data = ms.EventHistory.from_stays(table)
     with pytest.raises(ms.ModelError, match="random_effects="):
-        ms.Model(data, random_effects="id").fit(**QUICK)
+        ms.Model(data, random_effects="id").fit(**LAPLACE)
     with pytest.raises(ms.ArgumentError, match="laplace"):
         ms.Model(data).fit(partitions="folder")
 
@@ -90,7 +90,7 @@ def sample_model(table):
 
 @pytest.fixture(scope="module")
 def partitioned(sample_model, folder):
-    return sample_model.fit(partitions=folder, **QUICK)
+    return sample_model.fit(partitions=folder, **LAPLACE)
 
 
 def test_partitions_give_the_posterior_of_all_their_subjects(table, sample_model, partitioned):
@@ -105,13 +105,13 @@ def test_partitions_give_the_posterior_of_all_their_subjects(table, sample_model
 def test_partitions_get_as_many_default_cuts_as_all_their_events_need(table, folder):
     few = ms.Model(ms.EventHistory.from_stays(table[table["id"] < 100]))
     assert len(few.pieces.loc["0->1"]) == 1
-    fit = few.fit(partitions=folder, **QUICK | {"draws": 1000})
+    fit = few.fit(partitions=folder, **LAPLACE)
     assert fit.idata["posterior"].sizes["piece_0->1"] > 10
 
 
 def test_workers_do_not_change_the_draws(sample_model, folder, partitioned):
     with ThreadPoolExecutor(3) as pool:
-        assert sample_model.fit(partitions=folder, executor=pool, **QUICK).idata.equals(
+        assert sample_model.fit(partitions=folder, executor=pool, **LAPLACE).idata.equals(
             partitioned.idata
         )
 
@@ -141,7 +141,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_draws(sample_model, folder
     }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         executor = KillsOneWorker(client)
-        fit = sample_model.fit(partitions=folder, executor=executor, **QUICK)
+        fit = sample_model.fit(partitions=folder, executor=executor, **LAPLACE)
         assert executor.killed not in (None, *client.run(os.getpid).values())
     assert fit.idata.equals(partitioned.idata)
 
@@ -150,7 +150,7 @@ def test_a_broken_or_overlapping_partition_is_named(table, sample_model, folder,
     extra = tmp_path / "extra.parquet"
     table[table["id"] == 7].to_parquet(extra, index=False)
     with pytest.raises(ms.DataError, match="share 1 subject"):
-        sample_model.fit(partitions=[*folder.iterdir(), extra], **QUICK)
+        sample_model.fit(partitions=[*folder.iterdir(), extra], **LAPLACE)
     table.iloc[:3].assign(exit=-1.0).to_parquet(extra, index=False)
     with pytest.raises(ms.DataError, match="In the partition extra"):
-        sample_model.fit(partitions=[extra], **QUICK)
+        sample_model.fit(partitions=[extra], **LAPLACE)
