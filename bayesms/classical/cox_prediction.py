@@ -30,7 +30,7 @@ class _Jumps:
     part: Part
     block: Block
     steps: Flags  # which of the block's event times are its own
-    risk: float
+    risk: Floats
     times: Floats
     hazard: Floats
     variance: Floats  # with the coefficients held fixed
@@ -84,7 +84,8 @@ class Predictor:
         for jumps in self._jumps(profile, breslow=True):
             factors = 1 - jumps.hazard
             if exact:
-                factors = np.exp(-jumps.risk * jumps.block.solution.discrete_hazard()[jumps.steps])
+                hazard = jumps.block.solution.discrete_hazard()[jumps.steps]
+                factors = np.exp(-jumps.risk * np.where(jumps.risk > 0, hazard, 0.0))
             elif (factors[jumps.times <= times.max()] < -1e-12).any():
                 warn(
                     f"A hazard increment of {self.data.transitions[jumps.part.edge]} exceeds 1, "
@@ -144,7 +145,7 @@ class Predictor:
             for part in block.parts:
                 (terms,), (offset,) = part.code(profile, len(fit.coef))
                 own = block.sets.stratum == part.baseline * len(self.levels) + stratum
-                risk = fit.relative_risk(terms, offset)
+                risk = fit.relative_risk(terms, offset)[own]
                 hazard, times = risk * increment[own], block.sets.times[own]
                 slope = hazard[:, None] * (terms - mean[own]) @ fit.covariance_root()
                 yield _Jumps(part, block, own, risk, times, hazard, risk**2 * variance[own], slope)

@@ -69,8 +69,9 @@ class FineGrayFit(Regression):
         def predict(profile: pd.DataFrame) -> xr.Dataset:
             (terms,), (offset,) = design.code(profile)
             hazards = [
-                fit.relative_risk(terms, offset)
-                * running_total(fit.baseline()[0])[steps_until(fit.model.sets.times, grid)]
+                running_total(fit.relative_risk(terms, offset) * fit.baseline()[0])[
+                    steps_until(fit.model.sets.times, grid)
+                ]
                 for fit in self._solutions
             ]
             return dataset({"time": asked}, estimate=-np.expm1(-np.array(hazards)).mean(axis=0))

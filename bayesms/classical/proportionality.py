@@ -29,7 +29,7 @@ def proportionality_table(
             tests = [(term, part.columns[[k]]) for k, term in enumerate(part.terms)]
             for term, columns in [*tests, ("GLOBAL", part.columns)] if tests else []:
                 own = covariance[np.ix_(columns, columns)]
-                flat = unidentified(own, len(block.sets.event_rows)).any()
+                flat = unidentified(own, np.ones(len(own))).any()
                 statistic = score[columns] @ invert(own) @ score[columns]
                 undefined = flat or block.solution.runaway[columns].any()
                 rows.append((part.edge, term, np.nan if undefined else statistic, len(columns)))

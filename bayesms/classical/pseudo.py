@@ -1,6 +1,7 @@
 """Pseudo-values, which stand in for outcomes that censoring hides, and regression on them."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,7 @@ from bayesms.data import EventHistory
 from bayesms.data.design import Design
 from bayesms.errors import ArgumentError, ModelError, listing
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.newton import maximise
+from bayesms.numerics.newton import Maximum, maximise, remoteness, standardise
 
 Link = Callable[[Floats], tuple[Floats, Floats]]
 
@@ -122,22 +123,32 @@ def _fit(
     outcome: Floats, matrix: Floats, offset: Floats, link: Link, terms: list[str]
 ) -> tuple[Floats, Floats]:
     """Least squares for ``outcome[subject, time]``, and the sandwich covariance."""
-    k, centre, scale = outcome.shape[1], matrix.mean(axis=0), np.ptp(matrix, axis=0)
-    x, level = (matrix - centre) / scale, offset.mean()
+    (x, centre, scale), k, level = standardise(matrix), outcome.shape[1], offset.mean()
 
-    def parts(beta: Floats) -> tuple[Floats, Floats, Floats]:
-        mean, slope = link(beta[:k] + (x @ beta[k:] + offset - level)[:, None])
+    def parts(x: Floats, beta: Floats) -> tuple[Floats, Floats, Floats]:
+        with np.errstate(over="ignore"):
+            mean, slope = link(beta[:k] + (x @ beta[k:] + offset - level)[:, None])
         residual, weight = outcome - mean, slope**2
         scores = np.c_[slope * residual, (slope * residual).sum(axis=1, keepdims=True) * x]
         cross, own = weight.T @ x, (x.T * weight.sum(axis=1)) @ x
         return residual, scores, np.block([[np.diag(weight.sum(axis=0)), cross], [cross.T, own]])
 
-    def objective(beta: Floats) -> tuple[float, Floats, Floats]:
-        residual, scores, information = parts(beta)
+    def objective(x: Floats, beta: Floats) -> tuple[float, Floats, Floats]:
+        residual, scores, information = parts(x, beta)
         return -float((residual**2).sum()) / 2, scores.sum(axis=0), information
 
-    # Gauss-Newton steps converge only linearly, so they need a stricter rule.
-    best = maximise(objective, np.r_[np.full(k, -1.0), np.zeros(len(scale))], tolerance=1e-16)
+    def search(x: Floats, beta: Floats) -> Maximum:
+        # Gauss-Newton steps converge only linearly, so they need a stricter rule.
+        return maximise(partial(objective, x), beta, tolerance=1e-16)
+
+    null = np.r_[np.full(k, -1.0), np.zeros(len(scale))]
+    best = search(x, null)
+    if (far := remoteness(x)).max() > 1:
+        # Fitting one remote row exactly is a local optimum, so start from the others' fit too.
+        start = search(x * (far == 1)[:, None], null).position
+        with np.errstate(all="ignore"):
+            better = objective(x, start)[0] > best.value
+        best = search(x, start) if better else best
     if best.runaway.any():
         raise ModelError(
             f"The coefficient of {listing(np.array(terms)[best.runaway])} runs to infinity: a mean "
@@ -145,5 +156,5 @@ def _fit(
         )
     back = np.diag(np.r_[np.ones(k), 1 / scale])
     back[k:, :k] = -(centre / scale)[:, None]
-    influence = parts(best.position)[1] @ best.covariance @ back
+    influence = parts(x, best.position)[1] @ best.covariance @ back
     return best.position @ back - level * (np.arange(len(terms)) < k), influence.T @ influence

@@ -15,6 +15,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from bayesms.data.formula import Factor, parse
 from bayesms.errors import ArgumentError, ModelError, counted, listing, suggest
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.newton import remoteness, standardise
 
 MAX_TERMS = 500
 MAX_CELLS = 500_000_000
@@ -185,7 +186,9 @@ def check_identifiable(matrix: Floats, terms: Sequence[str], where: str) -> None
             f"{where}, so its effect cannot be told from the baseline. Remove it there, with a "
             "formula per transition."
         )
-    correlation = np.atleast_2d(np.corrcoef(matrix, rowvar=False))
+    x = standardise(matrix)[0]
+    covariance = np.atleast_2d(np.cov(x, rowvar=False, ddof=0, aweights=remoteness(x) ** -2))
+    correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
     for index in range(1, len(terms)):
         links = correlation[:index, index]
         weights = np.linalg.solve(correlation[:index, :index], links)

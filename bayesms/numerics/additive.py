@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.newton import standardise
 from bayesms.numerics.risk_sets import RiskSets, running_total, steps_until, sum_by
 
 
@@ -14,13 +15,15 @@ class AdditiveModel:
     """
 
     def __init__(self, sets: RiskSets, matrix: Floats) -> None:
-        centre, scale = matrix.mean(axis=0), matrix.std(axis=0)
-        self.sets, self.x = sets, np.c_[np.ones(len(matrix)), (matrix - centre) / scale]
+        x, centre, scale = standardise(matrix)
+        self.sets, self.x = sets, np.c_[np.ones(len(matrix)), x]
         # Takes coefficients of the standardised terms to those of the recorded ones.
         self.back = np.diag(np.r_[1.0, 1 / scale])
         self.back[1:, 0] = -centre / scale
         gram = np.stack([sets.total(self.x * column[:, None]) for column in self.x.T], axis=1)
-        values = np.linalg.eigvalsh(gram)
+        # A huge value sets the scale of its term only while it is at risk.
+        size = np.sqrt(np.maximum(np.einsum("tii->ti", gram), gram[:, :1, 0]))
+        values = np.linalg.eigvalsh(gram / (size[:, :, None] * size[:, None, :]))
         self.solvable = values[:, 0] > 1e-11 * values[:, -1]
         self.inverse = np.zeros(gram.shape)
         self.inverse[self.solvable] = np.linalg.inv(gram[self.solvable])

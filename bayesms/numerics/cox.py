@@ -3,6 +3,8 @@
 Cox's, Fine and Gray's and the piecewise exponential model differ only in their risk sets.
 """
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -10,8 +12,22 @@ from typing import Protocol
 import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.newton import NotIdentified, invert, maximise, unidentified
+from bayesms.numerics.newton import (
+    Evaluation,
+    NotIdentified,
+    invert,
+    maximise,
+    remoteness,
+    standardise,
+    unidentified,
+)
 from bayesms.numerics.risk_sets import sum_by
+
+# Risk sets whose highest log relative risks lie this close are summed on one scale.
+_BAND_WIDTH = 20.0
+_MOST_BANDS = 64
+_VERY_REMOTE = 1e3
+_HIGHEST_LOG_RISK = 100.0
 
 
 class AnyRiskSets(Protocol):
@@ -27,13 +43,11 @@ class AnyRiskSets(Protocol):
 
 
 class PartialLikelihood:
-    """The data of one model. Terms are held centred and divided by their range."""
+    """The data of one model. Terms are held centred and divided by their typical spread."""
 
     def __init__(self, sets: AnyRiskSets, matrix: Floats, offset: Floats, efron: bool) -> None:
         self.sets = sets
-        self.centre, spread = matrix.mean(axis=0), np.ptp(matrix, axis=0)
-        self.scale = np.where(spread > 0, spread, 1.0)
-        self.x = np.asfortranarray((matrix - self.centre) / self.scale)
+        self.x, self.centre, self.scale = standardise(matrix, sets.event_rows)
         self.offset = offset
         steps = sets.event_steps
         self.events = np.bincount(steps, minlength=len(sets.times))
@@ -60,42 +74,89 @@ class PartialLikelihood:
             total[self.sets.event_rows] -= missed[self.sets.event_steps]
         return total
 
-    def objective(self, beta: Floats) -> tuple[float, Floats, Floats]:
-        point = Point(self, beta)
+    def objective(self, beta: Floats) -> Evaluation:
+        point = Point(self, self.x @ beta + self.offset)
         return point.log_likelihood, point.schoenfeld.sum(axis=0), point.information()
+
+    def unidentified(self) -> Flags:
+        """Marks the terms that cannot be told apart among those at risk."""
+        point = Point(self, -2 * np.log(remoteness(self.x)))
+        squares = sum(band.expected(1.0) @ band.x**2 for band in point.bands)
+        return unidentified(point.information(), np.asarray(squares))
+
+
+class Band:
+    """The events whose risk sets have relative risks of one order of magnitude.
+
+    There is one band, unless a row with a huge value dwarfs the others while it is at risk, or is
+    left at risk alone. To a band, the risk sets of other events are infinite, and add nothing.
+    """
+
+    def __init__(self, model: PartialLikelihood, predictor: Floats, events: Flags) -> None:
+        self.model, self.events, self.shift = model, events, predictor.max()
+        self.risk = np.exp(predictor - self.shift)
+        self.x, self.centre = model.x, np.zeros(len(model.scale))
+        if not events.all():
+            self.centre = self.risk @ model.x / self.risk.sum()
+            self.x = model.x - self.centre
+        self.total = np.where(events, model.over_risk_set(self.risk), np.inf)
+        self.mean = model.over_risk_set(self.risk[:, None] * self.x) / self.total[:, None]
+
+    def expected(self, weight: Floats | float) -> Floats:
+        """Each row's expected number of events, which count with these weights."""
+        return self.risk * self.model.over_events(weight / self.total)
+
+    def information(self, weight: Floats | float) -> Floats:
+        return (self.x.T * self.expected(weight)) @ self.x - (self.mean.T * weight) @ self.mean
+
+    def score_residuals(self) -> Floats:
+        model, rows, steps = self.model, self.model.sets.event_rows, self.model.sets.event_steps
+        centring = self.risk[:, None] * model.over_events(self.mean / self.total[:, None])
+        residuals = centring - self.x * self.expected(1.0)[:, None]
+        tied_mean = model.per_step(self.mean)[steps] / model.events[steps, None]
+        residuals[rows] += (self.x[rows] - tied_mean) * self.events[:, None]
+        return residuals
+
+
+def _bands(model: PartialLikelihood, predictor: Floats) -> Iterator[Band]:
+    sets, left = model.sets, np.ones(len(model.sets.event_rows), dtype=bool)
+    if np.ptp(predictor) < _BAND_WIDTH:
+        yield Band(model, predictor, left)
+        return
+    for _ in range(_MOST_BANDS):
+        own = np.where(sets.while_at_risk(model.per_step(1.0 * left)) > 0, predictor, -np.inf)
+        events = left & (sets.total(1.0 * (own >= own.max() - _BAND_WIDTH)) > 0)[sets.event_steps]
+        yield Band(model, own, events)
+        if not (left := left & ~events).any():
+            return
 
 
 class Point:
-    """The partial likelihood at one value of the scaled coefficients."""
+    """The partial likelihood at one linear predictor.
 
-    def __init__(self, model: PartialLikelihood, beta: Floats) -> None:
-        self.model = model
-        predictor = model.x @ beta + model.offset
-        self.shift = predictor.max()
-        self.risk = np.exp(predictor - self.shift)
-        self.total = model.over_risk_set(self.risk)
-        self.mean = model.over_risk_set(self.risk[:, None] * model.x) / self.total[:, None]
-        own = predictor[model.sets.event_rows] - self.shift
-        self.log_likelihood = float((own - np.log(self.total)).sum())
+    By event, `risk` and `total` are its own and its risk set's relative risk over ``exp(shift)``.
+    The likelihood is NaN if the bands run out, as when a term orders all the events.
+    """
 
-    @property
-    def schoenfeld(self) -> Floats:
-        return self.model.x[self.model.sets.event_rows] - self.mean
+    def __init__(self, model: PartialLikelihood, predictor: Floats) -> None:
+        rows, self.bands = model.sets.event_rows, list(_bands(model, predictor))
+        self.shift, self.total = np.full((2, len(rows)), np.nan)
+        self.mean, self.schoenfeld = np.zeros((2, len(rows), len(model.scale)))
+        for band in self.bands:
+            own = slice(None) if band.events.all() else band.events
+            self.shift[own], self.total[own] = band.shift, band.total[own]
+            self.mean[own] = band.mean[own] + band.centre
+            self.schoenfeld[own] = band.x[rows[own]] - band.mean[own]
+        self.risk = np.exp(predictor[rows] - self.shift)
+        self.log_likelihood = float((predictor[rows] - self.shift - np.log(self.total)).sum())
 
     def information(self, weight: Floats | float = 1.0) -> Floats:
         """The covariance of the terms in the risk set, summed over events with these weights."""
-        x, expected = self.model.x, self.risk * self.model.over_events(weight / self.total)
-        return (x.T * expected) @ x - (self.mean.T * weight) @ self.mean
+        return np.asarray(sum(band.information(weight) for band in self.bands))
 
     def score_residuals(self) -> Floats:
         """Each row's share of the score, (row, term)."""
-        model, rows, steps = self.model, self.model.sets.event_rows, self.model.sets.event_steps
-        exposure = model.x * model.over_events(1 / self.total)[:, None]
-        centring = model.over_events(self.mean / self.total[:, None])
-        residuals = self.risk[:, None] * (centring - exposure)
-        tied_mean = model.per_step(self.mean)[steps] / model.events[steps, None]
-        residuals[rows] += model.x[rows] - tied_mean
-        return residuals
+        return np.asarray(sum(band.score_residuals() for band in self.bands))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +173,7 @@ class Solution:
 
     @cached_property
     def point(self) -> Point:
-        return Point(self.model, self.coef * self.model.scale)
+        return Point(self.model, self.model.x @ (self.coef * self.model.scale) + self.model.offset)
 
     def score_residuals(self) -> Floats:
         return self.point.score_residuals() * self.model.scale
@@ -124,13 +185,17 @@ class Solution:
 
     def covariance_root(self) -> Floats:
         """A matrix R with ``R @ R.T`` the covariance."""
-        scale = self.model.scale
+        scale = np.maximum(np.diag(self.covariance), 1e-300) ** -0.5
         values, vectors = np.linalg.eigh(self.covariance * np.outer(scale, scale))
         return vectors * np.sqrt(np.maximum(values, 0.0)) / scale[:, None]
 
-    def relative_risk(self, terms: Floats, offset: float = 0.0) -> float:
-        """The factor from `baseline` to the hazard of a subject with these terms."""
-        return float(np.exp((terms - self.model.centre) @ self.coef + offset - self.point.shift))
+    def relative_risk(self, terms: Floats, offset: float = 0.0) -> Floats:
+        """Per event time, the factor from `baseline` to the hazard at these terms."""
+        own = (terms - self.model.centre) @ self.coef + offset
+        risk = np.zeros(len(self.model.events))
+        excess = np.minimum(own - self.point.shift, _HIGHEST_LOG_RISK)
+        risk[self.model.sets.event_steps] = np.exp(excess)
+        return risk
 
     def baseline(self, breslow: bool = False) -> tuple[Floats, Floats, Floats]:
         """Per event time: the hazard increment, its variance, and the mean terms at risk.
@@ -153,7 +218,8 @@ class Solution:
         the total risk. That sum falls with h, so bisection finds it.
         """
         model, sets = self.model, self.model.sets
-        risk, total = self.point.risk[sets.event_rows], sets.total(self.point.risk)
+        risk = np.maximum(self.point.risk, 1e-200)
+        total = self.point.total[np.cumsum(model.events) - model.events]
         survivors = total - model.per_step(risk)
         nobody_left = survivors <= 1e-13 * total
         low, high = model.events / total, model.events / np.where(nobody_left, total, survivors)
@@ -167,22 +233,41 @@ class Solution:
         """The score for adding each term times `clock`, and its covariance given the terms.
 
         `clock` has a value per event. The test is that of Grambsch and Therneau (1994), with
-        the exact information in place of their average.
+        the exact information in place of their average. Each term is in units of its standard
+        error given the others.
         """
         point, clock = self.point, (clock - clock.mean()) / (np.ptp(clock) or 1.0)
-        cross = point.information(clock)
-        explained = cross @ invert(point.information()) @ cross
-        return clock @ point.schoenfeld, point.information(clock**2) - explained
+        information, cross = point.information(), point.information(clock)
+        covariance = point.information(clock**2) - cross @ invert(information) @ cross
+        scale = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1.0))
+        return clock @ point.schoenfeld / scale, covariance / np.outer(scale, scale)
+
+
+def _start(model: PartialLikelihood, null: Evaluation) -> tuple[Floats, Evaluation]:
+    """Zero or, if it is better, the fit with very remote rows drawn in.
+
+    While such a row has weight, its rounding errors can drown the information of all the others.
+    """
+    zero, far = np.zeros(len(model.scale)), remoteness(model.x)
+    if far.max() > _VERY_REMOTE:
+        tame = copy(model)
+        tame.x = model.x / far[:, None]
+        rough = maximise(tame.objective, zero)
+        with np.errstate(all="ignore"):
+            found = model.objective(rough.position)
+        if found[0] > null[0] and not rough.runaway.any():
+            return rough.position, found
+    return zero, null
 
 
 def solve(sets: AnyRiskSets, matrix: Floats, offset: Floats, efron: bool) -> Solution:
     """Fit a model, or raise `NotIdentified`."""
     model = PartialLikelihood(sets, matrix, offset, efron)
     zero = np.zeros(matrix.shape[1])
-    null, score, information = first = model.objective(zero)
-    if (flat := unidentified(information, len(sets.event_rows))).any():
+    if len(zero) and (flat := model.unidentified()).any():
         raise NotIdentified(flat)
-    best = maximise(model.objective, zero, first)
+    null, score, information = first = model.objective(zero)
+    best = maximise(model.objective, *_start(model, first))
     return Solution(
         model,
         coef=best.position / model.scale,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse, special
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.newton import NotIdentified, maximise, unidentified
+from bayesms.numerics.newton import NotIdentified, maximise, remoteness, standardise, unidentified
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,11 @@ class _Likelihood:
         self.events = np.array([way.event[stay] for way in ways]) & (np.diff(stay, append=-1) != 0)
         pieces = sparse.eye_array(len(borders) + 1, format="csr")[piece]
         self.designs, self.offsets, initial, scales = [], [], [], []
+        self.remoteness = np.ones(len(stay))
         for way, event in zip(ways, self.events, strict=True):
-            count, scale = pieces.T @ (1.0 * event), np.ptp(way.matrix, axis=0)
-            terms = sparse.csr_array(((way.matrix - way.matrix.mean(axis=0)) / scale)[stay])
+            x, _, scale = standardise(way.matrix, np.flatnonzero(way.event))
+            count, terms = pieces.T @ (1.0 * event), sparse.csr_array(x[stay])
+            self.remoteness = np.maximum(self.remoteness, remoteness(x)[stay])
             # In a piece without such events the best odds are 0, which needs no parameter.
             used, offset = count > 0, way.offset[stay] - way.offset.mean()
             self.designs.append(sparse.hstack([pieces[:, used], terms], "csr"))
@@ -64,8 +66,8 @@ class _Likelihood:
         self.initial, self.scale = np.concatenate(initial), np.concatenate(scales)
         self.splits = np.cumsum([len(values) for values in initial])[:-1]
 
-    def __call__(self, beta: Floats) -> tuple[float, Floats, Floats]:
-        x, periods, ways = self.designs, self.periods, range(len(self.designs))
+    def __call__(self, beta: Floats, weight: Floats | float = 1.0) -> tuple[float, Floats, Floats]:
+        x, periods, ways = self.designs, self.periods * weight, range(len(self.designs))
         own = np.split(beta, self.splits)
         predictor = np.array([x[a] @ own[a] + self.offsets[a] for a in ways])
         normaliser = np.logaddexp(0.0, special.logsumexp(predictor, axis=0))
@@ -81,9 +83,9 @@ class _Likelihood:
 def fit_state(entry: Floats, exit: Floats, borders: Floats, ways: Sequence[Way]) -> Effects:
     """Fit the model, with all times counted in periods, or raise `NotIdentified`."""
     likelihood = _Likelihood(entry, exit, borders, ways)
-    first, shown = likelihood(likelihood.initial), likelihood.scale > 0
-    if (flat := unidentified(first[2], likelihood.events.sum())[shown]).any():
+    shown, tame = likelihood.scale > 0, likelihood(likelihood.initial, likelihood.remoteness**-2)[2]
+    if (flat := unidentified(tame, np.diag(tame))[shown]).any():
         raise NotIdentified(flat)
-    best, scale = maximise(likelihood, likelihood.initial, first), likelihood.scale[shown]
+    best, scale = maximise(likelihood, likelihood.initial), likelihood.scale[shown]
     covariance = best.covariance[np.ix_(shown, shown)] / np.outer(scale, scale)
     return Effects(best.position[shown] / scale, covariance, best.runaway[shown])

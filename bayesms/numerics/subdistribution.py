@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats
-from bayesms.numerics.cox import Solution
+from bayesms.numerics.cox import Band, Solution
 from bayesms.numerics.risk_sets import (
     RiskSets,
     Stays,
@@ -76,21 +76,23 @@ def censoring_scores(stays: Stays, sets: LingeringSets, fit: Solution) -> Floats
     This is psi in Fine and Gray (1999).
     """
     censoring, at_risk = _censoring(stays)
-    model, point, rows = fit.model, fit.point, sets.lingering
-    hazard = model.per_step(np.c_[np.ones(len(point.total)), point.mean] / point.total[:, None])
-    later = remaining_total(sets.time_weight[:, None] * hazard)
-    later = later[np.searchsorted(sets.times, censoring.times)]
-    order = np.argsort(stays.exit[rows])
-    weighted = (point.risk[rows] * sets.row_weight)[:, None] * np.c_[
-        np.ones(len(rows)), model.x[rows]
-    ]
-    earlier = running_total(weighted[order])
-    earlier = earlier[np.searchsorted(stays.exit[rows][order], censoring.times)]
-    share = (earlier[:, 1:] * later[:, :1] - earlier[:, :1] * later[:, 1:]) / at_risk[:, None]
+    share = sum(_lingering_score(stays, sets, band, censoring.times) for band in fit.point.bands)
+    share = share / at_risk[:, None]
     increments = np.bincount(censoring.event_steps) / at_risk
     scores = -censoring.while_at_risk(share * increments[:, None])
     scores[censoring.event_rows] += share[censoring.event_steps]
-    return scores * model.scale
+    return scores * fit.model.scale
+
+
+def _lingering_score(stays: Stays, sets: LingeringSets, band: Band, times: Floats) -> Floats:
+    """Minus the score from each time on, of those with a competing event before it."""
+    rows = sets.lingering[order := np.argsort(stays.exit[sets.lingering])]
+    hazard = band.model.per_step(np.c_[np.ones(len(band.total)), band.mean] / band.total[:, None])
+    later = remaining_total(sets.time_weight[:, None] * hazard)[np.searchsorted(sets.times, times)]
+    weight = band.risk[rows] * sets.row_weight[order]
+    earlier = running_total(weight[:, None] * np.c_[np.ones(len(rows)), band.x[rows]])
+    earlier = earlier[np.searchsorted(stays.exit[rows], times)]
+    return earlier[:, 1:] * later[:, :1] - earlier[:, :1] * later[:, 1:]
 
 
 def imputed_exits(stays: Stays, event: Flags, curve: Floats, uniform: Floats) -> Floats:
