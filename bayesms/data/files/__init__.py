@@ -1,36 +1,45 @@
 """The one place that reads input: a path or a DataFrame in, a `Table` out."""
 
-import gzip
+import lzma
 import os
+import zipfile
 import zlib
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 
-from bayesms.data.files.cells import mark_missing
+from bayesms.data.files.archives import unpacked
 from bayesms.data.files.delimited import read_delimited
 from bayesms.data.files.foreign import FORMATS, read_foreign
+from bayesms.data.files.frames import ArrowTable, as_frame, to_pandas
+from bayesms.data.files.missing import mark_codes, mark_errors
+from bayesms.data.files.precision import widened
 from bayesms.data.files.table import Request, Table, check_names
 from bayesms.data.wording import quoted, visible
 from bayesms.errors import DataError, suggest
 
-__all__ = ["Request", "Source", "Table", "open_table"]
+__all__ = ["Request", "Source", "Table", "as_frame", "open_table"]
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | ArrowTable
+# zipfile raises RuntimeError for a password, and for a method that it does not know.
+_UNREADABLE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def open_table(source: Source, request: Request) -> Table:
-    """Read a file, or wrap a DataFrame without changing it."""
-    if isinstance(source, pd.DataFrame):
-        table = _wrap(source, request)
-    elif isinstance(source, str | os.PathLike):
+    """Read a file, or wrap a table in memory without changing it."""
+    if isinstance(source, str | os.PathLike):
         table = _read(Path(os.path.expanduser(source)), request)  # noqa: PTH111 (never raises)
+    elif isinstance(frame := to_pandas(source), pd.DataFrame):
+        table = _wrap(frame, request)
     else:
-        raise DataError(f"Expected a path or a pandas DataFrame, not {type(source).__name__}.")
+        raise DataError(
+            f"Expected a path or a pandas DataFrame, not {type(source).__name__}. Tables of "
+            "polars and Arrow are read too."
+        )
     if table.frame.empty:
         raise DataError("The table has no rows of data.")
-    mark_missing(table, request)
+    mark_codes(table, request)
     return table
 
 
@@ -44,7 +53,10 @@ def _wrap(frame: pd.DataFrame, request: Request) -> Table:
     def place(row: int) -> str:
         return f"index {visible(index[row])}" if index.is_unique else f"position {row}"
 
-    return Table(frame.set_axis(names, axis=1), place, from_file=False)
+    frame, single = widened(frame.set_axis(names, axis=1))
+    table = Table(frame, place, from_file=False, single=single)
+    mark_errors(table, request)
+    return table
 
 
 def _read(path: Path, request: Request) -> Table:
@@ -53,10 +65,8 @@ def _read(path: Path, request: Request) -> Table:
             raise _not_found(path)
         if path.suffix.lower() in FORMATS:
             return read_foreign(path, request)
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
+        data = unpacked(path.read_bytes())
+    except _UNREADABLE as error:
         raise DataError(f"{quoted(path.name)} cannot be read: {error}.") from None
     return read_delimited(data, request)
 

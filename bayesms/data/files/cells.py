@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesms.data.files.table import Request, Table
+from bayesms.data.files.missing import mark_codes
+from bayesms.data.files.table import Request, Table, is_text
 from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Floats, Ints
@@ -19,11 +20,6 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 def unescape(text: str) -> str:
     """Undo the apostrophe that keeps a spreadsheet from taking text for a formula."""
     return _ESCAPED.sub(r"\1", text)
-
-
-def is_text(column: pd.Series) -> bool:
-    """Whether a column holds text, or objects of several kinds."""
-    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
 
 
 def distinct_texts(column: pd.Series) -> tuple[Ints, pd.Series]:
@@ -68,6 +64,7 @@ class _TextColumn:
 
 def type_cells(table: Table, request: Request, point_is_usual: bool) -> None:
     """Give each column of a text file or spreadsheet the type that all its cells have."""
+    mark_codes(table, request)
     frame = table.frame
     verbatim = request.verbatim(list(frame.columns))
     names = [name for name in frame if name not in verbatim and is_text(frame[name])]
@@ -93,23 +90,9 @@ def type_cells(table: Table, request: Request, point_is_usual: bool) -> None:
     narrow_numbers(frame)
 
 
-def mark_missing(table: Table, request: Request) -> None:
-    """Apply the user's own codes for missing values, such as -99, to columns of any type."""
-    given = request.options.get("missing_values")
-    if given is None:
-        return
-    texts = pd.Series([str(code) for code in given], dtype=object)
-    numbers = pd.to_numeric(texts, errors="coerce").dropna()
-    verbatim = request.verbatim(list(table.frame.columns))
-    for name, column in table.frame.items():
-        if name not in verbatim and column.dtype.kind in "iufO":
-            coded = column.isin(numbers) if column.dtype.kind != "O" else column.isin(texts)
-            if coded.any():
-                table.frame[name] = column.mask(coded)
-
-
 def clean_text(table: Table, request: Request) -> None:
     """Trim the text columns of a file that has its own types, and mark their missing values."""
+    mark_codes(table, request)
     verbatim = request.verbatim(list(table.frame.columns))
     for name, cells in table.frame.items():
         if name not in verbatim and is_text(cells) and pd.api.types.infer_dtype(cells) == "string":

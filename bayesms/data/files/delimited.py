@@ -16,7 +16,8 @@ import pandas as pd
 from bayesms.data.files import grid
 from bayesms.data.files.cells import type_cells
 from bayesms.data.files.encoding import as_utf8
-from bayesms.data.files.table import Request, Table, matching
+from bayesms.data.files.missing import mark_errors
+from bayesms.data.files.table import MISSING_VALUES, Request, Table, matching
 from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError
 
@@ -81,6 +82,8 @@ def read_delimited(data: bytes, request: Request) -> Table:
         _check_records(body.records(), len(header), names, body.separator)
     table = grid.trimmed(frame, names, body.place, skipped)
     table.notes[:0] = notes
+    if b"#" in data or b"Err:" in data:
+        mark_errors(table, request)
     type_cells(table, request, point_is_usual=plain)
     return table
 
@@ -171,6 +174,8 @@ def _has_padding(body: _Body) -> bool:
 
 def _parse(body: _Body, names: list[str], types: dict[int, Any], request: Request) -> pd.DataFrame:
     columns = range(len(names))
+    # The user's own codes are left for `mark_codes`, which keeps track of them.
+    empty = ["", *set(request.missing_values).intersection(MISSING_VALUES)]
     try:
         return pd.read_csv(
             body.stream(),
@@ -180,7 +185,7 @@ def _parse(body: _Body, names: list[str], types: dict[int, Any], request: Reques
             index_col=False,
             dtype=types,
             keep_default_na=False,
-            na_values={k: [""] if k in types else request.missing_values for k in columns},
+            na_values={k: [""] if k in types else empty for k in columns},
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,

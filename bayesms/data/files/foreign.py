@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesms.data.files import grid
 from bayesms.data.files.cells import clean_text, narrow_numbers, type_cells
+from bayesms.data.files.precision import widened
 from bayesms.data.files.table import Request, Table, cell_text, check_names
 from bayesms.data.wording import quoted, visible
 from bayesms.errors import DataError, listing, suggest
@@ -86,8 +87,8 @@ def _texts(sheet: Any, rows: int | None) -> list[list[str]]:
 def _typed(frame: pd.DataFrame, request: Request, **details: Any) -> Table:
     names = [str(name).strip() for name in frame.columns]
     check_names(names)
-    frame = frame.set_axis(names, axis=1).reset_index(drop=True)
-    table = Table(frame, lambda row: f"row {row + 1}", **details)
+    frame, single = widened(frame.set_axis(names, axis=1).reset_index(drop=True))
+    table = Table(frame, lambda row: f"row {row + 1}", single=single, **details)
     clean_text(table, request)
     narrow_numbers(frame)
     return table

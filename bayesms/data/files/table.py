@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -30,6 +30,11 @@ def cell_text(value: object) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds text, or objects of several kinds."""
+    return pd.api.types.is_string_dtype(column.dtype)
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,9 @@ class Table:
 
     `place` names a row for a message, such as "line 19". `remarks` are notes on single
     columns, which matter only if the column is a covariate. `value_labels` maps a column's
-    codes to their labels.
+    codes to their labels. `declared_missing` holds, by column and row, the codes of cells that
+    are empty because the file or the user declared the code missing. The columns in `single`
+    were stored in single precision.
     """
 
     frame: pd.DataFrame
@@ -74,6 +81,8 @@ class Table:
     remarks: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     from_file: bool = True
+    declared_missing: dict[str, pd.Series] = field(default_factory=dict)
+    single: set[Hashable] = field(default_factory=set)
 
     def find(self, name: object) -> str | None:
         """The column of this name, if need be in another case or with other spacing."""

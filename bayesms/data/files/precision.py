@@ -1,0 +1,62 @@
+"""Numbers that were stored in single precision, as the decimals that were typed."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from bayesms.numerics.arrays import Floats
+
+# Any decimal with this many digits comes back whole from single precision.
+SURE_DIGITS = 6
+
+
+def rounded(values: Floats, digits: int) -> Floats:
+    """The values to so many significant digits."""
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.abs(values))), 0, 22)
+        return np.rint(values * scale) / scale
+
+
+def as_typed(values: np.ndarray) -> Floats:
+    """The shortest decimals that give these narrow floats: 0.1 and not 0.10000000149."""
+    wide = values.astype(float)
+    result = wide.copy()
+    for digits in range(9, np.finfo(values.dtype).precision - 1, -1):
+        short = rounded(wide, digits)
+        with np.errstate(over="ignore"):
+            np.copyto(result, short, where=short.astype(values.dtype) == values)
+    return result
+
+
+def widened(frame: pd.DataFrame) -> tuple[pd.DataFrame, set[Hashable]]:
+    """The frame with all its floats in double precision, and the columns that were not."""
+    result, single = frame.copy(deep=False), set()
+    for position, (name, column) in enumerate(frame.items()):
+        if column.dtype.kind == "f" and (values := _narrow(column)) is not None:
+            result.isetitem(position, as_typed(values))
+            single.add(name)
+    return result, single
+
+
+def _narrow(column: pd.Series) -> np.ndarray | None:
+    size = getattr(column.dtype, "itemsize", 8)
+    if size < 8:
+        return column.to_numpy(f"f{size}", na_value=np.nan)
+    # Another program may have widened them already, as R does with Stata's floats.
+    values = column.to_numpy(float, na_value=np.nan)
+    if _were_single(values[:100]) and _were_single(values):
+        narrow = values.astype(np.float32)
+        typed = as_typed(narrow)
+        if _same(typed, rounded(typed, SURE_DIGITS)) and not _same(typed, values):
+            return narrow
+    return None
+
+
+def _were_single(values: Floats) -> bool:
+    with np.errstate(over="ignore"):
+        return _same(values.astype(np.float32), values)
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.array_equal(first, second, equal_nan=True)
