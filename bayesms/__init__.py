@@ -19,19 +19,23 @@ from bayesms.errors import (
 )
 
 if TYPE_CHECKING:
-    from bayesms import classical, priors
+    from bayesms import checks, classical, priors
+    from bayesms.checks import CheckResult, compare
     from bayesms.data import EventHistory, datasets
     from bayesms.fit import Fit, load
     from bayesms.model import Model
+    from bayesms.predict.simulation import simulate
     from bayesms.predict.summary import summarize
     from bayesms.predict.trajectory import NewGroup, Trajectory
+    from bayesms.report import plots
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ArgumentError",
     "BayesmsError",
     "BayesmsWarning",
+    "CheckResult",
     "ConvergenceWarning",
     "DataError",
     "EventHistory",
@@ -43,10 +47,14 @@ __all__ = [
     "SamplingError",
     "StorageError",
     "Trajectory",
+    "checks",
     "classical",
+    "compare",
     "datasets",
     "load",
+    "plots",
     "priors",
+    "simulate",
     "summarize",
 ]
 

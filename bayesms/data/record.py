@@ -6,7 +6,8 @@ Saved fits embed this form, so it may gain parts but must not change:
   known history, and ``covariate_0``, ``covariate_1`` and so on;
 - by ``member`` (a subject): ``id``, and ``recruitment`` and ``origin`` if there are any;
 - ``description``: the bytes of a JSON text with the states, edges, unit and notes, and the name
-  and kind of each column.
+  and kind of each column. Under ``details`` it has every other field of the cohort. One that a
+  file lacks takes its default, which must therefore mean what the file's version did.
 
 Text is stored as codes (-1 if missing) into ``levels`` in the description, so every variable
 is numeric and neither a name nor a value has to be one that netCDF accepts.
@@ -14,7 +15,7 @@ is numeric and neither a name nor a value has to be one that netCDF accepts.
 
 import hashlib
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,16 @@ from bayesms.errors import StorageError
 __all__ = ["fingerprint", "from_dataset", "to_dataset"]
 
 _FIELDS = tuple(field.name for field in fields(StayArrays))
+_DATA = ("complete", "covariates", "ids", "states", "edges", "unit", "recruitment", "origins")
+_DETAILS = tuple(field.name for field in fields(Cohort) if field.name not in (*_DATA, "notes"))
 Description = dict[str, Any]
 
 
 def to_dataset(history: EventHistory) -> xr.Dataset:
     """Everything in a history, as numeric variables."""
     variables, description = _parts(history._cohort)
-    text = json.dumps(description | {"notes": history.notes})
+    details = {name: getattr(history._cohort, name) for name in _DETAILS}
+    text = json.dumps(description | {"notes": history.notes, "details": details})
     variables["description"] = ("byte", np.frombuffer(text.encode(), dtype=np.uint8))
     return xr.Dataset(variables)
 
@@ -52,8 +56,10 @@ def from_dataset(dataset: xr.Dataset) -> EventHistory:
 
 
 def fingerprint(history: EventHistory) -> str:
-    """A SHA-256 hash of the data, the same on any machine. The notes are no part of it."""
-    variables, description = _parts(history._cohort)
+    """A SHA-256 hash of the data, the same on any machine. Notes and details are no part of it."""
+    cohort = history._cohort
+    columns = {name: _in_microseconds(column) for name, column in cohort.covariates.items()}
+    variables, description = _parts(replace(cohort, covariates=pd.DataFrame(columns, copy=False)))
     digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     for name, (_, values) in sorted(variables.items()):
         if values.dtype.kind == "f":
@@ -62,6 +68,14 @@ def fingerprint(history: EventHistory) -> str:
         digest.update(name.encode())
         digest.update(values.astype(values.dtype.newbyteorder("<")).tobytes())
     return digest.hexdigest()
+
+
+def _in_microseconds(column: pd.Series) -> pd.Series:
+    """pandas 2 holds dates and durations in nanoseconds, and pandas 3 in the unit that suffices."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = _in_microseconds(pd.Series(column.cat.categories))
+        return column.cat.rename_categories(pd.Index(levels)) if levels.is_unique else column
+    return column.dt.as_unit("us") if column.dtype.kind in "mM" else column
 
 
 def _parts(cohort: Cohort) -> tuple[dict[str, tuple[str, np.ndarray]], Description]:
@@ -125,7 +139,13 @@ def _cohort(dataset: xr.Dataset) -> Cohort:
         notes=tuple(description["notes"]),
         recruitment=values.get("recruitment"),
         origins=values.get("origin"),
+        **{name: _frozen(value) for name, value in description.get("details", {}).items()},
     )
+
+
+def _frozen(value: Any) -> Any:
+    """JSON gives tuples back as lists."""
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 def _check(cohort: Cohort) -> None:

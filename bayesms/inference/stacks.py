@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import importlib
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +27,25 @@ _STATISTICS = {
 }
 
 
+def import_arviz() -> None:
+    """Call this before importing nutpie or PyMC, which import ArviZ.
+
+    ArviZ 0.23 announces its successor, and fails unless it can note that in the user's cache.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            importlib.import_module("arviz")
+        except OSError:
+            from unittest.mock import patch
+
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                importlib.import_module("arviz")
+
+
 def run_nutpie(
     buffer: Ints,
     size: int,
@@ -36,9 +57,8 @@ def run_nutpie(
 
     `report` is told the number of draws so far, warm-up included.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
-        import nutpie
+    import_arviz()
+    import nutpie
 
     buffer[DRAW_COUNTER] = 0
     model = _compiled_model(buffer, size, initial_point)

@@ -1,23 +1,44 @@
-"""A fit as one netCDF file: ArviZ's groups, the data, and the frozen model as JSON."""
+"""A fit as one netCDF file: ArviZ's groups, the data, and the frozen model as JSON.
 
+Two checksums guard it. The file ends with a hash of its bytes, which netCDF passes over. That is
+checked first, as HDF5 can hang on a damaged file. A program that adds to the file or copies it
+through netCDF drops that end, so the model and each array have a hash of their own too.
+"""
+
+import hashlib
+import io
 import json
 import os
-import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
+import numpy as np
 import xarray as xr
 
 from bayesms.data import record
-from bayesms.errors import BayesmsError, StorageError
+from bayesms.data.writing import replacing
+from bayesms.errors import BayesmsError, StorageError, listing
 from bayesms.hazards import arguments
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 
-FORMAT_VERSION = 1
+Content = dict[str, Any]
+
 _DATA_GROUP = "event_history"
+_SEAL = b"\nbayesms sha256 "
+_SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
+_BLOCK = 1 << 20
+_RESTORE = "Restore a copy, or run the analysis again."
+
+
+def _from_format_1(content: Content) -> Content:
+    return content | {"checksums": {}}
+
+
+# Each turns the content of one format into that of the next, beginning with format 1.
+_MIGRATIONS: tuple[Callable[[Content], Content], ...] = (_from_format_1,)
+FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
@@ -29,59 +50,77 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
         "options": arguments.encode(spec.options),
         "settings": posterior.settings,
     }
+    content["checksums"] = _checksums(tree, content)
     tree.attrs = tree.attrs | {"bayesms_format": FORMAT_VERSION, "bayesms": json.dumps(content)}
-    with replacing(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+    # HDF5 crashes the process after a write that fails, so it never sees the disk.
+    image = io.BytesIO()
+    tree.to_netcdf(image, engine="h5netcdf")
+    with replacing(path) as temporary, temporary.open("wb") as stream:
+        stream.write(image.getbuffer())
+        stream.write(_SEAL + hashlib.sha256(image.getbuffer()).digest())
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
-    tree = _open(Path(path))
-    version = tree.attrs.pop("bayesms_format", None)
-    if version is None:
-        raise StorageError(
-            f"{path} is a netCDF file, but not a bayesms fit. Give a file from fit.save."
-        )
-    if str(version) != str(FORMAT_VERSION):
-        raise StorageError(
-            f"{path} has format version {version}, and this bayesms reads up to version "
-            f"{FORMAT_VERSION}. Upgrade bayesms to open it."
-        )
+    tree = _open(Path(os.path.expanduser(path)))  # noqa: PTH111 (never raises)
+    version = _version(tree, path)
     try:
-        return _posterior(tree, json.loads(tree.attrs.pop("bayesms")))
+        content = json.loads(tree.attrs.pop("bayesms"))
+        found = _checksums(tree, content)
+        for migration in _MIGRATIONS[version - 1 :]:
+            content = migration(content)
+        altered = [part for part, own in content["checksums"].items() if found.get(part) != own]
+        posterior = _posterior(tree, content)
     except (BayesmsError, LookupError, TypeError, ValueError, AttributeError) as error:
         raise StorageError(
-            f"{path} is damaged: a part of the fit is missing or invalid ({error}). "
-            "Restore a copy, or run the analysis again."
+            f"{path} is damaged: a part of the fit is missing or invalid ({error}). {_RESTORE}"
         ) from error
-
-
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary file that replaces `path` only once it is whole."""
-    target = Path(path)
-    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
-    try:
-        temporary.touch()
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    except OSError as error:
+    if altered:
         raise StorageError(
-            f"{target} cannot be written: {error.strerror or error}. Check that its folder "
-            "exists, is writable and has room. Any earlier file of that name is unchanged."
-        ) from error
-    finally:
-        if temporary.exists():
-            temporary.unlink()
+            f"{path} is damaged or was edited: the checksum fails for {listing(altered, 3)}. "
+            f"{_RESTORE}"
+        )
+    return posterior
 
 
 def _open(path: Path) -> xr.DataTree:
-    if not path.is_file():
-        raise StorageError(f"There is no file {path}. Give the path of a file from fit.save.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        if not path.is_file():
+            raise StorageError(f"There is no file {path}. Give the path of a file from fit.save.")
+        # Given a stream, HDF5 asks for no lock, which other programs and network drives refuse.
+        with path.open("rb") as stream:
+            if _breaks_its_seal(stream):
+                raise StorageError(
+                    f"{path} is damaged: it has changed since it was saved, as its checksum "
+                    f"shows. {_RESTORE}"
+                )
+            return _parsed(stream, path)
+    except StorageError:
+        raise
+    except OSError as error:
+        raise StorageError(
+            f"{path} cannot be opened: {error.strerror or error}. Check that you may read it, and "
+            "close any program that has locked it."
+        ) from error
+
+
+def _breaks_its_seal(stream: BinaryIO) -> bool:
+    length = stream.seek(max(stream.seek(0, os.SEEK_END) - _SEAL_LENGTH, 0))
+    seal, digest = stream.read(), hashlib.sha256()
+    stream.seek(0)
+    if not seal.startswith(_SEAL):
+        return False
+    for start in range(0, length, _BLOCK):
+        digest.update(stream.read(min(_BLOCK, length - start)))
+    stream.seek(0)
+    return seal != _SEAL + digest.digest()
+
+
+def _parsed(stream: BinaryIO, path: Path) -> xr.DataTree:
+    try:
+        with xr.open_datatree(stream, engine="h5netcdf") as tree:
             return tree.load()
+    except MemoryError:
+        raise
     except Exception as error:  # HDF5 reports damage with every kind of error.
         raise StorageError(
             f"{path} cannot be read as a fit: it is cut short, damaged or not a netCDF file. "
@@ -89,7 +128,42 @@ def _open(path: Path) -> xr.DataTree:
         ) from error
 
 
-def _posterior(tree: xr.DataTree, content: dict[str, Any]) -> Posterior:
+def _version(tree: xr.DataTree, path: str | os.PathLike[str]) -> int:
+    version = tree.attrs.pop("bayesms_format", None)
+    if version is None:
+        raise StorageError(
+            f"{path} is a netCDF file, but not a bayesms fit. Give a file from fit.save."
+        )
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
+        raise StorageError(
+            f"{path} has format version {version}, and this bayesms reads up to version "
+            f"{FORMAT_VERSION}. Upgrade bayesms to open it."
+        )
+    return int(version)
+
+
+def _checksums(tree: xr.DataTree, content: Content) -> dict[str, str]:
+    model = json.dumps({key: part for key, part in content.items() if key != "checksums"})
+    arrays = {
+        f"{group.path}/{name}": _checksum(variable.to_numpy())
+        for group in tree.subtree
+        for name, variable in group.variables.items()
+        # Only these come back from netCDF as they went in, whatever a user added to the draws.
+        if variable.dtype.kind in "biufUO"
+    }
+    return arrays | {"model": hashlib.sha256(model.encode()).hexdigest()}
+
+
+def _checksum(values: np.ndarray) -> str:
+    if values.dtype.kind in "UO":
+        return hashlib.sha256(json.dumps(list(map(str, values.flat))).encode()).hexdigest()
+    numbers = np.array(values, dtype="<f8" if values.dtype.kind == "f" else "<i8", order="C")
+    if values.dtype.kind == "f":
+        numbers[np.isnan(numbers)] = np.nan  # it has many bit patterns
+    return hashlib.sha256(numbers.data).hexdigest()
+
+
+def _posterior(tree: xr.DataTree, content: Content) -> Posterior:
     data = record.from_dataset(tree[_DATA_GROUP].to_dataset())
     del tree[_DATA_GROUP]
     options = arguments.decode(content["options"])

@@ -1,13 +1,16 @@
 """Compile kernels once, and run them on all cores."""
 
+import hashlib
 import logging
 import os
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import caching, ccallback, event, sigutils
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -36,6 +39,47 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Cache files in which whatever is damaged counts as absent, and so is compiled again."""
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):  # A damaged pickle raises every kind of error.
+            return super()._load_index()
+        return {}
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):
+            # Damaged machine code would crash. A failed or simultaneous save can also leave the
+            # index pointing to the code of another version or signature.
+            origin, digest, code = super().load(key)
+            if origin == (key, self._source_stamp) and digest == hashlib.sha256(code).digest():
+                return pickle.loads(code)
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        code = self._dump(data)
+        super().save(key, ((key, self._source_stamp), hashlib.sha256(code).digest(), code))
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's disk cache, which here never stops a run."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+def _with_cache(compiled: Any, function: Callable[..., Any]) -> Any:
+    with suppress(RuntimeError, OSError):  # no folder is writable
+        compiled._cache = _Cache(function)
+    return compiled
+
+
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Apply a Numba decorator with the disk cache, or without it if no folder is writable."""
     try:
@@ -44,17 +88,26 @@ def cached(decorator: Callable[..., Any], function: Callable[..., Any], **option
         return decorator(error_model="numpy", **options)(function)
 
 
+def c_function(signature: Any, function: Callable[..., Any]) -> Any:
+    """Compile a function that C code can call, as `numba.cfunc` does."""
+    types = sigutils.normalize_signature(signature)
+    compiled = ccallback.CFunc(function, types, locals={}, options={"error_model": "numpy"})
+    _with_cache(compiled, function).compile()
+    return compiled
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function of arrays on first use. It releases the interpreter lock.
 
     Numba's cache watches only the function's own file, so a kernel calls kernels of that file.
     """
-    return cached(numba.njit, function, nogil=True)
+    return _with_cache(numba.njit(function, nogil=True, error_model="numpy"), function)
 
 
 def vector_kernel(function: Callable[..., Any]) -> Any:
     """Like `kernel`, but sums may be reordered."""
-    return cached(numba.njit, function, nogil=True, fastmath=_VECTORISE)
+    compiled = numba.njit(function, nogil=True, error_model="numpy", fastmath=_VECTORISE)
+    return _with_cache(compiled, function)
 
 
 def available_cores() -> int:

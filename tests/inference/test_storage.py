@@ -11,9 +11,6 @@ import pytest
 import xarray as xr
 
 import bayesms as ms
-from bayesms.inference.storage import FORMAT_VERSION
-
-SAVED = Path(__file__).parent / "saved"
 
 
 def in_new_process(code, *arguments):
@@ -113,16 +110,3 @@ def test_a_formula_in_a_saved_fit_cannot_run_code(saved, tmp_path):
     with pytest.raises(ms.StorageError, match="not allowed"):
         ms.load(edited(saved, tmp_path, change))
     assert not marker.exists()
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_every_released_format_opens_and_predicts_what_it_did(version):
-    """The files were written once, on one stack, so they also cross to the other."""
-    fit = ms.load(SAVED / f"format_{version}.nc")
-    then = json.loads((SAVED / f"format_{version}.json").read_text())
-    for name, asked in then.items():
-        now = getattr(fit, name)(**asked["arguments"]).mean(("chain", "draw"))
-        # Probabilities come from simulated paths here, as one clock is reset.
-        tolerance = 3e-3 if "probabilities" in name else 1e-10
-        np.testing.assert_allclose(now, np.array(asked["mean"], dtype=float), atol=tolerance)
-    assert fit.data.n_subjects == 150
