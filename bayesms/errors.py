@@ -3,10 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
+_HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class BayesmsError(Exception):
@@ -47,10 +50,24 @@ class ExtrapolationWarning(BayesmsWarning):
 
 def warn(message: str, category: type[BayesmsWarning] = BayesmsWarning) -> None:
     """Issue a warning that points at the caller's own line, however deep it arises."""
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect what this thread would `warn` of. `warnings.catch_warnings` is unsafe in threads."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8, quote: bool = True) -> str:
