@@ -9,16 +9,17 @@ from bayesms.data import dates
 from bayesms.data.files.cells import distinct_texts, read_numbers, spread
 from bayesms.data.options import Options
 from bayesms.data.problems import Findings
-from bayesms.data.ties import tie_up
+from bayesms.data.ties import tie_single, tie_up
 from bayesms.data.wording import quoted, say
-from bayesms.errors import DataError, listing
+from bayesms.data.zones import UTC, Moments, Timeline, timeline_of
+from bayesms.errors import DataError, listing, warn
 from bayesms.numerics.arrays import Flags, Floats
 
 _FIXED_ORIGIN = "\0origin"
 
 
 class Clock:
-    """Reads times. With dates, `origins` then holds each subject's time 0, as in `dates`."""
+    """Reads times. With dates, `origins` holds each subject's time 0 on the `timeline`."""
 
     def __init__(self, findings: Findings, options: Options) -> None:
         self.findings, self.frame = findings, findings.table.frame
@@ -26,6 +27,7 @@ class Clock:
         self.date_format = options.get("date_format")
         self.origin_column = None if self.origin is None else findings.table.find(self.origin)
         self.origins: Floats | None = None
+        self.timeline = Timeline()
         self.day: float | None = None
 
     def read(
@@ -40,7 +42,10 @@ class Clock:
             times = self._since_origin(columns, [c for c in columns if c not in signed])
         else:
             times = {name: self.numbers(name) for name in columns}
-        if changed := tie_up(list(times.values())):
+        single = [name for name in times if name in self.findings.table.single]
+        double = [values for name, values in times.items() if name not in single]
+        changed = tie_single([times[name] for name in single], double) if single else 0
+        if changed := changed + tie_up(list(times.values())):
             template = "Tied {n} time[|s] to [another|others] that differed by rounding error only."
             self.findings.notes.append(say(changed, template))
         for name, values in times.items():
@@ -49,15 +54,14 @@ class Clock:
 
     def numbers(self, name: str) -> Floats:
         """A column of numbers or durations, with NaN for cells that are empty or refused."""
-        column = self.frame[name]
+        column = dates.as_durations(self.frame[name])
         if column.dtype.kind == "m":
             self.unit = self.unit or "days"
             microseconds = (column / np.timedelta64(1, "us")).to_numpy(float)
             return microseconds / dates.unit_length(self.unit)
-        if column.dtype.kind in "iu" or (column.dtype.kind == "f" and column.dtype.itemsize == 8):
+        if column.dtype.kind in "iuf":
             values = column.to_numpy(float, na_value=np.nan, copy=True)
         else:
-            # Through text, float32's 0.1 becomes 0.1 and not 0.10000000149.
             codes, texts = distinct_texts(column)
             values = spread(read_numbers(texts, ".", grouped=False), codes)
             unread = np.isnan(values) & self._filled(name)
@@ -69,6 +73,13 @@ class Clock:
                 "Correct [it|them], use one decimal mark, and remove rows of units or totals.",
             )
         _refuse_packed_dates(name, values)
+        return values
+
+    def dates_on(self, timeline: Timeline, name: str) -> Floats:
+        """A column of dates on the timeline of another table, in microseconds since 1970."""
+        moments = self._read({name: self.frame[name]})
+        values = self._placed(moments, timeline)[name]
+        self._refuse_as_dates(name, np.isnan(values))
         return values
 
     def per_subject(self, name: str, values: Floats, needed: bool = True) -> Floats:
@@ -169,19 +180,51 @@ class Clock:
             if not dates.looks_like_date(self.origin):
                 self.findings.table.require([("origin", self.origin)])
             cells[_FIXED_ORIGIN] = pd.Series([str(self.origin)])
-        moments = dates.read_dates(cells, self.date_format)
+        read = self._read(cells)
+        self.timeline = timeline_of(list(read.values()))
+        moments = self._placed(read, self.timeline)
         if np.isnan(moments.get(_FIXED_ORIGIN, 0.0)).any():
             raise DataError(f"The origin {quoted(self.origin)} is not a date such as 2024-01-31.")
         for name in dict.fromkeys(names):
             never = self._never(name) & (name != self.origin_column)
-            self.findings.refuse_cells(
-                name,
-                np.isnan(moments[name]) & self._filled(name) & ~never,
-                "{n} cell[|s] of {column} [is not a date|are not dates]",
-                "Correct [it|them], or say how dates are written with date_format=.",
-            )
+            self._refuse_as_dates(name, np.isnan(moments[name]) & self._filled(name) & ~never)
             moments[name][never] = np.inf
         return moments
+
+    def _read(self, cells: dict[str, pd.Series]) -> dict[str, Moments]:
+        return dates.read_moments(cells, self.date_format, self.findings.notes.append, self._doubt)
+
+    def _doubt(self, text: str) -> None:
+        self.findings.notes.append(text)
+        warn(text)
+
+    def _placed(self, columns: dict[str, Moments], timeline: Timeline) -> dict[str, Floats]:
+        """Dates on a timeline, with a word on whatever that takes for granted."""
+        placed = {name: timeline.place(moments) for name, moments in columns.items()}
+        for name, (clock, offset, _) in columns.items():
+            label = "origin=" if name == _FIXED_ORIGIN else quoted(name)
+            if timeline.elapsed and (np.isnan(offset) & ~np.isnan(clock)).any():
+                self._explain_missing_zone(label, timeline.zone)
+            elif not timeline.elapsed and (np.abs(placed[name] - clock) > 0).any():
+                self.findings.notes.append(f"Moved the dates of {label} to the local time zone.")
+        return placed
+
+    def _explain_missing_zone(self, label: str, zone: str | None) -> None:
+        found = f"The other times have a time zone, but {label} has none"
+        if zone is None:
+            raise DataError(f"{found}. Give all or none of them one.")
+        if zone == UTC:
+            self._doubt(f"{found} and is taken as UTC. If it is local time, give it its zone.")
+        else:
+            self.findings.notes.append(f"{found} and is taken as local time in {zone}.")
+
+    def _refuse_as_dates(self, name: str, unread: Flags) -> None:
+        self.findings.refuse_cells(
+            name,
+            unread,
+            "{n} cell[|s] of {column} [is not a date|are not dates]",
+            "Correct [it|them], or say how dates are written with date_format=.",
+        )
 
 
 def _refuse_packed_dates(name: str, values: Floats) -> None:

@@ -2,18 +2,18 @@
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from bayesms.data.files.cells import distinct_texts, spread
-from bayesms.data.wording import quoted
-from bayesms.errors import DataError, suggest
+from bayesms.data.wording import quoted, say
+from bayesms.data.zones import DAY, Moments, microseconds, timeline_of, typed_moments
+from bayesms.errors import DataError, suggest, warn
 from bayesms.numerics.arrays import Floats
 
-DAY = 86_400e6
-# In microseconds, which floats hold exactly for any date within 285 years of 1970.
+# In microseconds.
 _UNITS = {
     "seconds": 1e6,
     "minutes": 60e6,
@@ -31,6 +31,10 @@ _DAY_PART = (
 )
 _DATE = re.compile(f"^(?P<day>{_DAY_PART}){_CLOCK}{_ZONE}$", re.ASCII)
 _FORMATS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
+_ISO = r"\d{4}-\d\d-\d\d"
+_YEAR_LAST = r"\d{1,2}[-/.] ?\d{1,2}[-/.]"
+# 26:30 is left out, as it may be hours and minutes, or minutes and seconds.
+_DURATION = r"-?\d+ days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?|\d+:[0-5]\d:[0-5]\d(?:\.\d+)?"
 
 
 def unit_length(unit: str) -> float:
@@ -54,22 +58,89 @@ def holds_dates(column: pd.Series, date_format: str | None) -> bool:
     return column.dtype.kind not in "iufbm" and 2 * sum(map(looks_like_date, sample)) > len(sample)
 
 
-def read_dates(columns: Mapping[str, pd.Series], date_format: str | None) -> dict[str, Floats]:
-    """Microseconds since 1970, with NaN for a cell that is empty or not a date.
+def as_durations(column: pd.Series) -> pd.Series:
+    """A column of durations such as 26:30:00 or "2 days" in that type, and any other as it is."""
+    if column.dtype.kind in "iufb" or isinstance(column.dtype, np.dtypes.TimeDelta64DType):
+        return column
+    codes, texts = distinct_texts(column)
+    if texts.empty or not texts.str.fullmatch(_DURATION).all():
+        return column
+    lengths = pd.to_timedelta(texts, errors="coerce")
+    return column if lengths.isna().any() else lengths.reindex(codes).set_axis(column.index)
 
-    The columns are read together, as one may show which number is the day in the others.
+
+def read_moments(
+    columns: Mapping[str, pd.Series],
+    date_format: str | None,
+    note: Callable[[str], object],
+    doubt: Callable[[str], object],
+) -> dict[str, Moments]:
+    """The dates in each column, with NaN for a cell that is empty or not a date.
+
+    Text is read together, as one column may show which number is the day in the others.
     """
-    coded = {name: distinct_texts(column) for name, column in columns.items()}
-    texts = pd.concat([texts.astype(object) for _, texts in coded.values()], ignore_index=True)
-    moments = _parse(texts, date_format)
-    ends = np.cumsum([len(texts) for _, texts in coded.values()])
-    parts = zip(coded.items(), np.split(moments, ends[:-1]), strict=True)
-    return {name: spread(values, codes) for (name, (codes, _)), values in parts}
+    result = {name: typed_moments(cells) for name, cells in columns.items() if _is_typed(cells)}
+    coded = {name: distinct_texts(cells) for name, cells in columns.items() if name not in result}
+    if coded:
+        together = pd.concat([own.astype(object) for _, own in coded.values()], ignore_index=True)
+        ends = np.cumsum([len(texts) for _, texts in coded.values()])
+        parts = np.split(np.array(_parse(together, date_format)), ends[:-1], axis=1)
+        for (name, (codes, texts)), (clock, offset) in zip(coded.items(), parts, strict=True):
+            clock = _unswapped(name, texts, clock, date_format, note, doubt)
+            result[name] = Moments(spread(clock, codes), spread(offset, codes))
+    return result
 
 
-def _microseconds(moments: pd.Series) -> Floats:
-    values = moments.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
-    return np.where(np.isnat(values), np.nan, values.astype(np.int64))
+def read_dates(columns: Mapping[str, pd.Series], date_format: str | None) -> dict[str, Floats]:
+    """Microseconds since 1970, on the columns' own timeline."""
+    read = read_moments(columns, date_format, warn, warn)
+    timeline = timeline_of(list(read.values()))
+    return {name: timeline.place(moments) for name, moments in read.items()}
+
+
+def _is_typed(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtypes.DateTime64DType | pd.DatetimeTZDtype)
+
+
+def _unswapped(
+    name: str,
+    texts: pd.Series,
+    clock: Floats,
+    date_format: str | None,
+    note: Callable[[str], object],
+    doubt: Callable[[str], object],
+) -> Floats:
+    """A spreadsheet that expects the other order makes 4 March of 3/4, and leaves 25/3 as text."""
+    converted = texts.str.match(_ISO).to_numpy(bool) & ~np.isnan(clock)
+    left = texts.str.match(_YEAR_LAST).to_numpy(bool) & ~np.isnan(clock)
+    if not (converted.any() and left.any()):
+        return clock
+    days, others = (pd.DatetimeIndex(clock[k].astype("datetime64[us]")) for k in (converted, left))
+    # The first of a month often stands for an unknown day, so it is no evidence.
+    telling = days[(days.day != days.month) & (days.day > 1)].normalize().nunique()
+    if not telling or (days.day > 12).any() or np.mean(others.day > 12) < 0.9:
+        return clock
+    found = (
+        f"In {quoted(name)}, no date like {quoted(texts[converted].iloc[0])} has a day above 12, "
+        f"and those that have are text like {quoted(texts[left].iloc[0])}. A spreadsheet seems to "
+        "have swapped day and month wherever it could."
+    )
+    chance = (12 / 30.4) ** telling * (1 - 12 / 30.4) ** np.sum(others.day > 12)
+    if chance > 0.01:
+        doubt(f"{found} They are read as they stand. Check them, and write all in one way.")
+        return clock
+    if date_format is None:
+        raise DataError(
+            f"{found} To swap them back, say how the dates were typed with date_format=, such as "
+            '"%d/%m/%Y". If they are right, write all in one way.'
+        )
+    months = ((days.year - 1970) * 12 + days.day - 1).to_numpy().astype("datetime64[M]")
+    swapped = microseconds(pd.DatetimeIndex(months.astype("datetime64[us]")))
+    result = clock.copy()
+    result[converted] = swapped + (days.month.to_numpy() - 1) * DAY + clock[converted] % DAY
+    template = "Swapped day and month back in {n} different date[|s] of {name}."
+    note(say((result != clock)[converted].sum(), template, name=quoted(name)))
+    return result
 
 
 def _parse_with(values: pd.Series, date_format: str) -> pd.Series:
@@ -82,18 +153,24 @@ def _parse_with(values: pd.Series, date_format: str) -> pd.Series:
     raise DataError(f'{quoted(date_format)} is not a date format. An example is "%d/%m/%Y".')
 
 
-def _parse(texts: pd.Series, date_format: str | None) -> Floats:
+def _parse(texts: pd.Series, date_format: str | None) -> tuple[Floats, Floats]:
+    """The local clock, and its offset from UTC."""
     if date_format is None:
         return _parse_usual(texts)
-    moments = _microseconds(_parse_with(texts, date_format))
-    # Columns that are typed as dates, and a date given as a keyword, arrive in ISO form.
-    iso = np.isnan(moments) & texts.str.match(r"\d{4}-\d\d-\d\d").to_numpy(bool)
+    instants = microseconds(_parse_with(texts, date_format))
+    clock = instants.copy()
+    if date_format.endswith("%z"):
+        local = texts.str.replace(r"\s*(Z|[+-]\d\d(:?\d\d)?)$", "", regex=True)
+        clock = microseconds(_parse_with(local, date_format[:-2].rstrip())) + 0 * instants
+    offset = clock - instants if "%z" in date_format.lower() else np.full(len(texts), np.nan)
+    # Cells that are typed as dates, and a date given as a keyword, arrive in ISO form.
+    iso = np.isnan(clock) & texts.str.match(_ISO).to_numpy(bool)
     if iso.any() and not date_format.startswith("%Y-%d"):
-        moments[iso] = _parse_usual(texts[iso])
-    return moments
+        clock[iso], offset[iso] = _parse_usual(texts[iso])
+    return clock, offset
 
 
-def _parse_usual(texts: pd.Series) -> Floats:
+def _parse_usual(texts: pd.Series) -> tuple[Floats, Floats]:
     parts = texts.str.extract(_DATE).astype(object)
     zoned = parts["zone"].notna()
     if zoned.any() and (plain := parts["day"].notna() & ~zoned).any():
@@ -102,19 +179,19 @@ def _parse_usual(texts: pd.Series) -> Floats:
             f"({quoted(texts[plain].iloc[0])}). Give all or none of them one."
         )
     codes, days = pd.factorize(parts["day"])
-    moments = spread(_days(pd.Series(days, dtype=object)), codes)
-    if (timed := (parts["clock"].notna() | zoned).to_numpy()).any():
-        moments[timed] += _times_of_day(parts[timed])
-    return moments
+    clock, offset = spread(_days(pd.Series(days, dtype=object)), codes), np.full(len(texts), np.nan)
+    if (timed := parts["clock"].notna().to_numpy()).any():
+        clock[timed] += _on_day_zero(parts["clock"][timed] + parts["half"][timed].fillna(""))
+    if zoned.any():
+        offset[zoned] = -_on_day_zero("0:00 " + parts["zone"][zoned])
+        clock[zoned & np.isnan(offset)] = np.nan
+    return clock, offset
 
 
-def _times_of_day(parts: pd.DataFrame) -> Floats:
-    codes, texts = pd.factorize(
-        parts["clock"].fillna("0:00") + parts["half"].fillna("") + " " + parts["zone"].fillna("")
-    )
-    on_day_zero = "1970-01-01 " + pd.Series(texts)
-    moments = pd.to_datetime(on_day_zero, format="mixed", errors="coerce", utc=True)
-    return _microseconds(moments)[codes]
+def _on_day_zero(times: pd.Series) -> Floats:
+    codes, texts = pd.factorize(times)
+    moments = pd.to_datetime("1970-01-01 " + texts, format="mixed", errors="coerce", utc=True)
+    return microseconds(moments)[codes]
 
 
 def _days(texts: pd.Series) -> Floats:
@@ -125,7 +202,7 @@ def _days(texts: pd.Series) -> Floats:
         )
     spaced = texts.str.findall(r"\d+|[A-Za-z]+").str.join(" ")
     year_first, day_first, month_first, *named = (
-        _microseconds(pd.to_datetime(spaced, format=form, errors="coerce")) for form in _FORMATS
+        microseconds(pd.to_datetime(spaced, format=form, errors="coerce")) for form in _FORMATS
     )
     for reading in (_day_or_month_first(texts, day_first, month_first), *named):
         year_first = np.where(np.isnan(year_first), reading, year_first)
