@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesms.checks.agreement import agreement
 from bayesms.checks.convergence import convergence
 from bayesms.checks.markov import markov
 from bayesms.checks.predictive import Statistic, posterior_predictive
@@ -34,6 +35,7 @@ def run_checks(
     covariates = [] if groups is None else [str(name) for name in as_list(groups)]
     checks: dict[str, _Check] = {
         "convergence": lambda _: convergence(posterior),
+        "agreement": lambda rng: agreement(posterior, rng),
         "posterior_predictive": lambda rng: posterior_predictive(
             posterior, covariates, statistic, draws, rng
         ),

@@ -14,6 +14,7 @@ from bayesms.errors import ConvergenceWarning, ModelError
 from bayesms.hazards import arguments
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_at
 from bayesms.predict.quantities import Quantities
 
@@ -37,22 +38,26 @@ def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     for k, hazard in enumerate(spec.hazards):
         if not hazard.terms:
             continue
-        own = spec.rows(k)
-        epochs = piece_at(hazard.effect_cuts, own.exit[own.event])
-        weights = np.bincount(epochs, minlength=len(hazard.effect_cuts) + 1) + 1e-9
         by_epoch = posterior.transition_slots(k)[:, hazard.coefficient_slots]
-        for j, term in enumerate(hazard.terms):
-            logs = by_epoch[:, :, j] @ (weights / weights.sum())
+        for j, logs in enumerate(log_ratio_draws(posterior, k).T):
             limits = np.quantile(logs, [0.5, (1 - prob) / 2, (1 + prob) / 2])
             coef, se, lower, upper = cox.get((k, j), [np.nan] * 4)
             varies = bool(np.ptp(by_epoch[:, :, j], axis=1).any())
             note = refusals.get(k) or _differences(spec, k, varies)
             with np.errstate(over="ignore"):
                 ratios = [*np.exp(limits), np.exp(coef), lower, upper]
-            rows[hazard.name, term] = [*ratios, (limits[0] - coef) / se, note]
+            rows[hazard.name, hazard.terms[j]] = [*ratios, (limits[0] - coef) / se, note]
     columns = [f"{name}{part}" for name in ("posterior", "cox") for part in _PARTS]
     index = pd.MultiIndex.from_tuples(list(rows), names=["transition", "term"])
     return pd.DataFrame(list(rows.values()), index, [*columns, "gap_in_se", "note"])
+
+
+def log_ratio_draws(posterior: Posterior, k: int) -> Floats:
+    """(draw, term). An effect that changes with time is averaged over the events."""
+    hazard, rows = posterior.spec.hazards[k], posterior.spec.rows(k)
+    epochs = piece_at(hazard.effect_cuts, rows.exit[rows.event])
+    weights = np.bincount(epochs, minlength=len(hazard.effect_cuts) + 1) + 1e-9
+    return (weights / weights.sum()) @ posterior.transition_slots(k)[:, hazard.coefficient_slots]
 
 
 def _differences(spec: Specification, k: int, varies: bool) -> str:

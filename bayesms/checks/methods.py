@@ -35,7 +35,7 @@ class Checking(Quantities):
         Parameters
         ----------
         names
-            By default all of "convergence", "posterior_predictive", "markov",
+            By default all of "convergence", "agreement", "posterior_predictive", "markov",
             "proportional_hazards", "prior_sensitivity" and "support". A prior sample has the one
             check "prior_predictive".
         groups

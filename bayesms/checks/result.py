@@ -29,12 +29,15 @@ class CheckResult:
     passed : bool or None
         None if the check does not apply, which does not count as passing.
     message : str
-        What was found, where, and what to try.
+        What was found, where, how large it is, and what to try.
     table : pandas.DataFrame
         A row for each thing that was examined. ``flagged`` marks those that fail the check.
     curves : pandas.DataFrame
         The numbers to plot, if any: a panel for each ``quantity``, ``where`` and ``group``, with
         ``observed`` and ``expected`` over ``time``, and a band from ``lower`` to ``upper``.
+    matters : bool or None
+        Whether what was found is large enough to change a reported result. A check can fail for a
+        fault that is real but small. None if the check does not apply, or cannot tell.
     """
 
     name: str
@@ -42,6 +45,7 @@ class CheckResult:
     message: str
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
     curves: pd.DataFrame = field(default_factory=_no_curves)
+    matters: bool | None = None
 
     def __repr__(self) -> str:
         return visible(f"{self.name}: {_VERDICTS[self.passed]}. {self.message}")

@@ -1,5 +1,6 @@
 """What several checks need to know about the study."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -60,3 +61,28 @@ def at_most(
         "as large."
     )
     return replace(posterior, spec=posterior.spec.with_data(sample)), note
+
+
+def risk_set_sizes(entry: Floats, leave: Floats) -> tuple[Floats, Floats]:
+    """The times at which the number at risk changes, and that number between them."""
+    times = np.unique(np.concatenate([entry, leave]))
+    joined, left = (np.searchsorted(np.sort(own), times[:-1], "right") for own in (entry, leave))
+    return times, (joined - left).astype(float)
+
+
+def person_time_quantiles(entry: Floats, leave: Floats, shares: Floats) -> Floats:
+    """The times by which these shares of the time at risk have passed."""
+    times, at_risk = risk_set_sizes(entry, leave)
+    passed = np.append(0.0, np.cumsum(at_risk * np.diff(times)))
+    return np.interp(shares * passed[-1], passed, times)
+
+
+def stated_priors(spec: Specification, transition: str) -> set[str]:
+    """The keys of `priors=` that bear on a transition: parts such as "level", and terms."""
+    given = spec.options.get("priors") or {}
+    scopes = {key for key in given if key == "*" or isinstance(given[key], Mapping)}
+    scopes.discard("coefficients")
+    own = (
+        given[key] for key in scopes if key.replace(" ", "") in ("*", transition.replace(" ", ""))
+    )
+    return set(given).difference(scopes).union(*own)

@@ -12,6 +12,7 @@ from bayesms.checks.result import PANEL, CheckResult
 from bayesms.data import EventHistory
 from bayesms.hazards.specification import Specification
 from bayesms.inference import diagnostics
+from bayesms.numerics.arrays import Flags
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.labels import label_text
@@ -33,6 +34,15 @@ _THIN = "#f6d5bd"
 
 def check_chart(result: CheckResult, spec: Specification) -> Chart:
     """It has no panels if the check has nothing to show."""
+    if result.name == "agreement" and result.passed is not None:
+        curves = _curves(result, spec) if len(result.curves) else Chart([])
+        keys = [
+            Key("Aalen-Johansen", "line", style.INK),
+            Key("Fit, with its 95% interval", "band", style.GREY),
+        ]
+        keys += [Key("Flagged", "dot", style.ALARM)] * (not result.passed)
+        gaps = Panel("Gaps from the classical estimates", partial(_draw_gaps, result.table), 2.3)
+        return Chart([gaps, *curves.panels], keys)
     if len(result.curves):
         return _curves(result, spec)
     drawers = {"convergence": _convergence, "prior_sensitivity": _sensitivity, "support": _support}
@@ -52,9 +62,12 @@ def _curves(result: CheckResult, spec: Specification) -> Chart:
     for label, curve in result.curves.groupby(PANEL, sort=False):
         quantity, where, group = map(str, label)
         title = _where(spec.data, quantity, where) + _group(group)
-        draw = partial(_draw_curve, curve.sort_values("time"), spec, title)
         fails = label in failed or (where, group) in failed
-        leaves = quantity in _ENVELOPES and outside(curve).any()
+        curve = curve.sort_values("time")
+        # A posterior interval is no envelope: a classical estimate leaves it by chance.
+        marked = outside(curve) & (fails or result.name != "agreement")
+        draw = partial(_draw_curve, curve, marked.to_numpy(), spec, title)
+        leaves = quantity in _ENVELOPES and marked.any()
         ranked.append((not fails, not leaves, Panel(f"{title}: {quantity}", draw, 2.3)))
     keys = [Key("Observed", "line", style.INK), Key("Expected, with its band", "band", style.GREY)]
     keys += [Key("Outside the band", "dot", style.ALARM)] * bool(outside(result.curves).any())
@@ -76,7 +89,9 @@ def _group(group: str) -> str:
     return f"\n{group}" if group else ""
 
 
-def _draw_curve(curve: pd.DataFrame, spec: Specification, title: str, ax: Axes) -> None:
+def _draw_curve(
+    curve: pd.DataFrame, leaves: Flags, spec: Specification, title: str, ax: Axes
+) -> None:
     data, (quantity, where, _) = spec.data, curve[PANEL].iloc[0]
     targets = {f"{a}->{b}": n for a in data.states for n, b in enumerate(data.states)}
     state = data.states.index(where) if where in data.states else targets.get(where)
@@ -89,7 +104,6 @@ def _draw_curve(curve: pd.DataFrame, spec: Specification, title: str, ax: Axes) 
     # The observed curve is known at these times only, so steps would show it outside its band.
     joins = "-" if quantity in _ENVELOPES else "o-"
     ax.plot(times, observed, joins, color=style.INK, linewidth=0.8, markersize=3, gid="observed")
-    leaves = outside(curve).to_numpy()
     ax.plot(times[leaves], observed[leaves], "o", color=style.ALARM, markersize=4, gid="outside")
     clock, values = _AXES.get(quantity, ("Time", str(quantity).replace("_", " ").capitalize()))
     reset = any(h.name == where and h.clock == "reset" for h in spec.hazards)
@@ -102,6 +116,17 @@ def _scatter(ax: Axes, table: pd.DataFrame, x: pd.Series, y: pd.Series) -> None:
     flagged = table["flagged"].to_numpy(bool)
     ax.plot(x[~flagged], y[~flagged], "o", color=style.GREY, markersize=3, gid="passed")
     ax.plot(x[flagged], y[flagged], "o", color=style.ALARM, markersize=4.5, gid="flagged")
+
+
+def _draw_gaps(table: pd.DataFrame, ax: Axes) -> None:
+    kinds = {"probability": "Probabilities", "hazard_ratio": "Hazard ratios"}
+    row, names = pd.factorize(table.index.get_level_values("quantity").map(kinds))
+    spread = pd.Series(row + 0.5 * (np.arange(len(row)) * 0.618 % 1 - 0.5), table.index)
+    _scatter(ax, table, table["gap_in_se"], spread)
+    ax.axvline(0, color=style.INK, linewidth=0.7)
+    style.frame(ax, "The worst gap of each result", "Fit less classical, in standard errors", "")
+    ax.set_yticks(range(len(names)), names, rotation=90, va="center")
+    ax.set_ylim(len(names) - 0.5, -0.5)
 
 
 def _scatter_chart(table: pd.DataFrame, title: str, draw: Any, one: str) -> Chart:

@@ -23,9 +23,17 @@ from bayesms.report.rounding import (
 
 _MOST_PANELS, _MOST_ROWS = 6, 60
 _VERDICTS = {True: "passed", False: "failed", None: "does not apply"}
-_TITLES = {"markov": "Markov assumption", "support": "Support in the data"}
+_TITLES = {
+    "agreement": "Agreement with the classical estimates",
+    "markov": "Markov assumption",
+    "support": "Support in the data",
+}
 _CAPTIONS = {
     "convergence": "The diagnostics of every parameter.",
+    "agreement": (
+        "Every gap from Cox regression or Aalen-Johansen, and the probabilities from the starts "
+        "with the clearest gaps. The fit's probabilities are averaged over those at risk."
+    ),
     "posterior_predictive": (
         "The classical estimates in the data, among those in studies that were simulated from the "
         "fit. One envelope holds for all panels together."

@@ -30,6 +30,7 @@ _CLOCKS = {
     "multiplicatively",
 }
 _CHECKS = {
+    "agreement": "comparison with classical estimates",
     "posterior_predictive": "posterior predictive checks",
     "prior_predictive": "prior predictive checks",
     "markov": "tests of the Markov assumption",

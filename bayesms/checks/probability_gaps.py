@@ -1,0 +1,175 @@
+"""P(s, t) of a fit against Aalen-Johansen, from early and late starts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesms.checks.averaged import Averaged, affordable_draws, constant_between, mean_hazard
+from bayesms.checks.study import (
+    FEW_AT_RISK,
+    on_grid,
+    person_time_quantiles,
+    reachable,
+    risk_set_sizes,
+    well_observed_from,
+)
+from bayesms.hazards.specification import Specification
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.aalen_johansen import multinomial_noise, product_limit
+from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk, steps_until
+from bayesms.predict.rates import Rates
+
+_EVENT_SHARES = np.array([0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
+_TIME_SHARES = np.array([0.02, 0.05, *np.arange(1, 10) / 10, 0.97])
+_FINE_SHARES = np.arange(1, 60) / 60
+_MOST_HEAPS, _SMALLEST_HEAP = 3, 5
+
+
+@dataclass(frozen=True, eq=False)
+class ProbabilityGaps:
+    """The comparisons, and the events by (interval, transition) that explain them."""
+
+    table: pd.DataFrame
+    limits: Floats
+    events: Floats
+    expected: Floats
+    hazards: Floats
+
+    def worst_transition(self, start: float, time: float) -> int:
+        """The one whose number of events in (start, time] the fit misses most."""
+        inside = (self.limits[:-1] >= start) & (self.limits[1:] <= time)
+        seen, due = self.events[inside].sum(axis=0), self.expected[inside].sum(axis=0)
+        return int(np.argmax((seen - due) ** 2 / (seen + due + 1)))
+
+
+def probability_gaps(
+    posterior: Posterior, free_level: Flags, rng: np.random.Generator
+) -> ProbabilityGaps:
+    """Hazards marked in `free_level` are scaled to their events, so only their shape counts."""
+    spec, data, placed = posterior.spec, posterior.spec.data, posterior.spec.observed.stays
+    stays = Stays.of(placed, data.edges, len(data.states))
+    times, rates = _compared_times(spec, stays), Rates.of(posterior, affordable_draws(spec))
+    limits = constant_between(spec, np.append(times, _spread(stays, _FINE_SHARES, _FINE_SHARES)))
+    parts = [mean_hazard(rates, k, spec.rows(k), limits) for k in range(len(spec.hazards))]
+    hazards, exposure, events = (np.stack(part, axis=-1) for part in zip(*parts, strict=True))
+    due = np.sum(hazards.mean(axis=0) * exposure, axis=0)
+    hazards *= np.where(free_level, events.sum(axis=0) / np.maximum(due, 1e-300), 1.0)
+    followed, at_risk = _follow_up(stays, limits)
+    # Aalen-Johansen stands still while nobody is at risk.
+    fitted = Averaged(spec, limits, hazards * followed[:, stays.edges[:, 0]])
+    readings = [stays] + ([_untied(stays, spec.resolution, rng)] if spec.resolution else [])
+    counts = [_expected_counts(fitted, stays, at_risk), *map(count_events, readings)]
+    tables = [t for i in range(len(times) - 1) for t in _from(fitted, stays, counts, times[i:])]
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+    mean = hazards.mean(axis=0)
+    return ProbabilityGaps(table, limits, events, mean * exposure, mean)
+
+
+def _spread(stays: Stays, of_events: Floats, of_time: Floats) -> Floats:
+    moves = stays.exit[stays.target >= 0]
+    by_events = np.quantile(moves, of_events) if len(moves) else []
+    return np.append(by_events, person_time_quantiles(stays.entry, stays.exit, of_time))
+
+
+def _compared_times(spec: Specification, stays: Stays) -> Floats:
+    """Round times spread over the events and over the person-time, and both ends of any heap."""
+    origin, times = well_observed_from(spec), _spread(stays, _EVENT_SHARES, _TIME_SHARES)
+    rounded = [round(t, 1 - int(np.floor(np.log10(t - origin)))) for t in times[times > origin]]
+    times = np.append(on_grid(np.array(rounded), spec.resolution), list(_heaps(spec, stays)))
+    return np.union1d(origin, times[times > origin])
+
+
+def _heaps(spec: Specification, stays: Stays) -> Iterator[float]:
+    """Just before and at the times with the most events beyond those of their neighbours."""
+    moves = stays.exit[stays.target >= 0]
+    times = on_grid(moves, spec.resolution)
+    if len(times) == 0:
+        return
+    sizes = np.bincount(np.searchsorted(times, moves).clip(max=len(times) - 1))
+    around = np.convolve(np.pad(sizes, 1, "edge"), [0.5, 0, 0.5], "valid")
+    for i in np.argsort((around - sizes) / np.sqrt(around + sizes))[:_MOST_HEAPS]:
+        if sizes[i] >= max(_SMALLEST_HEAP, 2 * around[i]):
+            yield times[i] - spec.resolution if spec.resolution else times[max(i - 1, 0)]
+            yield times[i]
+
+
+def _follow_up(stays: Stays, limits: Floats) -> tuple[Floats, Floats]:
+    """By (interval, state): the share of it with anyone at risk, and their harmonic mean number."""
+    totals = np.zeros((2, len(limits) - 1, stays.n_states))
+    for state in np.unique(stays.source):
+        here = stays.source == state
+        times, sizes = risk_set_sizes(stays.entry[here], stays.exit[here])
+        for total, weight in zip(totals, (1.0, 1 / np.maximum(sizes, 1)), strict=True):
+            passed = np.append(0.0, np.cumsum(weight * (sizes > 0) * np.diff(times)))
+            total[:, state] = np.diff(np.interp(limits, times, passed))
+    return totals[0] / np.diff(limits)[:, None], np.maximum(totals[0] / (totals[1] + 1e-300), 1)
+
+
+def _untied(stays: Stays, step: float, rng: np.random.Generator) -> Stays:
+    """Each subject's transitions at a random moment of their step, in place of its middle.
+
+    With ties, those who enter a state and leave it within one step count as events but not as at
+    risk. No cut can mend the gap that this makes, so a gap counts only if both readings show it.
+    """
+    middle = rng.random(stays.subject.max() + 1)[stays.subject]
+
+    def moved(times: Floats) -> Floats:
+        part = times / step % 1
+        shift = (middle - 0.5) * (1 - np.abs(2 * part - 1))
+        return times + step * np.where(np.abs(shift) < 1e-6, 0, shift)
+
+    return replace(stays, entry=moved(stays.entry), exit=moved(stays.exit))
+
+
+def _expected_counts(fitted: Averaged, stays: Stays, at_risk: Floats) -> Counts:
+    sources, limits = stays.edges[:, 0], fitted.limits
+    increments = fitted.rates.mean(axis=0) * np.diff(limits)[:, None]
+    leaving = increments @ (sources[:, None] == sources) + 1e-300
+    events = at_risk[:, sources] * increments * -np.expm1(-leaving) / leaving
+    return Counts(limits[1:], events, at_risk, stays.edges)
+
+
+def _product_limit(counts: Counts, start: float, times: Floats) -> tuple[Floats, Floats]:
+    later = counts.times > start
+    own = Counts(counts.times[later], counts.events[later], counts.at_risk[later], counts.edges)
+    steps, states = steps_until(own.times, times), own.at_risk.shape[1]
+    return product_limit(own.increments, own.edges, states, steps, multinomial_noise(own))
+
+
+def _from(
+    fitted: Averaged, stays: Stays, counts: list[Counts], times: Floats
+) -> Iterator[pd.DataFrame]:
+    """From the first of the times to each later one, for states with enough subjects then."""
+    start, times, data = times[0], times[1:], fitted.spec.data
+    present = np.bincount(stays.source[stays.covering(start)], minlength=stays.n_states)
+    sources = (present >= FEW_AT_RISK) & stays.transient()
+    followed = number_at_risk(stays, times).sum(axis=1) >= FEW_AT_RISK
+    t, a, b = np.nonzero(followed[:, None, None] & sources[:, None] & reachable(data))
+    if len(t) == 0:
+        return
+    draws = fitted.probabilities(start, times)[:, t, a, b]
+    (_, expected), *readings = (
+        np.array(_product_limit(c, start, times))[:, t, a, b] for c in counts
+    )
+    estimates, variances = np.swapaxes(readings, 0, 1)
+    lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    states = np.array(data.states, dtype=object)
+    yield pd.DataFrame(
+        {
+            "source": states[a],
+            "target": states[b],
+            "start": start,
+            "time": times[t],
+            "posterior": median,
+            "lower": lower,
+            "upper": upper,
+            "classical": estimates[0],
+            "gap": median - np.clip(median, estimates.min(axis=0), estimates.max(axis=0)),
+            # This blend matches the likelihood ratio, which matters where events are few.
+            "se": np.sqrt((2 * expected + variances[0]) / 3 + (0.5 / present[a]) ** 2),
+            "sd": draws.std(axis=0),
+        }
+    )

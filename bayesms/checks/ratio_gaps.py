@@ -1,0 +1,99 @@
+"""The hazard ratios of a fit against Cox regression."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesms.checks import scores
+from bayesms.checks.counterparts import cox_estimates, log_ratio_draws
+from bayesms.checks.study import person_time_quantiles, stated_priors
+from bayesms.hazards.specification import Specification
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.exposure import piece_after
+from bayesms.numerics.piece_sets import PieceSets
+
+_SLICES = 200
+_DRAWS, _FEWEST_DRAWS = 500, 50
+_MOST_TERMS = 1e7  # rows times draws
+
+
+def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
+    """A row for each term, on the log scale.
+
+    `by_baseline` is the part of the gap that is due to the fit's baseline: to first order, how far
+    the posterior would move back if the baseline were left free. `unlike` says what else sets the
+    fit apart from Cox's model on purpose.
+    """
+    spec, rows = posterior.spec, []
+    cox = cox_estimates(spec, 0.95)[0]
+    for part in spec.independent_parts():
+        with_terms = [k for k in part if spec.hazards[k].terms]
+        tilt = sum(_tilt(posterior, k) for k in with_terms)
+        for k in with_terms:
+            hazard = spec.hazards[k]
+            for j, draws in enumerate(log_ratio_draws(posterior, k).T):
+                lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
+                coef, se = cox.get((k, j), [np.nan] * 2)[:2]
+                rows.append(
+                    {"k": k, "where": hazard.name, "group": hazard.terms[j]}
+                    | {"posterior": median, "lower": lower, "upper": upper, "sd": draws.std()}
+                    | {"classical": coef, "se": se, "spread": hazard.spread[j]}
+                    | {"by_baseline": -np.mean((draws - draws.mean()) * tilt)}
+                    | {"unlike": _unlike_cox(posterior, part)}
+                )
+    return pd.DataFrame(rows)
+
+
+def _unlike_cox(posterior: Posterior, part: list[int]) -> str:
+    spec = posterior.spec
+    hazards = [spec.hazards[k] for k in part]
+    reasons = {
+        "stated priors": any(_has_stated_prior(spec, k) for k in part),
+        "pooling": any(
+            v.form == "exchangeable" and v.transitions[0] in part for v in spec.variables
+        ),
+        "random effects": any(hazard.groups for hazard in hazards),
+        "effects that change with time": any(len(hazard.effect_cuts) for hazard in hazards),
+        "second clock": any(hazard.clock == "both" for hazard in hazards),
+        "extensions in PyMC": posterior.settings.get("method") == "pymc",
+    }
+    return " or ".join(reason for reason, holds in reasons.items() if holds)
+
+
+def _has_stated_prior(spec: Specification, k: int) -> bool:
+    hazard = spec.hazards[k]
+    names = {"coefficients", *hazard.terms, *hazard.origins}
+    return bool(names & stated_priors(spec, hazard.name))
+
+
+def _tilt(posterior: Posterior, k: int) -> Floats:
+    """By draw, the log likelihood with a free rate in thin slices less the fit's, to first order.
+
+    Their scores differ by the expected less the observed events, times the mean terms at risk.
+    """
+    spec, hazard, slots = posterior.spec, posterior.spec.hazards[k], posterior.transition_slots(k)
+    rows = spec.rows(k).split(hazard.effect_cuts)[0]
+    if not rows.event.any():
+        return np.zeros(len(slots))
+    events = scores.event_times(rows, spec.resolution)
+    spread = person_time_quantiles(rows.entry, rows.exit, np.linspace(0, 1, _SLICES))
+    slices = [replace(events, times=own).quantile_cuts(_SLICES) for own in (events.times, spread)]
+    cuts = np.unique(np.concatenate([*slices, hazard.cuts, hazard.effect_cuts]))
+    sets, left = PieceSets(rows.entry, rows.exit, rows.event, cuts), np.append(-np.inf, cuts)
+    draws = int(np.clip(_MOST_TERMS / len(rows.stay), _FEWEST_DRAWS, _DRAWS))
+    some = scores.Exposed(hazard, rows, slots[:: -(-len(slots) // draws)])
+    expected, mean_risk = np.zeros(len(left)), np.zeros(len(rows.stay))
+    for draw, own in enumerate(some.slots):
+        risk = some.risk(draw)
+        expected += np.exp(own[piece_after(hazard.cuts, left)]) * sets.total(risk)
+        mean_risk += risk
+    observed = np.bincount(sets.event_steps, minlength=len(left))
+    excess = expected * observed.sum() / expected.sum() - observed
+    total = sets.total(mean_risk)
+    total[total <= 1e-12 * total.max()] = np.inf
+    means = sets.total(mean_risk[:, None] * rows.matrix) / total[:, None]
+    score = np.zeros(hazard.coefficient_slots.shape)
+    np.add.at(score, piece_after(hazard.effect_cuts, left), excess[:, None] * means)
+    return slots[:, hazard.coefficient_slots.ravel()] @ score.ravel()
