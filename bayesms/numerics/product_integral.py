@@ -1,9 +1,9 @@
-"""Carry a distribution over states through piecewise-constant hazards, exactly.
+"""Carry a distribution over states through piecewise-constant hazards, exact to rounding.
 
-Within a step, p(t) = sum_n Poisson(n; rate * t) p U^n with U = I + Q / rate (uniformisation).
-No term is negative, so nothing cancels. One series serves every output time in the step, and
-its integral too. Profiles are innermost, so that the loops vectorise. A step with too many
-expected jumps for the series is scaled and squared instead.
+Over a step of length h, the time in each state is a = h p (I + Qh/2! + (Qh)^2/3! + ...), and the
+distribution becomes p + aQ. So one series gives probabilities, times and counts. Short steps need
+few terms, and states that are never left stay out of it unless their time is wanted. Profiles are
+innermost, so that the loops vectorise. A longer step is taken in parts, or scaled and squared.
 """
 
 import math
@@ -14,14 +14,16 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.compiled import cached
 
 _BLOCK = 128
 _LINE = 8  # numbers in a cache line
-_MOST_JUMPS = 60.0
-_MOST_TERMS = 160
+_JUMPS_PER_PART = 1.5  # the terms alternate in sign, and beyond this they would cancel digits
+_MOST_JUMPS = 40.0
+_MOST_TERMS = 32
 _TOLERANCE = 1e-15
+_TRUNCATION = 5e-14  # per expected jump, so that the error does not grow with the number of steps
 
 # Parts of the one kernel. They allocate nothing, so they need neither a Python wrapper nor
 # reference counts, which slow both compiling and running.
@@ -30,41 +32,44 @@ _whole = partial(cached, numba.njit, nogil=True, _nrt=False)
 
 
 class Steps(NamedTuple):
-    """Stretches of time in which every hazard is constant, and the output times among them."""
+    """Stretches of time in which every hazard is constant, and the output times between them."""
 
     length: Floats
-    first_output: Ints  # outputs first_output[s] to first_output[s + 1] lie in step s
-    output_offset: Floats  # from the beginning of its step
+    first_output: Ints  # outputs first_output[s] to first_output[s + 1] come just before step s
 
 
 class _Work(NamedTuple):
     """Room for one block of profiles."""
 
-    hazard: Floats  # (transition + 1, profile): the last row sums a state's hazards
-    bits: Ints  # that row, read as integers
-    jump: Floats  # (state + transition, profile): the diagonal of U, then the rest
-    powers: Floats  # (term, state + transition, profile)
-    pooled_powers: Floats
-    reached: Floats  # (feature, profile) at the beginning of the step
-    output: Floats
-    weights: Floats  # (2, term), for the series and its integral
-    matrices: Floats  # for scaling and squaring
+    hazard: Floats  # (transition, profile)
+    leaving: Floats  # (state, profile): the sum of a state's hazards, plus the discount rate
+    bits: Ints  # the same, read as integers
+    vectors: Floats  # (3, state, profile): the distribution, and two for the series
+    totals: Floats  # (state + transition, profile): times and counts so far
+    first_into: Ints  # a transition into each state, or -1
+    in_series: Flags  # (2, state): within the series, and at its end
+    weights: Floats  # (2, term), for scaling and squaring
+    matrices: Floats
     own: Floats  # one profile's hazards
 
     @classmethod
-    def of(cls, states: int, transitions: int) -> "_Work":
-        hazard, rows = _aligned(transitions + 1, _BLOCK + _LINE), states + transitions
+    def of(cls, states: int, edges: Ints, integrals: bool) -> "_Work":
+        width = _BLOCK + _LINE
+        leaving, first_into = _aligned(states, width), np.full(states, -1, dtype=np.int64)
+        first_into[edges[:, 1]] = np.arange(len(edges))
+        in_series = np.ones((2, states), dtype=bool)
+        in_series[0] = integrals | np.isin(np.arange(states), edges[:, 0])
         return cls(
-            hazard,
-            hazard[-1].view(np.int64),
-            _aligned(rows, _BLOCK),
-            _aligned(_MOST_TERMS, rows, _BLOCK),
-            np.empty((_MOST_TERMS, rows, 1)),
-            _aligned(states + rows, _BLOCK),
-            _aligned(states + rows, _BLOCK),
+            _aligned(len(edges), width),
+            leaving,
+            leaving.view(np.int64),
+            _aligned(3, states, width),
+            _aligned(states + len(edges), width),
+            first_into,
+            in_series,
             np.empty((2, _MOST_TERMS)),
             np.empty((5, states, states)),
-            np.empty(transitions),
+            np.empty(len(edges)),
         )
 
 
@@ -77,11 +82,9 @@ def _aligned(*shape: int) -> Floats:
 
 def plan_steps(cuts: Floats, start: float, times: Floats) -> tuple[Floats, Steps]:
     """The left end of each step from `start` to the last of the sorted `times`, and the steps."""
-    inside = cuts[(cuts > start) & (cuts < times[-1])]
-    left = np.concatenate([[start], inside])
-    step = np.searchsorted(inside, times, side="left")
-    first_output = np.searchsorted(step, np.arange(len(left) + 1)).astype(np.int64)
-    return left, Steps(np.diff(left, append=times[-1]), first_output, times - left[step])
+    grid = np.unique(np.concatenate([[start], cuts[(cuts > start) & (cuts < times[-1])], times]))
+    first_output = np.searchsorted(times, np.append(grid, np.inf)).astype(np.int64)
+    return grid[:-1], Steps(np.diff(grid), first_output)
 
 
 def propagate(
@@ -118,11 +121,12 @@ def propagate(
     states = mass.shape[1]
     features = 2 * states + len(edges) if integrals else states
     width = 1 if pooled else risk.shape[2]
-    result = np.zeros((len(rate), len(steps.output_offset), features, width))
+    result = np.zeros((len(rate), steps.first_output[-1], features, width))
     # Copies in one layout, so that Numba compiles a single version.
     reals = [np.require(a, np.float64, ["C", "W"]) for a in (rate, risk, mass)]
     wholes = [np.require(a, np.int64, ["C", "W"]) for a in (edges, column)]
-    _propagate(*wholes, *reals, *steps, float(discount), _Work.of(states, len(edges)), result)
+    room = _Work.of(states, edges, integrals)
+    _propagate(*wholes, *reals, *steps, float(discount) if integrals else 0.0, room, result)
     return result
 
 
@@ -211,94 +215,83 @@ def _scale_and_square(
 
 
 @_part
-def _series(edges: Ints, room: _Work, speed: float, count: int, terms: int, moves: bool) -> None:
-    """powers[n] = powers[0] U^n; with `moves`, below the states what each transition takes."""
-    hazard, jump, powers = room.hazard, room.jump, room.powers
-    states, scale = len(jump) - len(edges), 1 / speed
-    for state in range(states):
-        for p in range(count):
-            jump[state, p] = 1.0
-    for k in range(len(edges)):
-        stays, leaves, rate = jump[edges[k, 0]], jump[states + k], hazard[k]
-        for p in range(count):
-            leaves[p] = rate[p] * scale
-            stays[p] -= rate[p] * scale
-    for n in range(terms - 1):
-        for state in range(states):
-            held, stays, target = powers[n, state], jump[state], powers[n + 1, state]
-            for p in range(count):
-                target[p] = held[p] * stays[p]
-        for k in range(len(edges)):
-            held, leaves = powers[n, edges[k, 0]], jump[states + k]
-            target = powers[n + 1, edges[k, 1]]
-            for p in range(count):
-                target[p] += held[p] * leaves[p]
-    for n in range(terms if moves else 0):
-        for k in range(len(edges)):
-            held, moved, rate = powers[n, edges[k, 0]], powers[n, states + k], hazard[k]
-            for p in range(count):
-                moved[p] = held[p] * rate[p]
-
-
-@_part
-def _combine(
-    powers: Floats, weights: Floats, terms: int, rows: int, count: int, into: Floats, row: int
-) -> None:
-    """into[row + i] += sum_n weights[n] powers[n, i], for the first `count` profiles."""
-    for i in range(rows):
-        total = into[row + i]
-        if count == 1:
-            value = 0.0
-            for n in range(terms):
-                value += weights[n] * powers[n, i, 0]
-            total[0] += value
-            continue
-        for n in range(terms):
-            term, weight = powers[n, i], weights[n]
-            for p in range(count):
-                total[p] += weight * term[p]
-
-
-@_part
-def _pool(block: Floats, rows: int, count: int, into: Floats) -> None:
-    for i in range(rows):
-        total = 0.0
-        for p in range(count):
-            total += block[i, p]
-        into[i, 0] = total
-
-
-@_part
-def _copy(block: Floats, rows: int, count: int, into: Floats) -> None:
-    for i in range(rows):
-        for p in range(count):
-            into[i, p] = block[i, p]
-
-
-@_part
-def _clear(block: Floats, rows: int, count: int) -> None:
-    for i in range(rows):
-        for p in range(count):
-            block[i, p] = 0.0
-
-
-@_part
 def _stiff_step(
-    edges: Ints, room: _Work, count: int, discount: float, span: float, worth: float, into: Floats
-) -> None:
-    """Add what `span` makes of each profile's distribution to `into`, one profile at a time."""
-    hazard, held, work, own = room.hazard, room.powers[0], room.matrices, room.own
-    states = len(held) - len(edges)
+    edges: Ints, room: _Work, now: int, count: int, discount: float, span: float, worth: float
+) -> int:
+    """Like `_short_step`, for any hazards, one profile at a time."""
+    held, new, totals = room.vectors[now], room.vectors[(now + 1) % 3], room.totals
+    work, own, states = room.matrices, room.own, len(held)
+    _clear(new, count)
     for p in range(count):
         for k in range(len(edges)):
-            own[k] = hazard[k, p]
+            own[k] = room.hazard[k, p]
         _scale_and_square(edges, own, discount, span, work, room.weights)
         for i in range(states):
             for j in range(states):
-                into[j, p] += held[i, p] * work[0, i, j]
-                into[states + j, p] += worth * held[i, p] * work[1, i, j]
+                new[j, p] += held[i, p] * work[0, i, j]
+                totals[j, p] += worth * held[i, p] * work[1, i, j]
             for k in range(len(edges)):
-                into[2 * states + k, p] += worth * held[i, p] * work[1, i, edges[k, 0]] * own[k]
+                totals[states + k, p] += worth * held[i, p] * work[1, i, edges[k, 0]] * own[k]
+    return (now + 1) % 3
+
+
+@_part
+def _short_step(
+    edges: Ints, room: _Work, now: int, count: int, terms: int, span: float, worth: float
+) -> int:
+    """Carry vectors[now] through `span` by Horner's rule, and return where the result is.
+
+    Unless `worth` is 0, the times and counts, multiplied by it, are added to the totals.
+    """
+    hazard, leaving, vectors, first_into = room.hazard, room.leaving, room.vectors, room.first_into
+    states, before, last = len(leaving), now, now
+    for n in range(terms, 0, -1):
+        # new = held + old Q span / n
+        before, last = last, (now + 1 + n % 2) % 3
+        held, old, new = vectors[now], vectors[before], vectors[last]
+        wanted, share = room.in_series[1 if n == 1 else 0], span / n
+        for j in range(states):
+            k = first_into[j]
+            if wanted[j] and k < 0:
+                for p in range(count):
+                    new[j, p] = held[j, p] - share * old[j, p] * leaving[j, p]
+            elif wanted[j]:
+                source = edges[k, 0]
+                for p in range(count):
+                    flow = old[source, p] * hazard[k, p] - old[j, p] * leaving[j, p]
+                    new[j, p] = held[j, p] + share * flow
+        for k in range(len(edges)):
+            source, j = edges[k, 0], edges[k, 1]
+            if wanted[j] and k != first_into[j]:
+                for p in range(count):
+                    new[j, p] += share * old[source, p] * hazard[k, p]
+    if worth:
+        mean, totals, share = vectors[before], room.totals, worth * span
+        for j in range(states):
+            for p in range(count):
+                totals[j, p] += share * mean[j, p]
+        for k in range(len(edges)):
+            source = edges[k, 0]
+            for p in range(count):
+                totals[states + k, p] += share * mean[source, p] * hazard[k, p]
+    return last
+
+
+@_part
+def _taylor_terms(jumps: float) -> int:
+    """The norm of Q is at most twice the highest rate of leaving a state."""
+    terms, omitted, allowed = 1, 2 * jumps, 2 * _TRUNCATION
+    while omitted > allowed:
+        terms += 1
+        omitted, allowed = omitted * 2 * jumps, allowed * (terms + 1)
+    return terms
+
+
+@_part
+def _clear(block: Floats, count: int) -> None:
+    for i in range(len(block)):
+        for p in range(count):
+            block[i, p] = 0.0
 
 
 @_part
@@ -306,22 +299,38 @@ def _step_hazards(
     edges: Ints, rate: Floats, risk: Floats, column: Ints, low: int, count: int, room: _Work
 ) -> float:
     """Fill in each profile's hazards, and return the highest rate of leaving any state."""
-    hazard, bits = room.hazard, room.bits
-    speed, total = 1e-100, hazard[len(edges)]
+    hazard, leaving, bits, speed = room.hazard, room.leaving, room.bits, 0.0
     for k in range(len(edges)):
-        own, relative, baseline = hazard[k], risk[column[k], low : low + count], rate[k]
-        keep = 1.0 if k > 0 and edges[k, 0] == edges[k - 1, 0] else 0.0
-        for p in range(count):
-            own[p] = baseline * relative[p]
-            total[p] = keep * total[p] + own[p]
-        if k + 1 == len(edges) or edges[k + 1, 0] != edges[k, 0]:
+        relative, baseline, state = risk[column[k], low : low + count], rate[k], edges[k, 0]
+        if k == 0 or edges[k - 1, 0] != state:
+            for p in range(count):
+                hazard[k, p] = baseline * relative[p]
+                leaving[state, p] = baseline * relative[p]
+        else:
+            for p in range(count):
+                hazard[k, p] = baseline * relative[p]
+                leaving[state, p] += baseline * relative[p]
+        if k + 1 == len(edges) or edges[k + 1, 0] != state:
             # Positive floats order as their bits do, and a maximum of integers vectorises.
             highest = 0
             for p in range(count):
-                highest = max(highest, bits[p])
-            bits[_BLOCK] = highest
-            speed = max(speed, total[_BLOCK])
+                highest = max(highest, bits[state, p])
+            bits[state, _BLOCK] = highest
+            speed = max(speed, leaving[state, _BLOCK])
     return speed
+
+
+@_part
+def _record(block: Floats, count: int, pooled: bool, into: Floats, place: int) -> None:
+    for i in range(len(into)):
+        if pooled:
+            total = 0.0
+            for p in range(count):
+                total += block[i, p]
+            into[i, 0] += max(total, 0.0)
+        else:
+            for p in range(count):
+                into[i, place + p] = max(block[i, p], 0.0)
 
 
 @_whole
@@ -333,67 +342,49 @@ def _propagate(
     mass: Floats,
     length: Floats,
     first_output: Ints,
-    output_offset: Floats,
     discount: float,
     room: _Work,
     result: Floats,
 ) -> None:
-    states, profiles, features = mass.shape[1], risk.shape[2], result.shape[2]
-    rows, everything = states + len(edges), 2 * states + len(edges)
-    integrals, pooled = features > states, result.shape[3] < profiles
-    powers, pooled_powers, weights = room.powers, room.pooled_powers, room.weights
-    reached, output = room.reached, room.output
+    states, profiles, vectors = mass.shape[1], risk.shape[2], room.vectors
+    pooled = result.shape[3] < profiles
 
     for draw in range(len(rate)):
         for low in range(0, profiles, _BLOCK):
-            count = min(_BLOCK, profiles - low)
-            width, place = (1, 0) if pooled else (count, low)
-            _clear(reached, everything, count)
+            count, now = min(_BLOCK, profiles - low), 0
+            worth = 1.0 if result.shape[2] > states else 0.0
+            _clear(room.totals, count)
             for state in range(states):
                 for p in range(count):
-                    reached[state, p] = mass[draw % len(mass), state, low + p]
-            worth = 1.0
-            for step in range(len(length)):
+                    vectors[0, state, p] = mass[draw % len(mass), state, low + p]
+                    vectors[1, state, p] = vectors[2, state, p] = 0.0
+            for step in range(len(length) + 1):
+                for time in range(first_output[step], first_output[step + 1]):
+                    _record(vectors[now], count, pooled, result[draw, time, :states], low)
+                    _record(room.totals, count, pooled, result[draw, time, states:], low)
+                if step == len(length):
+                    break
+                if discount:
+                    _clear(room.leaving, count)
                 speed = _step_hazards(
                     edges, rate[draw, step], risk[draw], column[step], low, count, room
                 )
-                _copy(reached, states, count, powers[0])
-                _clear(reached, states, count)
                 jumps = (speed + discount) * length[step]
-                stiff = not jumps <= _MOST_JUMPS
-                terms = 0 if stiff else _terms_needed(jumps)
-                _series(edges, room, speed, count, terms, integrals)
-                if pooled and first_output[step] < first_output[step + 1]:
-                    for n in range(terms):
-                        _pool(powers[n], min(rows, features), count, pooled_powers[n])
-
-                # Each output time in the step, then the step's end.
-                for time in range(first_output[step], first_output[step + 1] + 1):
-                    is_end = time == first_output[step + 1]
-                    if is_end and step == len(length) - 1:
-                        break
-                    span = length[step] if is_end else output_offset[time]
-                    into = reached if is_end else output
-                    summed = pooled and not is_end and not stiff
-                    if summed:
-                        _pool(reached, features, count, output)
-                    elif not is_end:
-                        _copy(reached, features, count, output)
-                    if stiff:
-                        _stiff_step(edges, room, count, discount, span, worth, into)
-                        if pooled and not is_end:
-                            _pool(output, features, count, output)
-                    else:
-                        source, used = (pooled_powers, 1) if summed else (powers, count)
-                        _poisson(speed * span, terms, weights[0])
-                        _combine(source, weights[0], terms, states, used, into, 0)
-                        if integrals:
-                            _integral_weights(speed, discount, span, terms, weights[1])
-                            for n in range(terms):
-                                weights[1, n] *= worth
-                            _combine(source, weights[1], terms, rows, used, into, states)
-                    if not is_end:
-                        for i in range(features):
-                            for p in range(width):
-                                result[draw, time, i, place + p] += max(output[i, p], 0.0)
-                worth *= math.exp(-discount * length[step])
+                if not jumps <= _MOST_JUMPS:
+                    now = _stiff_step(edges, room, now, count, discount, length[step], worth)
+                    worth *= math.exp(-discount * length[step])
+                    continue
+                # Discounting is one more way out of every state, which is undone after each part.
+                for state in range(states if discount else 0):
+                    for p in range(count):
+                        room.leaving[state, p] += discount
+                parts = int(jumps / _JUMPS_PER_PART) + 1
+                terms, span = _taylor_terms(jumps / parts), length[step] / parts
+                for _ in range(parts):
+                    now = _short_step(edges, room, now, count, terms, span, worth)
+                    if discount:
+                        growth = math.exp(discount * span)
+                        worth /= growth
+                        for state in range(states):
+                            for p in range(count):
+                                vectors[now, state, p] *= growth
