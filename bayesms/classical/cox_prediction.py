@@ -17,6 +17,7 @@ from bayesms.classical.markov import never_occupied
 from bayesms.classical.regression import Covariates, for_profiles
 from bayesms.classical.stacking import Block, Part
 from bayesms.data import EventHistory
+from bayesms.data.levels import find_levels
 from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, suggest, warn
 from bayesms.numerics.aalen_johansen import Noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats, Ints
@@ -153,11 +154,15 @@ class Predictor:
     def _stratum(self, profile: pd.DataFrame) -> int:
         if missing := [name for name in self.strata if name not in profile.columns]:
             raise ArgumentError(f"The model is stratified: add {listing(missing)} to covariates=.")
-        values = tuple(profile[name].iloc[0] for name in self.strata)
-        if values not in self.levels:
+        values = [profile[name].iloc[0] for name in self.strata]
+        matches = np.ones(len(self.levels), dtype=bool)
+        for value, column in zip(values, zip(*self.levels, strict=True), strict=True):
+            codes, levels = pd.factorize(pd.Series(column, dtype=object))
+            matches &= codes == find_levels([value], list(levels))[0]
+        if not np.any(matches):
             shown = [", ".join(map(str, level)) for level in (values, *self.levels)]
             raise ArgumentError(f"There is no stratum {shown[0]}. {suggest(shown[0], shown[1:])}")
-        return self.levels.index(values)
+        return int(np.argmax(matches))
 
 
 _NUDGES = (1e-5, -1e-5)

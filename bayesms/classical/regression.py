@@ -141,7 +141,7 @@ def for_profiles(
     """Predict for one profile, or for each row of a DataFrame along a ``profile`` dimension."""
     frame = profiles({} if covariates is None else covariates)
     parts = [predict(frame.iloc[[row]]) for row in range(len(frame))]
-    if not isinstance(covariates, pd.DataFrame):
+    if covariates is None or isinstance(covariates, Mapping | pd.Series):
         return parts[0]
     return xr.concat(parts, "profile", data_vars="all").assign_coords(
         profile=frame.index.to_numpy()

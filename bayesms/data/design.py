@@ -1,25 +1,37 @@
 """Code covariates as numbers, once, and code new data in the same way ever after."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import Formula, ModelSpec
 from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term
 
-from bayesms.data.formula import Factor, parse
-from bayesms.errors import ArgumentError, ModelError, counted, listing, suggest
+from bayesms.data.expression import Evaluator, Format1Evaluator
+from bayesms.data.files import as_frame
+from bayesms.data.formula import Factor, Format1Formula, parse
+from bayesms.data.levels import level_codes, level_label
+from bayesms.errors import ArgumentError, BayesmsError, ModelError, counted, listing, suggest
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.newton import remoteness, standardise
 
+__all__ = [
+    "Design",
+    "check_identifiable",
+    "known_transition",
+    "level_codes",
+    "level_label",
+    "per_transition",
+    "profiles",
+]
+
 MAX_TERMS = 500
 MAX_CELLS = 500_000_000
-_CONTEXT = {"offset": lambda values: values}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +45,7 @@ class Design:
     levels: Mapping[str, list[Any]]  # of the columns that are factors
     numeric: tuple[str, ...]
     state: Mapping[str, Any]  # of splines and other learnt transforms
+    orders: Mapping[str, list[Any]] = field(default_factory=dict)  # all levels of ordered factors
 
     @classmethod
     def learn(cls, formula: str | None, frame: pd.DataFrame) -> "Design":
@@ -46,21 +59,27 @@ class Design:
         _check_size(parsed, factors, levels, numeric, len(frame))
         if not variables:
             return cls(formula, (), (), (), {}, (), {})
-        draft = cls(formula, variables, (), (), levels, numeric, {})
-        spec = draft._evaluate(frame).model_spec
-        columns = [(str(row.term), name) for row in spec.structure for name in row.columns]
-        kept = [(origin, name) for origin, name in columns if _is_term(origin)]
-        terms = tuple(name.replace("[T.", "[") for _, name in kept)
-        origins = tuple(origin for origin, _ in kept)
-        return cls(formula, variables, terms, origins, levels, numeric, spec.transform_state)
+        ordered = [v for v in levels if getattr(frame[v].dtype, "ordered", False)]
+        orders = {v: _plain(frame[v].cat.categories.tolist()) for v in ordered}
+        draft = cls(formula, variables, (), (), levels, numeric, {}, orders)
+        _, columns, state = draft._evaluate(frame, learning=True)
+        terms = tuple(name.replace("[T.", "[") for origin, name in columns if _is_term(origin))
+        origins = tuple(origin for origin, _ in columns if _is_term(origin))
+        return cls(formula, variables, terms, origins, levels, numeric, state, orders)
+
+    @cached_property
+    def variables_of(self) -> dict[str, tuple[str, ...]]:
+        """The covariates that each of the `origins` reads."""
+        parsed, factors = self._parsed
+        read = {str(t): [v for f in t.factors for v in factors[f.expr].variables] for t in parsed}
+        return {term: tuple(dict.fromkeys(names)) for term, names in read.items() if _is_term(term)}
 
     def code(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
         """The matrix (row, term), without an intercept, and each row's offset."""
         if not self.variables or len(frame) == 0:
             return np.zeros((len(frame), len(self.terms))), np.zeros(len(frame))
-        coded = self._evaluate(frame)
-        origins = [str(row.term) for row in coded.model_spec.structure for _ in row.columns]
-        values = np.asarray(coded, dtype=float)
+        values, columns, _ = self._evaluate(frame)
+        origins = [origin for origin, _ in columns]
         broken = ~np.isfinite(values)
         if broken.any():
             raise ModelError(
@@ -78,47 +97,50 @@ class Design:
         return self.code(frame)[1]
 
     def to_record(self) -> dict[str, Any]:
-        names = ("formula", "variables", "terms", "origins", "levels", "numeric")
-        return {name: getattr(self, name) for name in names} | {"state": _encode(self.state)}
+        names = ("variables", "terms", "origins", "levels", "numeric", "orders")
+        syntax = 1 if isinstance(self.formula, Format1Formula) else 2
+        record = {"formula": str(self.formula), "syntax": syntax, "state": _encode(self.state)}
+        return record | {name: getattr(self, name) for name in names}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Design":
-        parse(record["formula"])
+        parse(formula := record["formula"])
+        formula = Format1Formula(formula) if record.get("syntax", 1) == 1 else formula
         lists = {n: tuple(record[n]) for n in ("variables", "terms", "origins", "numeric")}
-        state = _decode(record["state"])
-        return cls(record["formula"], levels=record["levels"], state=state, **lists)
+        state, orders = _decode(record["state"]), record.get("orders", {})
+        return cls(formula, levels=record["levels"], state=state, orders=orders, **lists)
 
     @cached_property
     def _parsed(self) -> tuple[Any, dict[str, Factor]]:
         return parse(self.formula)
 
-    def _evaluate(self, frame: pd.DataFrame) -> Any:
+    def _evaluate(
+        self, frame: pd.DataFrame, learning: bool = False
+    ) -> tuple[Floats, list[tuple[str, str]], dict[str, Any]]:
+        """The whole matrix, the term and name of each column, and the transforms' state."""
         _require_columns(frame, self.variables)
-        table = pd.DataFrame({name: self._column(name, frame[name]) for name in self.variables})
+        columns = {v: self._column(v, frame[v]) for v in self.variables}
+        kind = Format1Evaluator if isinstance(self.formula, Format1Formula) else Evaluator
+        evaluator = kind(columns, self.levels, self.orders, dict(self.state), learning)
         parsed, factors = self._parsed
-        encoders = {
-            text: (FormulaicFactor.Kind.CATEGORICAL, {"categories": self.levels[factor.levels_of]})
-            for text, factor in factors.items()
-            if factor.forced and factor.levels_of
-        }
-        spec = ModelSpec(
-            formula=parsed,
-            na_action="ignore",
-            output="numpy",
-            transform_state=_decode(_encode(self.state)),
-            encoder_state=encoders,
-        )
+        terms = [Term([_looked_up(factor) for factor in term.factors]) for term in parsed]
+        spec = ModelSpec(Formula(terms, _ordering="none"), na_action="ignore", output="numpy")
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                # formulaic only warns where it codes an unknown level as the reference.
-                warnings.filterwarnings("error", message=".*categories outside.*")
-                return spec.get_model_matrix(table, context=_CONTEXT)
+            with np.errstate(all="ignore"):
+                values = {label: evaluator.factor(f.tree) for label, f in factors.items() if f.tree}
+                coded = spec.get_model_matrix(pd.DataFrame(index=range(len(frame))), values)
+        except (BayesmsError, Warning):
+            raise
         except Exception as error:  # Transforms raise every kind of error.
             reason = (str(error) or type(error).__name__).splitlines()[0]
             raise ModelError(
                 f'The formula "{self.formula}" cannot be computed on these data: {reason} '
                 "Check that its columns hold the right kind of value, within a spline's bounds."
             ) from None
+        origins = dict(zip(terms, map(str, parsed), strict=True))
+        structure: Any = coded.model_spec.structure
+        names = [(origins[row.term], name) for row in structure for name in row.columns]
+        return np.asarray(coded, dtype=float), names, evaluator.state
 
     def _column(self, name: str, values: pd.Series) -> Any:
         if name in self.levels:
@@ -137,23 +159,8 @@ class Design:
         return numbers.to_numpy(dtype=float)
 
 
-def level_label(value: Any) -> str:
-    """One text for 1, 1.0 and "1"."""
-    whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value)) if whole else str(value)
-
-
-def level_codes(name: str, values: pd.Series, levels: Sequence[Any]) -> Any:
-    """The position of each value among the levels. A value that is not among them is refused."""
-    codes, seen = pd.factorize(values, use_na_sentinel=False)
-    position = {level_label(level): index for index, level in enumerate(levels)}
-    unseen = [value for value in seen if level_label(value) not in position]
-    if unseen:
-        raise ModelError(
-            f'"{name}" has the level {listing(unseen)}, which the fitted data did not have, so '
-            f"nothing is known of its effect. {suggest(unseen[0], levels)}"
-        )
-    return np.array([position[level_label(value)] for value in seen], dtype=np.int64)[codes]
+def _looked_up(factor: Any) -> Any:
+    return factor if factor.expr == "1" else FormulaicFactor(factor.expr, eval_method="lookup")
 
 
 def per_transition(value: Any, transitions: Sequence[str], what: str) -> dict[str, Any]:
@@ -203,7 +210,7 @@ def check_identifiable(matrix: Floats, terms: Sequence[str], where: str) -> None
 
 def profiles(covariates: Any) -> pd.DataFrame:
     """`covariates=` as a table: one row for a dict, and a DataFrame as it is."""
-    if isinstance(covariates, pd.DataFrame):
+    if isinstance(covariates := as_frame(covariates), pd.DataFrame):
         if len(covariates) == 0:
             raise ArgumentError("The table of covariates has no rows. Give one row per profile.")
         return covariates
@@ -218,7 +225,7 @@ def profiles(covariates: Any) -> pd.DataFrame:
             f"covariates= has several values for {listing(several)}. A dict is one profile; "
             "give a DataFrame for several."
         )
-    return pd.DataFrame({name: [value] for name, value in covariates.items()}, index=[0])
+    return as_frame(pd.DataFrame({name: [value] for name, value in covariates.items()}, [0]))
 
 
 def _is_term(origin: str) -> bool:
@@ -257,6 +264,11 @@ def _levels(values: pd.Series) -> list[Any]:
     else:
         found = values.drop_duplicates().tolist()
         found.sort(key=None if pd.api.types.is_numeric_dtype(values) else level_label)
+    return _plain(found)
+
+
+def _plain(found: list[Any]) -> list[Any]:
+    """Levels that JSON can hold."""
     whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
     plain = [v if isinstance(v, int | float | str) else str(v) for v in whole]
     return list({level_label(value): value for value in plain}.values())

@@ -65,7 +65,7 @@ def test_a_level_may_be_written_as_number_or_text():
         ("age", {"age": ["old"]}, "is a number"),
         ("age", {"Age": [1]}, 'Did you mean "Age"'),
         ("log(age)", {"age": [0]}, "infinite or undefined"),
-        ("bs(age, df=4)", {"age": [100]}, "bounds"),
+        ("bs(age, df=4, extrapolation='raise')", {"age": [100]}, "bounds"),
     ],
 )
 def test_new_data_that_cannot_be_coded_are_refused(formula, new, message):
