@@ -3,70 +3,105 @@
 import hashlib
 import itertools
 import json
-import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
+from bayesms.data.writing import Permissions, is_part, part_in, replacing
 from bayesms.errors import StorageError, warn
-from bayesms.inference.storage import replacing
 
 # The name and hash of each file that bayesms wrote: only such a file may be deleted.
 RECORD = ".bayesms-files.json"
+LOCK = ".bayesms-lock"
 
 
 class Folder:
-    """Where one run writes. It is checked at once, and untouched until there is a result."""
+    """Where one run writes. It is checked at once, and its files stay until there is a result."""
 
     def __init__(self, path: Path, overwrite: bool) -> None:
         self.path, self.overwrite = path, overwrite
         self.written: dict[str, str] = {}
+        self._permissions: dict[str, Permissions | None] = {}  # of the earlier results
+        self._check()
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock of a run that is killed."""
+        made = [path for path in (self.path, *self.path.parents) if not path.exists()]
+        lock = FileLock(self.path / LOCK)
         try:
-            occupied = path.is_dir() and any(path.iterdir())
-            _try_writing(path.absolute())
-        except OSError as error:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(timeout=0)
+        except Timeout:
             raise StorageError(
-                f'Results cannot be written to "{path}": {error.strerror}. '
-                "Choose another folder with --output."
+                f'Another run is writing to "{self.path}". Wait for it to end, or choose another '
+                "folder with --output."
             ) from None
-        if occupied and not overwrite:
-            raise StorageError(
-                f'The folder "{path}" is not empty. Choose another with --output, or pass '
-                "--overwrite to replace earlier results. Your own files in it are kept."
-            )
+        except (OSError, NotImplementedError):
+            pass  # Some network drives have no locks. Any other fault shows in the check.
+        try:
+            self._check()  # another run may have ended since
+            yield
+        finally:
+            if os.name == "nt":  # which cannot delete an open file
+                lock.release()
+            with suppress(OSError):
+                (self.path / LOCK).unlink()
+            lock.release()
+            with suppress(OSError):
+                for path in made:
+                    path.rmdir()  # only if it is empty
 
     def write(self, name: str, writer: Callable[[Path], object]) -> None:
         """Have `writer` make a file, and give it its name once it is whole."""
-        try:
+        target = self.path / name
+        with suppress(OSError):  # `replacing` words the failure
             self.path.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=".part-", dir=self.path) as scratch:
-                # Writers choose the format by the suffix, so the name stays as it is.
-                whole = Path(scratch) / name
-                writer(whole)
-                digest = _digest(whole)
-                if self.overwrite and not self.written:
-                    self._remove_earlier_results()
-                self._set_aside(self.path / name)
-                whole.replace(self.path / name)
-        except StorageError as error:
-            raise StorageError(str(error).replace(str(whole), str(self.path / name))) from error
-        except OSError as error:
-            raise StorageError(
-                f'"{self.path / name}" cannot be written: {error.strerror or error}. Check that '
-                "the folder is writable and has room, and that no other program holds the file."
-            ) from error
+            if target.is_dir():
+                self._set_aside(target)
+        with replacing(target, self._permissions.get(name)) as temporary:
+            writer(temporary)
+            digest = _digest(temporary)
+            self._make_way(target)
         self.written[name] = digest
         _keep_record(self.path, self.written)
 
-    def _remove_earlier_results(self) -> None:
-        """All of them: a table that this run does not write would pass for one of its results."""
-        record = _record(self.path)
-        for file in sorted(self.path.iterdir()):
-            if file.name in record and file.is_file() and not file.is_symlink():
-                if _digest(file) == record[file.name]:
+    def _check(self) -> None:
+        try:
+            files = [*self.path.iterdir()] if self.path.is_dir() else []
+            _try_writing(self.path.absolute())
+        except OSError as error:
+            raise StorageError(
+                f'Results cannot be written to "{self.path}": {error.strerror}. '
+                "Choose another folder with --output."
+            ) from None
+        if not self.overwrite and any(file.name != LOCK and not is_part(file) for file in files):
+            raise StorageError(
+                f'The folder "{self.path}" is not empty. Choose another with --output, or pass '
+                "--overwrite to replace earlier results. Your own files in it are kept."
+            )
+
+    def _make_way(self, target: Path) -> None:
+        """The first file ends all earlier results, as a stale table would pass for a new one."""
+        record = _record(self.path) if self.overwrite and not self.written else {}
+        earlier = [file for file in sorted(self.path.iterdir()) if file.name in record]
+        for file in sorted({*earlier, target}):
+            own = file.is_file() and not file.is_symlink()
+            try:
+                self._permissions[file.name] = Permissions.of(file)
+                if not (own and file in earlier and _digest(file) == record[file.name]):
+                    if own or file == target:
+                        self._set_aside(file)
+                elif file != target:  # which stays until the new one takes its place
                     file.unlink()
-                else:
-                    self._set_aside(file)
+            except OSError as error:
+                raise StorageError(
+                    f'"{file}" cannot be replaced: {error.strerror or error}. Close any program '
+                    "that holds it, and check that the folder is writable."
+                ) from error
 
     def _set_aside(self, file: Path) -> None:
         if not (file.exists() or file.is_symlink()):
@@ -85,7 +120,12 @@ def note_rewritten(file: Path) -> None:
 
 def _try_writing(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.parents) if path.exists() or path.is_symlink())
-    tempfile.TemporaryFile(dir=nearest).close()
+    probe = part_in(nearest)
+    probe.touch(exist_ok=False)
+    try:
+        probe.write_bytes(b"room")  # a full disk still takes an empty file
+    finally:
+        probe.unlink()
 
 
 def _record(folder: Path) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -15,19 +15,33 @@ from bayesms.fit import Fit
 FIT, FIGURE, REPORT = "fit.nc", f"{PROBABILITIES}.png", "report.html"
 
 
-def save_fit(fit: Fit, folder: Folder) -> None:
-    """Sampling may have taken hours, so a fit that its folder refuses goes somewhere else."""
-    try:
-        folder.write(FIT, fit.save)
-    except StorageError as error:
-        if FIT in folder.written:
-            raise
+def save_fit(fit: Fit, folder: Folder, try_again: Callable[[str], bool]) -> None:
+    """Sampling may have taken hours, so a fit that its folder refuses is not given up.
+
+    `try_again` is told the trouble, and may wait for it to be mended.
+    """
+    while FIT not in folder.written:
         try:
-            spare = Path(tempfile.mkdtemp(prefix="bayesms-")) / FIT
-            fit.save(spare)
-        except OSError:
-            raise error from None
-        raise StorageError(f'{error} The fit is saved as "{spare}" instead.') from error
+            folder.write(FIT, fit.save)
+        except StorageError as error:
+            if FIT in folder.written:
+                raise
+            if spare := _saved_elsewhere(fit):
+                raise StorageError(f'{error} The fit is saved as "{spare}" instead.') from error
+            if not try_again(str(error)):
+                raise StorageError(
+                    f"{error} The fit is not saved. seed = {fit.seed} in [fit] gives it again."
+                ) from error
+
+
+def _saved_elsewhere(fit: Fit) -> Path | None:
+    with suppress(OSError):
+        spare = Path(tempfile.mkdtemp(prefix="bayesms-"))  # private, as the fit holds the data
+        with suppress(OSError):
+            fit.save(spare / FIT)
+            return spare / FIT
+        spare.rmdir()
+    return None
 
 
 def write_results(results: Results, folder: Folder) -> list[str]:

@@ -1,5 +1,6 @@
 """``bayesms run`` and ``bayesms demo``: an analysis file in, a folder of results out."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -49,7 +50,7 @@ def run(
 
     folder = Folder(output or Path(f"{analysis.stem}-results"), overwrite)
     try:
-        with collected_warnings() as warnings:
+        with folder.claimed(), collected_warnings() as warnings:
             plan = Plan.from_text(text, analysis.parent)
             with connected(scheduler) as executor:
                 results, failures = _produce(plan, analysis.parent, folder, executor, warnings)
@@ -76,7 +77,7 @@ def _produce(
 
     matplotlib.use("agg")  # a command never opens a window
     results = Results(plan, plan.sample(source, executor), executor)
-    save_fit(results.fit, folder)
+    save_fit(results.fit, folder, _try_again)
     if plan.analysis.fit.progress is not False:
         show("The fit is saved. Working out the results.", err=True)
     failures = write_results(results, folder)
@@ -86,6 +87,13 @@ def _produce(
     whole = "\n\n".join([text, *(wrapped(f"Error: {failure}") for failure in failures)])
     folder.write(SUMMARY, lambda path: path.write_text(f"{whole}\n", encoding="utf-8"))
     return results, failures
+
+
+def _try_again(trouble: str) -> bool:
+    if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+        return False
+    show(wrapped(trouble), err=True)
+    return typer.confirm("The fit is still in memory. Try to save it again?", True, err=True)
 
 
 def _conclude(results: "Results", failures: list[str], folder: "Folder", strict: bool) -> None:

@@ -33,7 +33,7 @@ __all__ = ["fingerprint", "from_dataset", "to_dataset"]
 _FIELDS = tuple(field.name for field in fields(StayArrays))
 _DATA = ("complete", "covariates", "ids", "states", "edges", "unit", "recruitment", "origins")
 _NO_DETAILS = (*_DATA, "notes", "table_rows")  # the last is of no use without the table
-_DETAILS = tuple(field.name for field in fields(Cohort) if field.name not in _NO_DETAILS)
+_DETAILS = {field.name: field.default for field in fields(Cohort) if field.name not in _NO_DETAILS}
 Description = dict[str, Any]
 
 
@@ -130,6 +130,7 @@ def _cohort(dataset: xr.Dataset) -> Cohort:
         column["name"]: _decode(values[f"covariate_{position}"], column).array
         for position, column in enumerate(description["covariates"])
     }
+    details = description.get("details", {})
     return Cohort(
         complete=stays,
         covariates=pd.DataFrame(covariates, index=pd.RangeIndex(len(stays))),
@@ -140,13 +141,16 @@ def _cohort(dataset: xr.Dataset) -> Cohort:
         notes=tuple(description["notes"]),
         recruitment=values.get("recruitment"),
         origins=values.get("origin"),
-        **{name: _frozen(value) for name, value in description.get("details", {}).items()},
+        **{name: _frozen(value, _DETAILS[name]) for name, value in details.items()},
     )
 
 
-def _frozen(value: Any) -> Any:
-    """JSON gives tuples back as lists."""
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+def _frozen(value: Any, default: Any = None) -> Any:
+    """JSON gives tuples back as lists, named ones too."""
+    if not isinstance(value, list):
+        return value
+    items = tuple(map(_frozen, value))
+    return type(default)(*items) if hasattr(default, "_fields") else items
 
 
 def _check(cohort: Cohort) -> None:

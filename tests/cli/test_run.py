@@ -239,6 +239,7 @@ def test_the_fit_outlives_a_later_failure(tmp_path, monkeypatch, sampled, error,
 
 def test_a_fit_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkeypatch, fit):
     def block_the_folder(*_):
+        (tmp_path / "out").rename(tmp_path / "moved")
         (tmp_path / "out").touch()
         return fit
 
@@ -249,6 +250,26 @@ def test_a_fit_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkeypatch,
     assert status == 1
     assert str(spare) in printed
     assert ms.load(spare).seed == 3
+
+
+@pytest.mark.parametrize("mended", [True, False])
+def test_a_fit_that_no_disk_takes_waits_for_room(tmp_path, monkeypatch, sampled, mended):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    def make_room(trouble):
+        assert "No space left" in trouble
+        disk.undo()
+        return mended
+
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr(run_command, "_try_again", make_room)
+    with monkeypatch.context() as disk:
+        disk.setattr("os.fsync", full)
+        status, printed = run(tmp_path, QUICK)
+    assert (status, "not saved. seed = 3" in printed) == (int(not mended), not mended)
+    assert (tmp_path / "out" / "fit.nc").exists() == mended
+    assert not list(tmp_path.glob("bayesms-*"))
 
 
 def test_a_time_that_is_never_reached_is_shown_as_such(tmp_path, sampled):

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesms import EventHistory, StorageError
 from bayesms.data import write_table
-from bayesms.data.record import fingerprint, from_dataset, to_dataset
+from bayesms.data.record import _DETAILS, fingerprint, from_dataset, to_dataset
 from tests.data.helpers import assert_same, random_history, table
 
 
@@ -52,6 +52,8 @@ def test_a_history_survives_a_netcdf_file(make, tmp_path):
     assert (loaded.notes, loaded.unit) == (history.notes, history.unit)
     np.testing.assert_array_equal(loaded.recruitment, history.recruitment)
     np.testing.assert_array_equal(loaded.complete_arrays.entry, history.complete_arrays.entry)
+    for name in _DETAILS:
+        assert repr(getattr(loaded._cohort, name)) == repr(getattr(history._cohort, name))
     assert fingerprint(loaded) == fingerprint(history)
 
 
@@ -109,3 +111,13 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(StorageError, match="No space left"):
         write_table(pd.DataFrame({"a": [1, Unprintable()]}), tmp_path / "t.csv")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("t.csv", "old")]
+
+
+def test_the_fingerprint_ignores_the_unit_in_which_pandas_holds_dates():
+    def printed(unit, day=2):
+        seen = pd.Series(pd.to_datetime([f"2020-01-0{day}", None])).dt.as_unit(unit)
+        columns = {"seen": seen, "wait": (seen - seen[0]), "visit": seen.astype("category")}
+        stays = table((1, 0, 1, 0, 1), (2, 0, "cens", 0, 2)).assign(**columns)
+        return fingerprint(EventHistory.from_stays(stays))
+
+    assert printed("ns") == printed("us") == printed("s") != printed("ns", day=3)

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,8 @@ import pytest
 import xarray as xr
 
 import bayesms as ms
+
+SMALL = Path(__file__).parent / "saved" / "format_2" / "linked.nc"
 
 
 def in_new_process(code, *arguments):
@@ -56,13 +59,10 @@ def test_arviz_opens_the_file(ventilation_fit, saved):
 def test_a_killed_save_leaves_the_old_file_whole(saved, tmp_path):
     target = Path(shutil.copy(saved, tmp_path))
     code = """
-import os, sys, h5netcdf
+import os, sys
 import bayesms as ms
-fit, calls, create = ms.load(sys.argv[1]), [], h5netcdf.Group.create_variable
-def dying(*arguments, **options):
-    calls.append(1)
-    return os._exit(9) if len(calls) == 5 else create(*arguments, **options)
-h5netcdf.Group.create_variable = dying
+fit, os.fsync = ms.load(sys.argv[1]), lambda _: os._exit(9)
+fit.idata.attrs["changed"] = 1
 fit.save(sys.argv[1])
 """
     assert in_new_process(code, target).returncode == 9
@@ -110,3 +110,92 @@ def test_a_formula_in_a_saved_fit_cannot_run_code(saved, tmp_path):
     with pytest.raises(ms.StorageError, match="not allowed"):
         ms.load(edited(saved, tmp_path, change))
     assert not marker.exists()
+
+
+def test_every_flipped_bit_is_refused_or_harmless(tmp_path):
+    whole, path = SMALL.read_bytes(), tmp_path / "flipped.nc"
+    rng, opened = np.random.default_rng(0), []
+    for place in (0, *rng.integers(len(whole) - 48, size=300), len(whole) - 40, len(whole) - 1):
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << rng.integers(8)
+        path.write_bytes(damaged)
+        try:
+            assert ms.load(path).idata.equals(ms.load(SMALL).idata)
+            opened.append(len(whole) - place)
+        except ms.StorageError as error:
+            assert "checksum" in str(error)
+    assert opened == [40]  # in the words before the hash
+
+
+@pytest.mark.parametrize("part", ["posterior/beta_0->1", "event_history/covariate_0", "model"])
+def test_an_edit_through_netcdf_is_noticed(saved, tmp_path, part):
+    def change(file):
+        if part == "model":
+            file.attrs["bayesms"] = file.attrs["bayesms"].replace('"seed": 1', '"seed": 2')
+        else:
+            file[part][0] += 1
+
+    path = Path(shutil.copy(saved, tmp_path))
+    path.write_bytes(saved.read_bytes()[:-48])
+    with h5py.File(path, "r+") as file:
+        change(file)
+    with pytest.raises(ms.StorageError, match=f"checksum fails for .*{part}"):
+        ms.load(path)
+
+
+def test_a_file_that_was_added_to_or_copied_through_netcdf_opens(ventilation_fit, saved, tmp_path):
+    added = shutil.copy(saved, tmp_path)
+    xr.Dataset({"x": ("n", [1.0])}).to_netcdf(added, "a", group="mine", engine="h5netcdf")
+    with xr.open_datatree(saved) as tree:
+        tree.to_netcdf(tmp_path / "copy.nc", engine="h5netcdf")
+    for path in (added, tmp_path / "copy.nc"):
+        assert ms.load(path).hazard_ratios().equals(ventilation_fit.hazard_ratios())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
+def test_a_full_disk_loses_neither_the_fit_nor_the_earlier_file(saved, tmp_path):
+    target = Path(shutil.copy(SMALL, tmp_path))
+    code = """
+import gc, resource, sys
+import bayesms as ms
+fit, (_, most) = ms.load(sys.argv[1]), resource.getrlimit(resource.RLIMIT_FSIZE)
+for room in (0, 3000, 30_000, 300_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, most))
+    try:
+        fit.save(sys.argv[2])
+    except ms.StorageError as error:
+        print("has room" in str(error))
+    gc.collect()
+resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+fit.save(sys.argv[2] + ".later")
+"""
+    child = in_new_process(code, saved, target)
+    assert (child.returncode, child.stdout.split()) == (0, ["True"] * 4)
+    assert target.read_bytes() == SMALL.read_bytes()
+    assert sorted(tmp_path.iterdir()) == [target, Path(f"{target}.later")]
+    assert ms.load(f"{target}.later").seed == 1
+
+
+def test_a_locked_file_is_not_called_damaged(tmp_path, monkeypatch):
+    fcntl, path = pytest.importorskip("fcntl"), Path(shutil.copy(SMALL, tmp_path))
+    with path.open("rb") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)  # as HDF5 does in a program that may write
+        assert ms.load(path).seed == 1
+
+    def denied(*_):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "open", denied)
+    with pytest.raises(ms.StorageError, match=r"Permission denied.*locked"):
+        ms.load(path)
+
+
+def test_a_fit_needs_no_cache_folder(tmp_path):
+    (tmp_path / "file").touch()  # unlike permissions, this stops root too
+    code = """
+import os, sys
+os.environ["XDG_CACHE_HOME"] = sys.argv[1]
+import bayesms as ms
+print(ms.Model(ms.datasets.load("fourD"), cuts=1).fit(seed=4, chains=1, progress=False).seed)
+"""
+    assert in_new_process(code, tmp_path / "file" / "cache").stdout.split() == ["4"]
