@@ -20,6 +20,12 @@ DAY = 24 * HOUR
 UTC = "UTC"
 # So many dates do not share a time of day by chance.
 ENOUGH_DATES = 8
+# Of the zones that fit a table's dates, these are the most likely.
+_LARGE = (
+    *(f"Europe/{city}" for city in ("London", "Berlin", "Athens", "Moscow")),
+    *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles", "Sao_Paulo")),
+    *("Asia/Kolkata", "Asia/Shanghai", "Asia/Tokyo", "Australia/Sydney", "Pacific/Auckland"),
+)
 
 
 class Moments(NamedTuple):
@@ -132,7 +138,7 @@ def zone_of_midnights(instants: Floats, least: int) -> str | None:
         if "/" in name and all(moment.hour <= 1 for moment in local):
             offsets[name] = abs(local[0].utcoffset() or datetime.timedelta())
     # Zones a whole day apart have the same midnights. Few people live in the farther one.
-    nearest_first = sorted(offsets, key=lambda name: (offsets[name], name))
+    nearest_first = sorted(offsets, key=lambda name: (offsets[name], name not in _LARGE, name))
     return next((z for z in nearest_first if not (local_clock(known, z) % DAY).any()), None)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data.files.missing import mark_codes
-from bayesms.data.files.table import Request, Table, is_text
+from bayesms.data.files.table import Request, Table, cell_text, is_text
 from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Floats, Ints
@@ -25,7 +25,11 @@ def unescape(text: str) -> str:
 def distinct_texts(column: pd.Series) -> tuple[Ints, pd.Series]:
     """A column as codes (-1 if missing) into its distinct values, as trimmed text."""
     codes, values = pd.factorize(column)
-    return codes, pd.Series(values).astype(str).str.strip().str.replace("\u2212", "-")
+    return codes, _tidy(values)
+
+
+def _tidy(values: pd.Index) -> pd.Series:
+    return pd.Series(values).astype(str).str.strip().str.replace("\u2212", "-")
 
 
 def _thousands_marks(decimal: str) -> str:
@@ -51,25 +55,49 @@ def spread(values: Floats, codes: Ints) -> Floats:
 
 @dataclass
 class _TextColumn:
-    """A column's distinct texts, and their values under each decimal mark that reads them all."""
+    """A column's distinct texts, and their values under each decimal mark that reads them all.
+
+    `typed` holds the value of each cell that a workbook has as a number, and NaN for text.
+    """
 
     name: str
     codes: Ints
     texts: pd.Series
+    typed: Floats
     readings: dict[str, Floats]
+
+    @property
+    def written(self) -> pd.Series:
+        """The texts that were text in the file."""
+        return self.texts[np.isnan(self.typed)]
+
+    def numbers(self, decimal: str, most: int | None = None) -> Floats:
+        """The values under a decimal mark, with NaN for words."""
+        typed = self.typed[:most]
+        return np.where(np.isnan(typed), read_numbers(self.texts[:most], decimal), typed)
 
     def first_row(self, chosen: np.ndarray) -> int:
         return int(np.argmax(np.append(chosen, False)[self.codes]))
 
 
-def type_cells(table: Table, request: Request, point_is_usual: bool) -> None:
-    """Give each column of a text file or spreadsheet the type that all its cells have."""
+def type_cells(
+    table: Table, request: Request, point_is_usual: bool, has_types: bool = False
+) -> None:
+    """Give each column of a text file or spreadsheet the type that all its cells have.
+
+    If the file `has_types`, its numbers say nothing of the decimal mark in its text.
+    """
     mark_codes(table, request)
     frame = table.frame
     verbatim = request.verbatim(list(frame.columns))
     names = [name for name in frame if name not in verbatim and is_text(frame[name])]
     columns = [_examine(table, name, request) for name in names]
-    shown = _marks_shown(frame, columns)
+    # The decimal marks of the columns that can be read in one way only.
+    shown = {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
+    if columns and _has_fractions(frame):
+        shown |= set() if has_types else {"."}
+        for column in columns if has_types and not request.options.get("decimal") else ():
+            column.readings = {} if _holds_lists(column) else column.readings
     if point_is_usual and "." in shown:
         shown = {"."}
     commas, grouped = [], []
@@ -79,9 +107,9 @@ def type_cells(table: Table, request: Request, point_is_usual: bool) -> None:
             frame[column.name] = _as_text(table, column)
             continue
         frame[column.name] = spread(column.readings[mark], column.codes)
-        if mark == "," and column.texts.str.contains(",").any():
+        if mark == "," and column.written.str.contains(",").any():
             commas.append(column.name)
-        if column.texts.str.contains(_thousands_marks(mark)).any():
+        if column.written.str.contains(_thousands_marks(mark)).any():
             grouped.append(column.name)
     if commas:
         table.notes.append(f"Read a decimal comma in {listing(commas)}.")
@@ -96,7 +124,7 @@ def clean_text(table: Table, request: Request) -> None:
     verbatim = request.verbatim(list(table.frame.columns))
     for name, cells in table.frame.items():
         if name not in verbatim and is_text(cells) and pd.api.types.infer_dtype(cells) == "string":
-            codes, texts = _present(cells, request)
+            codes, texts, _ = _present(cells, request)
             table.frame[name] = _texts_by_row(texts, codes)
 
 
@@ -109,20 +137,26 @@ def narrow_numbers(frame: pd.DataFrame) -> None:
                 frame[name] = values.astype(np.int64)
 
 
-def _present(cells: pd.Series, request: Request) -> tuple[Ints, pd.Series]:
-    codes, texts = distinct_texts(cells)
+def _present(cells: pd.Series, request: Request) -> tuple[Ints, pd.Series, Floats]:
+    """Codes into the distinct texts that are not missing, and the values of typed numbers."""
+    codes, values = pd.factorize(cells)
+    typed = np.full(len(values), np.nan)
+    if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
+        typed[:] = [value if type(value) in (int, float) else np.nan for value in values]
+        values = values.map(cell_text)
+    texts = _tidy(values)
     present = ~texts.isin(request.missing_values).to_numpy()
     renumbered = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
-    return renumbered[codes], texts[present].reset_index(drop=True)
+    return renumbered[codes], texts[present].reset_index(drop=True), typed[present]
 
 
 def _examine(table: Table, name: str, request: Request) -> _TextColumn:
-    codes, texts = _present(table.frame[name], request)
-    column = _TextColumn(name, codes, texts, {})
+    codes, texts, typed = _present(table.frame[name], request)
+    column = _TextColumn(name, codes, texts, typed, {})
     for mark in request.options.get("decimal") or ".,":
         # Trying a few cells first spares long columns of words.
-        if not np.isnan(read_numbers(texts[:50], mark)).any():
-            numbers = read_numbers(texts, mark)
+        if not np.isnan(column.numbers(mark, 50)).any():
+            numbers = column.numbers(mark)
             if not np.isnan(numbers).any():
                 column.readings[mark] = numbers
     if column.readings and (padded := texts.str.fullmatch("0[0-9]+").to_numpy(bool)).any():
@@ -132,13 +166,17 @@ def _examine(table: Table, name: str, request: Request) -> _TextColumn:
     return column
 
 
-def _marks_shown(frame: pd.DataFrame, columns: list[_TextColumn]) -> set[str]:
-    """The decimal marks of the columns that can be read in one way only."""
-    shown = {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
+def _has_fractions(frame: pd.DataFrame) -> bool:
     floats = (cells.to_numpy() for _, cells in frame.items() if cells.dtype == np.float64)
-    if columns and any((np.abs(v[np.isfinite(v)]) % 1 > 0).any() for v in floats):
-        shown.add(".")
-    return shown
+    return any((np.abs(v[np.isfinite(v)]) % 1 > 0).any() for v in floats)
+
+
+def _holds_lists(column: _TextColumn) -> bool:
+    """Whether a workbook's text lists answers, such as "1,3", beside whole numbers at most."""
+    texts = column.written
+    pairs = texts[texts.str.contains(",")]
+    rising = all(re.fullmatch("[1-9],[1-9]", pair) and pair[0] < pair[2] for pair in pairs)
+    return len(pairs) > 0 and rising and not (column.typed % 1 > 0).any()
 
 
 def _decimal_mark(
@@ -146,9 +184,10 @@ def _decimal_mark(
 ) -> str | None:
     if len(column.readings) < 2:
         # Beside numbers with points, "1,2" is more likely a list than a number.
-        return next((mark for mark in column.readings if mark in shown), None)
+        beside_numbers = not np.isnan(column.typed).all()
+        return next((mark for mark in column.readings if mark in shown or beside_numbers), None)
     differ = column.readings["."] != column.readings[","]
-    if not differ.any() or (point_is_usual and not column.texts.str.contains(",").any()):
+    if not differ.any() or (point_is_usual and not column.written.str.contains(",").any()):
         return "."
     if len(shown) == 1:
         return next(iter(shown))
@@ -183,7 +222,7 @@ def _remark_on_stray_text(table: Table, column: _TextColumn) -> None:
     """A few words among numbers turn a measurement into a factor, which the user must know."""
     if np.isnan(read_numbers(column.texts[:50].str.replace(",", "."), ".")).all():
         return
-    words = min((np.isnan(read_numbers(column.texts, mark)) for mark in ".,"), key=np.sum)
+    words = min((np.isnan(column.numbers(mark)) for mark in ".,"), key=np.sum)
     count = np.append(words, False)[column.codes].sum()
     if 0 < count <= (column.codes >= 0).sum() / 2:
         row = column.first_row(words)

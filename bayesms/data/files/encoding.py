@@ -29,13 +29,18 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     encoding = encoding or _marked(data)
     if encoding is None and not _is_utf8(data):
         _refuse_binary(data)
-        encoding = "utf-8" if _is_mostly_utf8(data) else _code_page(data, notes)
+        encoding = unmarked_encoding(data, notes)
     if encoding is not None:
         data = _decode(data, encoding).removeprefix("\ufeff").encode()
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     _refuse_binary(data)
     return data
+
+
+def unmarked_encoding(data: bytes, notes: list[str], by_line: bool = True) -> str:
+    """UTF-8 or Western European, if the text shows that. Otherwise the user is asked."""
+    return "utf-8" if _is_mostly_utf8(data) else _code_page(data, notes, by_line)
 
 
 def _line(data: bytes, offset: int) -> int:
@@ -87,22 +92,22 @@ def _decode(data: bytes, encoding: str) -> str:
         ) from None
 
 
-def _code_page(data: bytes, notes: list[str]) -> str:
+def _code_page(data: bytes, notes: list[str], by_line: bool) -> str:
     odd = _NOT_WESTERN.search(data)
     found = odd or re.search(rb"[\x80-\xff]", data)
     assert found is not None
     words = _WORD.finditer(data, max(found.start() - 30, 0))
     word = next(match[0] for match in words if match.end() > found.start())
-    line = _line(data, found.start())
+    where = f" on line {_line(data, found.start())}" if by_line else ""
     if odd is None:
         notes.append(
             f"The file is not UTF-8 and was read as Western European, which gives "
-            f"{quoted(word.decode('cp1252'))} on line {line}. If that is wrong, pass encoding=."
+            f"{quoted(word.decode('cp1252'))}{where}. If that is wrong, pass encoding=."
         )
         return "cp1252"
     readings = ((page, word.decode(page, errors="replace")) for page in _CODE_PAGES)
     choices = ", ".join(f"{quoted(w)} in {page}" for page, w in readings if "\ufffd" not in w)
     raise DataError(
-        f"The file is not UTF-8, and does not say which encoding it has. A word on line {line} "
+        f"The file is not UTF-8, and does not say which encoding it has. A word{where} "
         f"reads {choices}. Pass the right one as encoding=, or save the file as UTF-8."
     )

@@ -24,8 +24,8 @@ def as_frame(table: _Other) -> pd.DataFrame | _Other:
 
 def to_pandas(table: Any) -> Any:
     """A table of any library as a DataFrame. Anything else is left as it is."""
-    if isinstance(table, pd.DataFrame | pd.Series):
-        return table
+    if isinstance(table, pd.DataFrame):
+        return _without_arrow_types(table)
     if hasattr(table, "num_rows") and hasattr(table, "to_pandas"):
         return table.to_pandas()
     frame = nw.from_native(table, pass_through=True)
@@ -41,6 +41,15 @@ def to_pandas(table: Any) -> Any:
         # These levels come in the order of the rows, which must not choose the reference level.
         if kind == nw.Categorical:
             result[name] = result[name].astype(object).astype("category")
+    return result
+
+
+def _without_arrow_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """Arrow's dates and factors, inside pandas, would pass for other things."""
+    result = frame.copy(deep=False)
+    for position, (_, column) in enumerate(frame.items()):
+        if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "iub":
+            result.isetitem(position, column.array.__arrow_array__().to_pandas().array)
     return result
 
 

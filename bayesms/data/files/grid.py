@@ -36,7 +36,10 @@ def column_names(header: Sequence[str], width: int) -> list[str]:
 def trimmed(
     body: pd.DataFrame, names: Sequence[str], place: Callable[[int], str], skipped: int
 ) -> Table:
-    """The rows under a header that had `skipped` rows above it, without the empty ones."""
+    """The rows under a header that had `skipped` rows above it, without the empty ones.
+
+    The columns of the `body` are labelled with their positions.
+    """
     notes = [say(skipped, "Skipped {n} line[|s] above the header.")] if skipped else []
     rows = _filled_rows(body)
     if len(rows) < len(body):
@@ -45,8 +48,8 @@ def trimmed(
         body = body.iloc[rows].reset_index(drop=True)
     _refuse_totals(body, lambda row: place(int(rows[row])))
     columns = {}
-    for position, name in enumerate(names):
-        column = body.iloc[:, position]
+    for position, column in body.items():
+        name = names[position]
         if not name and column.notna().any():
             name = f"column_{position + 1}"
             while name in names:

@@ -1,7 +1,5 @@
 """Cells that are filled but hold no value: codes for missing values, and a spreadsheet's errors."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
@@ -30,13 +28,18 @@ _ERRORS = [
 ]
 
 
-def declare_missing(
-    table: Table, name: str, coded: Flags, text: Callable[[object], str] = cell_text
-) -> None:
+def known_error(text: str) -> str:
+    """A cell that a workbook marks as an error, in words that `mark_errors` knows."""
+    if text in (NOT_AVAILABLE, "#NV", "#N/D", "#N/B"):
+        return NOT_AVAILABLE
+    return text if text in _ERRORS else "#ERROR!"
+
+
+def declare_missing(table: Table, name: str, coded: Flags) -> None:
     """Empty these cells, and keep their codes: an unknown time is not an absent event."""
     if coded.any():
         column = table.frame[name]
-        codes = column[coded].astype(object).map(text)
+        codes = column[coded].astype(object).map(cell_text)
         table.declared_missing[name] = pd.concat([table.declared_missing.get(name), codes])
         table.frame[name] = column.mask(coded)
 

@@ -20,7 +20,7 @@ def rounded(values: Floats, digits: int) -> Floats:
 
 def as_typed(values: np.ndarray) -> Floats:
     """The shortest decimals that give these narrow floats: 0.1 and not 0.10000000149."""
-    wide = values.astype(float)
+    wide = np.where(np.isnan(values), np.nan, values).astype(float)
     result = wide.copy()
     for digits in range(9, np.finfo(values.dtype).precision - 1, -1):
         short = rounded(wide, digits)
@@ -46,7 +46,7 @@ def _narrow(column: pd.Series) -> np.ndarray | None:
     # Another program may have widened them already, as R does with Stata's floats.
     values = column.to_numpy(float, na_value=np.nan)
     if _were_single(values[:100]) and _were_single(values):
-        narrow = values.astype(np.float32)
+        narrow = np.where(np.isnan(values), np.nan, values).astype(np.float32)
         typed = as_typed(narrow)
         if _same(typed, rounded(typed, SURE_DIGITS)) and not _same(typed, values):
             return narrow
@@ -54,7 +54,7 @@ def _narrow(column: pd.Series) -> np.ndarray | None:
 
 
 def _were_single(values: Floats) -> bool:
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         return _same(values.astype(np.float32), values)
 
 
