@@ -14,13 +14,16 @@ nav:
   - Start here: index.md
   - Guide:
       - Your data: data.md
+      - Files and dates: files.md
       - The model and its priors: model.md
+      - Formulas: formulas.md
       - Extensions: extensions.md
       - Quantities: quantities.md
       - Checks: checks.md
       - Classical estimators: classical.md
       - Figures and the report: report.md
       - Analysis files and commands: commands.md
+      - Large data and saved fits: large-data.md
       - Coming from R: from-r.md
   - Reference:
       - Validation and speed: validation.md

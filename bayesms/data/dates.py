@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from bayesms.data.files.cells import distinct_texts, spread
+from bayesms.data.files.cells import distinct_texts, half_width, spread
 from bayesms.data.wording import quoted, say
 from bayesms.data.zones import DAY, Moments, microseconds, timeline_of, typed_moments
 from bayesms.errors import DataError, suggest, warn
@@ -171,7 +171,7 @@ def _parse(texts: pd.Series, date_format: str | None) -> tuple[Floats, Floats]:
 
 
 def _parse_usual(texts: pd.Series) -> tuple[Floats, Floats]:
-    parts = texts.str.extract(_DATE).astype(object)
+    parts = half_width(texts).str.extract(_DATE).astype(object)
     zoned = parts["zone"].notna()
     if zoned.any() and (plain := parts["day"].notna() & ~zoned).any():
         raise DataError(

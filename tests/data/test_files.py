@@ -311,6 +311,26 @@ def test_a_file_that_could_be_misread_is_refused(read_text, content, cause):
     assert cause in refusal(read_text, content)
 
 
+def test_full_width_digits_are_digits(read_text):
+    wide = {code: code + 0xFEE0 for code in b"0123456789./"}
+    stays = read_text(
+        f"time,status,age\n{'1.5'.translate(wide)},1,{'61'.translate(wide)}\n2,0,7"
+    ).stays
+    assert (stays["exit"].tolist(), stays["age"].tolist()) == ([1.5, 2], [61, 7])
+    dated = f"time,status\n{'2020/1/3'.translate(wide)},1\n2020/1/4,0\n2020/1/5,0"
+    assert read_text(dated, origin="2020-01-01").stays["exit"].tolist() == [2, 3, 4]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".dta"])
+def test_a_locked_file_is_not_called_damaged(suffix, tmp_path, monkeypatch):
+    def locked(*_):
+        raise PermissionError(13, "Permission denied")
+
+    save(sample("fourD"), path := tmp_path / f"data{suffix}")
+    monkeypatch.setattr(type(path), "open", locked)
+    assert "Close any program" in refusal(EventHistory.from_subjects, path)
+
+
 def test_a_missing_file_gets_a_suggestion(read_text, tmp_path):
     assert rows_of(read_text("time,status\n1,1\n2,0\n"))[0] == (1, "0", "1", 0, 1)
     assert 'Did you mean "f.csv"' in refusal(EventHistory.from_stays, tmp_path / "ff.csv")

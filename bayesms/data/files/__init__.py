@@ -15,20 +15,22 @@ from bayesms.data.files.foreign import FORMATS, read_foreign
 from bayesms.data.files.frames import ArrowTable, as_frame, to_pandas
 from bayesms.data.files.missing import mark_codes, mark_errors
 from bayesms.data.files.precision import widened
-from bayesms.data.files.table import Request, Table, check_names
+from bayesms.data.files.table import Opener, Request, Table, check_names
 from bayesms.data.wording import quoted, visible
 from bayesms.errors import DataError, suggest
 
-__all__ = ["Request", "Source", "Table", "as_frame", "open_table"]
+__all__ = ["Opener", "Request", "Source", "Table", "as_frame", "open_table"]
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | ArrowTable
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | ArrowTable | Opener
 # zipfile raises RuntimeError for a password, and for a method that it does not know.
 _UNREADABLE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def open_table(source: Source, request: Request) -> Table:
     """Read a file, or wrap a table in memory without changing it."""
-    if isinstance(source, str | os.PathLike):
+    if isinstance(source, Opener):
+        table = source.open(request)
+    elif isinstance(source, str | os.PathLike):
         table = _read(Path(os.path.expanduser(source)), request)  # noqa: PTH111 (never raises)
     elif isinstance(frame := to_pandas(source), pd.DataFrame):
         table = _wrap(frame, request)
@@ -63,9 +65,18 @@ def _read(path: Path, request: Request) -> Table:
     try:
         if not path.is_file():
             raise _not_found(path)
+        # The libraries of other formats would take a locked file for a damaged one.
+        with path.open("rb") as stream:
+            if not stream.read(1):
+                raise DataError("The file is empty.")
         if path.suffix.lower() in FORMATS:
             return read_foreign(path, request)
         data = unpacked(path.read_bytes())
+    except (PermissionError, BlockingIOError) as error:
+        raise DataError(
+            f"{quoted(path.name)} cannot be opened ({error.strerror}). Close any program that "
+            "holds it, such as Excel, and check its permissions."
+        ) from None
     except _UNREADABLE as error:
         raise DataError(f"{quoted(path.name)} cannot be read: {error}.") from None
     return read_delimited(data, request)

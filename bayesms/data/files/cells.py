@@ -14,6 +14,7 @@ from bayesms.numerics.arrays import Floats, Ints
 
 _SPACES = " '\u00a0\u202f\u2019"
 _ESCAPED = re.compile(r"^'('*\s*[=+\-@])")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -32,13 +33,19 @@ def _tidy(values: pd.Index) -> pd.Series:
     return pd.Series(values).astype(str).str.strip().str.replace("\u2212", "-")
 
 
+def half_width(texts: pd.Series) -> pd.Series:
+    """The full-width digits and signs of East Asian keyboards as the usual ones."""
+    wide = texts.str.contains("[\uff01-\uff5e]").any()
+    return texts.str.translate(_FULL_WIDTH) if wide else texts
+
+
 def _thousands_marks(decimal: str) -> str:
     return f"[{_SPACES}{',' if decimal == '.' else '.'}]"
 
 
 def read_numbers(texts: pd.Series, decimal: str, grouped: bool = True) -> Floats:
     """The numbers in the texts, with NaN for any that is none. They may have thousands marks."""
-    marks = _thousands_marks(decimal)
+    texts, marks = half_width(texts), _thousands_marks(decimal)
     whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:{marks}[0-9]{{3}})+" if grouped else "[0-9]+"
     digits = f"(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
     valid = texts.str.fullmatch(f"[+-]?(?:{digits}|[iI][nN][fF](?:inity)?)").to_numpy(bool)

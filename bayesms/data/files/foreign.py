@@ -20,7 +20,7 @@ def read_foreign(path: Path, request: Request) -> Table:
     kind, reader = FORMATS[path.suffix.lower()]
     try:
         return reader(path, request)
-    except (DataError, PermissionError, KeyboardInterrupt, SystemExit):
+    except (DataError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in a Rust library is not an Exception.
         raise DataError(

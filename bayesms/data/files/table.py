@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -101,6 +102,14 @@ class Table:
                 f"{suggest(absent[0][1], self.frame.columns)} "
                 "Name your own columns with the keywords, or choose another layout."
             )
+
+
+class Opener(ABC):
+    """A source that reads itself, such as a partition, whose path holds columns too."""
+
+    @abstractmethod
+    def open(self, request: Request) -> Table:
+        """The table, as `open_table` would give it."""
 
 
 def matching(name: object, names: Sequence[str]) -> list[str]:
