@@ -34,7 +34,10 @@ _FORMATS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %
 _ISO = r"\d{4}-\d\d-\d\d"
 _YEAR_LAST = r"\d{1,2}[-/.] ?\d{1,2}[-/.]"
 # 26:30 is left out, as it may be hours and minutes, or minutes and seconds.
-_DURATION = r"-?\d+ days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?|\d+:[0-5]\d:[0-5]\d(?:\.\d+)?"
+_DURATION = (
+    r"-?\d+ days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?|\d+:[0-5]\d:[0-5]\d(?:\.\d+)?"
+    r"|PT\d+H\d+M\d+(?:\.\d+)?S"
+)
 
 
 def unit_length(unit: str) -> float:

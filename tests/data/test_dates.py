@@ -103,7 +103,9 @@ def test_right_dates_beside_a_few_in_text_load_in_peace():
 
 
 @pytest.mark.parametrize(
-    "cells", [["2:30:00", "26:00:00"], ["0 days 02:30:00", "1 day, 2:00:00"]], ids=str
+    "cells",
+    [["2:30:00", "26:00:00"], ["0 days 02:30:00", "1 day, 2:00:00"], ["02:30:00", "PT026H00M00S"]],
+    ids=str,
 )
 def test_durations_in_text_keep_their_days(cells):
     assert lengths([0, 0], cells, origin=None, unit="hours") == [2.5, 26]

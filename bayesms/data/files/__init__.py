@@ -66,9 +66,7 @@ def _read(path: Path, request: Request) -> Table:
         if not path.is_file():
             raise _not_found(path)
         # The libraries of other formats would take a locked file for a damaged one.
-        with path.open("rb") as stream:
-            if not stream.read(1):
-                raise DataError("The file is empty.")
+        path.open("rb").close()
         if path.suffix.lower() in FORMATS:
             return read_foreign(path, request)
         data = unpacked(path.read_bytes())

@@ -45,7 +45,7 @@ def _narrow(column: pd.Series) -> np.ndarray | None:
         return column.to_numpy(f"f{size}", na_value=np.nan)
     # Another program may have widened them already, as R does with Stata's floats.
     values = column.to_numpy(float, na_value=np.nan)
-    if _were_single(values[:100]) and _were_single(values):
+    if _were_single(values[:100]) and _were_single(values) and _has_long_fractions(values):
         narrow = np.where(np.isnan(values), np.nan, values).astype(np.float32)
         typed = as_typed(narrow)
         if _same(typed, rounded(typed, SURE_DIGITS)) and not _same(typed, values):
@@ -56,6 +56,12 @@ def _narrow(column: pd.Series) -> np.ndarray | None:
 def _were_single(values: Floats) -> bool:
     with np.errstate(all="ignore"):
         return _same(values.astype(np.float32), values)
+
+
+def _has_long_fractions(values: Floats) -> bool:
+    """Spares the search for decimals in whole numbers, halves and quarters."""
+    with np.errstate(all="ignore"):
+        return not _same(np.rint(values * 4), values * 4)
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:
