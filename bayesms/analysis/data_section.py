@@ -31,6 +31,8 @@ class _FileSection(BaseModel):
     decimal: Literal[".", ","] | None = None
     missing_values: list[Label] | None = None
     sheet: str | None = None
+    recode: dict[str, dict[str, Label | datetime.date]] | None = None
+    as_is: list[str] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -79,6 +81,10 @@ class DataSection(_FileSection):
     initial: Label | None = None
     closing: float | str | datetime.date | datetime.datetime | None = None
     exact: bool | None = None
+    endpoint: str | None = None
+    endpoints: list[Label] | dict[str, Label] | None = None
+    combined: dict[str, list[Label]] | None = None
+    composite: Label | list[Label] | None = None
 
     states: list[Label] | dict[str, str] | None = None
     transitions: list[str | tuple[Label, Label]] | None = None

@@ -3,6 +3,7 @@
 The data layer is imported inside the functions, so that ``--help`` does not wait for pandas.
 """
 
+import json
 import keyword
 import os
 import tomllib
@@ -14,13 +15,23 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bayesms.cli.terminal import FAILED, show, wrapped
-from bayesms.errors import ArgumentError, BayesmsError, DataError, StorageError, counted
+from bayesms.errors import (
+    ArgumentError,
+    BayesmsError,
+    DataError,
+    StorageError,
+    counted,
+    held_warnings,
+    warn,
+)
 
 if TYPE_CHECKING:
     from bayesms.analysis.data_section import DataSection
     from bayesms.data import EventHistory
+    from bayesms.data.files import Table
 
 _COLUMN_KEYS = ("id", "from_state", "to_state", "state", "entry", "exit", "time", "status")
+_GUESSED = ("wide", "endpoints")
 _MOST_TERMS, _MOST_LEVELS = 5, 10
 
 
@@ -28,6 +39,7 @@ _MOST_TERMS, _MOST_LEVELS = 5, 10
 class _Inspection:
     paragraphs: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
     history: "EventHistory | None" = None
     advice: str = ""
 
@@ -37,8 +49,8 @@ def inspect(
     layout: Annotated[
         str | None,
         typer.Option(
-            help="stays, subjects, transitions, wide, mstate, counting or events. By default, "
-            "the one whose columns the table has."
+            help="stays, subjects, transitions, wide, endpoints, mstate, counting or events. By "
+            "default, the one whose columns the table has."
         ),
     ] = None,
     settings: Annotated[
@@ -77,7 +89,11 @@ def _show(found: _Inspection) -> None:
     verdict = "\n".join(
         [f"{counted(len(problems), 'problem')}:", *problems, "", found.advice]
     ).rstrip()
-    show("\n\n".join([*found.paragraphs, verdict if problems else "No problems."]))
+    if not problems:
+        doubts = [wrapped(text, "- ") for text in found.doubts]
+        heading = f"The data can be read, with {counted(len(doubts), 'warning')}:"
+        verdict = "\n".join([heading, *doubts]) if doubts else "No problems."
+    show("\n\n".join([*found.paragraphs, verdict]))
     if problems:
         raise typer.Exit(FAILED)
 
@@ -93,7 +109,7 @@ def _parse_settings(settings: list[str]) -> dict[str, Any]:
                 f'--set takes a key and a value, as in id=patient, not "{setting}".'
             )
         value: Any = text
-        if key not in _COLUMN_KEYS or text.startswith(("{", "[", '"')):
+        if key not in (*_COLUMN_KEYS, "endpoint") or text.startswith(("{", "[", '"')):
             with suppress(tomllib.TOMLDecodeError):
                 value = tomllib.loads(f"value = {text}")["value"]
         earlier = keys[key] if isinstance(keys.get(key), dict) else {}
@@ -121,7 +137,10 @@ def _needed_columns(keys: dict[str, Any]) -> dict[str, list[str]]:
 
     if isinstance(keys.get("time"), dict):
         return {"wide": [str(column) for column in keys["time"].values()]}
-    own = {layout: layout_keywords(layout) for layout in LAYOUTS if layout != "wide"}
+    if {"endpoint", "endpoints"} & set(keys):
+        named = layout_keywords("endpoints") | keys
+        return {"endpoints": [str(named[key]) for key in ("id", "endpoint", "time", "status")]}
+    own = {layout: layout_keywords(layout) for layout in LAYOUTS if layout not in _GUESSED}
     given = {key for key in keys if any(key in keywords for keywords in own.values())}
     allowed = [layout for layout in own if given <= set(own[layout])] or list(own)
     values = {layout: own[layout] | keys for layout in allowed}
@@ -140,14 +159,47 @@ def _inspect_table(file: Path, keys: dict[str, Any]) -> tuple[_Inspection, "Data
     layouts = _needed_columns(keys)
     table = overview.look_at(file, layouts, keys)
     layout = keys.get("layout") or overview.likely_layout(table, layouts)
-    section = _section(keys | {"file": file, "layout": layout})
+    guessed = _guess(table, layouts.get(layout, []), keys)
+    layout = guessed.pop("layout", layout)
+    section = _section(guessed | keys | {"file": file, "layout": layout})
     found = _load(section, Path())
     how = "" if "layout" in keys else " (a guess; --layout overrides it)"
     heading = f'{file.name}: {counted(len(table.frame), "row")}, layout "{layout}"{how}'
     columns = [] if found.history else [overview.describe_columns(table.frame)]
+    if guessed:
+        lines = (f"  {key} = {_toml(value)}" for key, value in guessed.items())
+        heading = "\n".join([heading, "Guessed keys, to check (--set overrides them):", *lines])
     found.paragraphs[:0] = [heading, *columns]
     found.advice = "Give a keyword with --set, as in --set censored=0 or --set same_time=order."
     return found, section
+
+
+def _guess(table: "Table", needed: list[str], keys: dict[str, Any]) -> dict[str, Any]:
+    """A layout and keys that the table's shape suggests, where its column names do not."""
+    from bayesms.analysis.data_section import DataSection, layout_keywords
+    from bayesms.data.guessing import guess_endpoints, guess_wide
+    from bayesms.data.options import Options
+
+    asked = keys.get("layout")
+    fits = all(table.find(name) for name in needed)
+    for layout, guess in (("endpoints", guess_endpoints), ("wide", guess_wide)):
+        known = {*layout_keywords(layout), *Options.__annotations__, "layout"}
+        foreign = any(key in DataSection.model_fields and key not in known for key in keys)
+        # A row per kind of event has all the columns of a row per subject.
+        other = fits and (layout == "wide" or len(needed) > 4 or "from" in needed)
+        if asked == layout or not (asked or foreign or other):
+            found = guess(table) or {}
+            if found and not (layout == "wide" and "time" in keys):
+                if "endpoints" in keys:
+                    found.pop("composite", None)
+                return {"layout": layout} | {k: v for k, v in found.items() if k not in keys}
+    return {}
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _load(section: "DataSection", folder: Path) -> _Inspection:
@@ -155,7 +207,8 @@ def _load(section: "DataSection", folder: Path) -> _Inspection:
     from bayesms.data.problems import HistoryError
 
     try:
-        history = section.load(folder)
+        with held_warnings() as doubts:
+            history = section.load(folder)
     except HistoryError as error:
         found = _Inspection(problems=list(error.problems))
         if error.counts is not None and len(error.counts):
@@ -164,7 +217,7 @@ def _load(section: "DataSection", folder: Path) -> _Inspection:
         return found
     except DataError as error:
         return _Inspection(problems=[str(error)])
-    return _Inspection(overview.describe_history(history), history=history)
+    return _Inspection(overview.describe_history(history, doubts), doubts=doubts, history=history)
 
 
 def _inspect_analysis(file: Path) -> _Inspection:
@@ -178,7 +231,10 @@ def _inspect_analysis(file: Path) -> _Inspection:
         from bayesms.analysis.plan import Plan
 
         try:
-            Plan.from_text(text, file.parent)
+            with held_warnings() as held:
+                Plan.from_text(text, file.parent)
+            for caveat in (caveat for caveat in held if caveat not in found.doubts):
+                warn(caveat)
         except BayesmsError as error:
             found.problems.append(str(error))
     return found
@@ -195,6 +251,7 @@ def _write_starter(path: Path, section: "DataSection", history: "EventHistory | 
     import tomli_w
 
     from bayesms.analysis.data_section import layout_keywords
+    from bayesms.data.writing import replacing
 
     def from_here(file: Path) -> str:
         with suppress(ValueError):  # On Windows no path leads to another drive.
@@ -204,17 +261,15 @@ def _write_starter(path: Path, section: "DataSection", history: "EventHistory | 
     given = section.model_dump(exclude_defaults=True)
     for table in (given, *given.get("join", ())):
         table["file"] = from_here(table["file"].expanduser())
-    usual = {k: v for k, v in layout_keywords(section.layout).items() if isinstance(v, str)}
+    usual = {k: v for k, v in layout_keywords(section.layout).items() if type(v) is str}
     data = {"file": given["file"], "layout": section.layout} | usual | given
     text = (
         f"{tomli_w.dumps({'data': data})}\n[model]\n"
         '# A first guess. Keep the covariates that your question needs; "1" means none.\n'
         f"{tomli_w.dumps({'formula': _first_formula(history) if history else '1'})}"
     )
-    try:
-        path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise StorageError(f'"{path}" cannot be written: {error.strerror}.') from None
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 def _first_formula(history: "EventHistory") -> str:

@@ -77,6 +77,7 @@ def predict(
     at = _usual_times(posterior, start) if times is None else _parsed_times(times)
     result = _predictions(posterior, table, quantity, at, from_state, prob, asked)
     write_table(result, output)
+    show(wrapped(f"The fitted data: {posterior.spec.data.coding}"))
     for note in [*notes, *_caveats(posterior, result.attrs)]:
         show(wrapped(f"Note: {note}"))
     show(

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from bayesms.cli.cluster import Scheduler, connected
-from bayesms.cli.terminal import show
+from bayesms.cli.terminal import show, wrapped
 from bayesms.errors import ArgumentError, StorageError
 
 
@@ -45,6 +45,7 @@ def report(
                 results.sensitivity()
             results.report(target)
     note_rewritten(target)
+    show(wrapped(loaded.data.coding))
     show(f'Wrote "{target}".')
 
 

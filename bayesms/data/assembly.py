@@ -11,6 +11,7 @@ from bayesms.data.draft import Draft
 from bayesms.data.problems import HistoryError
 from bayesms.data.reading import Reading
 from bayesms.data.same_time import settle_recruitment, settle_same_times
+from bayesms.data.suspicions import examine
 from bayesms.data.validation import validate
 from bayesms.data.wording import number, quoted, say
 from bayesms.errors import DataError, listing
@@ -26,6 +27,7 @@ def assemble(reading: Reading, draft: Draft) -> Cohort:
     order = _state_order(reading, draft, edges)
     recruitment = _recruitment(reading)
     validate(reading, draft, edges)
+    examine(reading, draft)
     _check_beginnings(reading, draft)
     if findings.problems:
         raise HistoryError(findings.problems, _counts_so_far(draft, names, edges, order))
@@ -40,7 +42,9 @@ def assemble(reading: Reading, draft: Draft) -> Cohort:
     if not len(draft):
         raise DataError("No subject was followed for any length of time. Check the time columns.")
     _note_graph(reading, draft, edges)
-    return _note_recruitment(_cohort(reading, draft, edges, order, recruitment))
+    cohort = _note_recruitment(_cohort(reading, draft, edges, order, recruitment))
+    findings.warn_of_doubts()
+    return cohort
 
 
 def _state_order(reading: Reading, draft: Draft, edges: set[graph.Edge]) -> list[int]:
@@ -123,6 +127,10 @@ def _cohort(
         notes=tuple(notes),
         recruitment=None if recruitment is None else recruitment[subjects],
         origins=None if origins is None else origins[subjects],
+        timeline=reading.clock.timeline,
+        codes=reading.names.codes,
+        numbered=reading.numbered,
+        table_rows=reading.index.take(draft.row),
     )
 
 

@@ -1,7 +1,7 @@
 """The parts of an event history, as one value that operations take and return."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +10,12 @@ import pandas as pd
 from bayesms.data.arrays import StayArrays, is_first, select
 from bayesms.data.graph import Edge, count_moves, transition_names
 from bayesms.data.labels import CENSORED_LABEL
+from bayesms.data.zones import Timeline
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Flags, Floats, Ints
 
 STAY_COLUMNS = ("id", "from", "to", "entry", "exit")
+_PLAIN_DATES = Timeline()
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,9 @@ class Cohort:
     """The whole known history, with one row of `covariates` for each stay of `complete`.
 
     `ids`, `recruitment` and `origins` have one value per subject. `origins` is time 0 in
-    microseconds since 1970, for a history that was read from dates.
+    microseconds since 1970 on the `timeline`, for a history that was read from dates. `codes`
+    says how the table wrote each state and censoring. `numbered` marks ids that we made up, and
+    `table_rows` holds, for each stay of `complete`, the index of its row in the table.
     """
 
     complete: StayArrays
@@ -33,6 +37,15 @@ class Cohort:
     notes: tuple[str, ...] = ()
     recruitment: Floats | None = None
     origins: Floats | None = None
+    codes: Mapping[str, str] = field(default_factory=dict)
+    numbered: bool = False
+    timeline: Timeline = _PLAIN_DATES
+    table_rows: pd.Index | None = None
+
+    @cached_property
+    def stay_index(self) -> pd.Index:
+        """The index of `stays`, by whose identity a Series shows that it was made from them."""
+        return pd.RangeIndex(len(self.arrays))
 
     @cached_property
     def observed(self) -> Flags:
@@ -60,7 +73,9 @@ class Cohort:
             arrays.exit,
         )
         own = pd.DataFrame(dict(zip(STAY_COLUMNS, values, strict=True)), copy=True)
-        return pd.concat([own, self.covariates[self.observed].reset_index(drop=True)], axis=1)
+        stays = pd.concat([own, self.covariates[self.observed].reset_index(drop=True)], axis=1)
+        stays.index = self.stay_index.view()
+        return stays
 
     def noting(self, *notes: str) -> "Cohort":
         """The same cohort with further notes."""
@@ -75,6 +90,7 @@ class Cohort:
             ids=self.ids[subjects],
             recruitment=None if self.recruitment is None else self.recruitment[subjects],
             origins=None if self.origins is None else self.origins[subjects],
+            table_rows=None if self.table_rows is None else self.table_rows.take(rows),
         )
 
     def keeping(self, kept: Flags, why_empty: str) -> "Cohort":

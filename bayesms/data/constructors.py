@@ -1,19 +1,22 @@
 """The constructors of `EventHistory`, one for each layout."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, Unpack
 
 from bayesms.data import layouts
 from bayesms.data.assembly import assemble
 from bayesms.data.cohort import Cohort
 from bayesms.data.files import Source
+from bayesms.data.labels import USUAL_CENSORING, Usual
 from bayesms.data.layouts.wide import WideColumns
 from bayesms.data.options import Label, Labels, Options
 from bayesms.data.reading import Reading
+from bayesms.data.recipe import recorded
 from bayesms.errors import DataError
 
-LAYOUTS = ("stays", "subjects", "transitions", "wide", "mstate", "counting", "events")
+LAYOUTS = ("stays", "subjects", "transitions", "wide", "mstate", "counting", "events", "endpoints")
+_ZERO = Usual("0")
 
 
 class Constructors:
@@ -28,6 +31,7 @@ class Constructors:
         self._cohort = cohort
 
     @classmethod
+    @recorded
     def from_stays(
         cls,
         table: Source,
@@ -37,7 +41,7 @@ class Constructors:
         to_state: str = "to",
         entry: str = "entry",
         exit: str = "exit",
-        censored: Labels = "cens",
+        censored: Labels = USUAL_CENSORING,
         **options: Unpack[Options],
     ) -> Self:
         """Read one row per stay in a state.
@@ -60,6 +64,7 @@ class Constructors:
         return cls(assemble(reading, layouts.read_stays(reading)))
 
     @classmethod
+    @recorded
     def from_subjects(
         cls,
         table: Source,
@@ -80,7 +85,8 @@ class Constructors:
         table
             A path or a DataFrame, which is not changed.
         id
-            By default the column "id" or, without one, the number of the row.
+            By default the column "id", or else a DataFrame's named index, or else the number of
+            the row.
         time, status
             The columns with the end of follow-up, and the state reached then.
         entry
@@ -96,11 +102,12 @@ class Constructors:
         """
         times = {"time": time, "entry": entry}
         states = {"status": status, "from_state": from_state}
-        codes = 0 if censored is None else censored
+        codes = _ZERO if censored is None else censored
         reading = Reading(table, options, id=id, times=times, states=states, censored=codes)
-        return cls(assemble(reading, layouts.read_subjects(reading, initial, censored is not None)))
+        return cls(assemble(reading, layouts.read_subjects(reading, initial)))
 
     @classmethod
+    @recorded
     def from_transitions(
         cls,
         table: Source,
@@ -110,7 +117,7 @@ class Constructors:
         to_state: str = "to",
         time: str = "time",
         entry: str | None = None,
-        censored: Labels = "cens",
+        censored: Labels = USUAL_CENSORING,
         **options: Unpack[Options],
     ) -> Self:
         """Read one row per transition or censoring, each stay beginning where the last ended.
@@ -135,6 +142,7 @@ class Constructors:
         return cls(assemble(reading, layouts.read_transitions(reading)))
 
     @classmethod
+    @recorded
     def from_wide(
         cls,
         table: Source,
@@ -146,6 +154,8 @@ class Constructors:
         exit: str | None = None,
         initial: Label | None = None,
         from_state: str | None = None,
+        combined: Mapping[Any, Sequence[Label]] | None = None,
+        composite: Labels | None = None,
         **options: Unpack[Options],
     ) -> Self:
         """Read one row per subject, with a time, or a time and a status, for each state.
@@ -167,6 +177,13 @@ class Constructors:
         exit
             The column with the end of follow-up. By default it ends at the last time at which
             an absorbing state has status 0.
+        combined
+            States that are reached once several events have all happened, in any order, as in
+            ``{"Rec+AE": ["Rec", "AE"]}``. They need no times of their own. By default, those
+            whose times are always the later of two others.
+        composite
+            States whose columns also mark the events listed after them, as progression-free
+            survival marks death. An event at the time of a later one is that later one only.
         **options
             The keywords that all layouts share; see `EventHistory`.
         """
@@ -174,9 +191,64 @@ class Constructors:
         times = {"entry": entry, "exit": exit, **columns.keywords("time")}
         states, others = {"from_state": from_state}, columns.keywords("status")
         reading = Reading(table, options, id=id, times=times, states=states, others=others)
-        return cls(assemble(reading, layouts.read_wide(reading, columns, initial)))
+        draft = layouts.read_wide(reading, columns, initial, combined, composite)
+        return cls(assemble(reading, draft))
 
     @classmethod
+    @recorded
+    def from_endpoints(
+        cls,
+        table: Source,
+        *,
+        id: str = "id",
+        endpoint: str = "etype",
+        time: str = "time",
+        status: str = "status",
+        endpoints: Mapping[Any, Label] | Sequence[Label] | None = None,
+        censored: Labels | None = None,
+        entry: str | None = None,
+        exit: str | None = None,
+        initial: Label | None = None,
+        from_state: str | None = None,
+        combined: Mapping[Any, Sequence[Label]] | None = None,
+        composite: Labels | None = None,
+        **options: Unpack[Options],
+    ) -> Self:
+        """Read one row per subject and kind of event, as in R's colon or CDISC's ADTTE.
+
+        Columns that differ between a subject's rows are left out.
+
+        Parameters
+        ----------
+        table
+            A path or a DataFrame, which is not changed.
+        id, endpoint, time, status
+            The columns with the subject, the kind of event, the time of that event or of the end
+            of the watch for it, and whether it happened.
+        endpoints
+            The codes in `endpoint` to use, or a state for each: ``{"TTP": "progression", "OS":
+            "death"}``. Unless the transitions are declared, states are reached in this order and
+            the last is absorbing. By default all codes, if they are numbers or declared states.
+        censored
+            The code, or codes, in `status` for an event that did not happen. By default 0.
+        entry, exit, initial, from_state, combined, composite
+            As in `from_wide`.
+        **options
+            The keywords that all layouts share; see `EventHistory`.
+        """
+        reading = Reading(
+            table,
+            options,
+            id=id,
+            times={"time": time, "entry": entry, "exit": exit},
+            states={"endpoint": endpoint, "status": status, "from_state": from_state},
+            censored=_ZERO if censored is None else censored,
+        )
+        draft = layouts.read_endpoints(reading, endpoints, initial, combined, composite)
+        return cls(assemble(reading, draft))
+
+    @classmethod
+    @recorded
     def from_mstate(
         cls,
         table: Source,
@@ -208,6 +280,7 @@ class Constructors:
         return cls(assemble(reading, layouts.read_mstate(reading)))
 
     @classmethod
+    @recorded
     def from_counting(
         cls,
         table: Source,
@@ -251,12 +324,13 @@ class Constructors:
             times=times,
             states={"status": single, "from_state": from_state},
             others={f"status[{state}]": column for state, column in by_state.items()},
-            censored=0 if censored is None else censored,
+            censored=_ZERO if censored is None else censored,
         )
-        draft = layouts.read_counting(reading, initial, censored is not None, list(by_state))
+        draft = layouts.read_counting(reading, initial, list(by_state))
         return cls(assemble(reading, draft))
 
     @classmethod
+    @recorded
     def from_events(
         cls,
         table: Source,
@@ -264,7 +338,7 @@ class Constructors:
         id: str = "id",
         time: str = "time",
         state: str = "state",
-        censored: Labels = "cens",
+        censored: Labels = USUAL_CENSORING,
         exit: str | None = None,
         closing: float | str | datetime.date | None = None,
         initial: Label | None = None,

@@ -9,13 +9,11 @@ import pandas as pd
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.files import Table
 from bayesms.data.files.table import cell_text
-from bayesms.data.graph import lookalikes
 from bayesms.data.wording import quoted, say
-from bayesms.errors import DataError, listing, suggest
+from bayesms.errors import DataError, suggest
 
 # It differs between pandas 2 and 3.
 _TEXT = pd.Series(["text"]).dtype
-_MOST_LEVELS = 1000
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -33,17 +31,7 @@ def read_covariates(table: Table, columns: Mapping[str, str], notes: list[str]) 
                 name += "_"
             notes.append(f"The column {quoted(column)} is kept as the covariate {quoted(name)}.")
         result[name] = plain(values, notes)
-        _note_lookalikes(name, result[name], notes)
     return pd.DataFrame(result, index=table.frame.index, copy=False)
-
-
-def _note_lookalikes(name: str, column: pd.Series, notes: list[str]) -> None:
-    levels = column.dropna().unique() if column.dtype.kind == "O" else ()
-    if len(levels) <= _MOST_LEVELS and (groups := lookalikes(map(str, levels))):
-        notes.append(
-            f"{quoted(name)} has levels that differ only in spelling, such as "
-            f"{listing(groups[0])}. They count as different levels."
-        )
 
 
 def plain(column: pd.Series, notes: list[str]) -> pd.Series:
@@ -78,7 +66,10 @@ def _from_objects(column: pd.Series, notes: list[str]) -> pd.Series:
         except OverflowError:
             pass
     if kind in ("date", "datetime"):
-        return pd.to_datetime(column, utc=True).dt.tz_localize(None)
+        # In microseconds, as pandas 2 would take nanoseconds, which end with the year 2262.
+        codes, found = pd.factorize(column)
+        moments = [pd.Timestamp(value).tz_localize(None).as_unit("us").asm8 for value in found]
+        return pd.Series(np.array([*moments, "NaT"], dtype="datetime64[us]")[codes])
     if kind.startswith("mixed"):
         notes.append(f"{quoted(column.name)} holds values of several kinds and is kept as text.")
     return text_column(column if kind == "string" else map(cell_text, column), present)

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesms.data.alignment import by_stay
 from bayesms.data.arrays import CENSORED, ranges, select, state_beginnings
 from bayesms.data.cohort import Cohort
 from bayesms.data.covariates import known_covariates
-from bayesms.data.labels import check_name, label
+from bayesms.data.labels import CENSORED_LABEL, check_name, label
+from bayesms.data.levels import find_levels
 from bayesms.data.options import as_list
 from bayesms.data.ties import tie_up
 from bayesms.data.wording import number, quoted, say
@@ -31,7 +33,11 @@ def take(cohort: Cohort, subjects: Any) -> Cohort:
     numbers = np.arange(len(subjects))
     stays = select(cohort.complete, rows, subject=np.repeat(numbers, sizes[subjects]))
     taken = cohort.rearranged(stays, rows, subjects)
-    return replace(taken, ids=numbers + 1) if np.bincount(subjects).max() > 1 else taken
+    return (
+        taken
+        if np.bincount(subjects).max() == 1
+        else replace(taken, ids=numbers + 1, numbered=True)
+    )
 
 
 def subset(cohort: Cohort, where: Any) -> Cohort:
@@ -59,8 +65,8 @@ def subset(cohort: Cohort, where: Any) -> Cohort:
 
 def _mask(cohort: Cohort, where: Any) -> Flags:
     n_stays, n_subjects = len(cohort.arrays), len(cohort.ids)
-    if isinstance(where, pd.Series) and set(where.index) == set(range(n_stays)):
-        where = where.sort_index()
+    if isinstance(where, pd.Series):
+        where = pd.Series(by_stay(where, cohort, "the mask")).infer_objects()
     mask = np.asarray(where)
     if mask.dtype != bool or mask.shape not in ((n_stays,), (n_subjects,)):
         raise DataError(
@@ -86,12 +92,13 @@ def _meets(column: pd.Series, condition: Any) -> Flags:
             condition.get("min", -np.inf), condition.get("max", np.inf)
         ).to_numpy()
     codes, found = pd.factorize(column)
-    levels, wanted = [label(value) for value in found], [label(v) for v in as_list(condition)]
-    for value in wanted:
-        if value not in levels:
-            hint = suggest(value, sorted(levels)[:200])
-            raise DataError(f"No stay has {quoted(value)} in {name}. {hint}")
-    return np.append(np.isin(levels, wanted), False)[codes]
+    levels, labels, wanted = list(found), [*map(label, found)], as_list(condition)
+    positions = find_levels(wanted, levels)
+    positions = np.where(positions < 0, find_levels([*map(label, wanted)], labels), positions)
+    for value in (value for value, k in zip(wanted, positions, strict=True) if k < 0):
+        hint = suggest(label(value), sorted(labels)[:200])
+        raise DataError(f"No stay has {quoted(label(value))} in {name}. {hint}")
+    return np.append(np.isin(labels, [labels[k] for k in positions]), False)[codes]
 
 
 def missing_counts(cohort: Cohort, columns: Iterable[str] | None = None) -> pd.DataFrame:
@@ -134,7 +141,11 @@ def censor_at(cohort: Cohort, horizon: Any) -> Cohort:
         "target": np.where(beyond, CENSORED, stays.target),
         "exit": np.minimum(stays.exit, limit),
     }
-    result = replace(cohort, complete=select(stays, slice(None), **changed)).keeping(
+    codes = dict(cohort.codes)
+    if beyond.any():
+        reasons = (codes.get(CENSORED_LABEL), f"still followed at time {number(limit[0])}")
+        codes[CENSORED_LABEL] = ", or ".join(filter(None, reasons))
+    result = replace(cohort, complete=select(stays, slice(None), **changed), codes=codes).keeping(
         stays.entry < limit, f"Nobody is followed before the horizon {number(limit[0])}."
     )
     template = "Ended follow-up at {horizon}, which left out {n} later event[|s]."
@@ -165,7 +176,8 @@ def merge_states(cohort: Cohort, groups: Any) -> Cohort:
     stated = np.where(np.isin(old.source, inner), np.nan, old.began)
     began = state_beginnings(old.subject, source, target, old.entry, old.exit, stated)
     stays = select(old, slice(None), source=source, target=target, began=began)
-    merged = replace(cohort, complete=stays, states=states, edges=tuple(edges))
+    codes = _merged_codes(cohort, names)
+    merged = replace(cohort, complete=stays, states=states, edges=tuple(edges), codes=codes)
     absorbed = np.isin(source, final)
     merged = merged.keeping(~absorbed, "Every stay is in a state that is absorbing once merged.")
     template = "Merged states into {names}; {n} transition[|s] within them no longer count[s|]."
@@ -188,6 +200,13 @@ def _merged_names(states: tuple[str, ...], groups: Any) -> list[str]:
     for name in set(renamed.values()) & (set(states) - set(renamed)):
         raise DataError(f"{quoted(name)} is a state already. List it in its group, or rename.")
     return [renamed.get(state, state) for state in states]
+
+
+def _merged_codes(cohort: Cohort, names: list[str]) -> dict[str, str]:
+    renamed, codes = dict(zip(cohort.states, names, strict=True)), dict[str, dict[str, None]]()
+    for state, code in sorted(cohort.codes.items()):
+        codes.setdefault(renamed.get(state, state), {})[code] = None
+    return {name: ", or ".join(own) for name, own in codes.items()}
 
 
 def _merged_absorbing(

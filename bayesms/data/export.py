@@ -2,8 +2,6 @@
 
 import os
 import re
-import secrets
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,8 @@ import pandas as pd
 
 from bayesms.data.arrays import ranges
 from bayesms.data.cohort import Cohort
-from bayesms.errors import DataError, StorageError, listing, warn
+from bayesms.data.writing import replacing
+from bayesms.errors import DataError, listing, warn
 
 __all__ = ["write_table"]
 
@@ -39,18 +38,9 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     names = [" ".join(map(str, c)).strip() if isinstance(c, tuple) else str(c) for c in frame]
     columns = {k: _escaped(frame.iloc[:, k]).array for k in range(len(names))}
     safe = pd.DataFrame(columns).set_axis([_escape(name) for name in names], axis=1)
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
-    try:
-        with partial.open("x", encoding="utf-8", newline="") as stream:
-            # With this line end, a cell that holds either half of it is put in quotes.
-            safe.to_csv(stream, index=False, lineterminator="\r\n")
-        partial.replace(path)
-    except OSError as error:
-        raise StorageError(f'"{path}" cannot be written: {error.strerror}.') from None
-    finally:
-        if partial.exists():
-            partial.unlink()
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
+        # With this line end, a cell that holds either half of it is put in quotes.
+        safe.to_csv(stream, index=False, lineterminator="\r\n")
 
 
 def _escape(cell: Any) -> Any:

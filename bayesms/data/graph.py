@@ -1,14 +1,12 @@
-"""The graph of states and transitions: its order, its limits, and codes that do not belong."""
+"""The graph of states and transitions: its order and its limits."""
 
 import re
-import unicodedata
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
 from bayesms.data.arrays import CENSORED
-from bayesms.data.labels import ARROW, sounds_like_censoring
+from bayesms.data.labels import ARROW
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Flags, Ints
 
@@ -17,7 +15,6 @@ MAX_TRANSITIONS = 1000
 Edge = tuple[int, int]
 
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
-_SENTINELS = ("-1", "-9", "-99", "99", "999", "9999", "alive")
 
 
 def transition_names(states: Sequence[str], edges: Iterable[Edge]) -> tuple[str, ...]:
@@ -77,20 +74,3 @@ def natural_order(names: Sequence[str], edges: Collection[Edge], starters: Ints)
     return sorted(
         states, key=lambda k: (absorbing[k], not starters[k], upstream[k], -starters[k], names[k])
     )
-
-
-def may_be_censoring(name: str, names: Iterable[str], anyone_censored: bool) -> bool:
-    """Whether an absorbing state's name is more likely a code for censoring."""
-    if name.lower() == "c" and "b" in map(str.lower, names):  # states that are lettered
-        return False
-    sentinel = name.lower() in _SENTINELS and not anyone_censored
-    return name == "0" or sentinel or sounds_like_censoring(name)
-
-
-def lookalikes(names: Iterable[str]) -> list[list[str]]:
-    """Groups of names that differ only in case, spacing, a full stop or leading zeros."""
-    groups = defaultdict(list)
-    for name in names:
-        key = unicodedata.normalize("NFKC", name).casefold()
-        groups["".join(key.split()).rstrip(".").lstrip("0")].append(name)
-    return sorted(sorted(group) for group in groups.values() if len(group) > 1)

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from bayesms.data import editing, export, joining
 from bayesms.data.arrays import CENSORED, StayArrays, is_last
+from bayesms.data.coding import describe_coding
 from bayesms.data.cohort import Cohort, count_table
 from bayesms.data.constructors import Constructors
 from bayesms.data.files import Source
 from bayesms.data.graph import transition_names
-from bayesms.data.options import FileOptions, Labels, Options, check_options
+from bayesms.data.options import FileOptions, Labels, Options, Recode, check_options
 from bayesms.data.reading import Reading
+from bayesms.data.recipe import recorded
 from bayesms.data.wording import visible
 from bayesms.errors import counted, listing
 from bayesms.numerics.arrays import Floats
@@ -25,9 +27,9 @@ class EventHistory(Constructors):
     """The stays of a cohort in the states of a multistate process, checked and unchangeable.
 
     Make one with the constructor for your table's layout: `from_stays`, `from_subjects`,
-    `from_transitions`, `from_wide`, `from_mstate`, `from_counting` or `from_events`. Each
-    raises a `DataError` that lists every problem, or counts in `notes` whatever it adjusted.
-    All take the keywords below.
+    `from_transitions`, `from_wide`, `from_endpoints`, `from_mstate`, `from_counting` or
+    `from_events`. Each raises a `DataError` that lists every problem, or counts in `notes`
+    whatever it adjusted and warns of what looks wrong. All take the keywords below.
 
     Other Parameters
     ----------------
@@ -43,7 +45,8 @@ class EventHistory(Constructors):
     origin : str or date
         Time 0 for dates: a column, one date, or "first" for each subject's first date.
     date_format : str
-        Such as "%d/%m/%Y", for dates that do not show which number is the day.
+        Such as "%d/%m/%Y", for dates that do not show which number is the day. For dates that
+        are stored as day numbers, "excel", "stata", "sas" or "r".
     same_time : {"refuse", "order", "drop"}
         What to do with an event at the time of entry or of the previous transition: refuse
         the data, place such events in order within the day, or drop them.
@@ -52,6 +55,11 @@ class EventHistory(Constructors):
     recruitment : str
         The column with the time of recruitment, for a cross-sectional sample whose earlier
         history is known. Estimators count only the time after it.
+    recode : dict
+        New cells by column, as in ``{"smoker": {"Y": "Yes"}, "bmi": {99: None}}``. None or ""
+        is a missing value.
+    as_is : list
+        Columns that are right as they stand, so that no warning or refusal doubts them.
     encoding, separator, decimal, sheet : str
         For a file that does not show them.
     missing_values : list
@@ -159,6 +167,11 @@ class EventHistory(Constructors):
         """What was adjusted, left out or assumed, with counts."""
         return self._cohort.notes
 
+    @property
+    def coding(self) -> str:
+        """What is counted as an event and what as censoring, with the counts and the codes."""
+        return describe_coding(self._cohort)
+
     def counts(self) -> pd.DataFrame:
         """By transition: ``events``, ``person_time`` in the state left, and the crude ``rate``."""
         stays = self.arrays
@@ -169,6 +182,7 @@ class EventHistory(Constructors):
         """For each covariate with missing values, the ``stays`` and ``subjects`` that lack one."""
         return editing.missing_counts(self._cohort)
 
+    @recorded
     def subset(self, where: Mapping[str, Any] | ArrayLike) -> Self:
         """Some of the stays, with the same states and transitions.
 
@@ -177,11 +191,12 @@ class EventHistory(Constructors):
         where
             Conditions on covariates that must all hold: a value, a list of values or a closed
             range, as in ``{"sex": "F", "centre": [1, 2], "age": {"min": 65}}``. Or True and
-            False for each row of `stays`, or for each subject. A covariate that changes over
-            time selects the time during which it holds.
+            False for each row of `stays`, or for each subject; a Series is matched by its
+            index. A covariate that changes over time selects the time during which it holds.
         """
         return type(self)(editing.subset(self._cohort, where))
 
+    @recorded
     def take(self, subjects: ArrayLike) -> Self:
         """The subjects at these positions, counted from 0, with the same states and transitions.
 
@@ -189,14 +204,17 @@ class EventHistory(Constructors):
         """
         return type(self)(editing.take(self._cohort, subjects))
 
+    @recorded
     def drop_missing(self, covariates: str | Sequence[str] | None = None) -> Self:
         """Drop every subject who, in any stay, lacks one of these covariates (by default, any)."""
         return type(self)(editing.drop_missing(self._cohort, covariates))
 
+    @recorded
     def censor_at(self, horizon: float) -> Self:
         """End all follow-up at a time. An event exactly then is kept."""
         return type(self)(editing.censor_at(self._cohort, horizon))
 
+    @recorded
     def merge_states(self, groups: Mapping[str, Labels]) -> Self:
         """Join or rename states, as in ``{"ended": ["discharge", "death"]}``.
 
@@ -205,6 +223,7 @@ class EventHistory(Constructors):
         """
         return type(self)(editing.merge_states(self._cohort, groups))
 
+    @recorded
     def join(
         self,
         table: Source,
@@ -213,6 +232,8 @@ class EventHistory(Constructors):
         time: str | None = None,
         covariates: Sequence[str] | None = None,
         date_format: str | None = None,
+        recode: Recode | None = None,
+        as_is: Sequence[str] | None = None,
         **options: Unpack[FileOptions],
     ) -> Self:
         """Add covariates from a table of their own.
@@ -222,15 +243,16 @@ class EventHistory(Constructors):
         table
             A path or a DataFrame, with one row per subject or, with `time`, per measurement.
         id
-            Its column of ids.
+            Its column of ids. A history that was read without ids must have this column too.
         time
             Its column of times or dates. A value holds from just after its time until the
             subject's next, so it never explains an event at its own time. Stays are cut there.
-        covariates, date_format, **options
+        covariates, date_format, recode, as_is, **options
             As for the constructors.
         """
         check_options(options, FileOptions.__annotations__)
         shared: Options = {**options, "covariates": covariates, "date_format": date_format}
+        shared |= {"recode": recode, "as_is": as_is}
         reading = Reading(table, shared, id=id, times={"time": time}, states={})
         return type(self)(joining.join(self._cohort, reading))
 
@@ -260,11 +282,12 @@ class EventHistory(Constructors):
             self.counts().rename_axis(None).to_string(max_rows=20, float_format="{:.6g}".format)
         )
         notes = [f"Note: {visible(note)}" for note in self.notes]
-        lines = [*self._summary(), *map(visible, counts.splitlines()), *notes]
+        lines = [*self._summary(), *map(visible, counts.splitlines()), self.coding, *notes]
         return "EventHistory: " + "\n".join(lines)
 
     def _repr_html_(self) -> str:
         summary = "<br>".join(map(escape, self._summary()))
         counts = self.counts().to_html(max_rows=20, float_format="{:.6g}".format, border=0)
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
-        return f"<div><p><b>EventHistory</b>: {summary}</p>{counts}<ul>{notes}</ul></div>"
+        coding = f"<p>{escape(self.coding)}</p>"
+        return f"<div><p><b>EventHistory</b>: {summary}</p>{counts}{coding}<ul>{notes}</ul></div>"

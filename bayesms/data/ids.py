@@ -32,6 +32,14 @@ def read_ids(table: Table, column: str, missing_values: list[str]) -> tuple[Ints
     return _numbered(codes, texts.astype(object), order)
 
 
+def find_ids(ids: np.ndarray, among: np.ndarray) -> Ints:
+    """The position of each id among others, which are distinct, or -1. "7" finds 7, and not 007."""
+    if ids.dtype.kind not in "iu" or among.dtype.kind not in "iu":
+        ids, among = (_as_text(side).astype(object) for side in (ids, among))
+    index = pd.Index(among)
+    return index.get_indexer(ids) if index.is_unique else np.full(len(ids), -1)
+
+
 def _as_text(values: np.ndarray) -> np.ndarray:
     if pd.api.types.infer_dtype(values) == "string":
         return values.astype(StringDType())

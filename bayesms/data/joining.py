@@ -11,11 +11,13 @@ from bayesms.data.clock import Clock
 from bayesms.data.cohort import Cohort
 from bayesms.data.covariates import read_covariates
 from bayesms.data.draft import time_order
-from bayesms.data.files.table import cell_text
+from bayesms.data.files.table import matching
+from bayesms.data.ids import find_ids
 from bayesms.data.options import Options
 from bayesms.data.reading import Reading
+from bayesms.data.suspicions import examine
 from bayesms.data.ties import tie_up
-from bayesms.data.wording import say, visible
+from bayesms.data.wording import quoted, say, visible
 from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Floats, Ints
 
@@ -23,7 +25,11 @@ from bayesms.numerics.arrays import Floats, Ints
 def join(cohort: Cohort, reading: Reading) -> Cohort:
     """Add the covariates of a table. With a "time" column, stays are cut where values change."""
     findings = reading.findings
-    subject = np.append(_match_ids(cohort, findings.ids), -1)[reading.subject]
+    own, holder = _own_ids(cohort, reading.columns["id"])
+    if holder is not None:
+        findings.notes.append(f"Joined by the covariate {quoted(holder)}, as no id was named.")
+    subject = np.append(_match_ids(own, findings.ids), -1)[reading.subject]
+    examine(reading)
     values = read_covariates(reading.table, reading.covariate_columns(), findings.notes)
     if values.columns.empty:
         raise DataError("The table of covariates has no column to add.")
@@ -49,16 +55,29 @@ def join(cohort: Cohort, reading: Reading) -> Cohort:
             "{n} subject[|s] [is|are] not in the table of covariates, and so [has|have] none."
         )
         findings.notes.append(say(absent, template))
+    findings.warn_of_doubts()
     covariates = pd.concat([cohort.covariates, added], axis=1)
     return replace(cohort, covariates=covariates).noting(*findings.notes)
 
 
-def _match_ids(cohort: Cohort, ids: np.ndarray) -> Ints:
+def _own_ids(cohort: Cohort, column: str) -> tuple[np.ndarray, str | None]:
+    """The ids to join on, and the covariate that holds them if the history has none of its own."""
+    if not cohort.numbered:
+        return cohort.ids, None
+    for name in matching(column, list(cohort.covariates))[:1]:
+        values = cohort.covariates[name][is_first(cohort.complete.subject)]
+        if values.is_unique and values.notna().all():
+            return values.to_numpy(), name
+    raise DataError(
+        "The history has no ids of its own, only row numbers, so a join could give its subjects "
+        "other people's covariates. Name its column of ids with id= when it is read, or add one; "
+        "join before take() repeats subjects."
+    )
+
+
+def _match_ids(own: np.ndarray, ids: np.ndarray) -> Ints:
     """The subject number of each id, or -1."""
-    own = cohort.ids
-    if own.dtype.kind != ids.dtype.kind:
-        own, ids = (np.array([cell_text(id) for id in side], dtype=object) for side in (own, ids))
-    subjects = pd.Index(own).get_indexer(ids)
+    subjects = find_ids(ids, own)
     if (subjects < 0).all():
         theirs, ours = (listing(map(visible, side[:3])) for side in (ids, own))
         raise DataError(
@@ -116,13 +135,7 @@ def _times(cohort: Cohort, reading: Reading, subject: Ints) -> Floats:
             "its times as numbers on the history's scale."
         )
     else:
-        moments = dates.read_dates({name: column}, date_format)[name]
-        reading.findings.refuse_cells(
-            name,
-            np.isnan(moments),
-            "{n} cell[|s] of {column} [is not a date|are not dates]",
-            "Correct [it|them], or say how dates are written with date_format=.",
-        )
+        moments = reading.clock.dates_on(cohort.timeline, name)
         time = (moments - cohort.origins[subject]) / dates.unit_length(cohort.unit)
     tie_up([time], fixed=np.concatenate([cohort.complete.entry, cohort.complete.exit]))
     return time

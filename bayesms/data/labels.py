@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from bayesms.data.files.cells import unescape
 from bayesms.data.files.table import MISSING_VALUES, cell_text
 from bayesms.data.options import Options, as_list
 from bayesms.data.problems import Findings
+from bayesms.data.vocabulary import sounds_like_censoring
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError, listing, suggest
 from bayesms.numerics.arrays import Ints
@@ -24,25 +25,34 @@ UNREADABLE = -2
 
 _WHOLE = re.compile(r"(-?[0-9]+)[.,]0*")
 _TRUTH = {"True": "1", "TRUE": "1", "False": "0", "FALSE": "0"}
-_CENSORING = re.compile(
-    r"(right[ _-]?)?(cens|zens)(\.|or\w*|ur\w*|iert)?([ _(-].*)?|c|lost([ _-].*)?|ltfu?|none"
-    r"|no[ _-]?event|end[ _-]of[ _-](study|follow.*)",
-    re.IGNORECASE,
-)
+_FULL_WIDTH = re.compile("[-.0-9\uff0d\uff0e\uff10-\uff19]+")
+_EXPONENT = re.compile(r"-?[0-9](\.[0-9]+)?[eE][+-][0-9]{2}")
+
+
+class Usual(str):
+    """A keyword's default, which can be told from the same text given by the user."""
+
+
+USUAL_CENSORING = Usual(CENSORED_LABEL)
 
 
 def label(value: object) -> str:
-    """A state's code as text, the same for 1, 1.0 and "1". It is "" for an empty cell."""
+    """A state's code as text, the same for 1, 1.0, "1" and "1E+00". It is "" for an empty cell."""
     if value is None or value is pd.NA or value != value:
         return ""
     text = unicodedata.normalize("NFC", cell_text(value)).strip()
+    if not text.isascii() and _FULL_WIDTH.fullmatch(text):
+        text = unicodedata.normalize("NFKC", text)
+    if _EXPONENT.fullmatch(text) and float(text).is_integer():
+        text = cell_text(float(text))
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else _TRUTH.get(text, text)
 
 
-def sounds_like_censoring(name: str) -> bool:
-    """Whether a code is a usual word for censoring."""
-    return bool(_CENSORING.fullmatch(name))
+def written(column: str, codes: Sequence[str]) -> str:
+    """A phrase such as ``"status" is 1 or 2``."""
+    cells = (code if code.isdecimal() else quoted(code) if code else "empty" for code in codes)
+    return f"{quoted(column)} is {' or '.join(cells)}" if codes else f"no row of {quoted(column)}"
 
 
 def check_name(name: str) -> str:
@@ -69,11 +79,16 @@ def split_transition(transition: Any) -> tuple[str, str]:
 
 
 class StateNames:
-    """Numbers the states in the order in which they are met, the declared ones first."""
+    """Numbers the states in the order in which they are met, the declared ones first.
+
+    `codes` says how each state that is entered, and censoring, is written in the table.
+    """
 
     def __init__(self, findings: Findings, options: Options, censored: Any) -> None:
         self.findings = findings
         self.censored = {label(code) for code in as_list(censored)}
+        self.censoring_given = not isinstance(censored, Usual)
+        self.codes: dict[str, str] = {}
         self.names: list[str] = []
         self.renamed: dict[str, str] = {}
         self.declared = options.get("states") is not None
@@ -133,9 +148,17 @@ class StateNames:
             for spelt, occurs in zip(spellings, present, strict=True)
         ]
         result = np.array(numbers)[codes]
+        if may_censor:
+            self._record(column, [spelt[0] for spelt in spellings], numbers)
         if (result == UNREADABLE).any():
             self._refuse(column, [s[0] for s in spellings], codes, result, may_censor)
         return result
+
+    def _record(self, column: str, codes: list[str], numbers: list[int]) -> None:
+        for number in set(numbers) - {UNREADABLE}:
+            own = {code for code, k in zip(codes, numbers, strict=True) if k == number}
+            name = CENSORED_LABEL if number == CENSORED else self.names[number]
+            self.codes[name] = written(column, sorted(own))
 
     def _declare_states(self, states: Any) -> None:
         if isinstance(states, Mapping):

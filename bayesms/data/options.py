@@ -9,6 +9,7 @@ from bayesms.errors import DataError, suggest
 Label = str | int | float
 Labels = Label | Sequence[Label]
 SameTime = Literal["refuse", "order", "drop"]
+Recode = Mapping[str, Mapping[Any, Any]]
 
 
 class FileOptions(TypedDict, total=False):
@@ -33,10 +34,12 @@ class Options(FileOptions, total=False):
     same_time: SameTime
     began: str | None
     recruitment: str | None
+    recode: Recode | None
+    as_is: Sequence[str] | None
 
 
 _TEXT = ("encoding", "separator", "unit", "date_format")
-_COLLECTIONS = ("states", "transitions", "covariates", "missing_values")
+_COLLECTIONS = ("states", "transitions", "covariates", "missing_values", "as_is")
 _CHOICES = {"same_time": ("refuse", "order", "drop"), "decimal": (".", ",")}
 
 
@@ -52,6 +55,10 @@ def check_options(options: Mapping[str, Any], known: Iterable[str]) -> None:
             raise DataError(f"{name}= takes text, not {value!r}.")
         if name in _COLLECTIONS and (isinstance(value, str) or not isinstance(value, Iterable)):
             raise DataError(f"{name}= takes a list, such as [{value!r}].")
+        if name == "recode" and not (
+            isinstance(value, Mapping) and all(isinstance(new, Mapping) for new in value.values())
+        ):
+            raise DataError('recode= takes new cells by column, as in {"smoker": {"Y": "Yes"}}.')
         if name in _CHOICES and value not in _CHOICES[name]:
             raise DataError(f"{name}= cannot be {value!r}. {suggest(value, _CHOICES[name])}")
 

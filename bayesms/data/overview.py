@@ -1,6 +1,7 @@
 """A first look at a table or a history, as plain text."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,14 +51,15 @@ def describe_counts(counts: pd.DataFrame) -> str:
     return _lines(table, formatters=formats, na_rep="-")
 
 
-def describe_history(history: EventHistory) -> list[str]:
-    """Paragraphs on the subjects, transitions, covariates and notes."""
+def describe_history(history: EventHistory, apart: Collection[str] = ()) -> list[str]:
+    """Paragraphs on the subjects, transitions, covariates, and the notes not shown `apart`."""
     summary = [
         *history._summary()[:2],
         f"Absorbing: {visible(listing(history.absorbing, 12, False))}",
     ]
     paragraphs = ["\n".join(summary if history.absorbing else summary[:2])]
     paragraphs.append(describe_counts(history.counts()))
+    paragraphs.append(textwrap.fill(history.coding, 100, break_on_hyphens=False))
     if history.covariates:
         columns = describe_columns(history.stays[list(history.covariates)])
         paragraphs.append(f"Covariates, by stay:\n{columns}")
@@ -67,8 +69,8 @@ def describe_history(history: EventHistory) -> list[str]:
             f"Missing values: {', '.join(counts)}. A model with these covariates needs "
             "drop_missing, which drops whole subjects."
         )
-    if history.notes:
-        paragraphs.append("\n".join(["Notes:", *(f"- {visible(n)}" for n in history.notes)]))
+    if notes := [note for note in history.notes if note not in apart]:
+        paragraphs.append("\n".join(["Notes:", *(f"- {visible(n)}" for n in notes)]))
     return paragraphs
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesms.data.files import Table
 from bayesms.data.wording import say, visible
-from bayesms.errors import DataError, listing
+from bayesms.errors import DataError, listing, warn
 from bayesms.numerics.arrays import Flags, Ints
 
 
@@ -32,6 +32,7 @@ class Findings:
         self.table, self.subject, self.ids = table, subject, ids
         self.problems: list[str] = []
         self.notes = list(table.notes)
+        self.doubts: list[str] = []
         # The extra place is that of subject -1.
         self._unreadable = np.append(np.zeros(len(ids), dtype=bool), True)
 
@@ -49,12 +50,15 @@ class Findings:
         its position in `rows`.
         """
         if len(rows):
-            first = int(np.argmin(rows))
-            place = ("first at " if len(rows) > 1 else "") + self.table.place(int(rows[first]))
-            place += f": {detail(first)}" if detail else ""
-            where = "; ".join(filter(None, [self._whose(rows), place]))
             sentences = (say(len(rows), text, **values) for text in (what, remedy))
-            self.problems.append(f" ({where}). ".join(sentences))
+            self.problems.append(f" {self.where(rows, detail)}. ".join(sentences))
+
+    def where(self, rows: Ints, detail: Callable[[int], str] | None = None) -> str:
+        """The ids of some rows and the place of the first, in brackets."""
+        first = int(np.argmin(rows))
+        place = ("first at " if len(rows) > 1 else "") + self.table.place(int(rows[first]))
+        place += f": {detail(first)}" if detail else ""
+        return f"({'; '.join(filter(None, [self._whose(rows), place]))})"
 
     def refuse_cells(
         self, column: str, bad: Flags, what: str, remedy: str, **values: object
@@ -78,6 +82,16 @@ class Findings:
         """Count an adjustment to these rows, if there are any."""
         if len(rows):
             self.notes.append(f"{say(len(rows), what, **values)} ({self._whose(rows)}).")
+
+    def doubt(self, text: str) -> None:
+        """Record a note that is also a warning, if the table is accepted."""
+        self.notes.append(text)
+        self.doubts.append(text)
+
+    def warn_of_doubts(self) -> None:
+        """Issue the warnings, once the table has been accepted."""
+        for text in self.doubts:
+            warn(text)
 
     def readable(self, rows: Ints) -> Flags:
         """Which of the rows belong to subjects that have not been set aside."""

@@ -1,18 +1,23 @@
 """One table on its way to becoming a history: what every layout needs while it reads."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NoReturn, cast
 
 import numpy as np
+import pandas as pd
 
 from bayesms.data.clock import Clock
 from bayesms.data.draft import Draft
+from bayesms.data.event_cells import EventCells
 from bayesms.data.files import Request, Source, open_table
+from bayesms.data.files.table import matching, name_key
 from bayesms.data.graph import all_numbers
 from bayesms.data.ids import read_ids
-from bayesms.data.labels import StateNames
+from bayesms.data.labels import StateNames, written
 from bayesms.data.options import FileOptions, Options, check_options
 from bayesms.data.problems import Findings
+from bayesms.data.recoding import DAY_ZERO, day_numbers_to_dates, recode
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Floats, Ints
@@ -27,11 +32,35 @@ class _ByKeyword(dict[str, Any]):
         raise DataError(f"This layout needs a column for {keyword}=. Name one, or change layout.")
 
 
+@dataclass(frozen=True)
+class Status:
+    """A column that says whether the event of a `state` happened, with the codes that it has.
+
+    If the coding was assumed, `keyword` is the one with which the user can state it.
+    """
+
+    column: str
+    yes: list[str]
+    no: list[str]
+    keyword: str | None
+    state: str = ""
+
+    @property
+    def event(self) -> str:
+        """How an event is written."""
+        return written(self.column, self.yes)
+
+    @property
+    def no_event(self) -> str:
+        """How the lack of an event is written."""
+        return written(self.column, self.no)
+
+
 class Reading:
     """The table, its subjects, states and clock, and what has been found so far.
 
     `times`, `states` and `others` map keywords to the columns that they name, or to None.
-    With `id` None, the subjects are those of a column "id" or, without one, the rows.
+    With `id` None, the subjects are those of a column "id", or of a named index, or else the rows.
     """
 
     def __init__(
@@ -47,6 +76,8 @@ class Reading:
     ) -> None:
         check_options(options, Options.__annotations__)
         self.options = options
+        source, own_index = _with_index_as_columns(source, id, options)
+        id = id if own_index is None else own_index
         extras = {"began": options.get("began"), "recruitment": options.get("recruitment")}
         named = {"id": id, **times, **states, **(others or {}), **extras}
         given = {keyword: name for keyword, name in named.items() if name is not None}
@@ -57,14 +88,28 @@ class Reading:
             options=cast(FileOptions, options),
         )
         self.table = open_table(source, request)
+        self.index = (source if isinstance(source, pd.DataFrame) else self.table.frame).index
         self.table.require([(keyword.split("[")[0], name) for keyword, name in given.items()])
         self.columns = _ByKeyword({k: str(self.table.find(name)) for k, name in given.items()})
         self._refuse_shared_columns(["id", *states], times)
-        self.findings = self._find_subjects(request)
+        self.time_keywords = [*times, *extras]
+        self.table.require([("as_is", name) for name in options.get("as_is") or ()])
+        self._replace_cells(request)
+        self.findings = self._find_subjects(request, in_order=own_index is not None)
         self.subject = self.findings.subject
-        self.clock = Clock(self.findings, options)
+        self.clock = Clock(self.findings, self.options)
         self.names = StateNames(self.findings, options, censored)
         self.times: dict[str, Floats] = {}
+        # What a layout leaves for the rules of `suspicions`. `stated` holds keywords.
+        self.statuses: list[Status] = []
+        self.cells: EventCells | None = None
+        self.stated = {keyword for keyword, value in options.items() if value is not None}
+        self.stated |= {"censored"} if self.names.censoring_given else set()
+
+    @property
+    def numbered(self) -> bool:
+        """Whether the ids are row numbers, for lack of any in the table."""
+        return "id" not in self.columns
 
     def adopt(self, keyword: str) -> bool:
         """Whether the keyword has a column, given to it or else of its own name."""
@@ -176,12 +221,27 @@ class Reading:
                         f"and {second}=. Each needs a column of its own."
                     )
 
-    def _find_subjects(self, request: Request) -> Findings:
+    def _replace_cells(self, request: Request) -> None:
+        table, options = self.table, self.options
+        recode(table, options.get("recode") or {}, request.verbatim(list(table.frame)))
+        if (program := (options.get("date_format") or "").lower()) in DAY_ZERO:
+            if "entry" in self.time_keywords:
+                self.adopt("entry")
+            named = [self.columns.get(keyword) for keyword in self.time_keywords]
+            origin = table.find(options["origin"]) if options.get("origin") else None
+            day_numbers_to_dates(table, filter(None, [*named, origin]), program)
+            self.options = {**options, "date_format": None}
+
+    def _find_subjects(self, request: Request, in_order: bool) -> Findings:
         if not self.adopt("id"):
             rows = np.arange(len(self.table.frame))
             return Findings(self.table, rows, rows + 1)
         column = self.columns["id"]
-        findings = Findings(self.table, *read_ids(self.table, column, request.missing_values))
+        subject, ids = read_ids(self.table, column, request.missing_values)
+        if in_order and len(ids) == len(subject):
+            # As with row numbers, so that an array with a value per row still fits the subjects.
+            subject, ids = np.arange(len(ids)), ids[subject]
+        findings = Findings(self.table, subject, ids)
         findings.refuse_cells(
             column,
             findings.subject < 0,
@@ -189,3 +249,24 @@ class Reading:
             "Fill in the id or remove the row. If this is an id, narrow missing_values=.",
         )
         return findings
+
+
+def _with_index_as_columns(
+    source: Source, id: str | None, options: Options
+) -> tuple[Source, str | None]:
+    """A DataFrame with the named levels of its index as columns, and the level that is the id."""
+    if not isinstance(source, pd.DataFrame):
+        return source, None
+    index, columns = source.index, [str(name) for name in source.columns]
+    levels = [n for n in index.names if isinstance(n, str) and not matching(n, columns)]
+    own = [name for name in levels if name_key(name) == "id"]
+    if index.nlevels == 1 and index.is_unique and not index.hasnans and index.dtype.kind in "iufO":
+        own = levels
+    is_id = id in (None, "id") and bool(own) and not matching("id", columns)
+    asked = [*(options.get("covariates") or ()), *(options.get("recode") or ()), *own[:is_id]]
+    asked += [*(options.get("as_is") or ()), options.get("origin")]
+    wanted = [name for name in levels if any(matching(other, [name]) for other in asked)]
+    if wanted:
+        source = source.assign(**{name: index.get_level_values(name) for name in wanted})
+    named = is_id and (id is None or name_key(own[0]) != "id")
+    return source, own[0] if named else None

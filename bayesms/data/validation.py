@@ -6,7 +6,7 @@ from bayesms.data import graph
 from bayesms.data.arrays import CENSORED, is_first
 from bayesms.data.draft import Draft
 from bayesms.data.reading import Reading
-from bayesms.data.wording import number, quoted, say
+from bayesms.data.wording import number, quoted
 from bayesms.errors import listing
 from bayesms.numerics.arrays import Flags
 
@@ -19,8 +19,6 @@ def validate(reading: Reading, draft: Draft, edges: set[graph.Edge]) -> None:
     checks.lengths()
     checks.moves()
     checks.sequence()
-    if not reading.names.closed:
-        checks.codes()
 
 
 class _Checks:
@@ -124,26 +122,6 @@ class _Checks:
 
     def _deaths(self) -> Flags:
         return np.array([name.casefold() in _DEATH for name in self.names])
-
-    def codes(self) -> None:
-        draft = self.draft
-        anyone_censored = bool((draft.target == CENSORED).any())
-        occupied = np.bincount(draft.source, minlength=len(self.names)) > 0
-        for state, name in enumerate(self.names):
-            if not occupied[state] and graph.may_be_censoring(name, self.names, anyone_censored):
-                self._refuse(
-                    draft.target == state,
-                    "{n} stay[|s] end[s|] in {name}, which would be an absorbing state but looks "
-                    "like a code for censoring",
-                    "If it is, list it in censored=. If it is a state, declare states=.",
-                    name=quoted(name),
-                )
-        for group in graph.lookalikes(self.names):
-            template = (
-                "The states {names} may be one state spelt in {n} ways. Correct the spelling, or "
-                "say what each means with states=."
-            )
-            self.reading.findings.problems.append(say(len(group), template, names=listing(group)))
 
     def _refuse(
         self, bad: Flags, what: str, remedy: str, with_previous: bool = False, **values: object

@@ -8,11 +8,10 @@ import pandas as pd
 from bayesms.data import graph
 from bayesms.data.arrays import CENSORED, is_first
 from bayesms.data.draft import Draft
-from bayesms.data.layouts.status import read_happened
+from bayesms.data.labels import CENSORED_LABEL
+from bayesms.data.layouts.status import leave_out_varying, read_happened
 from bayesms.data.reading import Reading
-from bayesms.data.wording import say
-from bayesms.errors import DataError, listing
-from bayesms.numerics.arrays import Flags, Ints
+from bayesms.numerics.arrays import Flags
 
 
 def read_mstate(reading: Reading) -> Draft:
@@ -30,6 +29,9 @@ def read_mstate(reading: Reading) -> Draft:
     _check_rows(reading, rows, head, happened[rows.row], offered)
     _leave_out_columns(reading, rows, head)
     reading.names.edges = reading.names.edges or offered or None
+    status = reading.statuses[-1]
+    reading.names.codes |= dict.fromkeys(reading.names.names, status.event)
+    reading.names.codes[CENSORED_LABEL] = f"{status.no_event} for every way out"
     stays = rows[head]
     ends = np.where(happened[rows.row], rows.target, CENSORED)
     stays.target = np.maximum.reduceat(ends, np.flatnonzero(head))
@@ -61,27 +63,10 @@ def _leave_out_columns(reading: Reading, rows: Draft, head: Flags) -> None:
         reading.adopt("trans")
         if (time := reading.table.find("time")) and _is_length(reading.table.frame[time], rows):
             reading.columns["length"] = time
-    varying = [
-        column
-        for column in reading.covariate_columns().values()
-        if _varies(reading.table.frame[column], rows.row, head)
-    ]
-    if varying and reading.options.get("covariates") is not None:
-        raise DataError(
-            f"The values of {listing(varying)} differ between the rows of one stay. Give the "
-            "covariates as they were before they were expanded by transition."
-        )
-    if varying:
-        reading.columns |= {f"varying[{column}]": column for column in varying}
-        template = "Left out {n} column[|s] that differ[s|] between the rows of one stay: {names}."
-        reading.findings.notes.append(say(len(varying), template, names=listing(varying)))
+    remedy = "Give the covariates as they were before they were expanded by transition."
+    leave_out_varying(reading, rows.row, head, "stay", remedy)
 
 
 def _is_length(column: Any, rows: Draft) -> bool:
     lengths = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     return np.allclose(lengths[rows.row], rows.exit - rows.entry)
-
-
-def _varies(column: pd.Series, rows: Ints, head: Flags) -> bool:
-    codes = pd.factorize(column)[0][rows]
-    return bool((~head & (codes != np.roll(codes, 1))).any())

@@ -9,7 +9,6 @@ from bayesms.data.draft import Draft, chain_ties, time_order
 from bayesms.data.layouts.status import read_happened
 from bayesms.data.reading import Reading
 from bayesms.data.wording import quoted
-from bayesms.errors import listing
 from bayesms.numerics.arrays import Ints
 
 
@@ -35,25 +34,25 @@ def read_transitions(reading: Reading) -> Draft:
     return _without_duplicates(reading, draft)
 
 
-def read_subjects(reading: Reading, initial: object, censoring_given: bool) -> Draft:
+def read_subjects(reading: Reading, initial: object) -> Draft:
     """One row for each subject, with a time and a status."""
-    reading.one_row_each()
+    reading.one_row_each(
+        "Remove duplicates, or choose another layout: from_endpoints reads a row per kind of event."
+    )
     reading.adopt("entry")
     reading.read_times(["entry", "time"])
-    target = _read_status(reading, censoring_given)
+    target = reading.read_states("status", may_censor=True)
     source = reading.first_states(initial, target)
     return reading.draft(source, target, reading.entries(), reading.times["time"])
 
 
-def read_counting(
-    reading: Reading, initial: object, censoring_given: bool, indicators: Iterable[object]
-) -> Draft:
+def read_counting(reading: Reading, initial: object, indicators: Iterable[object]) -> Draft:
     """Intervals with a status. Unless a column gives it, the state is that of the last event."""
     reading.read_times(["entry", "exit"])
     if indicators:
         target = _read_indicators(reading, indicators)
     else:
-        target = _read_status(reading, censoring_given)
+        target = reading.read_states("status", may_censor=True)
     source = reading.first_states(initial, target)
     draft = reading.draft(source, target, reading.times["entry"], reading.times["exit"])
     if "from_state" in reading.columns:
@@ -85,24 +84,15 @@ def _read_indicators(reading: Reading, states: Iterable[object]) -> Ints:
     target = np.full(len(reading.subject), CENSORED)
     for state in states:
         column = reading.columns[f"status[{state}]"]
-        happened = read_happened(reading, column)
+        number = reading.names.number(state, "status")
+        name = reading.names.names[number]
+        happened = read_happened(reading, column, state=name)
+        reading.names.codes[name] = reading.statuses[-1].event
         reading.findings.refuse_cells(
             column,
             happened & (target != CENSORED),
             "{n} row[|s] [has|have] an event in {column} and in another column",
             'Give each event a row of its own, in order, and pass same_time="order".',
         )
-        target[happened] = reading.names.number(state, "status")
-    return target
-
-
-def _read_status(reading: Reading, censoring_given: bool) -> Ints:
-    """A study that codes censoring as 1 or 11 must not pass for one without censoring."""
-    target = reading.read_states("status", may_censor=True)
-    if not (censoring_given or reading.names.closed or (target < 0).any()):
-        reading.findings.problems.append(
-            f"No row has 0, the usual code for censoring, in {quoted(reading.columns['status'])}. "
-            f"If one of {listing(sorted(reading.names.names))} marks censoring, give it as "
-            "censored=. If nobody is censored, pass censored=[] or declare states=."
-        )
+        target[happened] = number
     return target

@@ -1,7 +1,7 @@
 """One row per subject, with a time (and perhaps a status) for each state or transition."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,16 @@ import numpy as np
 from bayesms.data import graph
 from bayesms.data.arrays import CENSORED, is_first, is_last
 from bayesms.data.draft import Draft, chain_ties, time_order
-from bayesms.data.labels import ARROW, label, split_transition
+from bayesms.data.event_cells import ANY_STATE, EventCells
+from bayesms.data.labels import ARROW, CENSORED_LABEL, label, split_transition
+from bayesms.data.layouts.combined import combine
 from bayesms.data.layouts.status import read_happened
 from bayesms.data.options import as_list
 from bayesms.data.reading import Reading
+from bayesms.data.vocabulary import sounds_like_death
 from bayesms.data.wording import number, quoted
 from bayesms.errors import DataError, suggest
 from bayesms.numerics.arrays import Flags, Floats, Ints
-
-_ANY_STATE = -1
 
 
 @dataclass(frozen=True)
@@ -53,26 +54,35 @@ class WideColumns:
         return {f"{keyword}[{key}]": column for key, column in getattr(self, keyword).items()}
 
 
-@dataclass(frozen=True)
-class _Cells:
-    """The events as columns: `source` and `target` are (event,), the others (row, event)."""
-
-    source: Ints
-    target: Ints
-    time: Floats
-    happened: Flags
-
-
-def read_wide(reading: Reading, columns: WideColumns, initial: object) -> Draft:
-    """Put each subject's events in order of time, and close with a censored stay if need be."""
+def read_wide(
+    reading: Reading, columns: WideColumns, initial: object, combined: object, composite: object
+) -> Draft:
+    """Read a column of times, and perhaps one of statuses, for each event."""
     reading.one_row_each()
     reading.adopt("entry")
     reading.read_times(["entry"], optional=[*columns.keywords("time"), "exit"])
     cells = _read_cells(reading, columns)
-    if initial is None and cells.source[0] != _ANY_STATE and "from_state" not in reading.columns:
+    if initial is None and cells.source[0] != ANY_STATE and "from_state" not in reading.columns:
         initial = split_transition(next(iter(columns.time)))[0]
+    return follow(reading, cells, np.arange(len(reading.subject)), initial, combined, composite)
+
+
+def follow(
+    reading: Reading,
+    cells: EventCells,
+    rows: Ints,
+    initial: object,
+    combined: object,
+    composite: object,
+) -> Draft:
+    """Put the events of each of the rows in order, and close with a censored stay if need be."""
+    reading.cells = cells
+    given = {"combined": combined, "composite": composite}
+    reading.stated |= {keyword for keyword, value in given.items() if value is not None}
+    cells = combine(reading, _without_echoes(reading, cells, composite), combined)
     start, entry = reading.first_states(initial, cells.target), reading.entries()
-    rows = reading.readable_rows()
+    rows = np.intersect1d(rows, reading.readable_rows(), assume_unique=True)
+    cells = _until_absorption(reading, cells, rows)
     moves = _moves(reading, cells, rows, start, entry)
     # Rows that were set aside get state 0, only so that it can serve as an index.
     state, since, last = np.maximum(start, 0), entry.copy(), is_last(moves.subject)
@@ -90,20 +100,25 @@ def read_wide(reading: Reading, columns: WideColumns, initial: object) -> Draft:
     return stays
 
 
-def _read_cells(reading: Reading, columns: WideColumns) -> _Cells:
+def _read_cells(reading: Reading, columns: WideColumns) -> EventCells:
     names, keys = reading.names, list(columns.time)
     if ARROW in keys[0]:
         if names.edges is None:
             names.declare_transitions(keys, "time")
         pairs = [[names.number(end, "time") for end in split_transition(key)] for key in keys]
     else:
-        pairs = [[_ANY_STATE, names.number(key, "time")] for key in keys]
+        pairs = [[ANY_STATE, names.number(key, "time")] for key in keys]
     times = np.column_stack([reading.times[f"time[{key}]"] for key in keys])
     happened = ~np.isnan(times)
+    written: dict[str, list[str]] = {}
     for k, key in enumerate(keys):
+        state, code = names.names[pairs[k][1]], f"a time in {quoted(columns.time[key])}"
         if key in columns.status:
             timed, column = happened[:, k].copy(), reading.columns[f"status[{key}]"]
-            happened[:, k] = read_happened(reading, column, columns.codes.get(key), needed=timed)
+            happened[:, k] = read_happened(
+                reading, column, columns.codes.get(key), timed, state=state, keyword="status"
+            )
+            code = reading.statuses[-1].event
             readable = reading.findings.readable(np.arange(len(timed)))
             reading.findings.refuse_cells(
                 reading.columns[f"time[{key}]"],
@@ -111,11 +126,54 @@ def _read_cells(reading: Reading, columns: WideColumns) -> _Cells:
                 "{n} event[|s] happened but [has|have] no time in {column}",
                 "Fill in the time, or correct the status.",
             )
+        written.setdefault(state, []).append(code)
+    names.codes |= {state: " or ".join(codes) for state, codes in written.items()}
+    names.codes[CENSORED_LABEL] = "no absorbing event by the end of follow-up"
     source, target = np.array(pairs).T
-    return _Cells(source, target, times, happened)
+    return EventCells(source, target, times, happened)
 
 
-def _moves(reading: Reading, cells: _Cells, rows: Ints, start: Ints, entry: Floats) -> Draft:
+def _without_echoes(reading: Reading, cells: EventCells, composite: object) -> EventCells:
+    """An endpoint such as progression-free survival also marks the events listed after it."""
+    names, happened = reading.names, cells.happened.copy()
+    for name in [] if composite is None else as_list(composite):
+        state = names.number(name, "composite")
+        if state not in cells.target[:-1] or cells.source[0] != ANY_STATE:
+            earlier = [names.names[k] for k in cells.target[:-1]]
+            raise DataError(
+                f"{quoted(name)} in composite= must be a state that has times of its own, and is "
+                f"listed before those that it includes. {suggest(name, earlier)}"
+            )
+        k = cells.column(state)
+        later = cells.happened[:, k + 1 :] & (cells.time[:, k + 1 :] == cells.time[:, [k]])
+        echoes = np.flatnonzero(happened[:, k] & later.any(axis=1))
+        happened[echoes, k] = False
+        template = "Counted {n} event[|s] of {name} as the later event at the same time only"
+        reading.findings.note(echoes, template, name=quoted(names.names[state]))
+    return replace(cells, happened=happened)
+
+
+def _until_absorption(reading: Reading, cells: EventCells, rows: Ints) -> EventCells:
+    """Where the graph ends at relapse, a death after it is no part of the history."""
+    names = reading.names
+    if names.edges is None or cells.source[0] != ANY_STATE:
+        return cells
+    left, happened = {a for a, _ in names.edges}, cells.happened.copy()
+    for k, state in enumerate(cells.target[:-1].tolist()):
+        if state not in left and not sounds_like_death(names.names[state]):
+            later = cells.time[:, k + 1 :] > cells.time[:, [k]]
+            later &= happened[:, k + 1 :] & happened[:, [k]]
+            happened[:, k + 1 :] &= ~later
+            reading.findings.note(
+                rows[later[rows].any(axis=1)],
+                "Left out the events of {n} subject[|s] after {name}, where the declared "
+                "transitions end",
+                name=quoted(names.names[state]),
+            )
+    return replace(cells, happened=happened)
+
+
+def _moves(reading: Reading, cells: EventCells, rows: Ints, start: Ints, entry: Floats) -> Draft:
     """A stay for each event. Events at one time are in the order of the graph, or as listed."""
     names, listed = reading.names, np.arange(len(cells.target))
     if names.edges is not None:
@@ -127,7 +185,7 @@ def _moves(reading: Reading, cells: _Cells, rows: Ints, start: Ints, entry: Floa
     row, event = row[order], event[order]
     times = (entry[row], cells.time[row, event])
     moves = Draft(row, reading.subject[row], cells.source[event], cells.target[event], *times)
-    first, by_state = is_first(moves.subject), cells.source[0] == _ANY_STATE
+    first, by_state = is_first(moves.subject), cells.source[0] == ANY_STATE
     if not by_state and (chained := chain_ties(moves, moves.exit)) is not None:
         moves = moves[chained]
     moves.entry = np.where(first, moves.entry, np.roll(moves.exit, 1))
@@ -147,7 +205,7 @@ def _moves(reading: Reading, cells: _Cells, rows: Ints, start: Ints, entry: Floa
     return moves
 
 
-def _absorbing(reading: Reading, cells: _Cells, moves: Draft, state: Ints, rows: Ints) -> Flags:
+def _absorbing(reading: Reading, cells: EventCells, moves: Draft, state: Ints, rows: Ints) -> Flags:
     """Without a declared graph: the last state listed, and any after which nobody is followed."""
     n_states = len(reading.names.names)
     if reading.names.edges is not None:
@@ -162,26 +220,26 @@ def _among(states: Ints, n_states: int) -> Flags:
     return np.bincount(states, minlength=n_states) > 0
 
 
-def _ahead(reading: Reading, cells: _Cells, state: Ints) -> Flags:
+def _ahead(reading: Reading, cells: EventCells, state: Ints) -> Flags:
     """(row, event): whether the event can still happen to a subject in each of these states."""
     names = reading.names
     if names.edges is None:
         listed = np.full(len(names.names), -1)
         listed[cells.target] = np.arange(len(cells.target))
         return listed[state][:, None] < listed[cells.target]
-    if cells.source[0] != _ANY_STATE:
+    if cells.source[0] != ANY_STATE:
         return state[:, None] == cells.source
     return graph.reachable(names.edges, len(names.names))[state][:, cells.target]
 
 
-def _latest_unseen(reading: Reading, cells: _Cells, counted: Flags) -> Floats:
+def _latest_unseen(reading: Reading, cells: EventCells, counted: Flags) -> Floats:
     """The time in "exit", or else the last time at which a `counted` event had not happened."""
     latest = np.fmax.reduce(np.where(counted & ~cells.happened, cells.time, np.nan), axis=1)
     given = reading.times.get("exit", np.nan)
     return np.where(np.isnan(given), latest, given)
 
 
-def _end_of_follow_up(reading: Reading, cells: _Cells, state: Ints, absorbing: Flags) -> Floats:
+def _end_of_follow_up(reading: Reading, cells: EventCells, state: Ints, absorbing: Flags) -> Floats:
     ahead = _ahead(reading, cells, state)
     final = ahead & absorbing[cells.target]
     end = _latest_unseen(reading, cells, np.where(final.any(axis=1, keepdims=True), final, ahead))
@@ -190,7 +248,7 @@ def _end_of_follow_up(reading: Reading, cells: _Cells, state: Ints, absorbing: F
 
 
 def _check_follow_up(
-    reading: Reading, cells: _Cells, rows: Ints, since: Floats, end: Floats
+    reading: Reading, cells: EventCells, rows: Ints, since: Floats, end: Floats
 ) -> None:
     findings = reading.findings
     findings.refuse(
@@ -207,7 +265,7 @@ def _check_follow_up(
     )
 
 
-def _note_unwatched(reading: Reading, cells: _Cells, stays: Draft) -> None:
+def _note_unwatched(reading: Reading, cells: EventCells, stays: Draft) -> None:
     """Count the stays that outlast the watch for an event that could have ended them."""
     stopped = ~cells.happened[stays.row] & (cells.time[stays.row] < stays.exit[:, None])
     unwatched = (stopped & _ahead(reading, cells, stays.source)).any(axis=1)

@@ -36,6 +36,7 @@ def censored_and_late(data: EventHistory) -> tuple[int, int]:
 def blocks(findings: Findings) -> Iterator[Block]:
     data = findings.data
     yield Text(_follow_up(data))
+    yield Text(data.coding)
     caption = "The states, how many subjects begin in each, and the number of each transition."
     yield Figure(caption, diagram(data))
     yield _counts(data)

@@ -1,0 +1,32 @@
+"""What was counted as an event and what as censoring, in words."""
+
+import numpy as np
+
+from bayesms.data.arrays import CENSORED, is_last
+from bayesms.data.cohort import Cohort
+from bayesms.data.labels import CENSORED_LABEL
+from bayesms.data.wording import quoted, say
+from bayesms.errors import listing
+
+_MOST_STATES = 12
+
+
+def describe_coding(cohort: Cohort) -> str:
+    """The events by the state entered and the censored subjects, with their codes in the table."""
+    stays = cohort.arrays
+    entered = np.bincount(stays.target[stays.target != CENSORED], minlength=len(cohort.states))
+    censored = (stays.target[is_last(stays.subject)] == CENSORED).sum()
+
+    def written(name: str) -> str:
+        return f" ({cohort.codes[name]})" if name in cohort.codes else ""
+
+    events = [
+        say(entered[state], "{n} move[|s] to {name}", name=quoted(cohort.states[state]))
+        + written(cohort.states[state])
+        for state in sorted({b for _, b in cohort.edges})
+    ]
+    rest = say(censored, "{n} subject[|s]") + written(CENSORED_LABEL) if censored else "nobody"
+    return (
+        f"Counted as events: {listing(events, _MOST_STATES, quote=False)}. "
+        f"Counted as censored: {rest}."
+    )

@@ -1,0 +1,137 @@
+"""One row per subject and kind of event, as in R's colon or CDISC's ADTTE."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data.draft import Draft
+from bayesms.data.event_cells import ANY_STATE, EventCells
+from bayesms.data.graph import all_numbers
+from bayesms.data.labels import CENSORED_LABEL, label
+from bayesms.data.layouts.status import leave_out_varying, read_censored, read_happened
+from bayesms.data.layouts.wide import follow
+from bayesms.data.levels import find_levels
+from bayesms.data.options import as_list
+from bayesms.data.reading import Reading
+from bayesms.data.wording import quoted, say
+from bayesms.errors import DataError, listing, suggest
+from bayesms.numerics.arrays import Flags, Ints
+
+
+def read_endpoints(
+    reading: Reading, endpoints: object, initial: object, combined: object, composite: object
+) -> Draft:
+    """Gather each subject's rows into the first of them, and go on as with a wide table."""
+    findings, names = reading.findings, reading.names
+    reading.adopt("entry")
+    reading.read_times(["entry"], optional=["time", "exit"])
+    codes, states, event = _read_endpoints(reading, endpoints)
+    used, time = event >= 0, reading.times["time"]
+    happened = _read_status(reading, used)
+    findings.refuse_cells(
+        reading.columns["time"],
+        used & happened & np.isnan(time) & findings.readable(np.arange(len(time))),
+        "{n} event[|s] happened but [has|have] no time in {column}",
+        "Fill in the time, or correct the status.",
+    )
+    _refuse_repeats(reading, event, len(states))
+    if "exit" in reading.times:
+        ends = reading.clock.per_subject(reading.columns["exit"], reading.times["exit"], False)
+        reading.times["exit"] = np.append(ends, np.nan)[reading.subject]
+    rows = reading.readable_rows()
+    rows = rows[used[rows]]
+    rows = rows[np.lexsort((event[rows], reading.subject[rows]))]
+    head = np.diff(reading.subject[rows], prepend=-1) != 0
+    first = rows[head][np.cumsum(head) - 1]
+    leave_out_varying(reading, rows, head, "subject", "Add values that change with join().")
+    _note_absent(reading, rows, head, len(states))
+    target = np.array([names.number(state, "endpoints") for state in states])
+    shape = (len(time), len(states))
+    cells = EventCells(
+        np.full(len(states), ANY_STATE), target, np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+    )
+    cells.time[first, event[rows]], cells.happened[first, event[rows]] = time[rows], happened[rows]
+    for code, state in zip(codes, target, strict=True):
+        kind = f"{quoted(reading.columns['endpoint'])} is {code}"
+        names.codes[names.names[state]] = f"{kind} and {reading.statuses[-1].event}"
+    names.codes[CENSORED_LABEL] = reading.statuses[-1].no_event
+    return follow(reading, cells, rows[head], initial, combined, composite)
+
+
+def _read_endpoints(reading: Reading, endpoints: object) -> tuple[list[str], list[object], Ints]:
+    """The chosen codes in order, their states, and each row's place among them or -1."""
+    column = reading.columns["endpoint"]
+    cells, found = pd.factorize(reading.table.frame[column])
+    texts = [*map(label, found), ""]
+    reading.findings.refuse_cells(
+        column,
+        (np.array(texts) == "")[cells],
+        "{n} row[|s] [has|have] no kind of event in {column}",
+        "Fill it in.",
+    )
+    present = sorted(set(texts) - {""})
+    if endpoints is None:
+        endpoints = _usual_order(reading, present)
+    if not isinstance(endpoints, Mapping):
+        endpoints = {code: code for code in as_list(endpoints)}
+    codes, states = [*map(label, endpoints)], list(endpoints.values())
+    if not states or len({*map(label, states)}) < len(states):
+        raise DataError("endpoints= needs one or more codes, each with a state of its own.")
+    labels = reading.table.value_labels.get(column, {})
+    by_label = find_levels([labels.get(value) for value in found], codes)
+    place = np.append(np.maximum(find_levels(texts[:-1], codes), by_label), -1)
+    for code in (code for k, code in enumerate(codes) if k not in place):
+        raise DataError(f"No row has {quoted(code)} in {quoted(column)}. {suggest(code, present)}")
+    if others := sorted({text for text, k in zip(texts, place, strict=True) if k < 0} - {""}):
+        template = "Left out {n} row[|s] with {others} in {column}."
+        values = {"others": listing(others), "column": quoted(column)}
+        reading.findings.notes.append(say((place[cells] < 0).sum(), template, **values))
+    return codes, states, place[cells]
+
+
+def _usual_order(reading: Reading, present: list[str]) -> list[str]:
+    names = reading.names
+    declared = [code for code in names.renamed or names.names if code in present]
+    if len(declared) == len(present):
+        return declared
+    if all_numbers(present) or len(present) == 1:
+        return sorted(present, key=lambda code: float(code) if len(present) > 1 else 0)
+    example = ", ".join(f'{quoted(code)}: "..."' for code in present[:3])
+    raise DataError(
+        f"{quoted(reading.columns['endpoint'])} has {listing(present)}, which do not show their "
+        f"order. Name their states, the absorbing one last, with endpoints={{{example}}}."
+    )
+
+
+def _read_status(reading: Reading, used: Flags) -> Flags:
+    column = reading.columns["status"]
+    if reading.names.censoring_given:
+        return ~read_censored(reading, column, reading.names.censored, used)
+    return read_happened(reading, column, needed=used, rows=used, keyword="censored")
+
+
+def _refuse_repeats(reading: Reading, event: Ints, n_events: int) -> None:
+    rows = np.flatnonzero((event >= 0) & (reading.subject >= 0))
+    pair = reading.subject[rows] * n_events + event[rows]
+    repeated = rows[np.bincount(pair)[pair] > 1]
+    reading.findings.refuse(
+        repeated,
+        "{n} rows share their id and their {column} with another",
+        "Keep one row for each subject and kind of event.",
+        column=quoted(reading.columns["endpoint"]),
+    )
+    reading.findings.set_aside(repeated)
+
+
+def _note_absent(reading: Reading, rows: Ints, head: Flags, n_events: int) -> None:
+    findings = reading.findings
+    findings.note(
+        rows[head][np.bincount(np.cumsum(head) - 1) < n_events],
+        "{n} subject[|s] lack[s|] a row for some kind of event, which is taken not to have "
+        "happened",
+    )
+    everyone = reading.readable_rows()
+    without = everyone[~np.isin(reading.subject[everyone], reading.subject[rows])]
+    without = without[np.unique(reading.subject[without], return_index=True)[1]]
+    findings.note(without, "Left out {n} subject[|s] with no row for any of these events")
