@@ -34,10 +34,8 @@ _FORMATS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %
 _ISO = r"\d{4}-\d\d-\d\d"
 _YEAR_LAST = r"\d{1,2}[-/.] ?\d{1,2}[-/.]"
 # 26:30 is left out, as it may be hours and minutes, or minutes and seconds.
-_DURATION = (
-    r"-?\d+ days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?|\d+:[0-5]\d:[0-5]\d(?:\.\d+)?"
-    r"|PT\d+H\d+M\d+(?:\.\d+)?S"
-)
+_DURATION = r"-?\d+ days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?|\d+:[0-5]\d:[0-5]\d(?:\.\d+)?"
+_OPEN_DOCUMENT_DURATION = r"^PT(\d+)H(\d\d)M([\d.]+)S$"
 
 
 def unit_length(unit: str) -> float:
@@ -66,6 +64,7 @@ def as_durations(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "iufb" or isinstance(column.dtype, np.dtypes.TimeDelta64DType):
         return column
     codes, texts = distinct_texts(column)
+    texts = texts.str.replace(_OPEN_DOCUMENT_DURATION, r"\1:\2:\3", regex=True)
     if texts.empty or not texts.str.fullmatch(_DURATION).all():
         return column
     lengths = pd.to_timedelta(texts, errors="coerce")

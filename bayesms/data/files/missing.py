@@ -71,14 +71,16 @@ def mark_errors(table: Table, request: Request) -> None:
     names, errors = list(table.frame.columns), sorted(set(_ERRORS) - set(request.missing_values))
     wanted = (*request.columns, *request.ids, *request.states)
     needed = {match for name in wanted for match in matching(name, names)}
+    spared = {match for name in request.with_status for match in matching(name, names)}
     for name, column in table.frame.items():
         if not (is_text(column) or isinstance(column.dtype, pd.CategoricalDtype)):
             continue
         failed = column.isin(errors).to_numpy(bool)
-        if failed.any() and name in needed:
+        if failed.any() and name in needed - spared:
             raise DataError(_describe(table, name, failed, refused=True))
         if failed.any():
             table.remarks[name] = _describe(table, name, failed, refused=False)
+            table.notes += [table.remarks[name]] if name in spared else []
             column = column.mask(failed)
             table.frame[name] = column if is_text(column) else column.cat.remove_unused_categories()
 

@@ -43,12 +43,14 @@ class Request:
     """What a layout expects of a file.
 
     The `columns` help to find the header. Those that hold `ids` or `states` stay as typed.
+    A time `with_status` may be unknown, as another column says whether its event happened.
     """
 
     columns: Sequence[str] = ()
     ids: Sequence[str] = ()
     states: Sequence[str] = ()
     options: FileOptions = field(default_factory=FileOptions)
+    with_status: Sequence[str] = ()
 
     def matches(self, names: Iterable[object]) -> int:
         """How many of the expected columns are among the names."""
