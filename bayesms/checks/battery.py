@@ -42,7 +42,7 @@ def run_checks(
         "markov": lambda rng: markov(posterior, max(draws // 2, _FEWEST_REPLICATES), rng),
         "proportional_hazards": lambda rng: proportional_hazards(posterior, rng),
         "prior_sensitivity": lambda rng: prior_sensitivity(posterior, rng),
-        "support": lambda _: support(posterior.spec),
+        "support": lambda _: support(posterior.spec, posterior),
     }
     if posterior.is_prior:
         checks = {"prior_predictive": lambda rng: prior_predictive(posterior, rng)}

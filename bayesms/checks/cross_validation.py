@@ -125,7 +125,11 @@ def _smoothed(
     parts = []
     for block in by_subject(rates, spec, effects):
         # ArviZ takes log likelihoods, and turns their sign itself.
-        weights, pareto_k = array_stats.psislw(np.ascontiguousarray(block.total.T), axis=-1)
+        total = np.ascontiguousarray(block.total.T)
+        weights, pareto_k = np.full(total.shape, -np.log(total.shape[1])), np.zeros(len(total))
+        # A subject who was never at risk has one likelihood in every draw, and no tail to smooth.
+        if (varies := np.ptp(total, axis=1) > 1e-12).any():
+            weights[varies], pareto_k[varies] = array_stats.psislw(total[varies], axis=-1)
         elpd = logsumexp(block.stacked + weights.T, axis=1).T
         parts.append((elpd, block.mean_density(), pareto_k))
     elpd, fitted, pareto_k = map(np.concatenate, zip(*parts, strict=True))
@@ -166,7 +170,7 @@ def _subsampled(
 def kfold(
     posterior: Posterior, folds: int, seed: int | None, executor: Any, progress: bool
 ) -> CrossValidation:
-    tasks.require_posterior(posterior, "K-fold")
+    tasks.require_refittable(posterior, "K-fold")
     spec, seed, n = posterior.spec, checked_seed(seed), posterior.spec.data.n_subjects
     if checked_count(folds, "folds", 2) > n:
         raise ArgumentError(f"folds={folds} exceeds the {n:,} subjects. Choose fewer.")

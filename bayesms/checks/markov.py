@@ -1,15 +1,17 @@
 """Does the future depend on the past in a way that the model leaves out?"""
 
-import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesms.checks import scores
+from bayesms.checks.advice import as_typed, can_follow
+from bayesms.checks.dependence import Dependence, dependences
 from bayesms.checks.envelope import worst_points
 from bayesms.checks.landmarks import landmark_band
+from bayesms.checks.markov_moves import probability_moves
 from bayesms.checks.result import (
     CURVE_COLUMNS,
     LEVEL,
@@ -19,14 +21,11 @@ from bayesms.checks.result import (
     p_text,
     sentences,
 )
-from bayesms.checks.scores import FEWEST_EVENTS, Exposed
+from bayesms.checks.sizes import SMALL_PROBABILITY, apart, consequence, is_large
 from bayesms.checks.study import REPLICATED_SUBJECTS, at_most
 from bayesms.errors import counted, listing
-from bayesms.hazards.cuts import EventTimes
-from bayesms.hazards.observed import Rows
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.arrays import Floats, Ints
 
 _COLUMNS = ["events", "statistic", "df", "p"]
 _CLOCKS = {
@@ -39,73 +38,41 @@ _CLOCKS = {
 def markov(posterior: Posterior, draws: int, rng: np.random.Generator) -> CheckResult:
     """Half of the level goes to the tests of hazards, and half to the landmark estimates."""
     tested, sampled = at_most(posterior, scores.TESTED_SUBJECTS, rng)
-    results = [pair for k in range(len(tested.spec.hazards)) for pair in _dependence(tested, k)]
+    hazards = tested.spec.hazards
+    results = [found for k in range(len(hazards)) for found in dependences(tested, k)]
     few, thinned = at_most(posterior, REPLICATED_SUBJECTS, rng, "The landmark estimates")
     band = landmark_band(few, draws, LEVEL / 2, rng)
-    notes = _untested(tested.spec, {row["where"] for row, _ in results})
+    notes = _untested(tested.spec, {hazards[found.transition].name for found in results})
     if not results and band is None:
         reason = "Everyone enters each state at the same time, so there is no past to depend on."
         message = sentences("No hazard can be tested.", *notes) if any(notes) else reason
         return CheckResult("markov", None, message)
-    tables, curves = [], [curve for _, curve in results]
-    if results:
-        table = pd.DataFrame([row for row, _ in results]).set_index(PANEL)
-        tables.append(table.assign(p=table["p"] * len(table) * (1 if band is None else 2)))
+    tables, curves, tests = [], [], len(results) * (1 if band is None else 2)
+    for found in results:
+        labels = {"quantity": found.clock, "where": hazards[found.transition].name, "group": ""}
+        numbers = found.rows.event.sum(), *found.test[:2], found.test[2] * tests
+        tables.append(pd.DataFrame([labels | dict(zip(_COLUMNS, numbers, strict=True))]))
+        curves.append(found.curve.assign(**labels)[CURVE_COLUMNS])
     if band is not None:
         worst = worst_points(band, LEVEL / 2)
-        tables.append(pd.DataFrame({"statistic": worst["observed"], "p": 2 * worst["p"]}))
+        gaps = pd.DataFrame({"statistic": worst["observed"], "p": 2 * worst["p"]})
+        tables.append(gaps.reset_index())
         curves.append(band[CURVE_COLUMNS])
-    table = pd.concat(tables).reindex(columns=_COLUMNS)
+    table = pd.concat(tables).set_index(PANEL).reindex(columns=_COLUMNS)
     table = table.assign(p=table["p"].clip(upper=1), flagged=table["p"] <= LEVEL)
-    message = sentences(_verdict(tested.spec, table), *notes, sampled, thinned * (band is not None))
+    failed, matters = bool(table["flagged"].any()), False
+    if failed:
+        flagged = [found for found in results if found.test[2] * tests <= LEVEL]
+        strongest = {d.transition: d for d in sorted(flagged, key=lambda d: -d.test[2])}
+        direct = sorted(strongest.values(), key=lambda d: d.test[2])
+        size, matters = _size(tested, direct, table)
+        findings = first_few(_findings(tested.spec, direct, tests, table))
+        verdict = sentences(findings, size, *_remedy(posterior.spec, tested, direct, tests))
+    else:
+        verdict = _nothing_found(table)
+    message = sentences(verdict, *notes, sampled, thinned * (band is not None))
     joined = pd.concat(curves, ignore_index=True)
-    return CheckResult("markov", not table["flagged"].any(), message, table, joined)
-
-
-def _dependence(posterior: Posterior, k: int) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
-    """For each clock that transition k could also follow, its test and its curve."""
-    spec, hazard = posterior.spec, posterior.spec.hazards[k]
-    began, rows = spec.observed.stays.began, spec.rows(k)
-    rows = rows.take(np.flatnonzero(~np.isnan(began[rows.stay]))).split(hazard.effect_cuts)[0]
-    if rows.event.sum() < FEWEST_EVENTS or np.ptp(began[rows.stay]) == 0:
-        return
-    slots = scores.tested_slots(posterior, k, scores.has_latent_effects(hazard))
-    slices = scores.slice_cuts(scores.event_times(rows, spec.resolution))
-    for clock in ("study_time" if hazard.clock == "reset" else "duration", "entry_time"):
-        split, bins, times = _binned(spec, rows, clock)
-        count = int(bins.max()) + 1
-        columns = np.hstack([np.eye(count)[bins], split.matrix / hazard.spread])
-        own = scores.slice_scores([Exposed(hazard, split, slots)], columns, slices)
-        events, unit = np.bincount(bins[split.event], minlength=count), np.eye(columns.shape[1])
-        test = own.test(unit[:, :count] @ scores.shapes(events), unit[:, count:])
-        if test[1]:
-            labels = {"quantity": clock, "where": hazard.name, "group": ""}
-            curve = _curve(own, events, scores.bin_medians(times, bins[split.event], count))
-            row = labels | dict(zip(_COLUMNS, (events.sum(), *test), strict=True))
-            yield row, curve.assign(**labels)[CURVE_COLUMNS]
-
-
-def _binned(spec: Specification, rows: Rows, clock: str) -> tuple[Rows, Ints, Floats]:
-    """The rows cut into bins of another clock, the bin of each, and the events' times on it."""
-    began, count = spec.observed.stays.began[rows.stay], scores.bin_count(int(rows.event.sum()))
-    if clock == "entry_time":
-        limits = np.unique(np.quantile(began[rows.event], np.arange(1, count) / count))
-        return rows, np.searchsorted(limits, began), began[rows.event]
-    origin, step = -began, spec.resolution
-    if clock == "duration":
-        # Counting from the end of the first day makes every bin a number of whole days.
-        origin = began if step is None else np.ceil(began / step - 1e-3) * step
-    entry, leave = rows.entry - origin, rows.exit - origin
-    times = leave[rows.event]
-    cuts = EventTimes(times, entry.min(), leave.max(), step).quantile_cuts(count)
-    return *rows.split(cuts, origin), times
-
-
-def _curve(own: scores.Scores, events: Ints, times: Floats) -> pd.DataFrame:
-    expected = events - own.values.mean(axis=0)[: len(events)] + 0.5
-    margin = 1.96 * np.sqrt(np.maximum(np.diag(own.information)[: len(events)], 0)) / expected
-    curve = {"time": times, "observed": np.log((events + 0.5) / expected), "expected": 0.0}
-    return pd.DataFrame(curve | {"lower": -margin, "upper": margin}).dropna()
+    return CheckResult("markov", not failed, message, table, joined, matters)
 
 
 def _untested(spec: Specification, tested: set[str]) -> list[str]:
@@ -122,40 +89,126 @@ def _untested(spec: Specification, tested: set[str]) -> list[str]:
     ]
 
 
-def _verdict(spec: Specification, table: pd.DataFrame) -> str:
-    found = table[table["flagged"]].reset_index().sort_values("p")
-    if found.empty:
-        return (
-            "Nothing suggests that the past matters beyond what the model allows for "
-            f"(overall {p_text(table['p'].min())})."
-        )
-    direct = found[found["quantity"] != "landmark"].drop_duplicates("where")
-    findings = [
-        f"The hazard of {row.where} depends on {_CLOCKS[row.quantity]} ({p_text(row.p)})."
-        for row in direct.itertuples()
-    ] + [
-        f"Among those in the state at {row.group.removeprefix('start=')}, the probability of "
-        f"{row.where} differs from Aalen-Johansen's by {row.statistic:+.2g} ({p_text(row.p)})."
-        for row in found[found["quantity"] == "landmark"].itertuples()
-    ]
-    return sentences(first_few(findings), _remedy(spec, list(direct["where"])))
+def _landmark_rows(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reset_index().query("quantity == 'landmark'").sort_values("p")
 
 
-def _remedy(spec: Specification, names: list[str]) -> str:
-    if not names:
-        return (
-            "Subjects may differ in ways that the model lacks: try more covariates, or "
-            'random_effects="id". Otherwise try clock= or entry_time= for the later transitions.'
+def _nothing_found(table: pd.DataFrame) -> str:
+    gaps = _landmark_rows(table)["statistic"].abs()
+    return sentences(
+        "Nothing suggests that the past matters beyond what the model allows for "
+        f"(overall {p_text(table['p'].min())}).",
+        f"Landmark estimates of probabilities differ from Aalen-Johansen by up to {gaps.max():.2g}, "
+        "which is within chance." * bool(len(gaps)),
+    )
+
+
+def _findings(
+    spec: Specification, direct: Sequence[Dependence], tests: int, table: pd.DataFrame
+) -> Iterator[str]:
+    for found in direct:
+        low, high = (found.curve.iloc[i] for i in found.curve["observed"].argsort().iloc[[0, -1]])
+        yield (
+            f"The hazard of {spec.hazards[found.transition].name} depends on "
+            f"{_CLOCKS[found.clock]} ({p_text(found.test[2] * tests)}): it is about "
+            f"{np.exp(high['observed'] - low['observed']):.1f} times as high at "
+            f"{high['time']:.4g} as at {low['time']:.4g}."
         )
-    hazards = [hazard for hazard in spec.hazards if hazard.name in names]
-    next_clock = {"forward": "reset", "reset": "both"}
-    clocks = {h.name: next_clock[h.clock] for h in hazards if h.clock in next_clock}
-    timed = [hazard.name for hazard in hazards if not hazard.entry_time]
-    options = [
-        f"{name}={json.dumps(value, ensure_ascii=False)}"
-        for name, value in (("clock", clocks), ("entry_time", timed))
-        if value
-    ]
-    if any(hazard.clock != "forward" for hazard in hazards):
-        options.append("more pieces with cuts=")
-    return f"Try {' or '.join(options)}, and choose with bayesms.compare."
+    for row in _landmark_rows(table).query("flagged").head(1 if direct else 3).itertuples():
+        yield (
+            f"Among those in the state at {str(row.group).removeprefix('start=')}, the probability "
+            f"of {row.where} differs from Aalen-Johansen's by {row.statistic:+.2g} "
+            f"({p_text(float(row.p))})."  # type: ignore[arg-type]
+        )
+
+
+def _size(
+    posterior: Posterior, direct: Sequence[Dependence], table: pd.DataFrame
+) -> tuple[str, bool | None]:
+    """How far the findings move a transition probability, and whether that matters."""
+    shown = bool(
+        _landmark_rows(table).query("flagged")["statistic"].abs().max() > SMALL_PROBABILITY
+    )
+    moves = probability_moves(posterior, direct) if direct else pd.DataFrame()
+    if moves.empty:
+        return ("", None) if direct and not shown else (consequence(shown), shown)
+    large = is_large(moves["move"], moves["sd"], SMALL_PROBABILITY)
+    chosen = moves[large] if large.any() else moves
+    row, matters = chosen.loc[chosen["move"].abs().idxmax()], shown or bool(large.any())
+    before, after = apart(row["fitted"], row["fitted"] + row["move"])
+    first = moves["start"] == moves["start"].min()
+    early = (
+        f"From {moves['start'].min():.6g}, none moves by more than "
+        f"{max(moves.loc[first, 'move'].abs().max(), 0.001):.3f}."
+    )
+    return sentences(
+        f'At most, allowing for that moves the probability of "{row["target"]}" at {row["time"]:.5g}, given '
+        f'"{row["source"]}" at {row["start"]:.5g}, from about {before} to {after} (posterior sd '
+        f"{row['sd']:.2g}).",
+        consequence(matters),
+        early * bool(matters and not (large & first).any()),
+    ), matters
+
+
+def _remedy(
+    spec: Specification, tested: Posterior, direct: Sequence[Dependence], tests: int
+) -> Iterator[str]:
+    """Only what `Model` takes on these data, and what the tests would then pass."""
+    stays, changes, left = spec.observed.stays, dict[str, Any](), []
+    unknown, partial = [], []
+    for k in sorted(found.transition for found in direct):
+        name = spec.hazards[k].name
+        if np.isnan(stays.began[stays.source == spec.hazards[k].source]).any():
+            unknown.append(name)
+            continue
+        options = {o: _granted(spec, changes, k, o) for o in _options(spec, k)}
+        mending = [o for o in options if _mends(tested, k, o, tests)]
+        # The model with both clocks holds the present one, so it can only help.
+        ranked = [*mending, *["both"] * ("both" in options)]
+        chosen = next((o for o in ranked if can_follow(spec, options[o])), None)
+        left += [name] * (chosen not in mending)
+        if chosen is not None:
+            changes = options[chosen]
+            partial += [name] * ("entry_time" in options and "entry_time" not in mending)
+    if changes:
+        yield f"Try {as_typed(changes)}, and compare the fits with bayesms.compare."
+    if partial:
+        yield f"{as_typed({'entry_time': partial})} would not be enough."
+    if unknown:
+        yield (
+            f"Another clock for {listing(unknown, quote=False)} needs began=, the time at which "
+            "each subject entered their first state, or a study without those who lack it."
+        )
+    if left:
+        yield f"No clock that this model can take is sure to mend {listing(left, quote=False)}."
+    if left or not direct:
+        yield (
+            "Subjects may differ in ways that the model lacks: try covariates for them or their "
+            "history. classical.non_markov gives probabilities without this assumption."
+        )
+
+
+def _options(spec: Specification, k: int) -> list[str]:
+    """What could be granted to a hazard, the simplest first."""
+    hazard = spec.hazards[k]
+    possible = {
+        "reset": hazard.clock == "forward" and len(hazard.effect_cuts) == 0,
+        "entry_time": not hazard.entry_time,
+        "both": hazard.clock != "both",
+    }
+    return [option for option, holds in possible.items() if holds]
+
+
+def _mends(posterior: Posterior, k: int, option: str, tests: int) -> bool:
+    """With a margin, as a refit's test is not quite this one."""
+    return all(found.test[2] * tests > 4 * LEVEL for found in dependences(posterior, k, option))
+
+
+def _granted(spec: Specification, changes: dict[str, Any], k: int, option: str) -> dict[str, Any]:
+    """The changes with one more. Each argument is whole, with what the model has already."""
+    name = spec.hazards[k].name
+    if option == "entry_time":
+        timed = changes.get("entry_time", [h.name for h in spec.hazards if h.entry_time])
+        return changes | {"entry_time": [*timed, name]}
+    clocks = changes.get("clock", {h.name: h.clock for h in spec.hazards if h.clock != "forward"})
+    return changes | {"clock": clocks | {name: option}}

@@ -13,6 +13,7 @@ from bayesms.checks.curves import Sample
 from bayesms.checks.envelope import envelope, labelled, worst_points
 from bayesms.checks.replicates import Spells, replicate
 from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult, first_few, sentences
+from bayesms.checks.sizes import SMALL_PROBABILITY, apart, consequence
 from bayesms.checks.study import REPLICATED_SUBJECTS, at_most, typical_times, well_observed_from
 from bayesms.data import EventHistory
 from bayesms.data.arrays import StayArrays
@@ -54,6 +55,7 @@ def posterior_predictive(
     labels = pd.concat(points + ([own.points()] if own else []), ignore_index=True)
     band = _within_range(envelope(labels, np.array(values), LEVEL))
     table = worst_points(band, LEVEL)
+    size, matters = _size(band)
     notes = (
         f"The curves start at {start:g}, once ten subjects have entered."
         * (start > spec.data.start),
@@ -62,9 +64,10 @@ def posterior_predictive(
     return CheckResult(
         "posterior_predictive",
         not table["flagged"].any(),
-        sentences(_verdict(table, draws), *notes, sampled),
+        sentences(_verdict(table, draws, size), *notes, sampled),
         table.drop(columns="excess"),
         band.loc[band["time"].notna(), CURVE_COLUMNS].reset_index(drop=True),
+        matters,
     )
 
 
@@ -172,12 +175,37 @@ def _within_range(band: pd.DataFrame) -> pd.DataFrame:
     return band.assign(lower=lower, upper=upper)
 
 
-def _verdict(table: pd.DataFrame, draws: int) -> str:
+def _size(band: pd.DataFrame) -> tuple[str, bool | None]:
+    """The largest gap in a state's probability, in the groups that leave the envelope if any do."""
+    outside = band[band["p"] <= LEVEL]
+    points = band[band["quantity"] == "probability"]
+    if len(outside):
+        points = points[points["group"].isin(outside["group"])]
+    row = points.loc[(points["observed"] - points["expected"]).abs().idxmax()]
+    seen, due = apart(row["observed"], row["expected"])
+    whom = f" for {row['group']}" * bool(row["group"])
+    text = (
+        f'The largest gap in a probability is that of "{row["where"]}"{whom} at time '
+        f"{row['time']:.4g}: {seen} in the study, and {due} in its replicates."
+    )
+    if outside.empty:
+        return text, False
+    if set(outside["quantity"]) == {"statistic"}:
+        return "Whether that matters depends on what the statistic stands for.", None
+    matters = bool(abs(row["observed"] - row["expected"]) > SMALL_PROBABILITY)
+    # A rare transition's hazard is reported too, and can be far out with no probability moving.
+    matters |= bool(
+        np.any((outside["observed"] - outside["expected"]).abs() > 0.1 * outside["expected"].abs())
+    )
+    return sentences(text, consequence(matters)), matters
+
+
+def _verdict(table: pd.DataFrame, draws: int, size: str) -> str:
     p = table["p"].min()
     if not table["flagged"].any():
         return (
             f"The observed curves and event counts lie within the simultaneous {1 - LEVEL:.0%} "
-            f"envelope of {draws:,} replicates of the study (p = {p:.2f})."
+            f"envelope of {draws:,} replicates of the study (p = {p:.2f}). {size}"
         )
     found = table[table["flagged"]].sort_values("excess", ascending=False).reset_index()
     overall = found[found["group"] == ""]
@@ -191,6 +219,7 @@ def _verdict(table: pd.DataFrame, draws: int) -> str:
     return sentences(
         f"The study leaves the envelope of {draws:,} replicates (p = {p:.3f}).",
         first_few(map(_finding, found.itertuples())),
+        size,
         *(remedy for remedy, applies in remedies.items() if applies),
     )
 

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesms.checks.counterparts import cox_estimates
 from bayesms.checks.reported import sample_course
 from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult, first_few, sentences
+from bayesms.checks.sizes import consequence
 from bayesms.checks.study import at_most, reachable, typical_times, well_observed_from
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
@@ -46,7 +47,8 @@ def prior_predictive(prior: Posterior, rng: np.random.Generator) -> CheckResult:
     index = pd.MultiIndex.from_tuples([item.label for item in implied], names=PANEL)
     table = pd.DataFrame(rows, index, ["expected", "lower", "upper", "observed", "flagged"])
     message = sentences(_verdict(table), sampled)
-    return CheckResult("prior_predictive", not table["flagged"].any(), message, table, curves)
+    failed = bool(table["flagged"].any())
+    return CheckResult("prior_predictive", not failed, message, table, curves, failed)
 
 
 def _median_stays(rates: Rates, rng: np.random.Generator) -> Iterator[_Implied]:
@@ -111,5 +113,9 @@ def _verdict(table: pd.DataFrame) -> str:
         for row in rows[rows["flagged"]].drop_duplicates(["quantity", "where"]).itertuples()
     ]
     if conflicts:
-        return sentences(first_few(conflicts), "Check the units of those priors, or widen them.")
+        return sentences(
+            first_few(conflicts),
+            consequence(True),
+            "Check the units of those priors, or widen them.",
+        )
     return sentences("The priors allow what the data show.", first_few(stays))

@@ -1,6 +1,5 @@
 """Does an effect drift over time?"""
 
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks import scores
+from bayesms.checks.advice import as_typed, can_follow
+from bayesms.checks.counterparts import log_ratio_draws
 from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult, first_few, p_text, sentences
 from bayesms.checks.scores import FEWEST_EVENTS, Exposed, Scores
+from bayesms.checks.sizes import SMALL_LOG_RATIO, apart, consequence, is_large, ratio
 from bayesms.checks.study import at_most
 from bayesms.errors import counted, listing
+from bayesms.hazards.arguments import varying_terms
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
@@ -33,6 +36,7 @@ class _Drift:
 def proportional_hazards(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
     if not any(h.design.terms or h.reference for h in posterior.spec.hazards):
         return CheckResult(_NAME, None, "The model has no covariates, so no effect can drift.")
+    whole = posterior.spec
     posterior, sampled = at_most(posterior, scores.TESTED_SUBJECTS, rng)
     hazards = posterior.spec.hazards
     drifts = [d for k in range(len(hazards)) for d in _drifts(posterior, k) if d.test[1]]
@@ -57,14 +61,21 @@ def proportional_hazards(posterior: Posterior, rng: np.random.Generator) -> Chec
         ((p, drift) for p, drift in zip(table["p"], drifts, strict=True) if p <= LEVEL),
         key=lambda pair: pair[0],
     )
-    verdict = (
-        _failure(posterior.spec, failed)
-        if failed
-        else f"No effect drifts over time beyond what the model allows for "
-        f"({counted(len(table), 'test')}, overall {p_text(table['p'].min())})."
-    )
+    matters = any(_matters(posterior, drift) for _, drift in failed)
+    if failed:
+        findings = (f"{_course(posterior, drift)} ({p_text(p)})." for p, drift in failed)
+        remedy = _remedy(whole, [drift for _, drift in failed])
+        verdict = sentences(
+            first_few(f"The {text}" for text in findings), consequence(matters), *remedy
+        )
+    else:
+        verdict = (
+            f"No effect drifts over time beyond what the model allows for "
+            f"({counted(len(table), 'test')}, overall {p_text(table['p'].min())}). At worst, and "
+            f"within chance, the {_course(posterior, min(drifts, key=lambda d: d.test[2]))}."
+        )
     curves = pd.concat([drift.curve for drift in drifts], ignore_index=True)
-    return CheckResult(_NAME, not failed, sentences(verdict, note, sampled), table, curves)
+    return CheckResult(_NAME, not failed, sentences(verdict, note, sampled), table, curves, matters)
 
 
 def _drifts(posterior: Posterior, k: int) -> Iterator[_Drift]:
@@ -140,28 +151,50 @@ def _curve(
     return pd.DataFrame(curve | {"lower": fitted - margin, "upper": fitted + margin}).dropna()
 
 
-def _failure(spec: Specification, failed: Sequence[tuple[float, _Drift]]) -> str:
-    findings, wanted, already = [], dict[str, list[str]](), False
-    for p, drift in failed:
-        hazard, curve = spec.hazards[drift.transition], drift.curve
-        ends: Any = curve.loc[sorted([curve["observed"].idxmin(), curve["observed"].idxmax()])]
-        course = " and ".join(
-            f"about {np.exp(min(row.observed, 700)):.3g} at time {row.time:.3g}"
-            for row in ends.itertuples()
-        )
-        findings.append(
-            f'The hazard ratio of "{hazard.terms[drift.term]}" on {hazard.name} is {course} '
-            f"({p_text(p)})."
-        )
-        if curve["expected"].std() > 1e-9 * curve["expected"].abs().max():
-            already = True
-        elif hazard.name not in wanted.setdefault(hazard.origins[drift.term], []):
-            wanted[hazard.origins[drift.term]].append(hazard.name)
-    linked = bool(wanted) and any(spec.options.get(name) for name in ("shared", "pooled"))
-    return sentences(
-        first_few(findings),
-        f"Try time_varying={json.dumps(wanted, ensure_ascii=False)}." * bool(wanted),
-        "A term there cannot also be in shared= or pooled=." * linked,
-        "Where the effect is already time_varying=, try more effect_cuts=, or a wider prior on "
-        '"effect_step_size".' * already,
+def _course(posterior: Posterior, drift: _Drift) -> str:
+    hazard, curve = posterior.spec.hazards[drift.transition], drift.curve
+    gap = curve["observed"] - curve["expected"]
+    ends = curve.loc[sorted([gap.idxmin(), gap.idxmax()])]
+    first, last, *fitted = apart(*ratio(ends["observed"]), *ratio(ends["expected"]))
+    return (
+        f'hazard ratio of "{hazard.terms[drift.term]}" on {hazard.name} is about {first} at time '
+        f"{ends['time'].iloc[0]:.4g} and {last} at time {ends['time'].iloc[1]:.4g}, where the fit "
+        f"has {' and '.join(dict.fromkeys(fitted))}"
     )
+
+
+def _matters(posterior: Posterior, drift: _Drift) -> bool:
+    spread = posterior.spec.hazards[drift.transition].spread[drift.term]
+    gap = drift.curve["observed"] - drift.curve["expected"]
+    sd = log_ratio_draws(posterior, drift.transition)[:, drift.term].std()
+    return bool(is_large(gap, sd, SMALL_LOG_RATIO / spread).any())
+
+
+def _remedy(spec: Specification, drifts: Sequence[_Drift]) -> Iterator[str]:
+    """The whole argument, with the terms that change with time already."""
+    varying, refused = varying_terms(spec.options.get("time_varying"), spec.hazards), []
+    new = [(d.transition, d.term) for d in drifts if (d.transition, d.term) not in varying]
+
+    def argument(uses: Sequence[tuple[int, int]]) -> dict[str, Any]:
+        wanted = dict[str, list[str]]()
+        for hazard, j in ((spec.hazards[k], j) for k, j in uses):
+            if hazard.name not in wanted.setdefault(hazard.origins[j], []):
+                wanted[hazard.origins[j]].append(hazard.name)
+        return {"time_varying": wanted}
+
+    if new and not can_follow(spec, argument([*varying, *new])):
+        refused = [use for use in new if not can_follow(spec, argument([*varying, use]))]
+    if possible := [use for use in new if use not in refused]:
+        yield f"Try {as_typed(argument([*varying, *possible]))}."
+    if refused:
+        terms = listing(dict.fromkeys(spec.hazards[k].origins[j] for k, j in refused))
+        yield (
+            f"The effect of {terms} cannot change with time in this model, which takes a covariate "
+            "that is not shared, pooled or under a horseshoe prior. Free it of that, or report its "
+            "hazard ratio as an average over time."
+        )
+    if len(new) < len(drifts):
+        yield (
+            "Where the effect is already time_varying=, try more effect_cuts=, or a wider prior on "
+            '"effect_step_size".'
+        )

@@ -1,6 +1,7 @@
 """Would the reported numbers move if the priors, or the data, counted a little more or less?"""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.special import softmax
 from bayesms.checks.pointwise import total_log_likelihood
 from bayesms.checks.reported import hazard_ratio_draws, probability_draws
 from bayesms.checks.result import PANEL, CheckResult, first_few, sentences
+from bayesms.checks.sizes import apart, consequence, ratio
 from bayesms.checks.study import typical_times, well_observed_from
 from bayesms.hazards.structure import Variable
 from bayesms.inference.posterior import Posterior
@@ -18,6 +20,9 @@ from bayesms.predict.rates import Rates
 _NAME = "prior_sensitivity"
 _POWERS = (0.99, 1.01)
 THRESHOLD = 0.05
+_MOVES = ["estimate", "weaker_prior", "shift", "widening"]
+_WEAKER = 0.25  # the power of a prior that is twice as wide
+_NOTABLE_WIDENING = 1.2
 _DRAWS = 1000
 _FEWEST_DRAWS = 100
 _MOST_TERMS = 3e8  # rows times draws in the likelihood
@@ -38,19 +43,23 @@ def prior_sensitivity(posterior: Posterior, rng: np.random.Generator) -> CheckRe
     for part, quantities in _quantities(posterior, rates, rng):
         own = {v.name: priors[v.name] for v in spec.variables if v.transitions[0] in part}
         values = np.array(list(quantities.values()))
-        by_prior = _sensitivity(values, sum(own.values(), np.zeros(len(rates))))
+        together = sum(own.values(), np.zeros(len(rates)))
+        by_prior = _sensitivity(values, together)
         by_data = _sensitivity(values, likelihood[:, part].sum(axis=1))
         for label, draws, *sizes in zip(quantities, values, by_prior, by_data, strict=True):
             pulls = {name: abs(np.cov(draws, density)[0, 1]) for name, density in own.items()}
-            rows[label] = (*sizes, max(pulls, key=pulls.__getitem__))
+            moves = _under_weaker_priors(draws, together, label[0] == "hazard_ratio")
+            rows[label] = (*sizes, max(pulls, key=pulls.__getitem__), *moves)
     if not rows:
         return CheckResult(_NAME, None, "The fit has no hazard ratio or probability that varies.")
     index = pd.MultiIndex.from_tuples(list(rows), names=PANEL)
-    table = pd.DataFrame(list(rows.values()), index, ["prior", "likelihood", "variable"])
+    table = pd.DataFrame(list(rows.values()), index, ["prior", "likelihood", "variable", *_MOVES])
     flagged = table["prior"] >= THRESHOLD
     kind = np.where(table["likelihood"] >= THRESHOLD, "prior-data conflict", "weak data")
     table = table.assign(diagnosis=np.where(flagged, kind, ""), flagged=flagged)
-    return CheckResult(_NAME, not flagged.any(), _verdict(table), table)
+    large = (table["shift"].abs() > 1) | (table["widening"] > _NOTABLE_WIDENING)
+    matters = bool((flagged & large).any())
+    return CheckResult(_NAME, not flagged.any(), _verdict(table, matters), table, matters=matters)
 
 
 def _quantities(
@@ -97,24 +106,45 @@ def _sensitivity(values: Floats, log_density: Floats) -> Floats:
     )
 
 
-def _verdict(table: pd.DataFrame) -> str:
+def _under_weaker_priors(draws: Floats, log_prior: Floats, logs: bool) -> tuple[float, ...]:
+    """The median, and with priors twice as wide: the median, its shift in sds, and the sd's ratio.
+
+    A normal posterior's precision, and its precision times its mean, are linear in the power.
+    """
+    sd = max(float(draws.std()), 1e-300)
+    standard, pull = (draws - draws.mean()) / sd, log_prior - log_prior.mean()
+    precision = float(np.clip(1 + (1 - _WEAKER) * np.mean(standard**2 * pull), _WEAKER, 1.0))
+    shift = -(1 - _WEAKER) * float(np.mean(standard * pull)) / precision
+    values = np.median(draws) + np.array([0, shift * sd])
+    return *(ratio(values) if logs else values.clip(0, 1)), shift, precision**-0.5
+
+
+def _verdict(table: pd.DataFrame, matters: bool) -> str:
     found = table[table["flagged"]].sort_values("prior", ascending=False).reset_index()
     if found.empty:
         return (
             "The hazard ratios and probabilities hardly move when the priors count more or less "
-            f"(sensitivity at most {table['prior'].max():.3f}; the limit is {THRESHOLD})."
+            f"(sensitivity at most {table['prior'].max():.3f}; the limit is {THRESHOLD}). Priors "
+            f"twice as wide would move none by more than {table['shift'].abs().max():.2f} "
+            "posterior sd."
         )
-    findings = [
-        (
-            f'The hazard ratio of "{row.group}" on {row.where}'
-            if row.quantity == "hazard_ratio"
-            else f"The probability of {row.where} ({row.group})"
-        )
-        + f" moves with the prior of {row.variable} (sensitivity {row.prior:.2f}: {row.diagnosis})."
-        for row in found.drop_duplicates(["quantity", "where", "variable"]).itertuples()
-    ]
     return sentences(
-        first_few(findings),
+        first_few(
+            map(_finding, found.drop_duplicates(["quantity", "where", "variable"]).itertuples())
+        ),
+        consequence(matters),
         "Defend that prior or widen it with priors=, and see how far results move with "
         "fit.sensitivity().",
+    )
+
+
+def _finding(row: Any) -> str:
+    subject = f"probability of {row.where} ({row.group})"
+    if row.quantity == "hazard_ratio":
+        subject = f'hazard ratio of "{row.group}" on {row.where}'
+    before, after = apart(row.estimate, row.weaker_prior)
+    return (
+        f"The {subject} moves with the prior of {row.variable} (sensitivity {row.prior:.2f}: "
+        f"{row.diagnosis}). With priors twice as wide it would go from {before} to about {after}, "
+        f"with an interval {row.widening:.1f} times as wide."
     )

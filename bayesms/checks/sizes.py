@@ -19,3 +19,12 @@ def apart(*values: float) -> list[str]:
         return [f"{value:.3g}" for value in values]
     decimals = next((d for d in range(2, 8) if abs(values[0] - values[1]) >= 2 * 10.0**-d), 3)
     return [f"{value:.{decimals}f}" for value in values]
+
+
+def is_large(move: Any, sd: Any, small: float) -> Any:
+    """The one rule: a move matters if it exceeds both the posterior's sd and a practical limit."""
+    return np.abs(move) > np.maximum(sd, small)
+
+
+def consequence(matters: bool) -> str:
+    return "That matters for the results." if matters else "That is too small to matter."

@@ -1,17 +1,22 @@
 """Where do the results rest on little data?"""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.result import CheckResult, first_few
-from bayesms.checks.study import FEW_AT_RISK
+from bayesms.checks.counterparts import log_ratio_draws
+from bayesms.checks.result import CheckResult, first_few, sentences
+from bayesms.checks.sizes import ratio
+from bayesms.checks.study import FEW_AT_RISK, risk_set_sizes
 from bayesms.data.arrays import follows
 from bayesms.data.design import level_label
+from bayesms.data.formula import parse
 from bayesms.errors import counted
+from bayesms.hazards.arguments import linked_terms
 from bayesms.hazards.specification import Specification
+from bayesms.inference.posterior import Posterior
 
 _EVENTS_PER_TERM = 10
 _EVENTS_PER_LEVEL = 5
@@ -26,49 +31,94 @@ class _Finding(NamedTuple):
     right: float
     size: float
     sentence: str
+    remedy: str
 
 
-def support(spec: Specification) -> CheckResult:
+def support(spec: Specification, posterior: Posterior | None = None) -> CheckResult:
+    """With draws, it also says what is left of the hazard ratios that rest on few events."""
     pieces = spec.pieces()
     findings = [
-        *(finding for k in range(len(spec.hazards)) for finding in _few_events(spec, k)),
+        *(f for k in range(len(spec.hazards)) for f in _few_events(spec, k, posterior)),
         *_empty_pieces(spec, pieces),
         *(f for state in np.unique(np.array(spec.data.edges)[:, 0]) for f in _thin(spec, state)),
     ]
     table = pd.DataFrame(findings, columns=list(_Finding._fields)).rename(columns={"size": "count"})
-    table = table.drop(columns="sentence").set_index(["finding", "where"]).assign(flagged=True)
-    message = first_few((finding.sentence for finding in findings), most=4) or (
-        f"Every transition has at least {_EVENTS_PER_TERM} events per term, every piece has "
-        "exposure, and no stretch of time rests on a few subjects."
+    table = table.drop(columns=["sentence", "remedy"]).set_index(["finding", "where"])
+    fewest = pieces["events"].groupby("transition").sum()
+    message = first_few((f"{f.sentence} {f.remedy}" for f in findings), most=4) or (
+        f"Every transition has at least {_EVENTS_PER_TERM} events per term ({fewest.idxmin()} has "
+        f"the fewest, {fewest.min():,} in all), and no stretch of time rests on a few subjects."
     )
-    return CheckResult("support", not findings, message, table)
+    failed = bool(findings)
+    message = sentences(message, "That matters for those results, and not for others." * failed)
+    return CheckResult("support", not failed, message, table.assign(flagged=True), matters=failed)
 
 
-def _few_events(spec: Specification, k: int) -> Iterator[_Finding]:
+def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Iterator[_Finding]:
     hazard, rows = spec.hazards[k], spec.rows(k)
     events, terms = int(rows.event.sum()), _own_terms(spec, k)
     if events < _EVENTS_PER_TERM * max(terms, 1):
-        remedy = "Drop terms, or use shared=, pooled=" if terms else "Merge states, or use"
+        remedy = "Drop terms, or use" if terms else "Merge states, or use"
+        linking = " shared=, pooled= or" * (terms > 0 and _has_common_term(spec, k))
+        size = _widest_ratio(posterior, k, range(len(hazard.terms))) or (
+            f", so its hazard is known only to a factor of about {np.exp(1.96 / np.sqrt(events)):.1f}"
+            if events
+            else ", so the data only bound its hazard from above"
+        )
         sentence = (
             f"{hazard.name} has {counted(events, 'event')}"
             + f" for {counted(len(hazard.terms), 'term')}" * bool(hazard.terms)
-            + f". {remedy} {'or ' * bool(terms)}priors that you can defend."
+            + f"{size}."
         )
-        yield _Finding("few events", hazard.name, np.nan, np.nan, events, sentence)
+        remedy = f"{remedy}{linking} priors that you can defend."
+        yield _Finding("few events", hazard.name, np.nan, np.nan, events, sentence, remedy)
         return
     frame = spec.observed.frame
     for name in hazard.design.variables:
-        codes, levels = pd.factorize(frame[name].iloc[rows.stay])
-        if name in hazard.design.levels or len(levels) == 2:
-            counts = np.bincount(codes[rows.event], minlength=len(levels))
-            if counts.min() < _EVENTS_PER_LEVEL:
-                level = f"{name}={level_label(levels[counts.argmin()])}"
-                sentence = (
-                    f"{hazard.name} has {counted(int(counts.min()), 'event')} where {level}. "
-                    "Merge levels, or state a prior that you can defend."
-                )
-                where = f"{hazard.name}, {level}"
-                yield _Finding("rare level", where, np.nan, np.nan, int(counts.min()), sentence)
+        levels = pd.factorize(frame[name].iloc[rows.stay])[1]
+        if name not in hazard.design.levels and len(levels) != 2:
+            continue
+        own = [j for j, origin in enumerate(hazard.design.origins) if name in _variables(origin)]
+        seen = pd.concat(
+            [frame[name].iloc[r.stay[r.event]] for r in map(spec.rows, _informing(spec, k, own))]
+        )
+        counts = seen.value_counts().reindex(levels, fill_value=0).to_numpy()
+        if counts.min() < _EVENTS_PER_LEVEL:
+            count, level = int(counts.min()), f"{name}={level_label(levels[counts.argmin()])}"
+            size = _widest_ratio(posterior, k, own)
+            sentence = f"{hazard.name} has {counted(count, 'event')} where {level}{size}."
+            remedy = "Merge levels" if len(levels) > 2 else "Drop the term"
+            remedy += ", or state a prior that you can defend."
+            where = f"{hazard.name}, {level}"
+            yield _Finding("rare level", where, np.nan, np.nan, count, sentence, remedy)
+
+
+def _variables(term: str) -> set[str]:
+    return {name for factor in parse(term)[1].values() for name in factor.variables}
+
+
+def _informing(spec: Specification, k: int, terms: Sequence[int]) -> set[int]:
+    """The transitions whose events inform all these terms of k: k, and any that share them."""
+    shared = linked_terms(spec.options.get("shared"), spec.hazards, "shared")
+    users = [{i for uses in shared if (k, j) in uses for i, _ in uses} for j in terms]
+    return {k} | (set.intersection(*users) if users else set())
+
+
+def _has_common_term(spec: Specification, k: int) -> bool:
+    others = {term for j, other in enumerate(spec.hazards) if j != k for term in other.terms}
+    return not others.isdisjoint(spec.hazards[k].terms)
+
+
+def _widest_ratio(posterior: Posterior | None, k: int, terms: Sequence[int]) -> str:
+    if posterior is None or len(terms) == 0:
+        return ""
+    hazard, draws = posterior.spec.hazards[k], log_ratio_draws(posterior, k)
+    j = max(terms, key=lambda j: draws[:, j].std() * hazard.spread[j])
+    lower, upper = ratio(np.quantile(draws[:, j], [0.025, 0.975]))
+    return (
+        f', so the hazard ratio of "{hazard.terms[j]}" is known only to lie between {lower:.3g} '
+        f"and {upper:.3g}"
+    )
 
 
 def _own_terms(spec: Specification, k: int) -> float:
@@ -95,9 +145,10 @@ def _empty_pieces(spec: Specification, pieces: pd.DataFrame) -> Iterator[_Findin
             for piece in pieces.loc[hazard.name][exposure == 0].itertuples():
                 sentence = (
                     f"Nobody is at risk of {hazard.name} in its piece from {piece.left:g} to "
-                    f"{piece.right:g}, so the prior sets the hazard there. Remove that cut."
+                    f"{piece.right:g}, so the prior sets the hazard there."
                 )
-                yield _Finding("no exposure", hazard.name, piece.left, piece.right, 0, sentence)
+                place = hazard.name, piece.left, piece.right
+                yield _Finding("no exposure", *place, 0, sentence, "Remove that cut.")
 
 
 def _thin(spec: Specification, state: int) -> Iterator[_Finding]:
@@ -107,10 +158,7 @@ def _thin(spec: Specification, state: int) -> Iterator[_Finding]:
     if not here.any():
         return
     entry, leave, moved = np.sort(stays.entry[here]), stays.exit[here], stays.target[here] >= 0
-    times = np.unique(np.concatenate([entry, leave]))
-    at_risk = np.searchsorted(entry, times, "right") - np.searchsorted(
-        np.sort(leave), times, "right"
-    )
+    times, at_risk = risk_set_sizes(entry, leave)
     rate = moved.sum() / np.sum(leave - stays.entry[here])
     joining = ~follows(stays.subject, stays.entry, stays.exit)[here]
     if joining.mean() > 0.5 and at_risk.max() >= FEW_AT_RISK:
@@ -119,18 +167,23 @@ def _thin(spec: Specification, state: int) -> Iterator[_Finding]:
         if filled > times[0] and (early.any() or rate * (filled - times[0]) > _NOTABLE_HAZARD):
             sentence = (
                 f'Fewer than {FEW_AT_RISK} are at risk in state "{label}" from {times[0]:.4g} to '
-                f"{filled:.4g}, and every probability from an earlier start rests on them. Ask "
-                f"for start={filled:.4g} or later."
+                f"{filled:.4g}, and every probability from an earlier start rests on them: "
+                f"{_leaving(rate, filled - times[0])}."
             )
-            yield _Finding("small early risk set", label, times[0], filled, early.sum(), sentence)
-    for gap in np.flatnonzero(at_risk[:-1] == 0):
+            place, remedy = (label, times[0], filled), f"Ask for start={filled:.4g} or later."
+            yield _Finding("small early risk set", *place, early.sum(), sentence, remedy)
+    for gap in np.flatnonzero(at_risk == 0):
         left, right = times[gap : gap + 2]
         later = len(entry) - np.searchsorted(entry, right)
         inner = min(later, len(entry) - later) >= max(_SHARE_ON_EACH_SIDE * len(entry), 5)
         if inner and rate * (right - left) > _NOTABLE_HAZARD:
             sentence = (
                 f'Nobody is at risk in state "{label}" from {left:.4g} to {right:.4g}, so '
-                f"probabilities across that stretch are interpolated. Ask for start={right:.4g} "
-                "or later, or for earlier times."
+                f"probabilities across that stretch are interpolated: {_leaving(rate, right - left)}."
             )
-            yield _Finding("nobody at risk", label, left, right, 0, sentence)
+            remedy = f"Ask for start={right:.4g} or later, or for earlier times."
+            yield _Finding("nobody at risk", label, left, right, 0, sentence, remedy)
+
+
+def _leaving(rate: float, length: float) -> str:
+    return f"at the state's mean rate, {-np.expm1(-rate * length):.0%} would leave in that time"

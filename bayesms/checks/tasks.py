@@ -49,8 +49,7 @@ def is_sound(posterior: Posterior) -> bool:
     statistics: Any = posterior.idata.children.get("sample_stats", {})
     diverged = "diverging" in statistics and bool(statistics["diverging"].any())
     agree = diagnostics.parameter_table(posterior)["r_hat"].max() <= _HIGHEST_R_HAT
-    uneven = posterior.settings.get("largest_weight", 0.0) > diagnostics.HARMLESS_WEIGHT
-    trusted = not uneven or posterior.settings["pareto_k"] <= diagnostics.HIGHEST_PARETO_K
+    trusted = not diagnostics._approximation_problems(posterior.settings)
     return bool(agree and trusted and not diverged)
 
 
@@ -60,6 +59,16 @@ def warn_of_unsound(labels: Sequence[str]) -> None:
             f"The refit did not converge for {listing(labels, quote=False)}, so its numbers may "
             "be wrong. Fit the model with more draws= and tune=, which refits take over.",
             ConvergenceWarning,
+        )
+
+
+def require_refittable(posterior: Posterior, what: str) -> None:
+    require_posterior(posterior, what)
+    if posterior.settings.get("method") == "pymc":
+        warn(
+            f"{what} samples the model as bayesms defines it, without any priors or evidence that "
+            "were added in PyMC before from_draws. If there were any, extend and sample each "
+            "variation in PyMC instead."
         )
 
 

@@ -31,7 +31,7 @@ def sensitivity(
     executor: Any,
     progress: bool,
 ) -> pd.DataFrame:
-    tasks.require_posterior(posterior, "Refitting")
+    tasks.require_refittable(posterior, "Refitting")
     spec, seed = posterior.spec, checked_seed(seed)
     # A mistake in the quantity or a variation must show before anything is sampled.
     tables = {_AS_FITTED: summarize(quantity(posterior), prob)}
