@@ -12,6 +12,7 @@ from bayesms.analysis import tables
 from bayesms.analysis.plan import Plan
 from bayesms.checks import tasks
 from bayesms.checks.result import CheckResult
+from bayesms.checks.study import has_average_course
 from bayesms.errors import warn
 from bayesms.fit import Fit
 from bayesms.report import plots
@@ -47,8 +48,9 @@ class Results:
                 made[name] = tables.summary(draws, self.prob)
         if PROBABILITIES not in made:
             warn(
-                "A covariate changes over time, so there is no average course to tabulate or draw. "
-                "Ask for probabilities in [[quantities]], with its course in covariates."
+                "A covariate changes over time, or exists only in some states, so there is no "
+                "average course to tabulate or draw. Ask for probabilities in [[quantities]], with "
+                "its course in covariates."
             )
         return self._keep(made)
 
@@ -120,7 +122,7 @@ class Results:
         line, estimator = self.plan.timeline, Estimator(fit)
         if any(hazard.terms for hazard in estimator.spec.hazards):
             yield HAZARD_RATIOS, fit.hazard_ratios()
-        if not estimator.spec.changing_columns:
+        if has_average_course(estimator.spec):
             # The report's estimator, so that the table and the report have the same numbers.
             draws = estimator.draws(PROBABILITIES, line.times, line.start, estimator.table_draws)
             yield PROBABILITIES, draws

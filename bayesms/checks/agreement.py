@@ -25,7 +25,9 @@ from bayesms.inference.posterior import Posterior
 _NAME = "agreement"
 _VALUES = ["posterior", "lower", "upper", "classical"]
 _COLUMNS = ["time", *_VALUES, "gap_in_se", "p", "flagged", "note"]
-_NOISE = 0.3  # in standard errors: what ties, skewness and Monte Carlo error add to a gap
+# In standard errors. Ties, skewness and Monte Carlo error add to a gap. And where chance bends
+# Aalen-Johansen, a smoothed hazard's sd grows faster than its median follows.
+_RATIO_NOISE, _PROBABILITY_NOISE = 0.3, 0.5
 _SMALL_SHARE = 0.05  # of a rare outcome's largest probability
 _MOST_PANELS = 6
 _CROWDED_STEP = 0.5  # a hazard per recording step beyond which its middle no longer stands for it
@@ -54,7 +56,7 @@ def agreement(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
 
 def _judged(table: pd.DataFrame, unit: Any, variance: Any, notable: Any) -> pd.DataFrame:
     """Add p for each `gap`, whose `variance` is in `unit`s. Only notable gaps are flagged."""
-    z = (table["gap"] / unit).abs() / np.sqrt(variance + _NOISE**2)
+    z = (table["gap"] / unit).abs() / np.sqrt(variance)
     p = np.minimum(4 * z.count() * special.ndtr(-z), 1.0)
     return table.assign(gap_in_se=table["gap"] / unit, z=z, p=p, flagged=(p <= LEVEL) & notable)
 
@@ -74,7 +76,7 @@ def _judged_ratios(table: pd.DataFrame) -> pd.DataFrame:
     # If the baseline brings a share d of the posterior's precision, its part of the gap has
     # d (1 - d) times the posterior's variance, whatever the priors.
     unit, variance = table["se"].where(alike, table["sd"]), _hausman(table).where(alike, 1 / 4)
-    table = _judged(table, unit, variance, notable)
+    table = _judged(table, unit, variance + _RATIO_NOISE**2, notable)
     notes = ("Cox regression has no " + table["unlike"] + ".").where(~alike, "")
     notes = notes.where(table["gap"].notna(), "Cox regression has no finite estimate.")
     return table.assign(quantity="hazard_ratio", note=notes, **ratio(table[_VALUES]))
@@ -92,7 +94,8 @@ def _judged_probabilities(table: pd.DataFrame) -> pd.DataFrame:
     # Events are whole, so a gap of one is no evidence even where the two variances are equal.
     one_event = table["se"] / (rarer * (1 - rarer)).max(axis=1).clip(lower=table["se"])
     notable = table["gap"].abs() > small.clip(upper=SMALL_PROBABILITY)
-    table = _judged(table, table["se"], _hausman(table) + one_event**2, notable)
+    variance = _hausman(table) + one_event**2 + _PROBABILITY_NOISE**2
+    table = _judged(table, table["se"], variance, notable)
     # Staying comes first among equals, as in a study of survival.
     size = table["gap"].abs().where(table["flagged"], 0) + 1e-9 * (
         table["source"] == table["target"]

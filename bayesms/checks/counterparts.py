@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesms import classical
-from bayesms.checks.study import reachable, typical_times
+from bayesms.checks.study import has_average_course, incomplete_columns, reachable, typical_times
 from bayesms.data import EventHistory
 from bayesms.errors import ConvergenceWarning, ModelError
 from bayesms.hazards import arguments
@@ -152,7 +152,7 @@ def _probabilities(
     }
     markov = estimates["aalen_johansen"]
     columns = dict.fromkeys((f"posterior{part}" for part in _PARTS), np.nan * markov["estimate"])
-    if not spec.changing_columns:
+    if has_average_course(spec):
         draws = Quantities(posterior).transition_probabilities(times, start=start)
         limits = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], ("chain", "draw"))
         parts = draws.mean(("chain", "draw")), *(limits.isel(quantile=i, drop=True) for i in (0, 1))
@@ -167,6 +167,8 @@ def _probabilities(
 
 
 def _caveat(spec: Specification) -> str:
+    if incomplete_columns(spec):
+        return "A covariate exists only in some states, so the fit predicts only for given values."
     if spec.changing_columns:
         return "A covariate changes over time, so the fit predicts only along a given course."
     if not spec.is_markov:

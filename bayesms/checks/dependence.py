@@ -14,6 +14,8 @@ from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 
+_NEWTON_STEPS = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
@@ -58,6 +60,8 @@ def dependences(posterior: Posterior, k: int, granted: str = "") -> Iterator[Dep
         extra = np.eye(int(bins.max()) + 1)[bins]
     if granted == "entry_time":
         extra = np.column_stack([extra, began[rows.stay] / np.ptp(began[rows.stay])])
+    if granted and extra.size:
+        rows = _with_fitted(Exposed(hazard, rows, slots.mean(axis=0)[None]), extra, slices)
     # The granted columns ride along with the terms while the rows are cut.
     wide = replace(rows, matrix=np.hstack([rows.matrix / hazard.spread, extra]))
     for clock in (other, "entry_time"):
@@ -70,6 +74,16 @@ def dependences(posterior: Posterior, k: int, granted: str = "") -> Iterator[Dep
         if test[1]:
             curve = _curve(own, events, scores.bin_medians(times, bins[split.event], count))
             yield Dependence(k, clock, test, curve, split, bins)
+
+
+def _with_fitted(exposed: Exposed, columns: Floats, slices: Floats) -> Rows:
+    """The rows with the effects of more columns in their offset, by Newton's method."""
+    rows, columns = exposed.rows, columns - columns.mean(axis=0)
+    for _ in range(_NEWTON_STEPS):
+        own = scores.slice_scores([replace(exposed, rows=rows)], columns, slices)
+        step = columns @ (np.linalg.pinv(own.information, 1e-9, hermitian=True) @ own.values[0])
+        rows = replace(rows, offset=rows.offset + step / max(np.abs(step).max() / 3, 1))
+    return rows
 
 
 def _binned(spec: Specification, rows: Rows, clock: str) -> tuple[Rows, Ints, Floats]:

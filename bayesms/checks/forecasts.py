@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.pointwise import subject_effects
-from bayesms.data.design import level_label
+from bayesms.data.levels import find_levels
 from bayesms.errors import ArgumentError, counted
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
@@ -41,8 +41,7 @@ def _unseen_groups(spec: Specification, frame: pd.DataFrame) -> dict[str | int, 
     """Whose random effects are to be averaged over. An id that recurs is still another subject."""
     personal = {column for _, column, _ in subject_effects(spec)}
     return {
-        column: ~frame[column].map(level_label).isin(variable.labels).to_numpy()
-        | (column in personal)
+        column: (find_levels(frame[column], variable.labels) < 0) | (column in personal)
         for variable, column in random_effects(spec)
     }
 

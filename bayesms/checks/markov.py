@@ -21,7 +21,7 @@ from bayesms.checks.result import (
     p_text,
     sentences,
 )
-from bayesms.checks.sizes import SMALL_PROBABILITY, apart, consequence, is_large
+from bayesms.checks.sizes import apart, consequence, is_large, small_probability
 from bayesms.checks.study import REPLICATED_SUBJECTS, at_most
 from bayesms.errors import counted, listing
 from bayesms.hazards.specification import Specification
@@ -98,7 +98,7 @@ def _nothing_found(table: pd.DataFrame) -> str:
     return sentences(
         "Nothing suggests that the past matters beyond what the model allows for "
         f"(overall {p_text(table['p'].min())}).",
-        f"Landmark estimates of probabilities differ from Aalen-Johansen by up to {gaps.max():.2g}, "
+        f"Landmark probabilities differ from Aalen-Johansen by up to {gaps.max():.2g}, "
         "which is within chance." * bool(len(gaps)),
     )
 
@@ -126,13 +126,12 @@ def _size(
     posterior: Posterior, direct: Sequence[Dependence], table: pd.DataFrame
 ) -> tuple[str, bool | None]:
     """How far the findings move a transition probability, and whether that matters."""
-    shown = bool(
-        _landmark_rows(table).query("flagged")["statistic"].abs().max() > SMALL_PROBABILITY
-    )
+    gaps = _landmark_rows(table).query("flagged")["statistic"].abs()
+    shown = bool(gaps.max() > small_probability(0.5))
     moves = probability_moves(posterior, direct) if direct else pd.DataFrame()
     if moves.empty:
         return ("", None) if direct and not shown else (consequence(shown), shown)
-    large = is_large(moves["move"], moves["sd"], SMALL_PROBABILITY)
+    large = is_large(moves["move"], moves["sd"], small_probability(moves["fitted"]))
     chosen = moves[large] if large.any() else moves
     row, matters = chosen.loc[chosen["move"].abs().idxmax()], shown or bool(large.any())
     before, after = apart(row["fitted"], row["fitted"] + row["move"])
@@ -142,9 +141,9 @@ def _size(
         f"{max(moves.loc[first, 'move'].abs().max(), 0.001):.3f}."
     )
     return sentences(
-        f'At most, allowing for that moves the probability of "{row["target"]}" at {row["time"]:.5g}, given '
-        f'"{row["source"]}" at {row["start"]:.5g}, from about {before} to {after} (posterior sd '
-        f"{row['sd']:.2g}).",
+        f'At most, allowing for that moves the probability of "{row["target"]}" '
+        f'at {row["time"]:.5g}, given "{row["source"]}" at {row["start"]:.5g}, from about '
+        f"{before} to {after} (posterior sd {row['sd']:.2g}).",
         consequence(matters),
         early * bool(matters and not (large & first).any()),
     ), matters

@@ -13,7 +13,7 @@ from bayesms.checks.curves import Sample
 from bayesms.checks.envelope import envelope, labelled, worst_points
 from bayesms.checks.replicates import Spells, replicate
 from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult, first_few, sentences
-from bayesms.checks.sizes import SMALL_PROBABILITY, apart, consequence
+from bayesms.checks.sizes import apart, consequence, small_probability
 from bayesms.checks.study import REPLICATED_SUBJECTS, at_most, typical_times, well_observed_from
 from bayesms.data import EventHistory
 from bayesms.data.arrays import StayArrays
@@ -192,7 +192,7 @@ def _size(band: pd.DataFrame) -> tuple[str, bool | None]:
         return text, False
     if set(outside["quantity"]) == {"statistic"}:
         return "Whether that matters depends on what the statistic stands for.", None
-    matters = bool(abs(row["observed"] - row["expected"]) > SMALL_PROBABILITY)
+    matters = bool(abs(row["observed"] - row["expected"]) > small_probability(row["expected"]))
     # A rare transition's hazard is reported too, and can be far out with no probability moving.
     matters |= bool(
         np.any((outside["observed"] - outside["expected"]).abs() > 0.1 * outside["expected"].abs())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.censoring import Censoring
+from bayesms.checks.study import completed_covariates
 from bayesms.data import EventHistory
 from bayesms.data.arrays import StayArrays, follows, is_first, is_last, select
 from bayesms.hazards.resolution import place_within_days
@@ -56,7 +57,7 @@ class Spells:
 
     @cached_property
     def profiles(self) -> Profiles:
-        return Profiles.of(self.spec, self.spec.observed.frame.iloc[self.first_rows])
+        return Profiles.of(self.spec, completed_covariates(self.spec).iloc[self.first_rows])
 
     @cached_property
     def covariates(self) -> pd.DataFrame:

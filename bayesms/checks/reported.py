@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bayesms.checks.study import reachable
+from bayesms.checks.study import completed_covariates, reachable
 from bayesms.hazards.cuts import piece_labels
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.paths import Starts, tally_paths
@@ -54,7 +54,9 @@ def sample_course(
     """
     spec, states = rates.spec, len(rates.spec.data.states)
     rows = covered_stays(spec, state, start)[0]
-    frame = spec.observed.frame.iloc[rng.choice(rows, min(len(rows), _PROFILES), replace=False)]
+    frame = completed_covariates(spec).iloc[
+        rng.choice(rows, min(len(rows), _PROFILES), replace=False)
+    ]
     if spec.is_markov:
         cohort = Cohort(frame, np.full((1, len(frame)), 1 / len(frame)))
         return follow(rates, cohort, state, start, times).probability[..., 0]

@@ -21,7 +21,12 @@ def apart(*values: float) -> list[str]:
     return [f"{value:.{decimals}f}" for value in values]
 
 
-def is_large(move: Any, sd: Any, small: float) -> Any:
+def small_probability(probability: Any) -> Any:
+    """Two percentage points, or a tenth of the risk of a rare outcome."""
+    return np.minimum(2 * SMALL_PROBABILITY, np.minimum(probability, 1 - probability) / 10)
+
+
+def is_large(move: Any, sd: Any, small: Any) -> Any:
     """The one rule: a move matters if it exceeds both the posterior's sd and a practical limit."""
     return np.abs(move) > np.maximum(sd, small)
 

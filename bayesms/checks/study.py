@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayesms.data import EventHistory
 from bayesms.data.arrays import is_first
@@ -61,6 +62,31 @@ def at_most(
         "as large."
     )
     return replace(posterior, spec=posterior.spec.with_data(sample)), note
+
+
+def completed_covariates(spec: Specification) -> pd.DataFrame:
+    """Each stay's covariates. One that exists only in other states, such as the grade of an
+    illness, comes from the subject's next stay that has it, or else from all such stays in turn.
+    """
+    frame = spec.observed.frame.copy()
+    for name in incomplete_columns(spec):
+        values = frame[name].groupby(spec.observed.stays.subject).bfill()
+        donors, lacking = frame[name].dropna(), np.flatnonzero(values.isna())
+        if len(lacking):
+            values.iloc[lacking] = donors.array[
+                np.arange(len(lacking)) * len(donors) // len(lacking)
+            ]
+        frame[name] = values
+    return frame
+
+
+def incomplete_columns(spec: Specification) -> list[str]:
+    return [name for name in spec.columns if spec.observed.frame[name].isna().any()]
+
+
+def has_average_course(spec: Specification) -> bool:
+    """Whether every subject has one known value of each covariate, to predict with."""
+    return not spec.changing_columns and not incomplete_columns(spec)
 
 
 def risk_set_sizes(entry: Floats, leave: Floats) -> tuple[Floats, Floats]:

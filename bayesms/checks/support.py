@@ -12,7 +12,6 @@ from bayesms.checks.sizes import ratio
 from bayesms.checks.study import FEW_AT_RISK, risk_set_sizes
 from bayesms.data.arrays import follows
 from bayesms.data.design import level_label
-from bayesms.data.formula import parse
 from bayesms.errors import counted
 from bayesms.hazards.arguments import linked_terms
 from bayesms.hazards.specification import Specification
@@ -61,7 +60,7 @@ def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Ite
         remedy = "Drop terms, or use" if terms else "Merge states, or use"
         linking = " shared=, pooled= or" * (terms > 0 and _has_common_term(spec, k))
         size = _widest_ratio(posterior, k, range(len(hazard.terms))) or (
-            f", so its hazard is known only to a factor of about {np.exp(1.96 / np.sqrt(events)):.1f}"
+            f", so its hazard is uncertain by a factor of {np.exp(1.96 / np.sqrt(events)):.1f}"
             if events
             else ", so the data only bound its hazard from above"
         )
@@ -78,7 +77,11 @@ def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Ite
         levels = pd.factorize(frame[name].iloc[rows.stay])[1]
         if name not in hazard.design.levels and len(levels) != 2:
             continue
-        own = [j for j, origin in enumerate(hazard.design.origins) if name in _variables(origin)]
+        own = [
+            j
+            for j, origin in enumerate(hazard.design.origins)
+            if name in hazard.design.variables_of[origin]
+        ]
         seen = pd.concat(
             [frame[name].iloc[r.stay[r.event]] for r in map(spec.rows, _informing(spec, k, own))]
         )
@@ -91,10 +94,6 @@ def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Ite
             remedy += ", or state a prior that you can defend."
             where = f"{hazard.name}, {level}"
             yield _Finding("rare level", where, np.nan, np.nan, count, sentence, remedy)
-
-
-def _variables(term: str) -> set[str]:
-    return {name for factor in parse(term)[1].values() for name in factor.variables}
 
 
 def _informing(spec: Specification, k: int, terms: Sequence[int]) -> set[int]:
@@ -179,7 +178,8 @@ def _thin(spec: Specification, state: int) -> Iterator[_Finding]:
         if inner and rate * (right - left) > _NOTABLE_HAZARD:
             sentence = (
                 f'Nobody is at risk in state "{label}" from {left:.4g} to {right:.4g}, so '
-                f"probabilities across that stretch are interpolated: {_leaving(rate, right - left)}."
+                f"probabilities across that stretch are interpolated: "
+                f"{_leaving(rate, right - left)}."
             )
             remedy = f"Ask for start={right:.4g} or later, or for earlier times."
             yield _Finding("nobody at risk", label, left, right, 0, sentence, remedy)

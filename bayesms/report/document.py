@@ -11,8 +11,8 @@ import pandas as pd
 
 from bayesms.checks.methods import Checking
 from bayesms.checks.result import CheckResult
+from bayesms.data.writing import replacing
 from bayesms.errors import ArgumentError, BayesmsWarning, StorageError, counted
-from bayesms.inference import storage
 from bayesms.inference.sampling import checked_seed
 from bayesms.report import page
 from bayesms.report.blocks import Section
@@ -43,7 +43,7 @@ def write(fit: Checking, path: str | os.PathLike[str], given: Mapping[str, Any])
     top = Section("summary", "Summary", [*summary.blocks(findings, caveats)])
     title = "Multistate analysis" if given["title"] is None else str(given["title"])
     text = page.render(title, _subtitle(findings), [top, *body])
-    with storage.replacing(target) as temporary:
+    with replacing(target) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="backslashreplace")
     return target
 

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.checks.counterparts import cox_estimates
-from bayesms.data.formula import parse
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import Hazard
 from bayesms.report.estimates import PARTS, Estimator, band
@@ -66,12 +65,7 @@ def entangled(spec: Specification) -> list[str]:
     """The formula's terms whose ratios mean little alone: curves, interactions and their parts."""
     found = []
     for design in (hazard.design for hazard in spec.hazards):
-        terms, factors = parse(design.formula)
-        variables = {
-            str(term): [name for factor in term.factors for name in factors[factor.expr].variables]
-            for term in terms
-            if str(term) in design.origins
-        }
+        variables = {origin: design.variables_of[origin] for origin in design.origins}
         uses = Counter(name for names in variables.values() for name in names)
         for origin, names in variables.items():
             curve = design.origins.count(origin) > 1 and not set(names) <= set(design.levels)

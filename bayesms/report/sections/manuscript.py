@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesms.checks.study import incomplete_columns
 from bayesms.errors import counted
 from bayesms.hazards.specification import Specification
 from bayesms.inference import diagnostics
@@ -115,8 +116,8 @@ def _effects(spec: Specification) -> Iterator[str]:
         yield from shared
     elif not spec.columns and not any(hazard.entry_time for hazard in spec.hazards):
         yield "There were no covariates."
-    if spec.changing_columns:
-        yield f"We treated {joined(spec.changing_columns)} as time-dependent."
+    if changing := [name for name in spec.changing_columns if name not in incomplete_columns(spec)]:
+        yield f"We treated {joined(changing)} as time-dependent."
     if timed := [k for k, hazard in enumerate(spec.hazards) if hazard.entry_time]:
         yield f"The time of entering the state was a covariate of {where(spec, timed)}."
     for variable in (v for v in spec.variables if v.role == "coefficient"):
@@ -204,4 +205,6 @@ def _reporting(findings: Findings) -> Iterator[str]:
         yield f"We assessed the model by {joined(names[name] for name in done)}."
         failed = joined(names[name] for name, result in done.items() if not result.passed)
         yield f"Of these, {failed} showed a problem." if failed else "None showed a problem."
+        if small := [names[n] for n, r in done.items() if not r.passed and r.matters is False]:
+            yield f"What {joined(small)} found was too small to change the results."
     yield f"The analysis used bayesms {versions.get('bayesms', '')}".strip() + "."

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesms import classical
-from bayesms.checks.study import reachable
+from bayesms.checks.study import incomplete_columns, reachable
 from bayesms.data.arrays import is_first
 from bayesms.errors import listing
 from bayesms.report import ratios
@@ -43,6 +43,12 @@ def blocks(findings: Findings) -> Iterator[Block]:
 
 
 def no_prediction(findings: Findings) -> str:
+    if names := incomplete_columns(findings.spec):
+        return (
+            f"{listing(names)} exists only in some states, so probabilities, times in state and "
+            "hazards exist only for a stated value of it. Ask for them with covariates= or by=, "
+            "and pass them to the report as results."
+        )
     return (
         f"The value of {listing(findings.spec.changing_columns)} changes during follow-up, so "
         "probabilities, times in state and hazards exist only for a stated course of it. Ask for "

@@ -51,8 +51,15 @@ def _alerts(findings: Findings) -> Iterator[Block]:
         yield Alert(
             "The fit did not converge: do not use these numbers", [result.message], "failure"
         )
-    if others := [f"{check_title(r.name)}. {r.message}" for r in failed if r.name != "convergence"]:
-        yield Alert(f"{counted(len(others), 'check')} failed", others, "failure")
+    others = [r for r in failed if r.name != "convergence"]
+    for small, ending, kind in (
+        (False, "", "failure"),
+        (True, ", by too little to matter", "caveat"),
+    ):
+        own = [r for r in others if (r.matters is False) == small]
+        if own:
+            texts = [f"{check_title(r.name)}. {r.message}" for r in own]
+            yield Alert(f"{counted(len(own), 'check')} failed{ending}", texts, kind)
 
 
 def _named(findings: Findings, cells: Sequence[str]) -> list[str]:
