@@ -1,6 +1,7 @@
 """State occupation and mean time in state, with errors that need no Markov assumption."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,20 @@ from bayesms.classical.groups import by_group, dataset
 from bayesms.classical.intervals import with_interval
 from bayesms.classical.markov import never_occupied, remove, warn_of_thin_data
 from bayesms.data import EventHistory
-from bayesms.errors import ArgumentError, counted, warn
-from bayesms.numerics.arrays import Flags, Floats
+from bayesms.data.first_states import (
+    ENOUGH_SUBJECTS,
+    FEW_SUBJECTS,
+    Initial,
+    earliest_stays,
+    founders,
+    stated_shares,
+)
+from bayesms.errors import ArgumentError, warn
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.jackknife import Occupation
-from bayesms.numerics.risk_sets import Stays, number_at_risk
+from bayesms.numerics.risk_sets import Stays, count_events, number_at_risk
 
-FEW_SUBJECTS = 10
+__all__ = ["FEW_SUBJECTS", "restricted_mean", "state_probabilities", "time_in_state"]
 
 
 def state_probabilities(
@@ -30,6 +39,7 @@ def state_probabilities(
     *,
     interval: str = "log-log",
     without: Names | None = None,
+    initial: Initial | None = None,
 ) -> xr.Dataset:
     """Estimate the probability of being in each state.
 
@@ -37,12 +47,17 @@ def state_probabilities(
     holds without the Markov assumption if entry and censoring do not depend on the state. The
     variance is the infinitesimal jackknife over subjects.
 
+    If fewer than 10 are followed at `start`, and their states or an early event among them would
+    decide the curve, the first 20 entrants count as followed from `start`, with a warning.
+
     Parameters
     ----------
     data, times, start, groups, prob, interval
         As in `aalen_johansen`.
     without
         States or transitions to remove. The result is then Fleming's absolute distribution.
+    initial
+        The state at `start`, or shares by state, taken as known.
 
     Returns
     -------
@@ -52,10 +67,14 @@ def state_probabilities(
     everyone, kept = remove(data, without)
     origin = arguments.start_of(everyone, start)
     asked, grid = arguments.times_of(everyone, times, origin)
+    shares = None if initial is None else stated_shares(data.states, initial)
+    if shares is not None and shares[~kept].any():
+        raise ArgumentError("initial= names a state that without= removes. Leave it out of one.")
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
-        warn_of_thin_data(stays, data.states, origin, grid.max(), where)
-        p, variance = jackknifed(cohort(stays, origin, grid.max(), where, kept).at, grid)
+        occupation = cohort(stays, origin, grid.max(), where, kept, shares)
+        warn_of_thin_data(occupation.stays, data.states, origin, grid.max(), where)
+        p, variance = jackknifed(occupation.at, grid)
         at_risk = number_at_risk(stays, grid).T
         coords = {"state": data.states, "time": asked}
         return dataset(coords, estimate=p.clip(0, 1), variance=variance, at_risk=at_risk)
@@ -70,6 +89,8 @@ def restricted_mean(
     start: float | None = None,
     groups: Names | None = None,
     prob: float = 0.95,
+    *,
+    initial: Initial | None = None,
 ) -> xr.Dataset:
     """Estimate the mean time that the cohort spends in each state between `start` and `horizon`.
 
@@ -80,9 +101,12 @@ def restricted_mean(
     xarray.Dataset
         ``estimate``, its jackknife ``variance``, ``lower`` and ``upper``, by state.
     """
+    shares = None if initial is None else stated_shares(data.states, initial)
 
     def means(stays: Stays, origin: float, end: float, where: str) -> tuple[Floats, Floats]:
-        mean, influence = cohort(stays, origin, end, where).until(end)
+        occupation = cohort(stays, origin, end, where, shares=shares)
+        warn_of_thin_data(occupation.stays, data.states, origin, end, where)
+        mean, influence = occupation.until(end)
         return mean, (influence**2).sum(axis=0)
 
     return _mean_times(data, horizon, start, groups, prob, means, ("state",))
@@ -106,6 +130,7 @@ def time_in_state(
     """
 
     def means(stays: Stays, origin: float, end: float, where: str) -> tuple[Floats, Floats]:
+        warn_of_thin_data(stays, data.states, origin, end, where)
         mean, variance = np.full((2, stays.n_states, stays.n_states), np.nan)
         for state in np.flatnonzero(~never_occupied(stays, origin)):
             initial = np.eye(stays.n_states)[state]
@@ -131,7 +156,6 @@ def _mean_times(
     coords: Mapping[str, Any] = dict.fromkeys(dims, data.states)
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
-        warn_of_thin_data(stays, data.states, origin, end, where)
         mean, variance = means(stays, origin, end, where)
         return dataset(coords, estimate=mean, variance=variance)
 
@@ -143,22 +167,47 @@ def _mean_times(
 
 
 def cohort(
-    stays: Stays, start: float, end: float, where: str = "", kept: Flags | None = None
+    stays: Stays,
+    start: float,
+    end: float,
+    where: str = "",
+    kept: Flags | None = None,
+    shares: Floats | None = None,
 ) -> Occupation:
-    """The occupation of the states by those seen at `start` or, if none are, first seen later."""
+    """The occupation of the states from `start`, with known `shares` or else the observed ones."""
     eligible = (stays.exit > start) & (True if kept is None else kept[stays.source])
     if not eligible.any():
         raise ArgumentError(f"Nobody is followed after {start:g}{where}. Choose an earlier start.")
-    founders = np.flatnonzero(eligible & stays.covering(max(start, stays.entry[eligible].min())))
-    latecomers = stays.source[eligible & stays.first() & (stays.entry > start)]
-    mixed = len(np.union1d(latecomers, stays.source[founders])) > 1
-    if mixed and len(founders) < min(FEW_SUBJECTS, len(latecomers)):
+    rows = founders(stays, start, eligible, where) if shares is None else None
+    first = np.concatenate(earliest_stays(stays, start, eligible))
+    mixed = rows is not None and np.ptp(stays.source[rows]) > 0
+    if (mixed and stays.entry[first].max() > start) or _emptied(stays, first, start, where):
+        # Otherwise one of them could still move the whole share of a state with one event.
+        entry = stays.entry.copy()
+        entry[first] = np.minimum(entry[first], start)
+        stays = replace(stays, entry=entry)
+    if shares is None:
+        shares = np.bincount(stays.source[rows], minlength=stays.n_states) / np.size(rows)
+    return Occupation(stays, start, end, shares, rows)
+
+
+def _emptied(stays: Stays, first: Ints, start: float, where: str) -> bool:
+    """Whether all who are in a state of the `first` entrants leave it, before those are all in."""
+    until = stays.entry[first].max()
+    if len(first) < ENOUGH_SUBJECTS or until <= start:
+        return False
+    counts = count_events(stays, start, until)
+    leaving = counts.events @ (stays.edges[:, [0]] == np.arange(stays.n_states))
+    empty = ((leaving > 0) & (leaving == counts.at_risk))[:, np.unique(stays.source[first])]
+    times = counts.times[empty.any(axis=1)]
+    if len(times):
         warn(
-            f"Subjects enter in different states, and the shares at {start:g}{where} rest on "
-            f"{counted(len(founders), 'subject')}. Choose a start at which more are followed."
+            f"A state runs empty at {times[0]:g}{where}, when few have entered the study, and that "
+            f"would decide the whole curve. So the first {len(first):,} subjects, who have entered "
+            f"by {until:g}, count as followed from {start:g}. Choose a start at which more are "
+            "at risk."
         )
-    initial = np.bincount(stays.source[founders], minlength=stays.n_states) / len(founders)
-    return Occupation(stays, start, end, initial, founders)
+    return len(times) > 0
 
 
 def jackknifed(

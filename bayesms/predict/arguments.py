@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 
 from bayesms.data import EventHistory
+from bayesms.data.files.precision import as_typed
 from bayesms.data.labels import ARROW, label
 from bayesms.errors import ArgumentError, suggest
 from bayesms.numerics.arrays import Floats
@@ -18,10 +19,17 @@ Result = TypeVar("Result")
 Label: TypeAlias = str | int
 States: TypeAlias = Label | Sequence[Label] | Mapping[str, Label | Sequence[Label]]
 
+ROUNDING = 1e-12  # times that differ by less than this share are one time
+
+
+def is_before(time: float, other: float) -> bool:
+    return time < other - ROUNDING * abs(other)
+
 
 def checked_times(times: Any, name: str = "times") -> Floats:
     try:
         given = np.atleast_1d(np.asarray(times))
+        given = as_typed(given) if given.dtype == np.float32 else given
         values = given.astype(float) if given.dtype.kind in "iufO" else np.empty(0)
     except (TypeError, ValueError):
         values = np.empty(0)
@@ -37,7 +45,7 @@ def is_number(value: Any) -> bool:
 def checked_amount(value: Any, name: str) -> float:
     if not is_number(value) or value < 0:
         raise ArgumentError(f"{name}= is a finite number of at least 0, not {value!r}.")
-    return float(value)
+    return float(str(value)) if isinstance(value, np.float32) else float(value)
 
 
 def checked_count(value: Any, name: str, least: int = 1) -> int:

@@ -11,13 +11,14 @@ import numpy as np
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
+from bayesms.predict.arguments import is_before
 from bayesms.predict.exact_course import Integral, Selection
 from bayesms.predict.large_cohort import averaged
-from bayesms.predict.population import Cohort, initial_shares
-from bayesms.predict.profiles import UNKNOWN_GROUP, Profiles
+from bayesms.predict.population import Cohort, drawn_shares
+from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
 from bayesms.predict.simulated_course import simulated_features
-from bayesms.predict.weights import Bootstrap, merged
+from bayesms.predict.weights import Bootstrap, Weights, merged
 
 MAX_RESULT_VALUES = 250_000_000
 _NEGLIGIBLE = 1e-6  # as an error in a probability
@@ -55,10 +56,14 @@ def check_size(*lengths: int) -> None:
         )
 
 
-def coded_cohort(rates: Rates, cohort: Cohort, start: float) -> tuple[Profiles, Any, Any]:
+def coded_cohort(
+    rates: Rates, cohort: Cohort, start: float, spent: float | None
+) -> tuple[Profiles, Any, Any]:
     """The distinct profiles, which of them each member has, and their summed weights."""
-    profiles, code = (cohort.coded or Profiles.of(rates.spec, cohort.frame)).distinct()
-    if start < profiles.known_from:
+    profiles = cohort.coded or Profiles.of(rates.spec, cohort.frame)
+    own = cohort.spent if spent is None else spent
+    profiles, code = replace(profiles, spent=np.full(len(profiles), own, dtype=float)).distinct()
+    if is_before(start, profiles.known_from):
         raise ArgumentError(
             f"A Trajectory begins at {profiles.known_from:g}, after the start at {start:g}. "
             "Give its value from the start on."
@@ -77,21 +82,21 @@ def follow(
     *,
     integrals: bool = False,
     discount: float = 0.0,
-    spent: float = 0.0,
+    spent: float | None = 0.0,
     executor: Executor | None = None,
     selection: Selection | None = None,
 ) -> Course:
     """What becomes of a cohort that is in `state` at `start`, by each of `times`.
 
     With `integrals`, also the time in each state and the number of each transition, discounted
-    to `start` at the continuous rate `discount`. `spent` is the time already spent in the state.
-    Unknown random effects are distributed as among those in `state` at `start`, unless
-    `selection` names others.
+    to `start` at the continuous rate `discount`. `spent` is the time already spent in the state,
+    or None for the cohort's own. Unknown random effects are distributed as among those in `state`
+    at `start`, unless `selection` names others.
     """
     states = len(rates.spec.data.states)
     width = 2 * states + len(rates.edges) if integrals else states
     check_size(len(rates), len(times), width, len(cohort.frame) if cohort.weights is None else 1)
-    profiles, member, weights = coded_cohort(rates, cohort, start)
+    profiles, member, weights = coded_cohort(rates, cohort, start, spent)
     distinct_times, place = np.unique(times, return_inverse=True)
     if not rates.factors[rates.edges[:, 0] == state].any():
         features = _staying(state, states, width, distinct_times - start, discount)
@@ -108,7 +113,7 @@ def follow(
         error = None if error is None else error[place]
         return Course(_rearranged(features, place, member), states, error)
     features, error = simulated_features(
-        rates, profiles, weights, state, start, distinct_times, discount, spent, executor
+        rates, profiles, weights, state, start, distinct_times, discount, executor
     )
     features, error = features[:, place, :width], error[place, :width]
     return Course(features[..., member], states, error[..., member])
@@ -136,17 +141,17 @@ def _staying(state: int, states: int, width: int, elapsed: Floats, discount: flo
     return features[:, :width]
 
 
-def _origin_shares(rates: Rates, profiles: Profiles, start: float) -> Floats | None:
+def _origin_shares(rates: Rates, profiles: Profiles, start: float) -> Weights | None:
     """The states at the earliest entry, if random effects must be followed from there."""
     origin = rates.spec.data.start
-    if start <= origin or not (profiles.groups == UNKNOWN_GROUP).any():
+    if start <= origin or not profiles.unknown.any():
         return None
-    if origin < profiles.known_from:
+    if is_before(origin, profiles.known_from):
         raise ArgumentError(
             "An average over random effects depends on who has survived until start=, so a "
             f"Trajectory must begin at the earliest entry, {origin:g}. Give its value from then on."
         )
-    return initial_shares(rates.spec, origin)
+    return drawn_shares(rates.spec, origin, rates.identity)
 
 
 def _rearranged(features: Floats, place: Any, member: Any) -> Floats:

@@ -22,7 +22,7 @@ _PROFILES_PER_BLOCK = 4096
 _VALUES_PER_BLOCK = 200_000
 _WEIGHTS_PER_TASK = 4_000_000
 SUBMITTED_TASKS = 64  # each carries all the profiles to its worker
-_SLOW_WORK = 2e9  # steps times transitions, from which on a progress bar is shown
+_SLOW_WORK = 5e9  # steps times transitions, from which on a progress bar is shown
 
 
 class Selection(NamedTuple):
@@ -45,7 +45,7 @@ class Integral:
     integrals: bool
     discount: float
     selection: Selection
-    origin_shares: Floats | None  # given if the selection matters
+    origin_shares: Weights | None  # given if the selection matters
 
     def run(self, executor: Executor | None = None) -> Floats:
         """(draw, time, feature, profile or 1)."""
@@ -58,9 +58,8 @@ class Integral:
             parts = [slice(first, first + size) for first in range(0, total, size)]
             pieces = self._submitted(executor, parts)
         result = np.empty((total, *self.shape))
-        hazards = self.rates.spec.hazards
-        steps = total * len(self.profiles) * self._nodes * sum(len(h.cuts) + 1 for h in hazards)
-        slow = steps * len(hazards) > _SLOW_WORK
+        steps = total * len(self.profiles) * self._nodes * self._pieces
+        slow = steps * len(self.rates.factors) > _SLOW_WORK
         with progress_bar("Predicting", len(parts), slow) as report:
             for done, (draws, piece) in enumerate(zip(parts, pieces, strict=True)):
                 result[draws] = piece
@@ -74,8 +73,12 @@ class Integral:
         return len(self.times), features, len(self.profiles) if self.weights is None else 1
 
     @property
+    def _pieces(self) -> int:
+        return len(self.rates.forward_cuts(self.profiles.breaks)) + 1
+
+    @property
     def _nodes(self) -> int:
-        return len(self.profiles.quadrature()[1])
+        return len(self.profiles.quadrature(self.rates.largest_sd)[1])
 
     @property
     def _block(self) -> int:
@@ -84,13 +87,18 @@ class Integral:
     def _draws_per_task(self) -> int:
         times, features, _ = self.shape
         per_draw = self._block * self._nodes * features * (times if self.weights is None else 1)
-        most = min(_VALUES_PER_BLOCK // per_draw, _WEIGHTS_PER_TASK // len(self.profiles))
+        rates = (self._pieces + times) * len(self.rates.factors)
+        most = min(
+            _VALUES_PER_BLOCK // max(per_draw, rates), _WEIGHTS_PER_TASK // len(self.profiles)
+        )
         return int(np.clip(most, 1, 500))
 
     def part(self, draws: Ints | slice) -> "Integral":
         weights = None if self.weights is None else for_draws(self.weights, draws)
         selection = Selection(self.selection.rates.take(draws), self.selection.state)
-        return replace(self, rates=self.rates.take(draws), weights=weights, selection=selection)
+        shares = None if self.origin_shares is None else for_draws(self.origin_shares, draws)
+        part = replace(self, rates=self.rates.take(draws), weights=weights)
+        return replace(part, selection=selection, origin_shares=shares)
 
     def _submitted(self, executor: Executor, parts: list[slice]) -> Iterator[Floats]:
         selection = Selection(without_subjects(self.selection.rates), self.selection.state)
@@ -100,7 +108,7 @@ class Integral:
     def _task(self) -> Floats:
         result = np.zeros((len(self.rates), *self.shape))
         weights = None if self.weights is None else self.weights[:]
-        nodes, node_weights = self.profiles.quadrature()
+        nodes, node_weights = self.profiles.quadrature(self.rates.largest_sd)
         carry = _carrier(self.rates, self.profiles, self.start, self.times, self.state)
         block = self._block
         options = {"integrals": self.integrals, "discount": self.discount}
@@ -126,7 +134,7 @@ class Integral:
         rates, state = self.selection
         fitted = replace(rates, factors=np.ones(len(rates.factors)))
         carry = _carrier(fitted, own, rates.spec.data.start, np.array([self.start]))
-        reached = carry(own, np.repeat(self.origin_shares[None, :, None], len(own), axis=2))
+        reached = carry(own, np.repeat(self.origin_shares[:][:, :, None], len(own), axis=2))
         share = (reached[:, 0, state].reshape(len(rates), -1, len(weight)) + 1e-300) * weight
         return share / share.sum(axis=-1, keepdims=True)
 
@@ -142,17 +150,17 @@ def _carrier(
 ) -> Callable[..., Floats]:
     """A function that carries some of the profiles, with a mass in each state, to `times`.
 
-    If all the mass is in `state`, transitions that cannot happen from there cost nothing.
+    If all the mass is in `state`, transitions that cannot happen from there cost no steps.
     """
     states, edges = len(rates.spec.data.states), rates.edges
     used = np.ones(len(edges), dtype=bool)
     if state is not None:
         used = rates.factors > 0
         used &= reachable(map(tuple, edges[used]), states)[state, edges[:, 0]]
-    clock = rates.forward(profiles.breaks)
+    clock = rates.forward(profiles.breaks, np.flatnonzero(used))
     left, steps = plan_steps(clock.cuts, start, times)
     piece = piece_after(clock.cuts, left)
-    rate, column = clock.rate[..., used][:, piece], clock.column[piece][:, used]
+    rate, column = clock.rate[:, piece], clock.column[piece]
 
     def carry(some: Profiles, mass: Floats, **options: Any) -> Floats:
         result = propagate(edges[used], rate, rates.risk(some), column, mass, steps, **options)

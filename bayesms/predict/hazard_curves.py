@@ -1,76 +1,135 @@
 """The hazards themselves: their curves over time, and their ratios."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
+from bayesms.data.arrays import is_first
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.exposure import integrate, piece_after, piece_at
+from bayesms.numerics.exposure import piece_at, split_at
+from bayesms.predict.arguments import ROUNDING
 from bayesms.predict.course import check_size, coded_cohort
 from bayesms.predict.large_cohort import averaged
 from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
-from bayesms.predict.weights import for_draws
+from bayesms.predict.weights import Weights, for_draws
 
 _VALUES_PER_BLOCK = 2_000_000
 
 
 def hazard_curves(
-    rates: Rates, cohort: Cohort, start: float, times: Floats, spent: float, cumulative: bool
+    rates: Rates,
+    cohort: Cohort,
+    state: int,
+    start: float,
+    times: Floats,
+    spent: float | None,
+    cumulative: bool,
 ) -> tuple[Floats, Floats | None]:
-    """(draw, time, transition, member), for one who has been in the state since start - spent.
+    """(draw, time, transition out of `state`, member), with `spent` as in `follow`.
 
     Also the error in one draw, if an average over many profiles is not exact.
     """
+    leaving = np.flatnonzero(rates.edges[:, 0] == state)
     members = len(cohort.frame) if cohort.weights is None else 1
-    check_size(len(rates), len(times), len(rates.factors), members)
-    profiles, member, weights = coded_cohort(rates, cohort, start)
-    began = start - spent
-    cuts = np.union1d(rates.forward(profiles.breaks).cuts, began + rates.duration().cuts)
-    # Each piece is looked up inside, as adding `began` rounds the cuts of durations.
-    inside = np.concatenate([[-np.inf], (cuts[1:] + cuts[:-1]) / 2, [np.inf]])[: len(cuts) + 1]
-    risks, blocks = partial(_risks, rates), []
-    means, error = (None, None) if weights is None else averaged(risks, rates, profiles, weights)
-    for draws in _runs(rates, (len(inside) + len(times)) * members):
-        some = rates.take(draws)
-        risk = risks(draws, profiles, None) if means is None else means[draws]
-        forward, duration = some.forward(profiles.breaks), some.duration()
-        f, r = piece_after(forward.cuts, inside), piece_after(duration.cuts, inside - began)
-        slope, centre = some.entry_effects()
-        rate = forward.rate[:, f] * duration.rate[:, r] * np.exp(slope * (began - centre))[:, None]
-        hazard = rate[..., None] * risk[:, forward.column[f] + duration.column[r]]
-        if cumulative:
-            areas = integrate(cuts, np.moveaxis(hazard, 1, -1), np.full(len(times), start), times)
-            blocks.append(np.moveaxis(areas, -1, 1))
+    check_size(len(rates), len(times), len(leaving), members)
+    profiles, member, weights = coded_cohort(rates, cohort, start, spent)
+    distinct_times, place = np.unique(times, return_inverse=True)
+    curves = _Curves(leaving, start, distinct_times, cumulative)
+
+    def average(draws: Ints | slice, profiles: Profiles, weights: Any) -> Floats:
+        own = None if weights is None else for_draws(weights, draws)
+        return curves.of(rates.take(draws), profiles, own)
+
+    values, error = averaged(average, rates, profiles, weights)
+    return values[:, place][..., member], None if error is None else error[place]
+
+
+@dataclass(frozen=True, eq=False)
+class _Curves:
+    """A curve is a sum over cells: a time, a piece of the study's clock and one of duration."""
+
+    transitions: Ints
+    start: float
+    times: Floats
+    cumulative: bool
+
+    def of(self, rates: Rates, profiles: Profiles, weights: Weights | None) -> Floats:
+        members = len(profiles) if weights is None else 1
+        result = np.zeros((len(rates), len(self.times), len(self.transitions), members))
+        alike, cells = np.ptp(profiles.spent) == 0, len(self.times) + rates.slots.shape[1]
+        size = len(profiles) if alike else max(_VALUES_PER_BLOCK // cells, 1)
+        for block in (slice(low, low + size) for low in range(0, len(profiles), size)):
+            some = profiles.take(block)
+            began = self.start - (some.spent[:1] if alike else some.spent)
+            plans = [self._cells(rates.take(slice(1)), k, some, began) for k in self.transitions]
+            longest = max(len(plan[0]) for plan in plans) * members
+            run = max(_VALUES_PER_BLOCK // max(longest, len(some) * len(rates.factors)), 1)
+            for draws in (slice(low, low + run) for low in range(0, len(rates), run)):
+                risk = rates.take(draws).risk(some)
+                if weights is not None:
+                    risk = risk * for_draws(weights, draws)[:][:, None, block]
+                    risk = risk.sum(axis=2, keepdims=True) if alike else risk
+                for index, k in enumerate(self.transitions):
+                    setting = k, some, began, risk, *plans[index]
+                    result[draws, :, index] += _summed(rates.take(draws), *setting)
+        return result.cumsum(axis=1) if self.cumulative else result
+
+    def _cells(
+        self, rates: Rates, k: int, profiles: Profiles, began: Floats
+    ) -> tuple[Ints, Ints, Ints, sparse.csr_array]:
+        """Each cell's time and two pieces, and its weight on each (column of risk, beginning)."""
+        forward, duration = (
+            rates.forward(profiles.breaks, np.array([k])),
+            rates.duration(np.array([k])),
+        )
+        who, time = np.indices((len(began), len(self.times))).reshape(2, -1)
+        if self.cumulative:
+            since = np.append(self.start, self.times[:-1])
+            row, f, left, right = split_at(forward.cuts, since[time], self.times[time])
+            part, r, left, right = split_at(duration.cuts, left, right, began[who[row]])
+            who, time, f, amount = who[row[part]], time[row[part]], f[part], right - left
         else:
-            piece = np.where(times == start, piece_after(cuts, times), piece_at(cuts, times))
-            blocks.append(hazard[:, piece])
-    curves = np.concatenate(blocks)[..., member]
-    if means is None or error is None:
-        return curves, None
-    return curves, curves.mean(axis=0) * np.max(error / means.mean(axis=0))
+            # Up to rounding, a time on a cut is in the piece that it ends, unless it is the start.
+            at, amount = self.times[time], np.ones(len(time))
+            at = np.where(
+                at == self.start, np.nextafter(at * (1 + ROUNDING), 1e300), at * (1 - ROUNDING)
+            )
+            f, r = piece_at(forward.cuts, at), piece_at(duration.cuts, at - began[who])
+        shape = len(self.times), len(forward.cuts) + 1, len(duration.cuts) + 1
+        cells, cell = np.unique(np.ravel_multi_index((time, f, r), shape), return_inverse=True)
+        column = (forward.column[f, 0] + duration.column[r, 0]) * len(began) + who
+        time, f, r = np.unravel_index(cells, shape)
+        return time, f, r, sparse.csr_array((amount, (cell, column)))
 
 
-def _risks(rates: Rates, draws: Ints | slice, profiles: Profiles, weights: Any) -> Floats:
-    """Relative risks (draw, column, profile), or with weights their mean (draw, column, 1)."""
-    rates, weights = rates.take(draws), None if weights is None else for_draws(weights, draws)
-    nodes, node_weights = profiles.quadrature()
-    expanded, blocks = profiles.at_nodes(nodes), []
-    for run in _runs(rates, len(expanded)):
-        risk = rates.take(run).risk(expanded)
-        risk = risk.reshape(*risk.shape[:2], len(profiles), -1) @ node_weights
-        blocks.append(risk if weights is None else risk @ for_draws(weights, run)[:][:, :, None])
-    return np.concatenate(blocks)
-
-
-def _runs(rates: Rates, values_per_transition: int) -> list[slice]:
-    """The draws, in runs that are small enough to work on at once."""
-    run = max(_VALUES_PER_BLOCK // (len(rates.factors) * values_per_transition), 1)
-    return [slice(first, first + run) for first in range(0, len(rates), run)]
+def _summed(
+    rates: Rates,
+    k: int,
+    profiles: Profiles,
+    began: Floats,
+    risk: Floats,
+    time: Ints,
+    f: Ints,
+    r: Ints,
+    amounts: sparse.csr_array,
+) -> Floats:
+    """(draw, time, member). The last axis of `risk` has the members, or else the beginnings."""
+    (slope, centre), only = rates.entry_effects(), np.array([k])
+    risk = risk * np.exp(slope[:, [k]] * (began - centre[k]))[:, None]
+    by_column = risk.reshape(len(rates), risk.shape[1] * len(began), -1)[:, : amounts.shape[1]]
+    cells = amounts @ by_column.swapaxes(0, 1).reshape(amounts.shape[1], -1)
+    rate = rates.forward(profiles.breaks, only).rate[:, f, 0] * rates.duration(only).rate[:, r, 0]
+    cells = (
+        cells.reshape(len(time), len(rates), -1)
+        * (rate.T * rates.mean_effect(k, profiles))[..., None]
+    )
+    return np.add.reduceat(cells, np.flatnonzero(is_first(time))).swapaxes(0, 1)
 
 
 def ratio_draws(rates: Rates, times: Floats | None) -> xr.DataArray:
@@ -83,7 +142,7 @@ def ratio_draws(rates: Rates, times: Floats | None) -> xr.DataArray:
     check_size(len(rates), len(hazards), len(terms), len(at))
     logs = np.full((len(rates), len(hazards), len(terms), len(at)), np.nan)
     for k, hazard in enumerate(hazards):
-        slots = hazard.coefficient_slots[piece_at(hazard.effect_cuts, at)].T
+        slots = hazard.coefficient_slots[piece_at(hazard.effect_cuts, at * (1 - ROUNDING))].T
         logs[:, k, [terms.index(term) for term in hazard.terms]] = rates.own_slots(k)[:, slots]
     coords = {
         "transition": list(rates.spec.data.transitions),

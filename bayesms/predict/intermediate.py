@@ -8,6 +8,7 @@ import xarray as xr
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, listing
 from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.predict.arguments import is_before
 from bayesms.predict.course import Course
 from bayesms.predict.exact_course import Selection
 from bayesms.predict.occupation import with_moving_start
@@ -50,11 +51,11 @@ def extra_stay_at(asked: Question, times: Floats, horizon: float) -> xr.DataArra
     """The stay after having the event at each time, less the stay without it so far."""
     roles = _Roles.of(asked.data, "The extra length of stay")
     asked.check_times(np.append(times, horizon))
-    if times.max() > horizon:
+    if is_before(horizon, times.max()):
         raise ArgumentError(f"The time {times.max():g} is past the horizon, {horizon:g}.")
     states, values = len(asked.data.states), asked.empty(len(times))
     staying = states + np.array([roles.initial, roles.exposed])
-    for index, time in enumerate(times.tolist()):
+    for index, time in enumerate(np.minimum(asked.on_record(times), horizon).tolist()):
         # The same subjects in both states, so that the difference is not one of covariates.
         options = {
             "start": time,
@@ -62,7 +63,9 @@ def extra_stay_at(asked: Question, times: Floats, horizon: float) -> xr.DataArra
             "selection": Selection(asked.rates, roles.initial),
             "integrals": True,
         }
-        spent = {roles.exposed: 0.0, roles.initial: asked.spent + time - asked.start}
+        so_far = asked.spent(roles.initial, time)
+        so_far = None if so_far is None else so_far + time - asked.start
+        spent = {roles.exposed: 0.0, roles.initial: so_far}
         courses = [asked.follow(s, np.array([horizon]), spent=spent[s], **options) for s in spent]
         stays = _sums([(course, 0, staying) for course in courses])
         values[:, index] = asked.combine(stays, np.array([[1.0, -1.0]]))[:, 0, 0]

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from bayesms.data.first_states import Initial, stated_shares
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.arguments import States, checked_amount, state_sets, state_values
@@ -14,16 +15,17 @@ def hazards(asked: Question, times: Floats, cumulative: bool) -> xr.DataArray:
     asked.check_times(times)
     sources = asked.rates.edges[:, 0]
     values = asked.empty(len(sources), len(times))
-    for state in np.unique(sources):
-        curves = []
+    for state in np.unique(sources).tolist():
+        curves, spent = [], asked.spent(state, asked.start)
+        asked.check_spent(state, asked.start, spent)
         for cohort in asked.cohorts(state):
-            setting = asked.start, times, asked.spent, cumulative
+            setting = state, asked.start, asked.evaluated(times), spent, cumulative
             curve, error = hazard_curves(asked.rates, cohort, *setting)
             curves.append(curve)
             if error is not None:
                 asked.sampled_subjects = True
-                asked.note_error(error[:, sources == state])
-        values[:, sources == state] = np.concatenate(curves, -1).swapaxes(1, 2)[:, sources == state]
+                asked.note_error(error)
+        values[:, sources == state] = np.concatenate(curves, -1).swapaxes(1, 2)
     name = "cumulative_hazard" if cumulative else "hazard"
     return asked.label(values, name, transition=asked.data.transitions, time=times)
 
@@ -35,14 +37,25 @@ def transition_probabilities(asked: Question, times: Floats, states: States | No
     return asked.label(values, "probability", **dims)
 
 
-def state_probabilities(asked: Question, times: Floats, states: States | None) -> xr.DataArray:
+def state_probabilities(
+    asked: Question, times: Floats, states: States | None, initial: Initial | None
+) -> xr.DataArray:
     asked.check_times(times)
     names, sets = state_sets(asked.data.states, states)
-    values, shares = asked.empty(len(names), len(times)), asked.target.shares(asked.start)
+    values = asked.empty(len(names), len(times))
+    if initial is None:
+        shares = asked.target.shares(asked.start)
+    else:
+        shares = stated_shares(asked.data.states, initial)[None]
     for state in np.flatnonzero(shares.any(axis=0)).tolist():
-        part = asked.combine(asked.follow(state, times), sets)
+        spent = asked.spent(state, asked.start, cohort=initial is None)
+        part = asked.combine(asked.follow(state, times, spent=spent), sets)
         values += shares[:, state, None, None, None] * part
-    return asked.label(values, "probability", state=names, time=times)
+    result = asked.label(values, "probability", state=names, time=times)
+    if initial is not None:
+        stated = zip(asked.data.states, shares[0], strict=True)
+        result.attrs["initial"] = "; ".join(f"{name} {share:g}" for name, share in stated if share)
+    return result
 
 
 def time_in_state(
@@ -73,7 +86,7 @@ def dynamic_probabilities(
     asked.check_times(ends)
     names, sets = state_sets(asked.data.states, states)
     values = asked.empty(len(asked.data.states), len(names), len(starts))
-    for index, start in enumerate(starts):
+    for index, start in enumerate(asked.on_record(starts)):
         for state in range(len(asked.data.states)):
             course = asked.follow(state, ends[[index]], start=float(start))
             values[:, state, :, index] = asked.combine(course, sets)[:, :, 0]

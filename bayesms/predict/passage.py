@@ -21,6 +21,7 @@ _NODES = chebyshev.chebpts2(25)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _TOLERANCE = 1e-12  # in a probability
 _DEEPEST = 14  # each level narrows a bracket at least 15-fold
+_MOST_CUTS = 100
 _SIMULATED_TIMES = 400
 
 Distribution = Callable[[Ints, Floats], Floats]  # (draws, times) -> (draw, time, member)
@@ -73,7 +74,8 @@ def _exact_quantiles(
         ]
         return members @ asked.follow(state, times, rates=rates.take(draws), cohorts=some).features
 
-    cuts = rates.forward(np.empty(0)).cuts
+    breaks = np.concatenate([cohort.coded.breaks for cohort in cohorts if cohort.coded])
+    cuts = rates.forward_cuts(breaks, np.flatnonzero(rates.factors > 0))
     grid = np.concatenate([[asked.start], cuts[(cuts > asked.start) & (cuts < end)], [end]])
     return invert_smooth(distribution, len(rates), grid, levels)
 
@@ -84,7 +86,14 @@ def invert_smooth(distribution: Distribution, count: int, grid: Floats, levels: 
     Between cuts a distribution is analytic, so a Chebyshev series through a few times, which
     all draws share, locates every draw's root. Where the series is poor, the bracket narrows.
     """
-    everyone = np.arange(count)
+    everyone, cuts = np.arange(count), grid
+
+    def between(low: float, high: float) -> Floats:
+        """Some of the cuts, with both ends, so that memory does not grow with their number."""
+        inside = cuts[(cuts >= low) & (cuts <= high)]
+        return inside[np.unique(np.linspace(0, len(inside) - 1, _MOST_CUTS).round().astype(int))]
+
+    grid = between(cuts[0], cuts[-1])
     reached = distribution(everyone, grid)
     wanted = reached[:, None, -1] >= levels[:, None]
     roots = np.full(wanted.shape, np.inf)
@@ -95,6 +104,10 @@ def invert_smooth(distribution: Distribution, count: int, grid: Floats, levels: 
             here = wanted & (bracket == index)
             used = here.any(axis=(1, 2))
             own, here, (low, high) = draws[used], here[used], grid[index : index + 2]
+            if ((cuts > low) & (cuts < high)).any():
+                finer = between(low, high)
+                narrow(own, finer, distribution(own, finer), here, depth)
+                continue
             nodes = low + (high - low) * (_NODES + 1) / 2
             at_nodes = distribution(own, nodes)
             series = _TO_SERIES @ at_nodes

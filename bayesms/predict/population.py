@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data.arrays import is_first
+from bayesms.data.first_states import ENOUGH_SUBJECTS, founders
 from bayesms.errors import counted, warn
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.risk_sets import Stays
 from bayesms.predict.profiles import Profiles
-from bayesms.predict.weights import Weights
-
-_FEWEST_FOR_SHARES = 20
+from bayesms.predict.weights import Bootstrap, Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Cohort:
     frame: pd.DataFrame
     weights: Weights | None = None  # (draw or 1, member)
     coded: Profiles | None = None  # the frame, for a cohort that is followed many times
+    spent: Floats | None = None  # each one's own time in the state at the start
 
 
 def covered_stays(spec: Specification, state: int, start: float) -> tuple[Ints, str]:
@@ -52,18 +53,32 @@ def initial_shares(spec: Specification, start: float) -> Floats:
     return np.bincount(source, minlength=len(spec.data.states)) / len(source)
 
 
+def drawn_shares(spec: Specification, start: float, draws: Ints) -> Weights:
+    """`initial_shares` with their uncertainty, as (draw or 1, state)."""
+    stays, rows = spec.observed.recorded, initial_stays(spec, start)
+    source, states = stays.source[rows], len(spec.data.states)
+    if np.ptp(source) == 0:
+        return np.eye(states)[source[:1]]
+    shares = Bootstrap(0, draws, np.ones(len(rows)), stays.subject[rows], source, states)
+    return shares.grouped(spec.data.n_subjects)
+
+
 def initial_stays(spec: Specification, start: float) -> Ints:
-    """The stays under way at `start`, or everyone's first if there are none."""
-    stays = spec.observed.recorded
-    moment = max(start, spec.data.start)
-    present = np.flatnonzero((stays.entry <= moment) & (moment < stays.exit))
-    first_states = stays.source[is_first(stays.subject)]
-    certain = moment == spec.data.start and np.ptp(first_states) == 0
-    few = len(present) < min(_FEWEST_FOR_SHARES, spec.data.n_subjects)
+    """The stays that show the states at `start`, or everyone's first if nobody is followed on."""
+    stays = Stays.of(spec.observed.recorded, spec.data.edges, len(spec.data.states))
+    followed, first = stays.exit > start, stays.first()
+    rows = founders(stays, start, followed) if followed.any() else np.zeros(0, dtype=np.int64)
+    certain = start <= spec.data.start and np.ptp(stays.source[first]) == 0
+    few = len(rows) < min(ENOUGH_SUBJECTS, spec.data.n_subjects)
     if few and not certain and np.ptp(stays.source) > 0:
         warn(
-            f"Only {counted(len(present), 'subject')} under observation at time {start:g} show how "
+            f"Only {counted(len(rows), 'subject')} under observation at time {start:g} show how "
             "the states are shared out then. Choose another start=, or use "
             "transition_probabilities."
         )
-    return present if len(present) else np.flatnonzero(is_first(stays.subject))
+    return rows if len(rows) else np.flatnonzero(first)
+
+
+def time_spent(spec: Specification, rows: Ints, start: float) -> Floats:
+    """How long these stays have lasted at `start`: 0 for those that begin later."""
+    return np.fmax(start - spec.observed.stays.began[rows], 0.0)

@@ -1,22 +1,26 @@
 """Covariate profiles, coded as the fit coded its data."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, roots_hermitenorm
 
 from bayesms.data.design import level_codes
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import Variable
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
 from bayesms.predict.trajectory import NewGroup, Trajectory
 
 UNKNOWN_GROUP = -1  # the effect is its sd times the profile's `latent` value
 NEW_GROUP = -2  # the effect is drawn once per posterior draw
-_NODES = {1: 21, 2: 11, 3: 7}  # per random effect, in Gauss-Hermite quadrature
-_QUASI_RANDOM_NODES = 512
+_FEWEST_NODES = {1: 21, 2: 11, 3: 7}  # per random effect, in Gauss-Hermite quadrature
+_WIDEST_GAP = 1.3  # between nodes, in the log hazard: a probability is then right to 0.001
+_LARGEST_SD = 20.0
+_LEAST_WEIGHT = 1e-9
+_QUASI_RANDOM_NODES = 512, 4096  # for small effects, and for large ones
 
 
 def random_effects(spec: Specification) -> list[tuple[Variable, str]]:
@@ -38,6 +42,7 @@ class Profiles:
     offsets: Floats  # (transition, phase, profile)
     groups: Ints  # (random effect, profile)
     latent: Floats  # (random effect, profile)
+    spent: Floats  # the time in the state at the start
 
     @classmethod
     def of(cls, spec: Specification, frame: pd.DataFrame) -> "Profiles":
@@ -63,6 +68,7 @@ class Profiles:
             offsets=np.array([[offset for _, offset in own] for own in coded]),
             groups=groups,
             latent=np.zeros(groups.shape),
+            spent=np.zeros(len(frame)),
         )
 
     def __len__(self) -> int:
@@ -75,11 +81,12 @@ class Profiles:
             offsets=self.offsets[..., chosen],
             groups=self.groups[:, chosen],
             latent=self.latent[:, chosen],
+            spent=self.spent[chosen],
         )
 
     def distinct(self) -> tuple["Profiles", Ints]:
         """The distinct profiles, and which of them each of these equals."""
-        parts = (*self.matrices, self.offsets, self.groups, self.latent)
+        parts = (*self.matrices, self.offsets, self.groups, self.latent, self.spent)
         stacked = np.vstack([np.reshape(part, (-1, len(self))) for part in parts])
         example, code = distinct_rows(np.asarray(stacked, dtype=float).T)
         return self.take(example), code
@@ -88,12 +95,16 @@ class Profiles:
         """Give each profile of an unknown group an effect of its own, to simulate a subject."""
         return replace(self, latent=rng.standard_normal(self.latent.shape))
 
-    def quadrature(self) -> tuple[Floats, Floats]:
+    @property
+    def unknown(self) -> Flags:
+        """Marks the random effects that are averaged over."""
+        return np.any(self.groups == UNKNOWN_GROUP, axis=1)
+
+    def quadrature(self, largest_sd: Floats) -> tuple[Floats, Floats]:
         """Standard normal nodes (random effect, node) that average over the unknown effects."""
-        unknown = np.flatnonzero((self.groups == UNKNOWN_GROUP).any(axis=1))
-        points, weights = _normal_nodes(len(unknown))
+        points, weights = _normal_nodes(tuple(largest_sd[self.unknown].tolist()))
         nodes = np.zeros((len(self.groups), len(weights)))
-        nodes[unknown] = points
+        nodes[self.unknown] = points
         return nodes, weights / weights.sum()
 
     def at_nodes(self, nodes: Floats) -> "Profiles":
@@ -104,17 +115,27 @@ class Profiles:
         return replace(repeated, latent=np.tile(nodes, len(self)))
 
 
-def _normal_nodes(dimensions: int) -> tuple[Floats, Floats]:
-    if dimensions == 0:
+@lru_cache(maxsize=16)
+def _normal_nodes(sds: tuple[float, ...]) -> tuple[Floats, Floats]:
+    """A larger effect needs closer nodes. Near 0, n Gauss-Hermite nodes are pi / sqrt(n) apart."""
+    if not sds:
         return np.zeros((0, 1)), np.ones(1)
-    if dimensions in _NODES:
-        points, weights = np.polynomial.hermite_e.hermegauss(_NODES[dimensions])
-        index = np.indices([len(points)] * dimensions).reshape(dimensions, -1)
-        return points[index], weights[index].prod(axis=0)
+    needed = np.ceil((np.pi * np.minimum(sds, _LARGEST_SD) / _WIDEST_GAP) ** 2).astype(int)
+    if len(sds) in _FEWEST_NODES:
+        points, weights = np.zeros((0, 1)), np.ones(1)
+        for count in np.maximum(needed, _FEWEST_NODES[len(sds)]):
+            own, weight = roots_hermitenorm(count)
+            points = np.vstack([points.repeat(count, axis=1), np.tile(own, len(weights))])
+            weights = np.outer(weights, weight / weight.sum()).ravel()
+            if needed.max() > _FEWEST_NODES[len(sds)]:
+                points, weights = (x[..., weights > _LEAST_WEIGHT] for x in (points, weights))
+        if len(weights) <= _QUASI_RANDOM_NODES[1]:
+            return points, weights
     from scipy.stats import qmc  # slow to import
 
-    half = ndtri(qmc.Sobol(dimensions, seed=0).random(_QUASI_RANDOM_NODES // 2)).T
-    return np.hstack([half, -half]), np.ones(_QUASI_RANDOM_NODES)
+    count = _QUASI_RANDOM_NODES[max(sds) > 1]
+    half = ndtri(qmc.Sobol(len(sds), seed=0).random(count // 2)).T
+    return np.hstack([half, -half]), np.ones(count)
 
 
 def _during(frame: pd.DataFrame, changing: list[str], time: float) -> pd.DataFrame:

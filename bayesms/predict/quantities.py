@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
+from bayesms.data.first_states import Initial
 from bayesms.errors import ArgumentError
 from bayesms.inference.posterior import Posterior
 from bayesms.predict import intermediate, occupation, passage
@@ -17,6 +18,7 @@ from bayesms.predict.arguments import (
     States,
     checked_amount,
     checked_times,
+    is_before,
     suggests_keywords,
 )
 from bayesms.predict.hazard_curves import ratio_draws
@@ -63,13 +65,16 @@ class Quantities:
     bootstrap : bool
         Treat the population as a sample, with Dirichlet weights in each draw.
     seed : int
-        Of the bootstrap. The default is fixed, so that separate results can be subtracted.
+        Of the bootstrap and the initial shares. The default is fixed, so that separate results
+        can be subtracted.
     scale : dict
         Multiply hazards from `start` on, as in ``{"well->ill": 0.5}``.
     remove : str or list
         Transitions, or states, that can no longer be entered. The other hazards do not change.
-    spent : float
-        The time already spent in the state at `start`, for a model with another clock.
+    spent : float or "own"
+        The time already spent in the state at `start`, for a model with another clock. By default
+        it is 0 for given covariates, and from a state that is entered at a later `start`.
+        Otherwise the study's subjects have their own.
     draws : int
         Use about so many draws, evenly spaced in each chain.
     executor
@@ -130,27 +135,34 @@ class Quantities:
         start: float | None = None,
         *,
         states: States | None = None,
+        initial: Initial | None = None,
         **shared: Unpack[Shared],
     ) -> xr.DataArray:
         """The probability of each state or set of `states`, as (chain, draw, state, time).
 
         The states at `start` are shared out as among the study's subjects then under
-        observation, also for given `covariates` and whatever `by` sets.
+        observation, also for given `covariates` and whatever `by` sets. Those shares are
+        estimates, so each draw has its own. `initial`, a state or shares by state, is known.
         """
-        asked = self._ask(start, shared, "states")
-        return occupation.state_probabilities(asked, checked_times(times), states)
+        asked = self._ask(start, shared, "states", "initial")
+        return occupation.state_probabilities(asked, checked_times(times), states, initial)
 
     def cumulative_incidence(
-        self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
+        self,
+        times: ArrayLike,
+        start: float | None = None,
+        *,
+        initial: Initial | None = None,
+        **shared: Unpack[Shared],
     ) -> xr.DataArray:
         """The `state_probabilities` of the absorbing states, as (chain, draw, state, time).
 
         For a state that can be left again, see `first_passage_probabilities`.
         """
-        asked = self._ask(start, shared)
-        if not asked.data.absorbing:
+        asked = self._ask(start, shared, "initial")
+        if not (absorbing := asked.data.absorbing):
             raise ArgumentError("No state is absorbing here. Use first_passage_probabilities.")
-        result = occupation.state_probabilities(asked, checked_times(times), asked.data.absorbing)
+        result = occupation.state_probabilities(asked, checked_times(times), absorbing, initial)
         return result.rename("cumulative_incidence")
 
     def dynamic_probabilities(
@@ -175,7 +187,7 @@ class Quantities:
             ends = starts + checked_amount(window, "window")
         else:
             ends = np.full(len(starts), checked_amount(horizon, "horizon"))
-        if (ends < starts).any():
+        if any(map(is_before, ends, starts)):
             raise ArgumentError(f"start={starts.max():g} is past the horizon. Leave it out.")
         result = occupation.dynamic_probabilities(asked, starts, ends, states)
         return result.assign_attrs({"window": window} if horizon is None else {"horizon": horizon})

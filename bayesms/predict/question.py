@@ -1,21 +1,28 @@
 """The arguments that all quantities share, checked once, and the labels of their results."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesms.data.ties import tie_up
 from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.executors import Executor, checked_executor
-from bayesms.predict.arguments import Label, check_keywords, checked_amount, hazard_factors
+from bayesms.predict.arguments import (
+    Label,
+    check_keywords,
+    checked_amount,
+    hazard_factors,
+    is_before,
+)
 from bayesms.predict.course import Course, check_size, follow
 from bayesms.predict.large_cohort import APPROXIMATION
-from bayesms.predict.population import Cohort
+from bayesms.predict.population import Cohort, covered_stays, time_spent
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import Target
 
@@ -39,7 +46,7 @@ class Shared(TypedDict, total=False):
     seed: int | None
     scale: Mapping[str, float] | None
     remove: Label | Sequence[Label] | None
-    spent: float
+    spent: float | Literal["own"] | None
     draws: int | None
     executor: Executor | None
 
@@ -57,15 +64,72 @@ class Question:
         self.spec, self.data = posterior.spec, posterior.spec.data
         factors = hazard_factors(self.data, shared.get("scale"), shared.get("remove"))
         self.rates = Rates.of(posterior, shared.get("draws")).scaled(factors)
-        self.start = self.data.start if start is None else checked_amount(start, "start")
-        self.spent = checked_amount(shared.get("spent", 0.0), "spent")
+        self.start = self.data.start
+        if start is not None:
+            self.start = float(self.on_record(np.array([checked_amount(start, "start")]))[0])
         self.executor = checked_executor(shared.get("executor"))
         self.target = Target(self.rates, shared)
+        self._spent = _checked_spent(shared.get("spent"), self.target)
+        self._own_clocks = False
         self.members = int(np.prod(self.target.shape))
         self.simulation_error, self.sampled_subjects = 0.0, False
 
+    def on_record(self, starts: Floats) -> Floats:
+        """Move starts that miss an entry or an exit by a rounding error onto it."""
+        stays, moved = self.data.arrays, starts.astype(float)
+        # Only these can be that close, and a large study is not sorted for the sake of one time.
+        low, high = moved.min() * (1 - 1e-6), moved.max() * (1 + 1e-6)
+        near = [times[(low <= times) & (times <= high)] for times in (stays.entry, stays.exit)]
+        tie_up([moved], np.concatenate([[self.data.start, self.data.end], *near]))
+        return moved
+
+    def evaluated(self, times: Floats) -> Floats:
+        """The times, with those that miss the start or the end by a rounding error moved there."""
+        moved = times.astype(float)
+        tie_up([moved], np.array([self.start, self.data.end]))
+        return moved
+
+    def spent(self, state: int, start: float, cohort: bool = False) -> float | None:
+        """The time already spent in `state` at `start`, or None for each subject's own.
+
+        Unless it is given, a result from a state that is entered at a later start is for those
+        who have just entered it. Otherwise, and for the `cohort`, subjects keep their own clocks.
+        """
+        if all(hazard.is_markov for hazard in self.spec.hazards if hazard.source == state):
+            return 0.0
+        entered = state in self.rates.edges[:, 1]
+        own = self._spent == "own" or cohort or not entered or start <= self.data.start
+        if isinstance(self._spent, float) or not own:
+            return self._spent if isinstance(self._spent, float) else 0.0
+        study = self.target.study
+        spent = time_spent(study, covered_stays(study, state, start)[0], start)
+        if spent.any() and self.target.table is None:
+            self._own_clocks = True
+            return None
+        if spent.any() and entered:
+            warn(
+                f'This is for one who enters "{self.data.states[state]}" at {start:g}, but the '
+                f"study's subjects had been in it for up to {spent.max():g} by then. Give spent=."
+            )
+        return 0.0
+
+    def check_spent(self, state: int, start: float, spent: float | None) -> None:
+        """Nobody enters a starting state late, so `spent=0` at a later start describes nobody."""
+        markov = all(hazard.is_markov for hazard in self.spec.hazards if hazard.source == state)
+        if spent is None or markov or state in self.rates.edges[:, 1]:
+            return
+        stays = self.spec.observed.recorded
+        latest = np.max(stays.began[stays.source == state], initial=0.0)
+        if start - spent > latest + 1e-9 * start:
+            warn(
+                f'With start={start:g} and spent={spent:g}, "{self.data.states[state]}" is entered '
+                f"at time {start - spent:g}, but nobody in the study entered it after {latest:g}. "
+                f"For one who has been in it since then, give spent={start - latest:g}."
+            )
+
     def check_times(self, times: Floats) -> None:
         """Refuse times before the start, and warn of those that the data do not reach."""
+        times = self.evaluated(times)
         if times.min() < self.start:
             raise ArgumentError(
                 f"The time {times.min():g} is before the start, {self.start:g}. Times are on the "
@@ -91,7 +155,10 @@ class Question:
         moves = len(rates.spec.data.states) + len(rates.factors) if options.get("integrals") else 0
         check_size(len(rates), len(times), len(rates.spec.data.states) + moves, self.members)
         cohorts = options.pop("cohorts", None) or self.target.cohorts(state, start)
-        options |= {"spent": options.get("spent", self.spent), "executor": self.executor}
+        spent = options["spent"] if "spent" in options else self.spent(state, start)
+        self.check_spent(state, start, spent)
+        options |= {"spent": spent, "executor": self.executor}
+        times = np.maximum(times, start)
         courses = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
         inexact = any(course.error is not None for course in courses)
         self.sampled_subjects |= inexact and self.spec.is_markov
@@ -150,10 +217,21 @@ class Question:
         if changed := [f"{name} times {factor:g}" for name, factor in changes if factor != 1]:
             attributes["what_if"] = "; ".join(changed)
         if not self.spec.is_markov:
-            attributes["spent"] = self.spent
+            attributes["spent"] = "own" if self._own_clocks else self._spent or 0.0
         if self.simulation_error or not self.spec.is_markov:
             attributes["simulation_error"] = self.simulation_error
         return attributes
+
+
+def _checked_spent(spent: object, target: Target) -> float | str | None:
+    if not (isinstance(spent, str) and spent == "own"):
+        return None if spent is None else checked_amount(spent, "spent")
+    if target.table is not None:
+        raise ArgumentError(
+            'spent="own" belongs to an average over the study\'s subjects. With covariates= or a '
+            "table as population=, give a number."
+        )
+    return spent
 
 
 def _warn_of_noise(error: Floats, values: Floats) -> None:
@@ -168,13 +246,13 @@ def _warn_of_noise(error: Floats, values: Floats) -> None:
 
 def warn_beyond_data(rates: Rates, start: float, last: float) -> None:
     data = rates.spec.data
-    if start < data.start:
+    if is_before(start, data.start):
         warn(
             f"start={start:g} is before the earliest entry, {data.start:g}. Nobody was "
             "observed then, so that stretch rests on extending the first piece backward.",
             ExtrapolationWarning,
         )
-    if last > data.end:
+    if is_before(data.end, last):
         warn(
             f"The time {last:g} is past the last follow-up, {data.end:g}. "
             "Beyond it the hazards are assumed to stay as in their last piece.",

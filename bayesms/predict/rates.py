@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.hazards.specification import Specification
+from bayesms.hazards.structure import Hazard
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
@@ -35,6 +36,8 @@ class Rates:
     slots: Floats  # (draw, slot)
     group_sd: Floats  # (draw, random effect)
     new_group: Floats  # (draw, random effect): the standard normal effect of a `NewGroup`
+    identity: Ints  # a number for each draw, the same whichever others are taken with it
+    largest_sd: Floats  # of each random effect, in all the draws of the fit
     factors: Floats  # by which each transition's hazard is multiplied
     chains: int
     draw_numbers: Ints  # within each chain
@@ -50,18 +53,19 @@ class Rates:
         effects = random_effects(posterior.spec)
         group_sd = np.array([posterior.flat(str(variable.scale)) for variable, _ in effects])
         group_sd = group_sd.reshape(-1, chains * length).T
-        new_group = np.random.default_rng(0).standard_normal(group_sd.shape)
+        new_group = _own_generator(posterior).standard_normal(group_sd.shape)
+        identity = (np.arange(chains)[:, None] * 2**32 + np.arange(length)).ravel()
+        by_draw = posterior.slots, group_sd, new_group, identity
         factors = np.ones(len(posterior.spec.hazards))
-        rates = cls(posterior.spec, posterior.slots, group_sd, new_group, factors, chains, kept)
+        rates = cls(posterior.spec, *by_draw, group_sd.max(axis=0), factors, chains, kept)
         return rates.take((np.arange(chains)[:, None] * length + kept).ravel())
 
     def __len__(self) -> int:
         return len(self.slots)
 
     def take(self, draws: Ints | slice) -> "Rates":
-        parts: dict[str, Any] = {
-            name: getattr(self, name)[draws] for name in ("slots", "group_sd", "new_group")
-        }
+        names = "slots", "group_sd", "new_group", "identity"
+        parts: dict[str, Any] = {name: getattr(self, name)[draws] for name in names}
         return replace(self, **parts)
 
     def scaled(self, factors: Floats) -> "Rates":
@@ -75,42 +79,52 @@ class Rates:
     def own_slots(self, k: int) -> Floats:
         return self.slots[:, self.spec.first_slot[k] : self.spec.first_slot[k + 1]]
 
-    def forward(self, breaks: Floats) -> Clock:
-        """The parts of the hazards that follow the study's clock. Covariates change at `breaks`."""
-        hazards = self.spec.hazards
-        own_cuts = (np.append(h.cuts, h.effect_cuts) for h in hazards if h.clock != "reset")
-        cuts = reduce(np.union1d, own_cuts, breaks)
-        left = np.append(-np.inf, cuts)
-        log_rate = np.zeros((len(self), len(left), len(hazards)))
-        column, first = np.zeros(log_rate.shape[1:], dtype=np.int64), 0
-        for k, hazard in enumerate(hazards):
-            epochs = len(hazard.effect_cuts) + 1
-            column[:, k] = first + piece_after(breaks, left) * epochs
-            first += (len(breaks) + 1) * epochs
-            if hazard.clock != "reset":
-                log_rate[:, :, k] = self.own_slots(k)[:, piece_after(hazard.cuts, left)]
-                column[:, k] += piece_after(hazard.effect_cuts, left)
-        return Clock(cuts, _exp(log_rate) * self.factors, column)
+    def forward(self, breaks: Floats, only: Ints | None = None) -> Clock:
+        """The parts of the hazards that follow the study's clock. Covariates change at `breaks`.
 
-    def duration(self) -> Clock:
+        With `only` some transitions, the cuts of the others are left out too.
+        """
+        chosen = self._hazards(only)
+        cuts, columns = self.forward_cuts(breaks, only), []
+        left = np.append(-np.inf, cuts)
+        rate = np.ones((len(self), len(left), len(chosen)))
+        epochs = np.array([len(hazard.effect_cuts) + 1 for hazard in self.spec.hazards])
+        first = (np.cumsum(epochs) - epochs) * (len(breaks) + 1)
+        for index, (k, hazard) in enumerate(chosen):
+            columns.append(first[k] + piece_after(breaks, left) * epochs[k])
+            if hazard.clock != "reset":
+                own = _exp(self.own_slots(k)[:, hazard.baseline_slots])
+                rate[:, :, index] = own[:, piece_after(hazard.cuts, left)]
+                columns[index] += piece_after(hazard.effect_cuts, left)
+        rate *= self.factors[[k for k, _ in chosen]]
+        return Clock(cuts, rate, np.array(columns, dtype=np.int64).reshape(-1, len(left)).T)
+
+    def forward_cuts(self, breaks: Floats, only: Ints | None = None) -> Floats:
+        hazards = [hazard for _, hazard in self._hazards(only) if hazard.clock != "reset"]
+        return np.unique(np.hstack([breaks, *(np.append(h.cuts, h.effect_cuts) for h in hazards)]))
+
+    def duration(self, only: Ints | None = None) -> Clock:
         """The parts that follow the time since entering the state. Columns add to `forward`'s."""
-        hazards = self.spec.hazards
+        chosen = self._hazards(only)
         own_cuts = (
             np.append(h.cuts, h.effect_cuts) if h.clock == "reset" else h.duration_cuts
-            for h in hazards
+            for _, h in chosen
         )
         cuts = reduce(np.union1d, own_cuts, np.empty(0))
         left = np.append(-np.inf, cuts)
-        log_rate = np.zeros((len(self), len(left), len(hazards)))
+        log_rate = np.zeros((len(self), len(left), len(chosen)))
         column = np.zeros(log_rate.shape[1:], dtype=np.int64)
-        for k, hazard in enumerate(hazards):
+        for index, (k, hazard) in enumerate(chosen):
             if hazard.clock == "reset":
-                log_rate[:, :, k] = self.own_slots(k)[:, piece_after(hazard.cuts, left)]
-                column[:, k] = piece_after(hazard.effect_cuts, left)
+                log_rate[:, :, index] = self.own_slots(k)[:, piece_after(hazard.cuts, left)]
+                column[:, index] = piece_after(hazard.effect_cuts, left)
             elif hazard.clock == "both":
                 slots = hazard.duration_slots[piece_after(hazard.duration_cuts, left)]
-                log_rate[:, :, k] = self.own_slots(k)[:, slots]
+                log_rate[:, :, index] = self.own_slots(k)[:, slots]
         return Clock(cuts, _exp(log_rate), column)
+
+    def _hazards(self, only: Ints | None) -> list[tuple[int, Hazard]]:
+        return [(k, h) for k, h in enumerate(self.spec.hazards) if only is None or k in only]
 
     def risk(self, profiles: Profiles) -> Floats:
         """Relative risks (draw, column, profile): a column per transition, phase and epoch."""
@@ -126,6 +140,12 @@ class Rates:
                     log_risk += self._group_effect(index, known, profiles)[:, None, None]
             blocks.append(log_risk.reshape(len(self), -1, len(profiles)))
         return _exp(np.concatenate(blocks, axis=1))
+
+    def mean_effect(self, k: int, profiles: Profiles) -> Floats:
+        """By how much the unknown random effects raise a transition's mean hazard, in each draw."""
+        acting = [k in variable.transitions for variable, _ in random_effects(self.spec)]
+        variances = self.group_sd[:, profiles.unknown & np.array(acting, dtype=bool)] ** 2
+        return _exp(variances.sum(axis=1) / 2)
 
     def entry_effects(self) -> tuple[Floats, Floats]:
         """The log hazard ratio (draw, transition) per unit of entry time, and its centre."""
@@ -154,6 +174,12 @@ class Rates:
         standard = np.where(group == NEW_GROUP, self.new_group[:, [index]], profiles.latent[index])
         unseen = self.group_sd[:, [index]] * standard
         return np.where(group >= 0, known[:, np.maximum(group, 0)], unseen)
+
+
+def _own_generator(posterior: Posterior) -> np.random.Generator:
+    """Stream 0, unless NumPy made the draws from it. Then a spawned one, which no seed gives."""
+    taken = posterior.settings.get("seed") == 0 and posterior.settings.get("method") != "nuts"
+    return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(2**31,) * taken))
 
 
 def _exp(logs: Floats) -> Floats:

@@ -18,7 +18,7 @@ from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.executors import Executor, in_order
 from bayesms.numerics.paths import MAX_JUMPS, Starts, tally_paths
 from bayesms.predict.exact_course import SUBMITTED_TASKS
-from bayesms.predict.profiles import UNKNOWN_GROUP, Profiles
+from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
 from bayesms.predict.rewiring import without_subjects
 from bayesms.predict.weights import Weights, for_draws
@@ -40,17 +40,15 @@ def simulated_features(
     start: float,
     times: Floats,
     discount: float,
-    spent: float,
     executor: Executor | None = None,
 ) -> tuple[Floats, Floats]:
     """Features (draw, time, feature, member), and their simulation error within one draw."""
-    if (profiles.groups == UNKNOWN_GROUP).any() and start > rates.spec.data.start:
+    if profiles.unknown.any() and start > rates.spec.data.start:
         raise ArgumentError(
             "Averaging over random_effects= from a later start= cannot be combined with clock= "
             "or entry_time=. Name a group in covariates=, or start at the earliest entry."
         )
-    _check_spent(rates, state, start, spent)
-    job = _Simulation(rates, profiles, weights, state, start, times, discount, spent)
+    job = _Simulation(rates, profiles, weights, state, start, times, discount)
     states = len(rates.spec.data.states)
     negligible = np.full((len(times), 2 * states + len(rates.edges), 1), _NEGLIGIBLE)
     negligible[:, states : 2 * states, 0] *= (times - start)[:, None]
@@ -70,21 +68,6 @@ def simulated_features(
     return features, error
 
 
-def _check_spent(rates: Rates, state: int, start: float, spent: float) -> None:
-    """Nobody enters a starting state late, so `spent=0` at a later start describes nobody."""
-    spec = rates.spec
-    if state in rates.edges[:, 1] or all(h.is_markov for h in spec.hazards if h.source == state):
-        return
-    stays = spec.observed.recorded
-    latest = np.max(stays.began[stays.source == state], initial=0.0)
-    if start - spent > latest + 1e-9 * start:
-        warn(
-            f'With start={start:g} and spent={spent:g}, "{spec.data.states[state]}" is entered at '
-            f"time {start - spent:g}, but nobody in the study entered it after {latest:g}. For one "
-            f"who has been in it since then, give spent={start - latest:g}."
-        )
-
-
 @functools.cache
 def _sobol(paths: int, dimensions: int) -> np.ndarray:
     from scipy.stats import qmc  # slow to import
@@ -101,7 +84,6 @@ class _Simulation:
     start: float
     times: Floats
     discount: float
-    spent: float
 
     def run(self, draws: Ints, paths: int, executor: Executor | None) -> tuple[Floats, Floats]:
         members = len(self.profiles) if self.weights is None else 1
@@ -142,8 +124,9 @@ class _Simulation:
         """Two independent estimates (half, time, feature, member)."""
         # The same numbers for every profile, so that the noise in a contrast mostly cancels.
         rng = np.random.default_rng([0, seed])
-        nodes, node_weights = self.profiles.quadrature()
-        hazards = self.rates.path_hazards(draw, self.profiles.at_nodes(nodes))
+        nodes, node_weights = self.profiles.quadrature(self.rates.largest_sd)
+        profiles = self.profiles.at_nodes(nodes)
+        hazards = self.rates.path_hazards(draw, profiles)
         if self.weights is None:
             mixtures = [
                 (member * len(node_weights), node_weights) for member in range(len(self.profiles))
@@ -151,7 +134,7 @@ class _Simulation:
         else:
             mixtures = [(0, np.outer(self.weights[draw % len(self.weights)], node_weights).ravel())]
         sobol, same = _sobol(paths, 2 * _QUASI_RANDOM_JUMPS + 1), np.ones(paths)
-        fixed = np.full(paths, self.state), self.start * same, (self.start - self.spent) * same
+        fixed = np.full(paths, self.state), self.start * same
         states, halves, unfinished = len(self.rates.spec.data.states), [], 0
         for _ in range(2):
             points = (
@@ -161,7 +144,8 @@ class _Simulation:
             for first, mixture in mixtures:
                 total = mixture.sum()
                 profile = first + np.searchsorted(np.cumsum(mixture), points[:, 0] * total)
-                starts = Starts(profile, *fixed, self.times[-1] * same)
+                began = self.start - profiles.spent[profile]
+                starts = Starts(profile, *fixed, began, self.times[-1] * same)
                 tally, stopped = tally_paths(
                     hazards, starts, jumps, rng, self.times, states, self.discount
                 )

@@ -1,7 +1,10 @@
 """Whom a quantity is for: given profiles or an average, with covariates set by `by=`."""
 
+import difflib
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +12,14 @@ import pandas as pd
 
 from bayesms.data.arrays import is_first
 from bayesms.data.design import profiles
+from bayesms.data.files import as_frame
+from bayesms.data.files.table import name_key
 from bayesms.errors import ArgumentError, ExtrapolationWarning, counted, listing, suggest, warn
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.arguments import as_list, checked_count
-from bayesms.predict.population import Cohort, covered_stays, initial_stays
+from bayesms.predict.population import Cohort, covered_stays, initial_stays, time_spent
+from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.predict.trajectory import NewGroup, Trajectory
 from bayesms.predict.weights import Bootstrap, Weights
@@ -25,20 +31,20 @@ class Target:
     """The keywords covariates, by, population, weights, bootstrap and seed, checked."""
 
     def __init__(self, rates: Rates, given: Mapping[str, Any]) -> None:
-        covariates, population = given.get("covariates"), given.get("population")
+        covariates, population = (as_frame(given.get(key)) for key in ("covariates", "population"))
         self.by = _checked_by(rates.spec, given.get("by"))
         self.study = _study(rates.spec, population)
         self.table: pd.DataFrame | None = None
         self.averaged = covariates is None
         self.profile_labels = covariates.index if isinstance(covariates, pd.DataFrame) else None
         self.covers: dict[str, None] = {}
-        self._given, self._seed = given, _bootstrap_seed(given)
-        self._draws = (np.arange(rates.chains)[:, None] * 2**32 + rates.draw_numbers).ravel()
+        self._given, self._rates = given, rates
+        self._bootstrap, self._seed = _checked_bootstrap(given)
         if covariates is not None:
             _refuse_averaging(given)
-            self.table = profile_table(rates.spec, covariates)
+            self.table = profile_table(rates.spec, covariates, self.by)
         elif isinstance(population, pd.DataFrame):
-            self.table = profiles(population)
+            self.table = profile_table(rates.spec, population, self.by)
         else:
             require_courses(rates.spec, self.by)
         self._fixed = self._fixed_weights(given.get("weights"))
@@ -59,16 +65,26 @@ class Target:
             frame = base.frame.copy(deep=False)
             for name, value in zip(self.by, values, strict=True):
                 frame[name] = value
-            cohorts.append(Cohort(frame, base.weights))
+            cohorts.append(replace(base, frame=frame))
         return cohorts
 
     def shares(self, start: float) -> Floats:
-        """The share (draw or 1, state) of each state among the study's subjects at `start`."""
+        """The share (draw or 1, state) of each state among the study's subjects at `start`.
+
+        They are a sample, so the shares are Dirichlet: sums of the Bayesian bootstrap's weights.
+        """
         stays, states = self.study.observed.recorded, len(self.study.data.states)
         rows = initial_stays(self.study, start)
-        if self.table is not None or np.ptp(stays.source[rows]) == 0:
-            return np.bincount(stays.source[rows], minlength=states)[None] / len(rows)
-        return self._weights(stays.subject[rows], stays.source[rows], states)[:]
+        subjects, source = stays.subject[rows], stays.source[rows]
+        if np.ptp(source) == 0:
+            return np.eye(states)[source[:1]]
+        own = self.table is None
+        fixed = self._counted(subjects) if own else np.ones(len(rows))
+        places = self._places(subjects)
+        shares = Bootstrap(self._seed, self._rates.identity, fixed, places, source, states)
+        # The weights within each state must be the ones that add up to its share.
+        paired = own and self._bootstrap
+        return (shares if paired else shares.grouped(self._rates.spec.data.n_subjects))[:]
 
     def description(self) -> str:
         """Whom the averages so far cover, and how they are weighted."""
@@ -77,7 +93,7 @@ class Target:
             parts.append(f"selected by {dict(self._given['population'])}")
         if self._given.get("weights") is not None:
             parts.append("weighted")
-        if self._seed is not None:
+        if self._bootstrap:
             parts.append("with a Bayesian bootstrap")
         return "; ".join(parts)
 
@@ -86,26 +102,37 @@ class Target:
             rows, whom = covered_stays(self.study, state, start)
             frame = self.study.observed.frame.iloc[rows]
             subjects = self.study.observed.recorded.subject[rows]
+            spent = time_spent(self.study, rows, start)
         elif self.averaged:
-            frame, subjects = self.table, np.arange(len(self.table))
+            frame, subjects, spent = self.table, np.arange(len(self.table)), None
             whom = f"the {counted(len(frame), 'row')} of the given population"
         else:
             return Cohort(self.table)
         if self.study.data.states[state] in self.study.data.absorbing:
             return Cohort(frame.iloc[:1], np.ones((1, 1)))
         self.covers[whom] = None
-        return Cohort(frame, self._weights(subjects, np.arange(len(frame)), len(frame)))
+        fixed, member = self._counted(subjects), np.arange(len(frame))
+        weights: Weights = fixed[None] / fixed.sum()
+        if self._bootstrap:
+            places = self._places(subjects)
+            weights = Bootstrap(self._seed, self._rates.identity, fixed, places, member, len(frame))
+        return Cohort(frame, weights, spent=spent)
 
-    def _weights(self, subjects: Ints, member: Ints, members: int) -> Weights:
+    def _places(self, subjects: Ints) -> Ints:
+        """Positions in the whole study, so that populations share the weights of common members."""
+        if self.study is self._rates.spec:
+            return subjects
+        whole, part = (_ids(spec) for spec in (self._rates.spec, self.study))
+        return whole.get_indexer(part)[subjects].astype(np.int64)
+
+    def _counted(self, subjects: Ints) -> Floats:
         fixed = self._fixed[subjects]
         if not fixed.any():
             raise ArgumentError(
                 "Everyone whom one of these averages covers has the weight 0. Select subjects "
                 "with population= instead."
             )
-        if self._seed is None:
-            return np.bincount(member, fixed, members)[None] / fixed.sum()
-        return Bootstrap(self._seed, self._draws, self._fixed, subjects, member, members)
+        return fixed
 
     def _fixed_weights(self, weights: Any) -> Floats:
         count = self.study.data.n_subjects if self.table is None else len(self.table)
@@ -137,15 +164,46 @@ class Target:
         return column[first]
 
 
-def profile_table(spec: Specification, covariates: Any) -> pd.DataFrame:
+def _ids(spec: Specification) -> pd.Index:
+    return pd.Index(spec.observed.frame["id"][is_first(spec.observed.recorded.subject)])
+
+
+def profile_table(spec: Specification, covariates: Any, by: Collection[str] = ()) -> pd.DataFrame:
     """`covariates=` as a table. A table may have other columns, but a dict may not."""
+    covariates = as_frame(covariates)
     table, known = profiles(covariates), [*dict.fromkeys([*spec.columns, *spec.data.covariates])]
     for name in () if table is covariates else table:
         if name not in known:
             raise ArgumentError(
                 f'covariates= names "{name}", which the data do not have. {suggest(name, known)}'
             )
+    warn_of_misspelt_groups(spec, [*table.columns, *by], table.index.names)
     return table
+
+
+def warn_of_misspelt_groups(
+    spec: Specification, columns: Collection[object], others: Collection[object] = ()
+) -> None:
+    """A random effect without its column is averaged over, so a misspelling raises no error."""
+    known = {*spec.columns, *spec.data.covariates}
+    unused = [str(name) for name in columns if name not in known]
+    unused += [str(name) for name in others if name is not None and name != "id"]
+    for column in dict.fromkeys(column for _, column in random_effects(spec)):
+        alike = [name for name in unused if _resembles(name, column)]
+        if column not in columns and alike:
+            warn(
+                f'The table has no column "{column}", so results are averaged over that random '
+                f'effect, and "{alike[0]}" is not used. If it holds the groups, make it a column '
+                f'named "{column}"; if not, drop it.'
+            )
+
+
+def _resembles(name: str, column: str) -> bool:
+    """Such as "hospitl", "Hospital", "hosp" and "hospital_id", but not "lipid" for "id"."""
+    given, wanted = name_key(name), name_key(column)
+    words = re.split(r"[\W_]+", name.casefold())
+    shortened = len(given) > 3 and wanted.startswith(given)
+    return shortened or wanted in words or bool(difflib.get_close_matches(given, [wanted], 1, 0.75))
 
 
 def require_courses(spec: Specification, given: Mapping[str, Any]) -> None:
@@ -211,12 +269,11 @@ def _study(spec: Specification, population: Any) -> Specification:
     return spec
 
 
-def _bootstrap_seed(given: Mapping[str, Any]) -> int | None:
+def _checked_bootstrap(given: Mapping[str, Any]) -> tuple[bool, int]:
     bootstrap, seed = given.get("bootstrap", False), given.get("seed")
     if not isinstance(bootstrap, bool | np.bool_):
         raise ArgumentError(f"bootstrap= is True or False, not {bootstrap!r}.")
-    seed = 0 if seed is None else checked_count(seed, "seed", least=0)
-    return seed if bootstrap else None
+    return bool(bootstrap), 0 if seed is None else checked_count(seed, "seed", least=0)
 
 
 def _refuse_averaging(given: Mapping[str, Any]) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 
 from bayesms.numerics.arrays import Floats, Ints
 
+_MOST_GROUPS = 2000  # which gives a standard deviation to about 2%
+
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
@@ -18,8 +20,8 @@ class Bootstrap:
 
     seed: int
     draws: Ints  # a number that identifies each draw
-    fixed: Floats  # the user's weight of every subject
-    subject: Ints  # those who count here
+    fixed: Floats  # the user's weight of each who counts here
+    subject: Ints  # their places in the whole study, whatever part of it is selected
     member: Ints  # to which member each of them adds
     members: int
 
@@ -30,8 +32,21 @@ class Bootstrap:
         if isinstance(draws, slice):
             return np.array([self[index] for index in range(len(self))[draws]])
         rng = np.random.default_rng([self.seed, 1, self.draws[draws]])
-        weight = (self.fixed * rng.standard_exponential(len(self.fixed)))[self.subject]
+        weight = self.fixed * rng.standard_exponential(self.subject.max() + 1)[self.subject]
         return np.bincount(self.member, weight, self.members) / weight.sum()
+
+    def grouped(self, subjects: int) -> "Bootstrap":
+        """The same with one weight for each random group of a study's `subjects`, if it has many.
+
+        A sum over random groups has the variance of the sum over subjects, at a bounded cost.
+        """
+        if subjects <= _MOST_GROUPS:
+            return self
+        group = np.random.default_rng([self.seed, 2]).integers(_MOST_GROUPS, size=subjects)
+        total = np.bincount(group[self.subject] * self.members + self.member, self.fixed)
+        (cell,) = np.nonzero(total)
+        subject, member = np.divmod(cell, self.members)
+        return replace(self, fixed=total[cell], subject=subject, member=member)
 
 
 Weights: TypeAlias = Floats | Bootstrap

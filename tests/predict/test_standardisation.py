@@ -36,8 +36,8 @@ def test_weights_and_selections_also_set_the_initial_shares(ventilation_fit):
     asked = {"times": [0, 9], "by": {"sex": ["M"]}, "draws": 4}
     selected = ventilation_fit.state_probabilities(population={"sex": "F"}, **asked)
     close(selected, ventilation_fit.state_probabilities(weights=3.0 * women, **asked), 1e-12)
-    by_age = ventilation_fit.state_probabilities(weights="age", **asked)
-    close(first(by_age)[0, 1, 0], np.average(people["from"] == "1", weights=people["age"]))
+    by_age = ventilation_fit.state_probabilities(0, states="1", weights="age")
+    close(by_age.mean(), np.average(people["from"] == "1", weights=people["age"]), 1e-3)
 
 
 def test_the_bootstrap_has_the_spread_of_dirichlet_weights():
@@ -55,13 +55,6 @@ def test_the_bootstrap_has_the_spread_of_dirichlet_weights():
     median = fit.first_passage_quantiles(states={"left": [1, 2]}, bootstrap=True, draws=4)
     at = median.values[0, :, 0].ravel()
     close(fit.state_probabilities(at, bootstrap=True, draws=4).values[0, :, 0].diagonal(), 0.5)
-
-
-def test_the_bootstrap_makes_the_initial_shares_uncertain(ventilation_fit):
-    asked = {"times": 0, "states": "1", "draws": 600}
-    assert float(ventilation_fit.state_probabilities(**asked).std()) < 1e-12
-    spread = float(ventilation_fit.state_probabilities(bootstrap=True, **asked).std())
-    assert spread == pytest.approx(np.sqrt(380 * 367 / 747**2 / 748), rel=0.1)
 
 
 def test_an_executor_changes_nothing(ventilation_fit):

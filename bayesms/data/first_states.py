@@ -1,0 +1,67 @@
+"""Whose states show how a cohort is shared out at a start, for a model and for Aalen-Johansen."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data.labels import label
+from bayesms.errors import ArgumentError, counted, suggest, warn
+from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.risk_sets import Stays
+
+Initial: TypeAlias = str | int | Mapping[str, float] | Mapping[int, float]
+
+FEW_SUBJECTS = 10
+ENOUGH_SUBJECTS = 20
+
+
+def earliest_stays(stays: Stays, start: float, eligible: Flags) -> tuple[Ints, Ints]:
+    """The stays under way at `start` or, if none are, first seen later; and the next entrants'.
+
+    The latter make up `ENOUGH_SUBJECTS`. There are none unless the former are few, and
+    outnumbered by those who enter later.
+    """
+    moment = max(start, stays.entry[eligible].min())
+    present = np.flatnonzero(eligible & stays.covering(moment))
+    later = np.flatnonzero(eligible & stays.first() & (stays.entry > moment))
+    if len(present) >= min(FEW_SUBJECTS, len(later)):
+        return present, later[:0]
+    last = np.sort(stays.entry[later])[: ENOUGH_SUBJECTS - len(present)][-1]
+    return present, later[stays.entry[later] <= last]
+
+
+def founders(stays: Stays, start: float, eligible: Flags, where: str = "") -> Ints:
+    """The stays whose states give the shares at `start`. A few early entrants do not decide."""
+    present, following = earliest_stays(stays, start, eligible)
+    entrants = stays.source[eligible & stays.first() & (stays.entry > start)]
+    if not len(following) or np.ptp(np.append(entrants, stays.source[present])) == 0:
+        return present
+    rows = np.union1d(present, following)
+    warn(
+        f"Subjects enter in different states, and the shares at {start:g}{where} would rest on "
+        f"{counted(len(present), 'subject')}. They are taken from the first {len(rows):,}, who "
+        f"have entered by {stays.entry[rows].max():g}. Choose a start at which more are followed, "
+        "or state the shares with initial=."
+    )
+    return rows
+
+
+def stated_shares(states: Sequence[str], initial: Initial) -> Floats:
+    """The share of each state, from one state or from shares by state."""
+    given = dict(initial.items()) if isinstance(initial, Mapping | pd.Series) else None
+    shares = np.zeros(len(states))
+    for name, share in [(initial, 1.0)] if given is None else given.items():
+        if np.ndim(name) or label(name) not in states:
+            raise ArgumentError(
+                f'initial= is a state or shares by state, but there is no state "{name}". '
+                f"{suggest(name, states)}"
+            )
+        if not isinstance(share, Real) or not 0 <= float(share) <= 1:
+            raise ArgumentError(f'initial= gives "{name}" the share {share!r}. Give 0 to 1.')
+        shares[states.index(label(name))] += float(share)
+    if not np.isclose(shares.sum(), 1):
+        raise ArgumentError(f"The shares in initial= add up to {shares.sum():g}, not to 1.")
+    return shares / shares.sum()
