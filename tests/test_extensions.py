@@ -325,7 +325,7 @@ def test_a_state_that_cannot_be_entered_late_asks_for_the_time_spent(simple):
         seed=1, draws=2
     )
     with pytest.warns(ms.BayesmsWarning, match="spent=3"):
-        prior.transition_probabilities([5], start=3)
+        prior.transition_probabilities([5], start=3, spent=0)
 
 
 def test_extensions_combine_and_survive_saving(tmp_path):

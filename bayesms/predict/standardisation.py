@@ -172,7 +172,7 @@ def profile_table(spec: Specification, covariates: Any, by: Collection[str] = ()
     """`covariates=` as a table. A table may have other columns, but a dict may not."""
     covariates = as_frame(covariates)
     table, known = profiles(covariates), [*dict.fromkeys([*spec.columns, *spec.data.covariates])]
-    for name in () if table is covariates else table:
+    for name in () if isinstance(covariates, pd.DataFrame) else table:
         if name not in known:
             raise ArgumentError(
                 f'covariates= names "{name}", which the data do not have. {suggest(name, known)}'
