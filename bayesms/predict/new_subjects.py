@@ -8,11 +8,13 @@ from bayesms.data.design import level_label
 from bayesms.data.files import Request, Source, Table, open_table
 from bayesms.data.files.cells import read_numbers, unescape
 from bayesms.data.ids import read_ids
+from bayesms.data.levels import find_levels
 from bayesms.data.options import FileOptions, check_options
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError, counted, listing, suggest
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Flags
+from bayesms.predict.standardisation import warn_of_misspelt_groups
 from bayesms.predict.trajectory import NewGroup
 
 
@@ -42,6 +44,10 @@ def read_subjects(
             _refuse(table, cells, wrong, "is not a number", "Give plain numbers, without units.")
         else:
             _refuse(table, cells, np.isinf(cells.to_numpy(float)), "is infinite", "Correct it.")
+    spare = [
+        name for name in table.frame if name not in (*columns.values(), table.find(id or "id"))
+    ]
+    warn_of_misspelt_groups(spec, [*columns, *spare, "id"])
     if averaged := [name for name in groups if name not in columns]:
         notes.append(f"Predictions are averaged over the random effect of {listing(averaged)}.")
     if changing := spec.changing_columns:
@@ -80,7 +86,8 @@ def _as_levels(
     table: Table, cells: pd.Series, levels: list, is_group: bool, new_groups: bool
 ) -> pd.Series:
     known = [level_label(level) for level in levels]
-    unseen = ~cells.astype(object).map(level_label).isin(known).to_numpy()
+    codes, seen = pd.factorize(cells)
+    unseen = find_levels(seen.tolist(), levels)[codes] < 0
     if is_group and new_groups:
         return cells.astype(object).mask(unseen, NewGroup())
     if unseen.any():

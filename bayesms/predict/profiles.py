@@ -18,6 +18,7 @@ UNKNOWN_GROUP = -1  # the effect is its sd times the profile's `latent` value
 NEW_GROUP = -2  # the effect is drawn once per posterior draw
 _FEWEST_NODES = {1: 21, 2: 11, 3: 7}  # per random effect, in Gauss-Hermite quadrature
 _WIDEST_GAP = 1.3  # between nodes, in the log hazard: a probability is then right to 0.001
+_LARGE_SD = 1.5  # of all the effects on one hazard together
 _LARGEST_SD = 20.0
 _LEAST_WEIGHT = 1e-9
 _QUASI_RANDOM_NODES = 512, 4096  # for small effects, and for large ones
@@ -102,7 +103,9 @@ class Profiles:
 
     def quadrature(self, largest_sd: Floats) -> tuple[Floats, Floats]:
         """Standard normal nodes (random effect, node) that average over the unknown effects."""
-        points, weights = _normal_nodes(tuple(largest_sd[self.unknown].tolist()))
+        sds = largest_sd[self.unknown]
+        large = bool(np.linalg.norm(sds, axis=0).max() > _LARGE_SD)
+        points, weights = _normal_nodes(tuple(sds.max(axis=1).tolist()), large)
         nodes = np.zeros((len(self.groups), len(weights)))
         nodes[self.unknown] = points
         return nodes, weights / weights.sum()
@@ -116,7 +119,7 @@ class Profiles:
 
 
 @lru_cache(maxsize=16)
-def _normal_nodes(sds: tuple[float, ...]) -> tuple[Floats, Floats]:
+def _normal_nodes(sds: tuple[float, ...], large: bool) -> tuple[Floats, Floats]:
     """A larger effect needs closer nodes. Near 0, n Gauss-Hermite nodes are pi / sqrt(n) apart."""
     if not sds:
         return np.zeros((0, 1)), np.ones(1)
@@ -133,7 +136,7 @@ def _normal_nodes(sds: tuple[float, ...]) -> tuple[Floats, Floats]:
             return points, weights
     from scipy.stats import qmc  # slow to import
 
-    count = _QUASI_RANDOM_NODES[max(sds) > 1]
+    count = _QUASI_RANDOM_NODES[large]
     half = ndtri(qmc.Sobol(len(sds), seed=0).random(count // 2)).T
     return np.hstack([half, -half]), np.ones(count)
 

@@ -37,7 +37,7 @@ class Rates:
     group_sd: Floats  # (draw, random effect)
     new_group: Floats  # (draw, random effect): the standard normal effect of a `NewGroup`
     identity: Ints  # a number for each draw, the same whichever others are taken with it
-    largest_sd: Floats  # of each random effect, in all the draws of the fit
+    largest_sd: Floats  # (random effect, fitted transition): over all the draws of the fit
     factors: Floats  # by which each transition's hazard is multiplied
     chains: int
     draw_numbers: Ints  # within each chain
@@ -55,9 +55,12 @@ class Rates:
         group_sd = group_sd.reshape(-1, chains * length).T
         new_group = _own_generator(posterior).standard_normal(group_sd.shape)
         identity = (np.arange(chains)[:, None] * 2**32 + np.arange(length)).ravel()
+        largest = np.zeros((len(effects), len(posterior.spec.hazards)))
+        for own, sd, (variable, _) in zip(largest, group_sd.T, effects, strict=True):
+            own[list(variable.transitions)] = sd.max()
         by_draw = posterior.slots, group_sd, new_group, identity
         factors = np.ones(len(posterior.spec.hazards))
-        rates = cls(posterior.spec, *by_draw, group_sd.max(axis=0), factors, chains, kept)
+        rates = cls(posterior.spec, *by_draw, largest, factors, chains, kept)
         return rates.take((np.arange(chains)[:, None] * length + kept).ravel())
 
     def __len__(self) -> int:

@@ -4,17 +4,27 @@ import difflib
 import itertools
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesms.data.alignment import by_row, by_subject
 from bayesms.data.arrays import is_first
 from bayesms.data.design import profiles
 from bayesms.data.files import as_frame
 from bayesms.data.files.table import name_key
-from bayesms.errors import ArgumentError, ExtrapolationWarning, counted, listing, suggest, warn
+from bayesms.errors import (
+    ArgumentError,
+    DataError,
+    ExtrapolationWarning,
+    counted,
+    listing,
+    suggest,
+    warn,
+)
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.arguments import as_list, checked_count
@@ -140,6 +150,8 @@ class Target:
             return np.ones(count)
         if isinstance(weights, str):
             weights = self._weight_column(weights)
+        elif isinstance(weights, pd.Series):
+            weights = self._aligned(weights)
         try:
             values = np.asarray(weights, dtype=float)
         except (TypeError, ValueError):
@@ -150,6 +162,17 @@ class Target:
                 "of the population. None may be negative, infinite or missing."
             )
         return values
+
+    def _aligned(self, weights: pd.Series) -> np.ndarray:
+        """By the Series' index, which may cover the whole study or only the selected subjects."""
+        if self.table is not None:
+            return by_row(weights, self.table.index, "weights=")
+        whole = self._rates.spec
+        if self.study is not whole:
+            with suppress(DataError):
+                selected = self._places(np.arange(self.study.data.n_subjects))
+                return by_subject(weights, whole.data._cohort, "weights=")[selected]
+        return by_subject(weights, self.study.data._cohort, "weights=")
 
     def _weight_column(self, name: str) -> pd.Series:
         data = self.study.data
@@ -245,6 +268,7 @@ def _checked_by(spec: Specification, by: Any) -> dict[str, dict[Any, Any]]:
         listed = list(values.values()) if isinstance(values, Mapping) else as_list(values)
         if not listed or any(np.ndim(v) or isinstance(v, Mapping) for v in listed):
             raise ArgumentError(f'by= needs a list of single values for "{name}", not {values!r}.')
+        listed = [float(str(v)) if isinstance(v, np.float32) else v for v in listed]
         labels = list(values) if isinstance(values, Mapping) else _labels(listed)
         if len(set(labels)) < len(labels):
             raise ArgumentError(f'by= repeats a value of "{name}". List each once.')

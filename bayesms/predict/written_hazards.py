@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data.design import level_label
+from bayesms.data.levels import find_levels
 from bayesms.errors import ArgumentError, suggest
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_after
@@ -99,10 +99,12 @@ def _column_risk(table: pd.DataFrame, column: str, ratio: Any) -> Floats:
             f'dict by level such as {{"M": 1.5}}, not {ratio!r}.'
         )
     codes, seen = pd.factorize(table[column])
-    levels, by_level = list(map(level_label, seen)), {level_label(k): v for k, v in ratio.items()}
-    for level in (level for level in by_level if level not in levels):
-        raise ArgumentError(f'"{column}" has no level "{level}". {suggest(level, levels)}')
-    return np.array([*(by_level.get(level, 1.0) for level in levels), np.nan])[codes]
+    levels, ratios = seen.tolist(), np.append(np.ones(len(seen)), np.nan)
+    for (level, value), found in zip(ratio.items(), find_levels([*ratio], levels), strict=True):
+        if found < 0:
+            raise ArgumentError(f'"{column}" has no level "{level}". {suggest(level, levels)}')
+        ratios[found] = value
+    return ratios[codes]
 
 
 def _tabulated(name: str, function: Callable[..., Any], last: float) -> tuple[Floats, Floats]:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from bayesms import classical
@@ -51,3 +52,42 @@ def test_initial_shares_from_a_handful_warn():
     rows = [(0, "0", "1", 0, 9)] + [(k, "01"[k % 2], "2", 1, 2 + k) for k in range(1, 8)]
     with pytest.warns(BayesmsWarning, match="rest on 1 subject"):
         classical.state_probabilities(history(rows), 3)
+
+
+def entrants(first_state, first_exit, ill=()):
+    """40 enter one after another. The first dies at `first_exit`, and the last ten at 50."""
+    n = np.arange(40)
+    table = pd.DataFrame({"id": n, "entry": n, "from": np.where(np.isin(n, ill), "ill", "well")})
+    table = table.assign(to=np.where(n < 30, "cens", "dead"), exit=np.where(n < 30, 60.0, 50))
+    table.loc[0, ["from", "to", "exit"]] = first_state, "dead", first_exit
+    return EventHistory.from_stays(table, transitions=["well->ill", "well->dead", "ill->dead"])
+
+
+def test_the_state_of_the_first_entrant_does_not_set_the_shares():
+    data = entrants("ill", 0.5, ill=[5, 10, 15])
+    with pytest.warns(BayesmsWarning, match="rest on 1 subject.*first 20.*by 19"):
+        result = classical.state_probabilities(data, [0, 25]).sel(state=["well", "ill", "dead"])
+    close(result.estimate.T, [[16 / 20, 4 / 20, 0], [16 / 20, 3 / 20, 1 / 20]])
+    close(result.variance, result.estimate * (1 - result.estimate) / 20)
+    with pytest.warns(BayesmsWarning, match="first 20"):
+        mean = classical.restricted_mean(data, 25)
+    close(mean.estimate.sel(state="ill"), (0.5 + 3 * 25) / 20)
+
+
+def test_the_death_of_the_first_entrant_does_not_end_the_curve():
+    with pytest.warns(BayesmsWarning, match="runs empty at 0.5.*first 20"):
+        result = classical.state_probabilities(entrants("well", 0.5), [25, 55]).sel(state="well")
+    close(result.estimate, [19 / 20, 19 / 20 * 29 / 39])
+
+
+def test_delayed_entry_without_such_an_event_is_aalen_johansen():
+    result = classical.state_probabilities(entrants("well", 45), [55]).sel(state="well")
+    close(result.estimate, [29 / 40])
+
+
+def test_stated_shares_are_known():
+    data, shares = entrants("ill", 45, ill=[5, 10, 15]), {"well": 0.7, "ill": 0.3}
+    result = classical.state_probabilities(data, [0, 47], initial=shares).sel(state="ill")
+    close(result.estimate, [0.3, 0.3 * 3 / 4])
+    close(result.variance, [0, 0.3**2 * 3 / 64])
+    close(classical.restricted_mean(data, 47, initial="ill").estimate.sel(state="ill"), 46.5)

@@ -79,3 +79,15 @@ def test_integrals_and_many_profiles(scale, discount):
 def test_no_hazard_leaves_everyone_in_place():
     result = run(np.zeros((4, 7)), np.ones((7, 1)), [2.0], integrals=True)[0, :, 0]
     np.testing.assert_allclose(result[:8], [1, 0, 0, 0, 2, 0, 0, 0])
+
+
+@pytest.mark.parametrize("scale", [0.01, 1.0, 30.0])
+def test_a_thousand_steps_lose_no_accuracy(scale):
+    hazards, edges = scale * np.linspace(0.2, 1, len(EDGES)), EDGES
+    left, steps = plan_steps(np.sort(np.random.default_rng(1).uniform(0, 3, 999)), 0.0, np.r_[3.0])
+    rate, column = np.tile(hazards, (1, len(left), 1)), np.zeros((len(left), len(edges)), int)
+    setting = edges, rate, np.ones((1, 1, 1)), column, np.eye(4)[None, :, :1], steps
+    flow, area = by_expm(np.tile(hazards, (4, 1)), 3.0)
+    found = propagate(*setting, integrals=True)[0, 0, :, 0]
+    np.testing.assert_allclose(found[:8], np.r_[flow[0], area[0]], rtol=1e-10, atol=1e-13)
+    np.testing.assert_allclose(propagate(*setting)[0, 0, :, 0], flow[0], rtol=1e-10)

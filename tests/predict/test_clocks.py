@@ -65,7 +65,8 @@ def test_a_profile_that_describes_nobody_asks_for_the_time_spent(fit, name):
 
 
 def test_from_a_state_that_is_entered_later_only_the_cohort_keeps_its_clocks():
-    fit = prevalent({"0->1": 0.1, "1->2": 0.3}, "1")
+    with pytest.warns(ms.BayesmsWarning, match="Nobody is at risk of 0->1"):
+        fit = prevalent({"0->1": 0.1, "1->2": 0.3}, "1")
     there = fit.data.stays["exit"].to_numpy() > 4
     own = np.exp(-RISK * (cumulative(SPENT + 2) - cumulative(SPENT + 1)))[there].mean()
     close(first(fit.state_probabilities(5, 4))[1], own, 2e-3)
@@ -75,7 +76,7 @@ def test_from_a_state_that_is_entered_later_only_the_cohort_keeps_its_clocks():
         fit.state_probabilities(5, 4, covariates={"x": 1})
 
 
-@pytest.mark.parametrize("options", [{"clock": "both"}, {"entry_time": True}])
+@pytest.mark.parametrize("options", [{"clock": "both"}, {"entry_time": "0->2"}])
 def test_own_clocks_beside_the_studys_clock(fit, options):
     fit = ms.Model(fit.data, "x", cuts=3, **options).sample_prior(seed=1, draws=2)
     people = fit.data.stays.drop_duplicates("id")

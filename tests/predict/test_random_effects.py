@@ -32,7 +32,7 @@ def test_effects_of_any_size_add_up_to_one_normal_effect(sds):
     scales = {f"group_sd_{name}_0->1": sd for name, sd in zip(columns, sds, strict=True)}
     fit, total = with_draws(model, scales | {"log_hazard_0->1": np.log(0.1)}), np.linalg.norm(sds)
     found = first(fit.transition_probabilities(TIMES, covariates={}))[0, 0]
-    close(found, survival(0.1, total), 1e-3 if sum(sd > 0.5 for sd in sds) < 3 else 3e-3)
+    close(found, survival(0.1, total), 1e-3 if sum(sd > 0.5 for sd in sds) < 3 else 2e-3)
     mean = first(fit.hazards(1, covariates={}))
     np.testing.assert_allclose(mean, 0.1 * np.exp(total**2 / 2))
 

@@ -81,3 +81,52 @@ def test_a_column_with_the_name_of_a_dimension():
     result = prior.state_probabilities(1, by={"state": ["NY", "CA"]})
     assert result.dims == ("chain", "draw", "by_state", "state", "time")
     close(result.sel(by_state="CA"), prior.state_probabilities(1, covariates={"state": "CA"}))
+
+
+@pytest.fixture(scope="module")
+def shuffled():
+    """A table whose ids are in no order, and a prior sample of a model of it."""
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"id": rng.permutation(60) + 101, "time": rng.exponential(size=60) + 1})
+    table = table.assign(
+        status=np.sign(np.arange(60) % 7),
+        x=rng.normal(size=60),
+        arm=np.arange(60) % 2,
+        w=np.arange(60),
+    )
+    table["band"] = pd.cut(table["x"], [-9, 0, 9])
+    model = ms.Model(ms.EventHistory.from_subjects(table), "x + C(arm) + band", cuts=1)
+    return table, model.sample_prior(seed=1, draws=3)
+
+
+@pytest.mark.parametrize("arms", [[0, 1], [1]])
+def test_a_series_of_weights_goes_by_its_index(shuffled, arms):
+    table, prior = shuffled
+    chosen = table[table["arm"].isin(arms)]
+    each = prior.hazards(1, covariates=chosen)
+    expected = np.average(each, axis=2, weights=chosen["w"])
+    for population in [{"arm": arms}] + [None] * (len(arms) == 2):
+        for rows in (table, chosen, chosen[::-1]):
+            weights = rows.set_index("id")["w"]
+            close(prior.hazards(1, population=population, weights=weights), expected)
+    close(prior.hazards(1, population=chosen, weights=table["w"][::-1]), expected)
+
+
+def test_a_series_of_other_peoples_weights_is_refused(shuffled):
+    table, prior = shuffled
+    weights = table["w"].set_axis(table["id"] + 1000)
+    for population in (None, {"arm": 1}, table):
+        with pytest.raises(ms.DataError, match="index of weights="):
+            prior.hazards(1, population=population, weights=weights)
+
+
+def test_a_level_is_found_however_it_is_typed(shuffled):
+    table, prior = shuffled
+    bands = table["band"].cat.categories
+    plain = prior.hazards(1, by={"arm": [0, 1], "band": bands, "x": [0.3]})
+    assert len(np.unique(first(plain))) == 4
+    for arms in (["0", "1"], [False, True], np.array([0.0, 1.0]), [" 0", "1.0"]):
+        typed = {"arm": arms, "band": ["(-9,0]", "(0.0, 9.0]"], "x": np.float32([0.3])}
+        close(prior.hazards(1, by=typed), plain, 1e-14)
+    one = prior.hazards(1, covariates={"arm": "1", "band": "(0,9]", "x": 0.3})
+    close(one, plain[:, :, 1, 1, 0])
