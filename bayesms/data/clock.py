@@ -12,7 +12,7 @@ from bayesms.data.problems import Findings
 from bayesms.data.ties import tie_single, tie_up
 from bayesms.data.wording import quoted, say
 from bayesms.data.zones import UTC, Moments, Timeline, timeline_of
-from bayesms.errors import DataError, listing, warn
+from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Flags, Floats
 
 _FIXED_ORIGIN = "\0origin"
@@ -192,11 +192,8 @@ class Clock:
         return moments
 
     def _read(self, cells: dict[str, pd.Series]) -> dict[str, Moments]:
-        return dates.read_moments(cells, self.date_format, self.findings.notes.append, self._doubt)
-
-    def _doubt(self, text: str) -> None:
-        self.findings.notes.append(text)
-        warn(text)
+        findings = self.findings
+        return dates.read_moments(cells, self.date_format, findings.notes.append, findings.doubt)
 
     def _placed(self, columns: dict[str, Moments], timeline: Timeline) -> dict[str, Floats]:
         """Dates on a timeline, with a word on whatever that takes for granted."""
@@ -214,7 +211,9 @@ class Clock:
         if zone is None:
             raise DataError(f"{found}. Give all or none of them one.")
         if zone == UTC:
-            self._doubt(f"{found} and is taken as UTC. If it is local time, give it its zone.")
+            self.findings.doubt(
+                f"{found} and is taken as UTC. If it is local time, give it its zone."
+            )
         else:
             self.findings.notes.append(f"{found} and is taken as local time in {zone}.")
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayesms.data.files.cells import distinct_texts, half_width, spread
 from bayesms.data.wording import quoted, say
-from bayesms.data.zones import DAY, Moments, microseconds, timeline_of, typed_moments
-from bayesms.errors import DataError, suggest, warn
+from bayesms.data.zones import DAY, Moments, microseconds, typed_moments
+from bayesms.errors import DataError, suggest
 from bayesms.numerics.arrays import Floats
 
 # In microseconds.
@@ -93,13 +93,6 @@ def read_moments(
     return result
 
 
-def read_dates(columns: Mapping[str, pd.Series], date_format: str | None) -> dict[str, Floats]:
-    """Microseconds since 1970, on the columns' own timeline."""
-    read = read_moments(columns, date_format, warn, warn)
-    timeline = timeline_of(list(read.values()))
-    return {name: timeline.place(moments) for name, moments in read.items()}
-
-
 def _is_typed(column: pd.Series) -> bool:
     return isinstance(column.dtype, np.dtypes.DateTime64DType | pd.DatetimeTZDtype)
 
@@ -175,15 +168,22 @@ def _parse(texts: pd.Series, date_format: str | None) -> tuple[Floats, Floats]:
 def _parse_usual(texts: pd.Series) -> tuple[Floats, Floats]:
     parts = half_width(texts).str.extract(_DATE).astype(object)
     zoned = parts["zone"].notna()
-    if zoned.any() and (plain := parts["day"].notna() & ~zoned).any():
+    plain = parts["day"].notna() & ~zoned
+    # Local midnights are dates, like the plain ones. Midnight in UTC may be any local time.
+    timed, local = (
+        re.search("[1-9]", "".join(parts[k][zoned].dropna())) for k in ("clock", "zone")
+    )
+    if zoned.any() and plain.any() and (timed or not local):
         raise DataError(
             f"Some dates have a time zone ({quoted(texts[zoned].iloc[0])}) and others have none "
             f"({quoted(texts[plain].iloc[0])}). Give all or none of them one."
         )
     codes, days = pd.factorize(parts["day"])
     clock, offset = spread(_days(pd.Series(days, dtype=object)), codes), np.full(len(texts), np.nan)
-    if (timed := parts["clock"].notna().to_numpy()).any():
-        clock[timed] += _on_day_zero(parts["clock"][timed] + parts["half"][timed].fillna(""))
+    if (has_clock := parts["clock"].notna()).any():
+        clock[has_clock] += _on_day_zero(
+            parts["clock"].dropna() + parts["half"][has_clock].fillna("")
+        )
     if zoned.any():
         offset[zoned] = -_on_day_zero("0:00 " + parts["zone"][zoned])
         clock[zoned & np.isnan(offset)] = np.nan

@@ -50,6 +50,8 @@ def test_local_midnights_that_were_turned_into_utc_are_still_dates(zone):
 def test_dates_written_with_offsets(date_format, hour):
     start, end = (local(d + pd.Timedelta(hours=hour), "America/Denver") for d in (START, END))
     assert lengths(start.astype(str), end.astype(str), date_format=date_format) == DAYS.tolist()
+    if hour == 0:
+        assert lengths(START.astype(str), end.astype(str), date_format=date_format) == DAYS.tolist()
 
 
 @pytest.mark.parametrize("as_text", [False, True])

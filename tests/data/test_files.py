@@ -297,6 +297,7 @@ def test_lines_are_counted_through_titles_empty_rows_and_broken_cells(read_text)
         ("time,status\n1,5,1\n2,5,0\n", "Line 2 has 3 cells"),
         ("time,status\n" + "1,0\n" * 2500 + "2,5,1\n", "Line 2502 has 3 cells"),
         ('time,status,x\n1,1,"a\n2,0,b\n3,1,"c\n4,0,d\n', "opens on line 2"),
+        ("time,status" + "," * 20_000 + "\n1,0" * 3000, "One line has 20,002 cells"),
         ('time,status,x\n1,1,a\n2,0,"b\n', "opens on line 3"),
         ("time,status,age,age\n1,1,2,3\n", '"age" occurs more than once'),
         ("Time,TIME,status\n1,1,1\n", "Give the exact name"),

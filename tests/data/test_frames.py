@@ -65,6 +65,15 @@ def test_the_order_of_the_rows_does_not_choose_the_reference_level():
     assert subjects(table).stays["arm"].cat.categories.tolist() == ["drug", "placebo"]
 
 
+def test_lists_and_records_are_kept_as_text(tmp_path):
+    table = TABLE.with_columns(doses=pl.Series([[1], [2, 3], None]), lab=pl.struct("age"))
+    table.write_parquet(tmp_path / "study.parquet")
+    for source in (table, tmp_path / "study.parquet"):
+        doses = subjects(source).stays["doses"]
+        assert doses.nunique() == 2
+        assert "3" in doses[1]
+
+
 def test_a_table_of_another_library_is_joined():
     joined = subjects(TABLE).join(pa.table({"id": ["c", "a", "b"], "dose": [3, 1, 2]}))
     assert joined.stays["dose"].tolist() == [1, 2, 3]

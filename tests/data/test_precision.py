@@ -36,6 +36,11 @@ def test_typed_decimals_come_back(way, tmp_path):
     assert narrow["dose"].dtype == np.float32
 
 
+def test_levels_come_back_too():
+    stays = subjects(FRAME.assign(dose=pd.Categorical(np.float32(FRAME["dose"])))).stays
+    assert stays["dose"].tolist() == FRAME["dose"].tolist()
+
+
 def test_doubles_that_happen_to_fit_a_single_are_left_alone():
     doses = [0.5, 100 + 1 / 1024, 3.0]
     assert subjects(FRAME.assign(dose=doses)).stays["dose"].tolist() == doses

@@ -149,6 +149,8 @@ def test_text_beside_numbers_is_not_guessed_at(workbook):
     assert "decimal=" in refusal(subjects, workbook(dose=[1.5, "1,234", 2]))
     stays = subjects(workbook(bmi=[20.5, 21, 22], drugs=[1, "1,2", "2,3"])).stays
     assert stays["drugs"].tolist() == ["1", "1,2", "2,3"]
+    stays = subjects(workbook(bmi=[20.5, 21, 22], time=[1, "1,2", 3])).stays
+    assert stays["exit"].tolist() == [1, 1.2, 3]
     assert subjects(workbook(flag=[True, 1, "no"])).stays["flag"].tolist() == ["True", "1", "no"]
 
 

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from bayesms.data.files.archives import unpacked
+from bayesms.data.files.cells import flatten_nested
 from bayesms.data.files.delimited import read_delimited
 from bayesms.data.files.foreign import FORMATS, read_foreign
 from bayesms.data.files.frames import ArrowTable, as_frame, to_pandas
@@ -41,6 +42,7 @@ def open_table(source: Source, request: Request) -> Table:
         )
     if table.frame.empty:
         raise DataError("The table has no rows of data.")
+    flatten_nested(table)
     mark_codes(table, request)
     return table
 

@@ -52,15 +52,17 @@ def unpacked(data: bytes) -> bytes:
 
 
 def _inflated(opened: Callable[[], Any], packed: int) -> bytes:
-    """Large content is measured before any of it is kept."""
+    """Content beyond `MOST_BYTES` is measured before it is kept."""
+    blocks, size = [], 0
     with opened() as stream:
-        first = stream.read(_BLOCK)
-        size = len(first)
         while block := stream.read(_BLOCK):
             size += len(block)
             check_swelling(size, packed)
-    if size == len(first):
-        return first
+            if size <= MOST_BYTES:
+                blocks.append(block)
+    if size <= MOST_BYTES:
+        return b"".join(blocks)
+    del blocks
     with opened() as stream:
         return stream.read()
 

@@ -102,9 +102,10 @@ def type_cells(
     # The decimal marks of the columns that can be read in one way only.
     shown = {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
     if columns and _has_fractions(frame):
-        shown |= set() if has_types else {"."}
-        for column in columns if has_types and not request.options.get("decimal") else ():
-            column.readings = {} if _holds_lists(column) else column.readings
+        if not has_types:
+            shown.add(".")
+        elif not request.options.get("decimal"):
+            _keep_lists(table, [c for c in columns if not request.matches([c.name])])
     if point_is_usual and "." in shown:
         shown = {"."}
     commas, grouped = [], []
@@ -133,6 +134,16 @@ def clean_text(table: Table, request: Request) -> None:
         if name not in verbatim and is_text(cells) and pd.api.types.infer_dtype(cells) == "string":
             codes, texts, _ = _present(cells, request)
             table.frame[name] = _texts_by_row(texts, codes)
+
+
+def flatten_nested(table: Table) -> None:
+    """Make text of the lists and records that a DataFrame or a Parquet file may have in cells."""
+    for name, cells in table.frame.items():
+        if cells.dtype == object and pd.api.types.infer_dtype(cells).startswith("mixed"):
+            nested = [isinstance(cell, list | dict | set | np.ndarray) for cell in cells]
+            if any(nested):
+                table.frame[name] = cells.mask(nested, cells[nested].map(str))
+                table.remarks[name] = f"{quoted(name)} holds lists or records, kept as text."
 
 
 def narrow_numbers(frame: pd.DataFrame) -> None:
@@ -178,12 +189,17 @@ def _has_fractions(frame: pd.DataFrame) -> bool:
     return any((np.abs(v[np.isfinite(v)]) % 1 > 0).any() for v in floats)
 
 
-def _holds_lists(column: _TextColumn) -> bool:
-    """Whether a workbook's text lists answers, such as "1,3", beside whole numbers at most."""
-    texts = column.written
-    pairs = texts[texts.str.contains(",")]
-    rising = all(re.fullmatch("[1-9],[1-9]", pair) and pair[0] < pair[2] for pair in pairs)
-    return len(pairs) > 0 and rising and not (column.typed % 1 > 0).any()
+def _keep_lists(table: Table, columns: list[_TextColumn]) -> None:
+    """A workbook's text such as "1,3", beside whole numbers at most, may list answers."""
+    for column in (column for column in columns if column.readings):
+        pairs = column.written[column.written.str.contains(",")].tolist()
+        rising = all(re.fullmatch("[1-9],[1-9]", pair) and pair[0] < pair[2] for pair in pairs)
+        if pairs and rising and not (column.typed % 1 > 0).any():
+            column.readings = {}
+            table.remarks[column.name] = (
+                f"{quoted(column.name)} is kept as text, as {quoted(pairs[0])} may be a list. "
+                'If it is a number, pass decimal=",".'
+            )
 
 
 def _decimal_mark(

@@ -72,6 +72,7 @@ def read_delimited(data: bytes, request: Request) -> Table:
     header, skipped, body = _split(data, request)
     sample = list(islice(body.records(), 2000))
     width = max([len(header), *(len(record) for _, record in sample)])
+    _check_size(data, width)
     names = grid.column_names(header, width)
     _check_records(sample, len(header), names, body.separator)
     # pandas types the columns of a plain file much faster than `type_cells` can.
@@ -86,6 +87,16 @@ def read_delimited(data: bytes, request: Request) -> Table:
         mark_errors(table, request)
     type_cells(table, request, point_is_usual=plain)
     return table
+
+
+def _check_size(data: bytes, width: int) -> None:
+    """Every line is padded to the longest, so one stray line could take any amount of memory."""
+    most = max(grid.MOST_CELLS, grid.MOST_PER_FILLED * len(data))
+    if width > grid.MOST_PER_FILLED and width * (lines := data.count(b"\n")) > most:
+        raise DataError(
+            f"One line has {width:,} cells, and most of the {lines:,} others have far fewer. The "
+            f"limit is {grid.MOST_CELLS:,} cells. Remove the stray separators or empty lines."
+        )
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:

@@ -13,6 +13,9 @@ from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError
 
 HEADER_SEARCH_ROWS = 100
+# A table is refused if its rectangle passes both limits: it is vast, and all but empty.
+MOST_CELLS = 5_000_000
+MOST_PER_FILLED = 50
 _TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt|mean|average):?\s*", re.IGNORECASE)
 _LETTER = re.compile(r"[^\W\d_]")
 

@@ -36,7 +36,14 @@ def widened(frame: pd.DataFrame) -> tuple[pd.DataFrame, set[Hashable]]:
         if column.dtype.kind == "f" and (values := _narrow(column)) is not None:
             result.isetitem(position, as_typed(values))
             single.add(name)
+        elif isinstance(column.dtype, pd.CategoricalDtype) and _is_narrow(column.dtype.categories):
+            levels = as_typed(column.dtype.categories.to_numpy())
+            result.isetitem(position, column.cat.rename_categories(levels))
     return result, single
+
+
+def _is_narrow(levels: pd.Index) -> bool:
+    return bool(levels.dtype == np.float32)
 
 
 def _narrow(column: pd.Series) -> np.ndarray | None:

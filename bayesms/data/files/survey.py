@@ -14,12 +14,11 @@ from functools import lru_cache
 from typing import IO
 from xml.parsers import expat
 
+from bayesms.data.files.grid import MOST_CELLS, MOST_PER_FILLED
 from bayesms.data.files.missing import NOT_AVAILABLE, UNCOMPUTED
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError
 
-MOST_CELLS = 5_000_000
-LEAST_FILLED = 1 / 50
 # As the binary formats number them.
 ERRORS = {0: "#NULL!", 7: "#DIV/0!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: NOT_AVAILABLE}
 OTHER_ERROR = "#VALUE!"
@@ -48,7 +47,7 @@ class Survey:
 
     def check_size(self, name: str) -> None:
         """Refuse a sheet that is vast and all but empty."""
-        if self.rows * self.columns > max(MOST_CELLS, self.filled / LEAST_FILLED):
+        if self.rows * self.columns > max(MOST_CELLS, MOST_PER_FILLED * self.filled):
             far = " and ".join(dict.fromkeys(map(_address, (self.lowest, self.rightmost))))
             raise DataError(
                 f"The sheet {quoted(name)} reaches to {far}, which makes {self.rows:,} rows of "

@@ -181,7 +181,11 @@ def _of_one_type(column: pd.Series) -> pd.Series:
         return column.astype(float)
     if kinds <= {datetime.date, datetime.datetime, datetime.time, datetime.timedelta}:
         lengths = column.map(_duration, "ignore")
-        if kinds != {datetime.date} and lengths.notna().equals(column.notna()):
+        # Dates of birth in 1904, and 1 January 1900 for "unknown", are dates.
+        timed = kinds - {datetime.date, datetime.datetime} or (
+            datetime.datetime in kinds and column.dropna().iloc[0].year == 1900
+        )
+        if timed and lengths.notna().equals(column.notna()):
             return pd.to_timedelta(lengths)
         if kinds <= {datetime.date, datetime.datetime}:
             return pd.Series(column.where(column.notna(), None).to_numpy().astype("datetime64[us]"))
