@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
+from bayesms.classical.early_entry import without_lone_events
 from bayesms.classical.groups import by_group, dataset
 from bayesms.classical.intervals import with_interval
 from bayesms.classical.markov import warn_of_thin_data
@@ -104,6 +105,7 @@ def kaplan_meier(
     asked, grid = arguments.times_of(merged.stays, times, origin)
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
+        stays = without_lone_events(stays, merged.states, start, grid.max(), where)
         warn_of_thin_data(stays, merged.states, origin, grid.max(), where)
         jumps, survival, variance = _survival(stays, origin)
         steps, at_risk = steps_until(jumps, grid), number_at_risk(stays, grid)[:, 0]
@@ -142,6 +144,7 @@ def survival_quantiles(
         raise ArgumentError("quantiles must lie between 0 and 1, such as 0.5 for the median.")
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
+        stays = without_lone_events(stays, merged.states, start, np.inf, where)
         jumps, survival, variance = _survival(stays, origin)
         curve = dataset({"time": jumps}, estimate=survival[1:], variance=variance[1:])
         band = with_interval(curve, prob, interval)
@@ -194,6 +197,7 @@ def cumulative_incidence(
     arguments.choice(variance, ("greenwood", "aalen"), "variance")
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
+        stays = without_lone_events(stays, merged.states, start, grid.max(), where)
         warn_of_thin_data(stays, merged.states, origin, grid.max(), where)
         p, spread = (x[:, 0, 1:] for x in aalen_johansen_with_variance(stays, grid, origin))
         if variance == "aalen":

@@ -1,6 +1,6 @@
 """Check the arguments that the estimators share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,11 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
+from bayesms.data.ties import tie_up
 from bayesms.errors import ArgumentError, ExtrapolationWarning, suggest, warn
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.risk_sets import Stays
 
 Names = str | Sequence[str]
+
+MAX_PIECES = 10_000
 
 
 def stays_of(data: EventHistory, complete: bool = False) -> Stays:
@@ -73,7 +76,7 @@ def times_of(
 ) -> tuple[Floats, Floats]:
     """The times as asked for, which label a result, and as evaluated: see `on_record`."""
     asked = numbers(times, name)
-    grid = on_record(stays, asked)
+    grid = on_record(stays, asked, start)
     if grid.min() < start:
         raise ArgumentError(
             f"{name} must not lie before the start at {start:g}, but {grid.min():g} does. "
@@ -87,14 +90,20 @@ def time_of(stays: Stays, time: Any, name: str, start: float = -np.inf) -> float
     return float(times_of(stays, number(time, name), start, name)[1][0])
 
 
-def on_record(stays: Stays, times: Floats) -> Floats:
-    """Move times that miss a recorded one by rounding error onto it.
+def on_record(stays: Stays, times: Floats, start: float = -np.inf) -> Floats:
+    """Move times that miss a recorded one, or the start, by rounding error onto it.
 
     Otherwise 0.8999999999999999, as ``numpy.arange`` gives it, would miss the events at 0.9.
     """
-    recorded, margin = np.sort(np.r_[stays.entry, stays.exit]), 1e-12 * np.abs(times)
-    nearest = recorded[np.minimum(np.searchsorted(recorded, times - margin), len(recorded) - 1)]
-    return np.where(np.abs(nearest - times) <= margin, nearest, times)
+    return _tied(times, np.r_[stays.entry, stays.exit, [start] if np.isfinite(start) else []])
+
+
+def _tied(times: Floats, known: Floats) -> Floats:
+    tied = np.array(times, dtype=float)
+    tie_up([tied], fixed=known)
+    # A table's times are tied more readily than this: 100 - 1e-9 asks for the moment before 100.
+    gap, size = np.abs(tied - times), np.maximum(np.abs(times), 1.0)
+    return np.where((gap > 1e-12 * size) & (gap <= 1e-10 * np.abs(times)), times, tied)
 
 
 def warn_past_follow_up(stays: Stays, times: Floats | float, where: str = "") -> None:
@@ -134,13 +143,21 @@ def generator(seed: int | None) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
 
 
-def cuts_of(cuts: Any, event_times: Floats) -> Floats:
+def cuts_of(cuts: Any, event_times: Floats, most: int = MAX_PIECES) -> Floats:
     """Interior cuts from times, or from a number of pieces with equally many events."""
-    if cuts is None or (np.ndim(cuts) == 1 and not len(cuts)):
+    if cuts is None:
         return np.zeros(0)
-    if np.ndim(cuts):
-        return np.unique(numbers(cuts, "cuts"))
-    pieces = whole_number(cuts, "cuts, unless a list of times,", 1)
+    listed = (
+        isinstance(cuts, Sized) and not isinstance(cuts, str) and getattr(cuts, "shape", 1) != ()
+    )
+    pieces = len(cuts) + 1 if listed else whole_number(cuts, "cuts, unless a list of times,", 1)
+    if pieces > most:
+        raise ArgumentError(
+            f"cuts asks for {pieces:,} pieces; the limit is {most:,}. Use fewer, or classical.cox "
+            "and classical.nelson_aalen, which need no cuts."
+        )
+    if listed and pieces > 1:
+        return np.unique(_tied(numbers(cuts, "cuts"), np.r_[0.0, event_times]))
     if not len(event_times):
         return np.zeros(0)
     points = np.quantile(event_times, np.arange(1, pieces) / pieces, method="inverted_cdf")

@@ -116,7 +116,10 @@ class CoxFit(Regression):
         arguments.choice(method, ("product-limit", "exponential"), "method")
         origin = arguments.start_of(arguments.stays_of(predictor.data), start)
         quantity = partial(
-            predictor.probabilities, start=origin, exponential=method == "exponential"
+            predictor.probabilities,
+            start=origin,
+            stated=start is not None,
+            exponential=method == "exponential",
         )
         result = predictor.predict(quantity, times, covariates, origin)
         return with_interval(result, self._prob, "log-log").assign_attrs(start=origin)

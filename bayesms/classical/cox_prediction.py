@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from bayesms.classical import arguments
-from bayesms.classical.groups import dataset
+from bayesms.classical.early_entry import warn_of_early_entry, without_lone_events
+from bayesms.classical.groups import dataset, strata_of
 from bayesms.classical.markov import never_occupied
 from bayesms.classical.regression import Covariates, for_profiles
 from bayesms.classical.stacking import Block, Part
@@ -21,7 +22,7 @@ from bayesms.data.levels import find_levels
 from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, suggest, warn
 from bayesms.numerics.aalen_johansen import Noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.risk_sets import running_product, running_total, steps_until
+from bayesms.numerics.risk_sets import Stays, running_product, running_total, steps_until
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class Predictor:
 
     def cumulative_hazards(self, times: Floats, profile: pd.DataFrame) -> xr.Dataset:
         estimate, variance = np.zeros((2, len(self.data.edges), len(times)))
-        for jumps in self._jumps(profile, breslow=False):
+        for jumps in self._jumps(profile, times.max(), breslow=False):
             steps, edge = steps_until(jumps.times, times), jumps.part.edge
             estimate[edge] = running_total(jumps.hazard)[steps]
             variance[edge] = running_total(jumps.variance)[steps]
@@ -82,7 +83,7 @@ class Predictor:
 
     def survival(self, times: Floats, profile: pd.DataFrame, exact: bool) -> xr.Dataset:
         estimate = np.ones((len(self.data.edges), len(times)))
-        for jumps in self._jumps(profile, breslow=True):
+        for jumps in self._jumps(profile, times.max(), breslow=True):
             factors = 1 - jumps.hazard
             if exact:
                 hazard = jumps.block.solution.discrete_hazard()[jumps.steps]
@@ -97,9 +98,10 @@ class Predictor:
         return dataset({"transition": self.data.transitions, "time": times}, estimate=estimate)
 
     def probabilities(
-        self, times: Floats, profile: pd.DataFrame, start: float, exponential: bool
+        self, times: Floats, profile: pd.DataFrame, start: float, stated: bool, exponential: bool
     ) -> xr.Dataset:
-        stays, every = arguments.stays_of(self.data), list(self._jumps(profile, not exponential))
+        stays = arguments.stays_of(self.data)
+        every = list(self._jumps(profile, times.max(), not exponential, start if stated else None))
         if any(jumps.part.reset for jumps in every):
             raise ArgumentError(
                 "With a reset clock the process is not Markov, so hazards do not multiply into "
@@ -138,18 +140,43 @@ class Predictor:
         noise = Noise(np.zeros(shape), deviation, 1.0 * (baseline == baseline[:, None]))
         return hazard, noise, np.concatenate([np.zeros((0, *shape)), *slopes.values()])
 
-    def _jumps(self, profile: pd.DataFrame, breslow: bool) -> Iterator[_Jumps]:
+    def _jumps(
+        self, profile: pd.DataFrame, end: float, breslow: bool, start: float | None = None
+    ) -> Iterator[_Jumps]:
         stratum = self._stratum(profile)
+        lone = self._lone_events(stratum, start, end) if self._by_state else None
         for block in self.blocks:
             fit = block.solution
             increment, variance, mean = fit.baseline(breslow)
             for part in block.parts:
                 (terms,), (offset,) = part.code(profile, len(fit.coef))
                 own = block.sets.stratum == part.baseline * len(self.levels) + stratum
+                if lone is not None:
+                    own &= ~np.isin(block.sets.times, lone.exit[lone.edge_taken() == part.edge])
                 risk = fit.relative_risk(terms, offset)[own]
                 hazard, times = risk * increment[own], block.sets.times[own]
                 slope = hazard[:, None] * (terms - mean[own]) @ fit.covariance_root()
                 yield _Jumps(part, block, own, risk, times, hazard, risk**2 * variance[own], slope)
+
+    def _lone_events(self, stratum: int, start: float | None, end: float) -> Stays:
+        """The stays whose events the curves of this stratum leave out."""
+        stays, states = self._by_stratum[stratum], self.data.states
+        where = " in this stratum" if self.strata else ""
+        kept = without_lone_events(stays, states, start, end, where)
+        warn_of_early_entry(kept, states, -np.inf if start is None else start, end, where)
+        return stays.select(kept.target != stays.target)
+
+    @cached_property
+    def _by_state(self) -> bool:
+        """Whether each risk set is one state's, on the clock on which subjects enter."""
+        parts = [part for block in self.blocks for part in block.parts]
+        return len({part.baseline for part in parts if not part.reset}) == len(parts)
+
+    @cached_property
+    def _by_stratum(self) -> list[Stays]:
+        stays, (stratum, _) = arguments.stays_of(self.data), strata_of(self.data, self.strata)
+        order = np.argsort(stratum, kind="stable")
+        return [*map(stays.select, np.split(order, np.cumsum(np.bincount(stratum))[:-1]))]
 
     def _stratum(self, profile: pd.DataFrame) -> int:
         if missing := [name for name in self.strata if name not in profile.columns]:

@@ -22,6 +22,9 @@ from bayesms.numerics.multinomial import Effects, Way, fit_state
 from bayesms.numerics.newton import NotIdentified
 from bayesms.numerics.risk_sets import Stays
 
+# Every piece is a parameter of its own, and every stay has a row for each piece that it meets.
+_MOST_PIECES = 1_000
+
 
 def multinomial(
     data: EventHistory,
@@ -53,7 +56,7 @@ def multinomial(
     """
     stays, frame = arguments.stays_of(data), covariates_of(data)
     designs, (entry, exit) = designs_of(data, formula, frame), _in_periods(stays, period)
-    points = arguments.cuts_of(cuts, stays.exit[stays.target >= 0])
+    points = arguments.cuts_of(cuts, stays.exit[stays.target >= 0], _MOST_PIECES)
     borders, taken = np.unique(np.floor(points / period + 1e-6)), stays.edge_taken()
     fits, labels = [], []
     for source in np.unique(stays.edges[:, 0]):

@@ -5,6 +5,7 @@ import xarray as xr
 
 from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
+from bayesms.classical.early_entry import without_lone_events
 from bayesms.classical.markov import warn_of_thin_data
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, listing, warn
@@ -57,6 +58,7 @@ def extra_length_of_stay(
     )
     (initial, exposed), origin = _roles(data, stays), arguments.start_of(stays, start)
     end = data.end if horizon is None else arguments.time_of(stays, horizon, "horizon", origin)
+    stays = without_lone_events(stays, data.states, start, end, "")
     warn_of_thin_data(stays, data.states, origin, end, "")
     counts = count_events(stays, origin)
     weight = _weights(counts, stays.n_states, initial, exposed)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
-from bayesms.classical.groups import dataset
+from bayesms.classical.groups import MAX_GROUPS, dataset, group_levels
 from bayesms.classical.markov import warn_of_thin_data
 from bayesms.classical.regression import (
     Covariates,
@@ -25,11 +25,17 @@ from bayesms.classical.regression import (
 )
 from bayesms.data import EventHistory
 from bayesms.data.design import Design
-from bayesms.errors import ArgumentError
+from bayesms.errors import ArgumentError, warn
 from bayesms.numerics import subdistribution
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.cox import Solution
 from bayesms.numerics.risk_sets import RiskSets, Stays, running_total, steps_until, sum_by
+from bayesms.numerics.subdistribution import LingeringSets
+
+# A bias of this many standard errors takes a 95% interval's coverage down to 92%.
+_TOLERATED_SHIFT = 0.5
+_CLASSES = 4
+_MOST_LEVELS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,6 +95,7 @@ def fine_gray(
     robust: bool | None = None,
     current_state: bool = False,
     until: Names | None = None,
+    censoring_groups: Names | None = None,
     imputations: int = 20,
     seed: int | None = None,
     prob: float = 0.95,
@@ -96,7 +103,7 @@ def fine_gray(
     """Fit proportional subdistribution hazards for ending in one state.
 
     Those who end in another state stay at risk, with their last covariates, for as long as they
-    would have been followed. Entry and censoring must not depend on the covariates.
+    would have been followed. Entry and censoring may depend on the `censoring_groups` only.
 
     Parameters
     ----------
@@ -115,6 +122,11 @@ def fine_gray(
         Add the state that a subject is in, such as an infection, as a time-dependent covariate.
     until
         As in `kaplan_meier`.
+    censoring_groups
+        Covariates that divide the subjects into groups, each with its own chance of being
+        followed, as ``cengroup`` does in ``crr``. By default there is one group, with a warning
+        if grouping by a covariate of the formula would move a coefficient. ``[]`` is one group
+        without that warning.
     imputations, seed
         The number of imputed data sets, and the seed from which they are drawn.
 
@@ -137,12 +149,17 @@ def fine_gray(
         indicators, labels = _current_states(data, merged.rows)
         matrix, terms = np.c_[matrix, indicators], terms + labels
     warn_of_thin_data(stays, merged.states, data.start, stays.exit[event].max(), "")
-    risk_sets = _risk_sets(stays, event, method, imputations, seed)
+    weighted = _weighted(stays, event, method, _groups(data, censoring_groups)[merged.rows])
+    imputed = method == "imputation"
+    risk_sets = _imputed(weighted, stays, event, imputations, seed) if imputed else [weighted]
     fits = [solve(sets, matrix, offset, terms, where, efron) for sets in risk_sets]
-    robust = method != "imputation" if robust is None else robust
+    robust = not imputed if robust is None else robust
     coef, covariance = _pooled(fits, lambda fit: _covariance(fit, stays, method, robust))
     runaway = np.any([fit.runaway for fit in fits], axis=0)
     tables = tabulate([(state, term) for term in terms], coef, covariance, runaway, prob, "state")
+    if censoring_groups is None and not runaway.any():
+        variables = frame[list(design.variables)]
+        _warn_of_censoring(fits[0], weighted, stays, event, variables, tables[0])
     values = np.mean([(fit.log_likelihood, fit.null_log_likelihood) for fit in fits], axis=0)
     varying = np.diff(np.c_[matrix, offset], axis=0)[np.diff(stays.subject) == 0].any()
     predictive = None if varying or current_state else design
@@ -158,44 +175,99 @@ def _current_states(data: EventHistory, rows: Ints) -> tuple[Flags, list[str]]:
     return source[:, None] == others, [f"state[{data.states[other]}]" for other in others]
 
 
-def _risk_sets(
-    stays: Stays, event: Flags, method: str, imputations: int, seed: int | None
-) -> list[RiskSets]:
-    """The weighted risk sets, or the plain ones of each imputed data set."""
-    curve = _weight_curve(stays, event, method)
-    if method != "imputation":
-        return [subdistribution.LingeringSets(stays, event, curve)]
-    shape = arguments.whole_number(imputations, "imputations", 2), int(stays.subject.max()) + 1
-    # One draw per subject, so that cutting a stay in two changes nothing.
-    uniforms = 1 - arguments.generator(seed).random(shape)
-    exits = (subdistribution.imputed_exits(stays, event, curve, u[stays.subject]) for u in uniforms)
-    return [RiskSets(stays.entry, exit, event) for exit in exits]
+def _groups(data: EventHistory, columns: Names | None) -> Ints:
+    """The censoring group of each stay."""
+    group = np.zeros(len(data.arrays), dtype=np.int64)
+    for column in arguments.names(columns):
+        codes, levels = group_levels(data, column, fixed=True, name="censoring_groups")
+        group = np.unique(group * len(levels) + codes, return_inverse=True)[1]
+    if group.max() >= MAX_GROUPS:
+        raise ArgumentError(
+            f"censoring_groups makes {group.max() + 1:,} groups; the limit is {MAX_GROUPS}. "
+            "Name only the covariates on which follow-up depends."
+        )
+    return group
 
 
-def _weight_curve(stays: Stays, event: Flags, method: str) -> Floats:
-    """The chance of being followed, up to a factor, at each row's exit."""
+def _weighted(stays: Stays, event: Flags, method: str, group: Ints) -> LingeringSets:
+    """The risk sets, weighted by the chance of being followed."""
     delayed = np.ptp(stays.entry[stays.first()]) > 0 or (~stays.last() & ~stays.joined()).any()
     if delayed and method != "geskus":
         raise ArgumentError(
             f'method="{method}" knows only censoring, so it cannot take delayed entry or gaps in '
             'follow-up. Use method="geskus".'
         )
-    if method == "fine-gray":
-        return subdistribution.uncensored(stays, stays.exit)
-    curve = subdistribution.observable(stays, stays.exit)
-    if np.isinf(curve[event]).any():
+    curve = subdistribution.uncensored if method == "fine-gray" else subdistribution.observable
+    sets = LingeringSets(stays, event, curve, group)
+    if not sets.is_defined():
         raise ArgumentError(
-            "Everyone at risk ends before others enter, so those others have no weights. Begin "
-            "follow-up at a time when more are at risk."
+            f"Everyone at risk{' in a censoring group' * int(group.any())} ends before others "
+            "enter, so those others have no weights. Begin follow-up at a time when more are at "
+            "risk."
         )
-    return curve
+    return sets
+
+
+def _imputed(
+    sets: LingeringSets, stays: Stays, event: Flags, imputations: int, seed: int | None
+) -> list[RiskSets]:
+    """The plain risk sets of each imputed data set."""
+    shape = arguments.whole_number(imputations, "imputations", 2), int(stays.subject.max()) + 1
+    # One draw per subject, so that cutting a stay in two changes nothing.
+    uniforms = 1 - arguments.generator(seed).random(shape)
+    exits = (sets.imputed_exits(stays.exit, uniform[stays.subject]) for uniform in uniforms)
+    return [RiskSets(stays.entry, exit, event) for exit in exits]
+
+
+def _warn_of_censoring(
+    fit: Solution,
+    pooled: LingeringSets,
+    stays: Stays,
+    event: Flags,
+    variables: pd.DataFrame,
+    table: pd.DataFrame,
+) -> None:
+    """Warn if weights by the classes of one covariate would move a coefficient."""
+    if variables.empty or not len(pooled.groups[0].lingering):
+        return
+    se, same_subject = table["se"].to_numpy(), np.diff(stays.subject) == 0
+    common = fit.step_on(LingeringSets(stays, event, subdistribution.observable, 0 * stays.subject))
+    for name, values in variables.items():
+        group = _classes(values)
+        if (
+            np.diff(group)[same_subject].any()
+            or subdistribution.same_follow_up(stays, group) > 0.01
+        ):
+            continue
+        sets = LingeringSets(stays, event, subdistribution.observable, group)
+        shift = fit.step_on(sets) - common if sets.is_defined() else 0 * se
+        if (np.abs(shift) > _TOLERATED_SHIFT * se).any():
+            row = table.iloc[k := int(np.argmax(np.abs(shift) / se))]
+            remedy = f'Give censoring_groups="{name}".'
+            if values.nunique() > group.max() + 1:
+                remedy = "Make a few classes of it, and name that column in censoring_groups=."
+            warn(
+                f'Follow-up depends on "{name}". With censoring weights by group, the ratio for '
+                f'"{table.index[k][1]}" would be about {np.exp(row["coef"] + shift[k]):.3g} and '
+                f"not {row['hazard_ratio']:.3g}. {remedy}"
+            )
+
+
+def _classes(values: pd.Series) -> Ints:
+    """Its levels, with the rarer ones together, or the quarters of a number with many values."""
+    codes, levels = pd.factorize(values)
+    if len(levels) > _CLASSES and pd.api.types.is_numeric_dtype(values):
+        numbers = values.to_numpy(float)
+        return np.searchsorted(np.quantile(numbers, np.arange(1, _CLASSES) / _CLASSES), numbers)
+    rank = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
+    return np.minimum(rank, _MOST_LEVELS)[codes]
 
 
 def _covariance(fit: Solution, stays: Stays, method: str, robust: bool) -> Floats:
     if not robust:
         return fit.covariance
     scores, sets = fit.score_residuals(), fit.model.sets
-    if method == "fine-gray" and isinstance(sets, subdistribution.LingeringSets):
+    if method == "fine-gray" and isinstance(sets, LingeringSets):
         scores = scores + subdistribution.censoring_scores(stays, sets, fit)
     return fit.sandwich(sum_by(stays.subject, scores, int(stays.subject.max()) + 1))
 

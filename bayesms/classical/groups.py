@@ -14,7 +14,7 @@ from bayesms.errors import ArgumentError, DataError, counted, listing
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.risk_sets import Stays
 
-_MOST_GROUPS = 200
+MAX_GROUPS = 200
 
 
 def dataset(coords: Mapping[str, Any], **variables: Floats) -> xr.Dataset:
@@ -36,12 +36,14 @@ def levels_of(data: EventHistory, column: str, name: str) -> tuple[Ints, pd.Inde
     return codes.astype(np.int64), pd.Index(np.asarray(levels))
 
 
-def group_levels(data: EventHistory, column: str, fixed: bool) -> tuple[Ints, pd.Index]:
+def group_levels(
+    data: EventHistory, column: str, fixed: bool, name: str = "groups"
+) -> tuple[Ints, pd.Index]:
     """Like `levels_of`, for a few groups. With `fixed`, no subject may change group."""
-    codes, levels = levels_of(data, column, "groups")
-    if len(levels) > _MOST_GROUPS:
+    codes, levels = levels_of(data, column, name)
+    if len(levels) > MAX_GROUPS:
         raise ArgumentError(
-            f'"{column}" has {len(levels):,} values, too many for groups. Cut it into classes.'
+            f'"{column}" has {len(levels):,} values, too many for {name}. Cut it into classes.'
         )
     changes = (np.diff(codes) != 0) & (np.diff(data.arrays.subject) == 0)
     if fixed and changes.any():

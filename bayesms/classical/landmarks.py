@@ -1,5 +1,7 @@
 """Landmark analysis: ask what follows from what was known at one time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,9 @@ from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
 from bayesms.data import EventHistory
+from bayesms.data.arrays import CENSORED, StayArrays, state_beginnings
 from bayesms.errors import ArgumentError
+from bayesms.numerics.risk_sets import Stays
 
 _STATE = "landmark_state"
 
@@ -35,7 +39,8 @@ def landmark(
     Returns
     -------
     EventHistory
-        With the transient states merged into one, such as "0+1", and the absorbing ones.
+        With the transient states merged into one, such as "0+1", and the absorbing ones. Ids
+        and the dates of time 0 are kept, so that a table of dated values can be joined to it.
 
     Examples
     --------
@@ -44,7 +49,7 @@ def landmark(
     """
     merged = endings(data, until)
     stays, start = merged.stays, arguments.time_of(merged.stays, start, "start")
-    end = np.inf if horizon is None else arguments.time_of(stays, horizon, "horizon")
+    end = np.inf if horizon is None else _horizon(stays, horizon, start)
     if end <= start:
         raise ArgumentError(f"horizon must lie after the start at {start:g}, but is {end:g}.")
     if _STATE in data.covariates:
@@ -61,17 +66,26 @@ def landmark(
     )
     # Rows that follow each other without a gap become one.
     closes = ~own.joined()
-    opens, labels = np.roll(closes, 1), np.array([*merged.states, "cens"])
-    frozen = data.stays.iloc[row_at_start[own.subject[closes]]]
-    columns = {
-        "from": merged.states[0],
-        "to": labels[np.where(own.exit <= end, own.target, -1)[closes]],
-        "entry": np.maximum(own.entry[opens], start),
-        "exit": np.minimum(own.exit[closes], end),
-        _STATE: pd.Categorical(frozen["from"].astype(str), data.states).remove_unused_categories(),
-    }
-    table = frozen[["id", *data.covariates]].assign(**columns).reset_index(drop=True)
-    transitions = [f"{merged.states[0]}->{cause}" for cause in merged.causes]
-    return EventHistory.from_stays(
-        table, states=merged.states, transitions=transitions, unit=data.unit
+    subjects, subject = np.unique(own.subject[closes], return_inverse=True)
+    target = np.where(own.exit <= end, own.target, CENSORED)[closes]
+    span = np.maximum(own.entry[np.roll(closes, 1)], start), np.minimum(own.exit[closes], end)
+    parts = subject, 0 * target, target, *span
+    cohort, frozen = data._cohort, row_at_start[own.subject[closes]]
+    rows = np.flatnonzero(cohort.observed)[frozen]
+    cohort = cohort.rearranged(StayArrays(*parts, state_beginnings(*parts)), rows, subjects)
+    state = pd.Categorical.from_codes(data.arrays.source[frozen], data.states)
+    cohort = replace(
+        cohort,
+        covariates=cohort.covariates.assign(**{_STATE: state.remove_unused_categories()}),
+        states=merged.states,
+        edges=tuple((0, k) for k in range(1, len(merged.states))),
+        recruitment=None,
+        codes={name: code for name, code in cohort.codes.items() if name in merged.causes},
     )
+    note = f"Kept the {len(subjects):,} of {data.n_subjects:,} subjects followed at {start:g}."
+    return EventHistory(cohort.noting(note))
+
+
+def _horizon(stays: Stays, horizon: float, start: float) -> float:
+    asked = np.array([arguments.number(horizon, "horizon")])
+    return float(arguments.on_record(stays, asked, start)[0])

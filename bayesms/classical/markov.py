@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
+from bayesms.classical.early_entry import warn_of_early_entry, without_lone_events
 from bayesms.classical.groups import by_group, dataset
 from bayesms.classical.intervals import with_interval
 from bayesms.data import EventHistory
@@ -39,7 +40,8 @@ def nelson_aalen(
     times
         When to evaluate the estimate, which adds up the events in ``(start, time]``.
     start
-        Defaults to the earliest entry.
+        Defaults to the earliest entry. Events among the first one or two to enter are then left
+        out, with a warning, if many more enter later.
     groups
         Covariates whose values divide the stays. Each adds a dimension of its own name.
     prob
@@ -60,7 +62,9 @@ def nelson_aalen(
     greenwood = arguments.choice(variance, ("aalen", "greenwood"), "variance") == "greenwood"
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
+        stays = without_lone_events(stays, data.states, start, grid.max(), where)
         arguments.warn_past_follow_up(stays, grid, where)
+        warn_of_early_entry(stays, data.states, origin, grid.max(), where)
         hazard, spread = core.nelson_aalen(stays, grid, origin, greenwood)
         sources = stays.edges[:, 0]
         unseen = np.ix_(grid > origin, never_occupied(stays, origin)[sources])
@@ -96,7 +100,8 @@ def aalen_johansen(
     times
         When to evaluate the estimate, which uses the events in ``(start, time]``.
     start
-        Defaults to the earliest entry.
+        Defaults to the earliest entry. Events among the first one or two to enter are then left
+        out, with a warning, if many more enter later.
     groups
         Covariates whose values divide the subjects. Each adds a dimension of its own name.
     prob
@@ -126,6 +131,7 @@ def aalen_johansen(
     coords = {"from_state": data.states, "to_state": data.states, "time": asked}
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
+        stays = without_lone_events(stays, data.states, start, grid.max(), where)
         warn_of_thin_data(stays, data.states, origin, grid.max(), where)
         p, spread = core.aalen_johansen_with_variance(stays, grid, origin, covariance)
         unseen = np.ix_(grid > origin, never_occupied(stays, origin))
@@ -170,6 +176,7 @@ def warn_of_thin_data(
     arguments.warn_past_follow_up(stays, end, where)
     _warn_of_lost_states(stays, states, start, min(end, stays.exit.max()), where)
     _warn_of_early_breaks(stays, states, start, end, where)
+    warn_of_early_entry(stays, states, start, end, where)
 
 
 def _warn_of_lost_states(
@@ -205,6 +212,6 @@ def _warn_of_early_breaks(
         if (breaks < end).any():
             warn(
                 f'State "{states[state]}" runs empty at {breaks.min():g}{where}, before '
-                f"{(entry >= breaks.min()).sum():,} more enter it. From then on the estimate "
-                "rests on the few who came first. Choose a start at which more are at risk."
+                f"{(entry >= breaks.min()).sum():,} more enter it. The estimate bridges that "
+                "with the few who came first. Choose a start at which more are at risk."
             )

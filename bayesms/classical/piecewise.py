@@ -1,6 +1,7 @@
 """Hazards that are constant between cuts: crude rates, and regression by maximum likelihood."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def occurrence_exposure(
         As in `nelson_aalen`.
     cuts
         Times that divide follow-up into pieces ``(left, right]``, or a number of pieces with
-        about equally many events. The default is one piece.
+        about equally many events. The default is one piece, and the limit 10,000.
 
     Returns
     -------
@@ -96,26 +97,25 @@ class _Hazard:
     design: Design
     solution: Solution | None
 
-    def rates(self, terms: Floats, offset: float = 0.0) -> tuple[Floats, Floats]:
-        """The rate in each piece, and a matrix R for which its logarithm has covariance R R'."""
+    def rates(self, terms: Floats, offset: float = 0.0) -> tuple[Floats, Floats, Floats]:
+        """The rate in each piece, and v and R such that its log has covariance diag(v) + R R'."""
         events, _ = _totals(self.sets)
-        own = np.diag(np.maximum(events, 1.0) ** -0.5)
+        own = 1 / np.maximum(events, 1.0)
         if (fit := self.solution) is None:
-            return events, own
+            return events, own, np.zeros((len(own), 0))
         rate, _, mean = fit.baseline()
-        shared = (terms - mean) @ fit.covariance_root()
-        return rate * fit.relative_risk(terms, offset), np.c_[own, shared]
+        return rate * fit.relative_risk(terms, offset), own, (terms - mean) @ fit.covariance_root()
 
     def table(self) -> pd.DataFrame:
         events, exposure = _totals(self.sets)
-        rate, root = self.rates(np.zeros(len(self.design.terms)))
+        rate, own, root = self.rates(np.zeros(len(self.design.terms)))
         columns = {
             "left": np.r_[-np.inf, self.sets.times[:-1]],
             "right": self.sets.times,
             "events": events.astype(int),
             "exposure": exposure,
             "rate": np.where(exposure > 0, rate, np.nan),
-            "log_rate_se": np.where(events > 0, np.linalg.norm(root, axis=1), np.nan),
+            "log_rate_se": np.where(events > 0, np.sqrt(own + (root**2).sum(axis=1)), np.nan),
         }
         return pd.DataFrame(columns)
 
@@ -166,41 +166,49 @@ class PiecewiseFit(Regression):
             )
 
         def predict(profile: pd.DataFrame) -> xr.Dataset:
-            path = _products(self._nudged_rates(profile, knots), np.diff(knots), stays)
-            p = path[:, np.searchsorted(knots, grid)].transpose(0, 2, 3, 1)
+            p, variance = self._predict(profile, knots, np.searchsorted(knots, grid))
             coords = {"from_state": data.states, "to_state": data.states, "time": asked}
-            variance = (((p[1:] - p[0]) / _NUDGE) ** 2).sum(axis=0)
-            return dataset(coords, estimate=p[0].clip(0, 1), variance=variance)
+            return dataset(coords, estimate=p.clip(0, 1), variance=variance)
 
         result = with_interval(for_profiles(covariates, predict), self._prob, "log-log")
         return result.assign_attrs(start=origin)
 
-    def _nudged_rates(self, profile: pd.DataFrame, knots: Floats) -> Floats:
-        """Rates by (version, stretch, edge): the estimate, then a nudge per source of error."""
-        rates, roots = [], []
-        for hazard in self._hazards:
-            (terms,), (offset,) = hazard.design.code(profile)
-            rate, root = hazard.rates(terms, offset)
-            piece: Ints = np.searchsorted(hazard.sets.times, knots[1:])
-            rates.append(rate[piece])
-            roots.append(root[piece].T)
-        steps = linalg.block_diag(*roots).reshape(-1, *np.shape(rates)) if len(knots) > 1 else []
-        return np.array([rates, *(rates * np.exp(_NUDGE * step) for step in steps)]).swapaxes(1, 2)
+    def _predict(self, profile: pd.DataFrame, knots: Floats, stops: Ints) -> tuple[Floats, Floats]:
+        """P from the first knot to each of the `stops`, and its variance, (from, to, stop)."""
+        coded = [hazard.design.code(profile) for hazard in self._hazards]
+        fitted = [h.rates(x[0], at[0]) for h, (x, at) in zip(self._hazards, coded, strict=True)]
+        pieces = [np.searchsorted(hazard.sets.times, knots[1:]) for hazard in self._hazards]
+        rates = np.array([rate[piece] for (rate, _, _), piece in zip(fitted, pieces, strict=True)])
+        steps, slopes = _steps(rates * np.diff(knots), arguments.stays_of(self._data))
+        before = _products(steps)
+        slopes, variance = before[:-1] @ slopes, np.zeros((len(stops), *before[0].shape))
+        for k, stop in enumerate(stops):
+            after = _products(steps[:stop][::-1].swapaxes(1, 2))[-2::-1].swapaxes(1, 2)
+            for (_, own, root), piece, slope in zip(fitted, pieces, slopes, strict=True):
+                by_piece = np.zeros((len(own), *before[0].shape))
+                np.add.at(by_piece, piece[:stop], slope[:stop] @ after)
+                variance[k] += np.tensordot(own, by_piece**2, 1)
+                variance[k] += (np.tensordot(root.T, by_piece, 1) ** 2).sum(axis=0)
+        return before[stops].transpose(1, 2, 0), variance.transpose(1, 2, 0)
 
 
 _NUDGE = 1e-6
 
 
-def _products(rates: Floats, widths: Floats, stays: Stays) -> Floats:
-    """P from the first knot to each knot, (version, knot, from, to)."""
-    identity, (source, target) = np.eye(stays.n_states), stays.edges.T
-    path = [np.broadcast_to(identity, (len(rates), *identity.shape))]
-    for stretch, width in enumerate(widths):
-        generator = np.zeros(path[0].shape)
-        generator[:, source, target] = rates[:, stretch] * width
-        generator -= generator.sum(axis=2, keepdims=True) * identity
-        path.append(path[-1] @ linalg.expm(generator))
-    return np.stack(path, axis=1)
+def _steps(hazards: Floats, stays: Stays) -> tuple[Floats, Floats]:
+    """P over each stretch from `hazards[edge, stretch]`, and its slope in each edge's log rate."""
+    (source, target), edge = stays.edges.T, np.arange(len(stays.edges))
+    parts = np.zeros((*hazards.shape, stays.n_states, stays.n_states))
+    parts[edge, :, source, target], parts[edge, :, source, source] = hazards, -hazards
+    if not hazards.size:
+        return parts[0], parts
+    steps = linalg.expm(generator := parts.sum(axis=0))
+    return steps, (linalg.expm(generator + _NUDGE * parts) - steps) / _NUDGE
+
+
+def _products(steps: Floats) -> Floats:
+    """The identity, then the product of the first step, of the first two, and so on."""
+    return np.array([*accumulate(steps, np.matmul, initial=np.eye(steps.shape[1]))])
 
 
 def piecewise_exponential(

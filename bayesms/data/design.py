@@ -204,7 +204,8 @@ def check_identifiable(matrix: Floats, terms: Sequence[str], where: str) -> None
             raise ModelError(
                 f'The term "{terms[index]}" is collinear with {listing(partners)} among the stays '
                 f"of {where}, so their effects cannot be told apart. Remove one of them (for a "
-                "cr() spline, add constraints='center')."
+                "cr() spline, add constraints='center'; in a product or power, center() a "
+                "covariate that is far from zero)."
             )
 
 

@@ -178,6 +178,13 @@ class Solution:
     def score_residuals(self) -> Floats:
         return self.point.score_residuals() * self.model.scale
 
+    def step_on(self, sets: AnyRiskSets) -> Floats:
+        """One Newton step toward the maximum for other risk sets with the same events."""
+        model = copy(self.model)
+        model.sets = sets
+        point = Point(model, model.x @ (self.coef * model.scale) + model.offset)
+        return self.covariance @ (point.schoenfeld.sum(axis=0) * model.scale)
+
     def sandwich(self, scores: Floats) -> Floats:
         """The robust covariance, from the scores of independent units."""
         influence = scores @ self.covariance

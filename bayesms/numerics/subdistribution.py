@@ -1,8 +1,12 @@
 """Risk sets in which those who had a competing event stay on, with a weight."""
 
-import numpy as np
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from bayesms.numerics.arrays import Flags, Floats
+import numpy as np
+from scipy import special
+
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.cox import Band, Solution
 from bayesms.numerics.risk_sets import (
     RiskSets,
@@ -22,11 +26,13 @@ def observable(stays: Stays, times: Floats) -> Floats:
     """How many would be under observation at each time if no event ended follow-up.
 
     This is Y(t) / S(t-), which is proportional to the product of the censoring and the
-    truncation curve of Geskus (2011). It is infinite once S has reached 0.
+    truncation curve of Geskus (2011). If the last to leave take S to 0, it keeps its last value.
+    It is not finite if S reaches 0 before others enter.
     """
     counts = count_events(stays)
     survival = running_product(1 - counts.events.sum(axis=1) / counts.at_risk[:, 0])
-    with np.errstate(divide="ignore"):
+    times = np.minimum(times, stays.exit.max()) if survival[-1] == 0 else times
+    with np.errstate(divide="ignore", invalid="ignore"):
         return number_at_risk(stays, times)[:, 0] / survival[np.searchsorted(counts.times, times)]
 
 
@@ -43,31 +49,75 @@ def uncensored(stays: Stays, times: Floats) -> Floats:
     return curve[np.searchsorted(sets.times, times)]
 
 
+def same_follow_up(stays: Stays, group: Ints) -> float:
+    """The lower p-value of two log-rank tests: on censoring, and on entry in reverse time."""
+    late = stays.first() & (stays.entry > stays.entry.min())
+    statistics = []
+    for sets in (_censoring(stays)[0], RiskSets(-stays.exit, -stays.entry, late)):
+        hazard = np.bincount(sets.event_steps) / sets.total(np.ones(len(stays)))
+        expected = np.bincount(group, sets.while_at_risk(hazard))
+        seen = np.bincount(group[sets.event_rows], minlength=len(expected))
+        statistics.append(((seen - expected) ** 2 / np.where(expected > 0, expected, 1.0)).sum())
+    return float(special.chdtrc(max(len(np.unique(group)) - 1, 1), max(statistics)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Subjects who share one curve g of being followed."""
+
+    rows: Ints
+    lingering: Ints  # those of the rows that end in a competing event
+    row_weight: Floats  # 1 / g at their exits
+    time_weight: Floats  # g at each event time
+
+
 class LingeringSets(RiskSets):
     """After a competing event at T, a row is at risk at t with the weight g(t) / g(T).
 
-    `curve` has g at the exit of every row that ends in an event of either kind.
+    `curve` gives g from stays and times. Each `group` of rows has its own.
     """
 
-    def __init__(self, stays: Stays, event: Flags, curve: Floats) -> None:
+    def __init__(
+        self, stays: Stays, event: Flags, curve: Callable[[Stays, Floats], Floats], group: Ints
+    ) -> None:
         super().__init__(stays.entry, stays.exit, event)
-        self.lingering = np.flatnonzero((stays.target >= 0) & ~event)
-        self.row_weight = 1 / curve[self.lingering]
-        self.time_weight = np.zeros(len(self.times))
-        self.time_weight[self.event_steps] = curve[self.event_rows]
+        self.groups = []
+        for rows in (np.flatnonzero(group == code) for code in np.unique(group)):
+            lingering = rows[(stays.target[rows] >= 0) & ~event[rows]]
+            g = curve(stays.select(rows), np.r_[self.times, stays.exit[lingering]])
+            at_events, at_exits = np.split(g, [len(self.times)])
+            self.groups.append(_Group(rows, lingering, 1 / at_exits, at_events))
+
+    def is_defined(self) -> bool:
+        return all(np.isfinite(group.time_weight).all() for group in self.groups)
 
     def total(self, values: Floats) -> Floats:
-        rows = self.lingering
-        joining = sum_by(self.stop[rows], (self.row_weight * values[rows].T).T, len(self.times) + 1)
-        return super().total(values) + (self.time_weight * np.cumsum(joining, axis=0)[:-1].T).T
+        total = super().total(values)
+        for group in self.groups:
+            weighted = (group.row_weight * values[group.lingering].T).T
+            joining = sum_by(self.stop[group.lingering], weighted, len(self.times) + 1)
+            total += (group.time_weight * np.cumsum(joining, axis=0)[:-1].T).T
+        return total
 
     def while_at_risk(self, values: Floats) -> Floats:
-        total, later = (
-            super().while_at_risk(values),
-            remaining_total((self.time_weight * values.T).T),
-        )
-        total[self.lingering] += (self.row_weight * later[self.stop[self.lingering]].T).T
+        total = super().while_at_risk(values)
+        for group in self.groups:
+            later = remaining_total((group.time_weight * values.T).T)[self.stop[group.lingering]]
+            total[group.lingering] += (group.row_weight * later.T).T
         return total
+
+    def imputed_exits(self, exit: Floats, uniform: Floats) -> Floats:
+        """Exits in which each competing event is replaced by a censoring time drawn after it.
+
+        `uniform` has a draw per row. Only the order among the events matters, so the time is
+        rounded down to the last event at which the row is at risk.
+        """
+        drawn = exit.copy()
+        for group in self.groups:
+            rows, falling = group.lingering, np.minimum.accumulate(group.time_weight)
+            reached = np.searchsorted(-falling, -uniform[rows] / group.row_weight, side="right")
+            drawn[rows] = np.maximum(np.r_[-np.inf, self.times][reached], exit[rows])
+        return drawn
 
 
 def censoring_scores(stays: Stays, sets: LingeringSets, fit: Solution) -> Floats:
@@ -75,34 +125,24 @@ def censoring_scores(stays: Stays, sets: LingeringSets, fit: Solution) -> Floats
 
     This is psi in Fine and Gray (1999).
     """
-    censoring, at_risk = _censoring(stays)
-    share = sum(_lingering_score(stays, sets, band, censoring.times) for band in fit.point.bands)
-    share = share / at_risk[:, None]
-    increments = np.bincount(censoring.event_steps) / at_risk
-    scores = -censoring.while_at_risk(share * increments[:, None])
-    scores[censoring.event_rows] += share[censoring.event_steps]
+    scores = np.zeros((len(stays), len(fit.coef)))
+    for group in sets.groups:
+        censoring, at_risk = _censoring(stays.select(group.rows))
+        share = sum(_lingering_score(stays, group, b, censoring.times) for b in fit.point.bands)
+        share = share / at_risk[:, None]
+        increments = np.bincount(censoring.event_steps) / at_risk
+        scores[group.rows] = -censoring.while_at_risk(share * increments[:, None])
+        scores[group.rows[censoring.event_rows]] += share[censoring.event_steps]
     return scores * fit.model.scale
 
 
-def _lingering_score(stays: Stays, sets: LingeringSets, band: Band, times: Floats) -> Floats:
+def _lingering_score(stays: Stays, group: _Group, band: Band, times: Floats) -> Floats:
     """Minus the score from each time on, of those with a competing event before it."""
-    rows = sets.lingering[order := np.argsort(stays.exit[sets.lingering])]
+    rows = group.lingering[order := np.argsort(stays.exit[group.lingering])]
     hazard = band.model.per_step(np.c_[np.ones(len(band.total)), band.mean] / band.total[:, None])
-    later = remaining_total(sets.time_weight[:, None] * hazard)[np.searchsorted(sets.times, times)]
-    weight = band.risk[rows] * sets.row_weight[order]
+    later = remaining_total(group.time_weight[:, None] * hazard)
+    later = later[np.searchsorted(band.model.sets.times, times)]
+    weight = band.risk[rows] * group.row_weight[order]
     earlier = running_total(weight[:, None] * np.c_[np.ones(len(rows)), band.x[rows]])
     earlier = earlier[np.searchsorted(stays.exit[rows], times)]
     return earlier[:, 1:] * later[:, :1] - earlier[:, :1] * later[:, 1:]
-
-
-def imputed_exits(stays: Stays, event: Flags, curve: Floats, uniform: Floats) -> Floats:
-    """Exits in which each competing event is replaced by a censoring time drawn after it.
-
-    `curve` is as in `LingeringSets`, and `uniform` has a draw per row. Only the order among the
-    events matters, so the time is rounded down to the last event at which the row is at risk.
-    """
-    times, first = np.unique(stays.exit[event], return_index=True)
-    falling = np.minimum.accumulate(curve[event][first])
-    reached = np.searchsorted(-falling, -uniform * curve, side="right")
-    drawn = np.maximum(np.r_[-np.inf, times][reached], stays.exit)
-    return np.where((stays.target >= 0) & ~event, drawn, stays.exit)

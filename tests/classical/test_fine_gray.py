@@ -91,7 +91,7 @@ def test_without_censoring_competing_events_stay_at_risk_to_the_end(method):
     table = stays("fourD").query("to != 'cens'")
     other = table["to"] == "2"
     kept_on = table.assign(to=table["to"].mask(other, "cens"), exit=table["exit"].mask(other, 99))
-    wanted = classical.cox(EventHistory.from_stays(kept_on), "age").table
+    wanted = classical.cox(EventHistory.from_stays(kept_on, as_is=["exit"]), "age").table
     fit = classical.fine_gray(
         EventHistory.from_stays(table), "age", "1", method=method, robust=False
     )

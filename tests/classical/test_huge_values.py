@@ -32,7 +32,7 @@ def read(table, *rows):
     """The table and further rows of (to, exit, x)."""
     extra = [table[:1].assign(to=to, exit=exit, x=x, arm=1) for to, exit, x in rows]
     table = pd.concat([table, *extra], ignore_index=True)
-    return EventHistory.from_stays(table.assign(id=table.index))
+    return EventHistory.from_stays(table.assign(id=table.index), as_is=["x"])
 
 
 def breslow_maximum(data):
@@ -139,3 +139,23 @@ def test_the_additive_model_recovers_once_a_huge_value_has_left():
         for data in (read(TABLE, ("cens", 0.4, 1e9)), read(TABLE))
     )
     close(found, wanted, 1e-7)
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_the_zero_of_a_covariate_in_a_product_does_not_matter(name):
+    year = np.random.default_rng(4).integers(16, size=len(TABLE))
+    far, near = (
+        REGRESSIONS[name](read(TABLE.assign(year=year + zero)), "year * arm + I(year^2)").table
+        for zero in (2005, 0)
+    )
+    close(far[["coef", "se"]][2:], near[["coef", "se"]][2:], 1e-7)
+    close(far["coef"].iloc[1] + 2005 * far["coef"].iloc[2], near["coef"].iloc[1], 1e-6)
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_an_arm_without_events_is_infinite_in_a_product_far_from_zero_too(name):
+    year = np.random.default_rng(4).integers(2005, 2021, len(TABLE))
+    table = TABLE.assign(year=year, to=TABLE["to"].where(TABLE["arm"] == 0, "cens"))
+    with pytest.warns(ConvergenceWarning, match="runs to infinity"):
+        found = REGRESSIONS[name](read(table), "year * arm").table
+    assert np.isfinite(found["coef"].iloc[0]) and not np.isfinite(found["se"].iloc[1:]).any()
