@@ -31,7 +31,7 @@ class Folder:
     def claimed(self) -> Iterator[None]:
         """Keep other runs out. The system frees the lock of a run that is killed."""
         made = [path for path in (self.path, *self.path.parents) if not path.exists()]
-        lock = FileLock(self.path / LOCK)
+        lock = FileLock(self.path / LOCK, mode=0o666)  # a colleague's run must be able to try it
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock.acquire(timeout=0)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, MappingView
+from collections.abc import Callable, KeysView, Mapping, ValuesView
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
@@ -45,6 +45,6 @@ def _copied(value: Any) -> Any:
     """The caller may change a dict or list later, and a view of one cannot go to a worker."""
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
-    if isinstance(value, list | set | Iterator | MappingView):
+    if isinstance(value, list | set | KeysView | ValuesView):
         return list(value)
     return value

@@ -59,7 +59,7 @@ def from_dataset(dataset: xr.Dataset) -> EventHistory:
 def fingerprint(history: EventHistory) -> str:
     """A SHA-256 hash of the data, the same on any machine. Notes and details are no part of it."""
     cohort = history._cohort
-    columns = {name: _in_microseconds(column) for name, column in cohort.covariates.items()}
+    columns = {name: _in_any_pandas(column) for name, column in cohort.covariates.items()}
     variables, description = _parts(replace(cohort, covariates=pd.DataFrame(columns, copy=False)))
     digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     for name, (_, values) in sorted(variables.items()):
@@ -71,10 +71,12 @@ def fingerprint(history: EventHistory) -> str:
     return digest.hexdigest()
 
 
-def _in_microseconds(column: pd.Series) -> pd.Series:
-    """pandas 2 holds dates and durations in nanoseconds, and pandas 3 in the unit that suffices."""
+def _in_any_pandas(column: pd.Series) -> pd.Series:
+    """pandas 2 and 3 differ in the unit of dates and durations, and the type of an empty column."""
+    if column.isna().all():
+        return pd.Series(np.nan, column.index)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = _in_microseconds(pd.Series(column.cat.categories))
+        levels = _in_any_pandas(pd.Series(column.cat.categories))
         return column.cat.rename_categories(pd.Index(levels)) if levels.is_unique else column
     return column.dt.as_unit("us") if column.dtype.kind in "mM" else column
 

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.errors import ArgumentError, ModelError, counted, suggest
+from bayesms.errors import ArgumentError, ModelError, suggest
 from bayesms.hazards.build import specify
 from bayesms.hazards.likelihood import common_cuts
 from bayesms.hazards.moments import stand_ins
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.whitening import WhitenedPart
-from bayesms.inference.diagnostics import HARMLESS_WEIGHT
+from bayesms.inference import diagnostics
 from bayesms.inference.nuts import Draws
+from bayesms.inference.partitions import Partitions
 from bayesms.inference.progress import say
 from bayesms.inference.shards import InMemory, Shard, Shards
 from bayesms.numerics.arrays import Floats
@@ -95,10 +96,9 @@ class Expansion:
             )
             weights, pareto_k = _smoothed(np.asarray(logs))
             corrected.append(_resampled(result, weights, rng))
-            verdicts.append((float(weights.max() / weights.mean()), pareto_k))
-        uneven = [verdict for verdict in verdicts if verdict[0] > HARMLESS_WEIGHT]
-        largest, pareto_k = max(uneven, key=lambda v: v[1]) if uneven else max(verdicts)
-        return corrected, self.settings | {"pareto_k": pareto_k, "largest_weight": largest}
+            largest = float(weights.max() / weights.mean())
+            verdicts.append({"pareto_k": pareto_k, "largest_weight": largest})
+        return corrected, self.settings | max(verdicts, key=_severity)
 
 
 def choose_likelihood(
@@ -115,23 +115,31 @@ def choose_likelihood(
         raise ArgumentError(
             'partitions= needs method="laplace": NUTS would read them at every step.'
         )
-    subjects = Shards.in_files(spec, partitions, executor).count_subjects()
-    spec = specify(spec.data, spec.options, max(subjects / spec.data.n_subjects, 1.0))[0]
-    shards = Shards.in_files(spec, partitions, executor)
-    expansion = Expansion(spec, shards)
-    note = (
-        f"The posterior is that of {counted(subjects, 'subject')} in "
-        f"{counted(len(shards.shards), 'partition')}. Cuts, coding, priors, counts, averages and "
-        f"classical estimates are those of the model's sample of {spec.data.n_subjects:,}."
-    )
-    expansion.settings = {"subjects": subjects, "partitions": len(shards.shards)}
-    return replace(spec, notes=(note, *spec.notes)), expansion
+    study = Partitions.of(spec, partitions, executor)
+    spec = specify(spec.data, spec.options, max(study.subjects / spec.data.n_subjects, 1.0))[0]
+    expansion = Expansion(spec, study.shards(spec))
+    expansion.settings = {"subjects": study.subjects, "partitions": len(study.files)}
+    return replace(spec, notes=(*study.notes, *spec.notes)), expansion
+
+
+def _severity(verdict: dict[str, float]) -> tuple[bool, bool, float]:
+    """Either the largest weight or Pareto k can condemn a part, so neither alone ranks them."""
+    uneven = verdict["largest_weight"] > diagnostics.HARMLESS_WEIGHT
+    worry = verdict["pareto_k" if uneven else "largest_weight"]
+    return bool(diagnostics._approximation_problems(verdict)), uneven, worry
 
 
 def _smoothed(logs: Floats) -> tuple[Floats, float]:
     """Pareto-smoothed weights, and k. Weights that are equal to rounding have k = 0."""
     from arviz_stats.base import array_stats  # slow to import
 
+    possible = np.isfinite(logs)  # elsewhere the exact hazard overflowed
+    if not possible.any():
+        raise ModelError('The Laplace approximation fails for these data. Use method="nuts".')
+    if not possible.all():
+        weights = np.zeros(len(logs))
+        weights[possible], pareto_k = _smoothed(logs[possible])
+        return weights, pareto_k
     if np.ptp(logs) < 1e-4:
         return np.ones(len(logs)), 0.0
     if len(logs) < 30:

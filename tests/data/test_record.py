@@ -114,10 +114,11 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 
 
 def test_the_fingerprint_ignores_the_unit_in_which_pandas_holds_dates():
-    def printed(unit, day=2):
+    def printed(unit, day=2, empty=float):
         seen = pd.Series(pd.to_datetime([f"2020-01-0{day}", None])).dt.as_unit(unit)
         columns = {"seen": seen, "wait": (seen - seen[0]), "visit": seen.astype("category")}
+        columns["none"] = pd.Series([None, None], dtype=empty)
         stays = table((1, 0, 1, 0, 1), (2, 0, "cens", 0, 2)).assign(**columns)
         return fingerprint(EventHistory.from_stays(stays))
 
-    assert printed("ns") == printed("us") == printed("s") != printed("ns", day=3)
+    assert printed("ns") == printed("us") == printed("s", empty="str") != printed("ns", day=3)

@@ -1,4 +1,5 @@
 import os
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import bayesms as ms
 from bayesms.hazards.likelihood import row_terms
 from bayesms.hazards.moments import moments_at, stand_ins
+from bayesms.inference.laplace import _smoothed
 from bayesms.numerics.density import total_cumulative_hazard
 from tests.simulated import illness_death, survival
 
@@ -65,6 +67,36 @@ def test_pareto_k_condemns_a_bad_approximation():
     with pytest.warns(ms.ConvergenceWarning) as caught:
         ms.Model(data, " + ".join(covariates)).fit(**LAPLACE)
     assert any("cannot be trusted" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "trusted"),
+    [
+        ([(3.0, 0.65), (40.0, 0.3), (1.1, 0.9)], False),
+        ([(20.0, 0.3), (1.6, 0.8), (1.1, 0.9)], False),
+        ([(3.0, 0.65), (20.0, 0.3), (1.1, 0.9)], True),
+    ],
+)
+def test_one_bad_transition_condemns_the_fit(table, monkeypatch, verdicts, trusted):
+    """Each pair is a transition's largest weight and Pareto k."""
+    remaining = iter(verdicts)
+
+    def smoothed(logs):
+        largest, pareto_k = next(remaining)
+        return np.append(largest, np.ones(len(logs) - 1)), pareto_k
+
+    monkeypatch.setattr("bayesms.inference.laplace._smoothed", smoothed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ms.Model(ms.EventHistory.from_stays(table), "x", cuts=1).fit(**LAPLACE)
+    assert any("cannot be trusted" in str(warning.message) for warning in caught) != trusted
+
+
+def test_a_draw_whose_exact_hazard_overflows_gets_no_weight():
+    logs = np.random.default_rng(0).normal(0, 0.1, 200)
+    weights, pareto_k = _smoothed(np.append(logs, [-np.inf, np.nan]))
+    np.testing.assert_array_equal(weights, [*_smoothed(logs)[0], 0, 0])
+    assert pareto_k < 0.7
 
 
 def test_what_cannot_work_is_refused_by_name(table):
