@@ -5,6 +5,7 @@ scales keep their exact, far from Gaussian, shape. Importance weights against th
 likelihood correct the draws, and their Pareto k says whether that can be trusted.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -142,11 +143,14 @@ def _smoothed(logs: Floats) -> tuple[Floats, float]:
         return weights, pareto_k
     if np.ptp(logs) < 1e-4:
         return np.ones(len(logs)), 0.0
-    if len(logs) < 30:
-        return np.exp(logs - logs.max()), np.inf
-    # ArviZ takes log likelihoods to be left out, which are log weights with the other sign.
-    smoothed, pareto_k = array_stats.psislw(-logs, r_eff=1.0, axis=-1)
-    return np.exp(smoothed - smoothed.max()), float(pareto_k)
+    # No tail can be fitted to few weights, or where a few outweigh all the others.
+    with suppress(ValueError), np.errstate(all="ignore"):
+        if len(logs) >= 30:
+            # ArviZ takes log likelihoods to be left out, which are log weights with the other sign.
+            smoothed, pareto_k = array_stats.psislw(-logs, r_eff=1.0, axis=-1)
+            if np.isfinite(smoothed.max()) and np.isfinite(pareto_k):
+                return np.exp(smoothed - smoothed.max()), float(pareto_k)
+    return np.exp(logs - logs.max()), np.inf
 
 
 def _resampled(result: Draws, weights: Floats, rng: np.random.Generator) -> Draws:

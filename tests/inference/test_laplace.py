@@ -99,6 +99,11 @@ def test_a_draw_whose_exact_hazard_overflows_gets_no_weight():
     assert pareto_k < 0.7
 
 
+def test_weights_that_collapse_to_one_draw_are_reported_as_such():
+    weights, pareto_k = _smoothed(-np.geomspace(1e30, 1e68, 3000))
+    assert (weights.max() / weights.mean(), pareto_k) == (3000, np.inf)
+
+
 def test_what_cannot_work_is_refused_by_name(table):
     data = ms.EventHistory.from_stays(table)
     with pytest.raises(ms.ModelError, match="random_effects="):
