@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,7 @@ from bayesms.data.formula import parse
 from bayesms.errors import ModelError, counted, listing, suggest
 from bayesms.hazards import arguments
 from bayesms.hazards.caveats import resolution_note, unsupported_parts
-from bayesms.hazards.cuts import EventTimes, choose_cuts, default_cuts, default_effect_cuts
+from bayesms.hazards.cut_choice import Study, with_cuts
 from bayesms.hazards.observed import Observed, Rows, rows_at_risk
 from bayesms.hazards.resolution import choose_resolution
 from bayesms.hazards.specification import Specification
@@ -52,8 +50,9 @@ def specify(
     ]
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
     hazards, caveats = _centred(hazards, rows, observed), unsupported_parts(hazards, rows, observed)
-    del rows  # as large as the data
-    hazards = _with_cuts(hazards, observed, resolution, {k for k, _ in varying}, given, growth)
+    study = Study(observed, rows, resolution, growth)
+    hazards = with_cuts(hazards, study, {k for k, _ in varying}, given)
+    del rows, study  # as large as the data
     variables = define_variables(hazards, observed, varying, effects, given)
 
     notes = (*resolution_note(resolution, data.unit), *caveats)
@@ -183,64 +182,3 @@ def _spreads(hazard: Hazard, rows: Rows, observed: Observed) -> Floats:
                 "entry_time= has no effect to estimate there. Name the later transitions only."
             )
     return spreads
-
-
-def _with_cuts(
-    hazards: Sequence[Hazard],
-    observed: Observed,
-    resolution: float | None,
-    varying: set[int],
-    given: Mapping[str, Any],
-    growth: float,
-) -> list[Hazard]:
-    names, default = [hazard.name for hazard in hazards], partial(default_cuts, growth=growth)
-    cuts = per_transition(given.get("cuts"), names, "cuts=")
-    effect_cuts = per_transition(given.get("effect_cuts"), names, "effect_cuts=")
-    if "effect_cuts" in given and not varying:
-        raise ModelError("effect_cuts= is for effects that change with time. Add time_varying=.")
-    result = list(hazards)
-    for family in baseline_families(hazards):
-        members = [hazards[k] for k in family]
-        leader, where = members[0], f"cuts= for {members[0].name}"
-        _check_family(members, cuts)
-        reset = leader.clock == "reset"
-        events = _event_times(members, observed, resolution, reset)
-        chosen = {"cuts": choose_cuts(cuts[leader.name], events, where, default)}
-        if leader.clock == "both":
-            pieces = cuts[leader.name] if isinstance(cuts[leader.name], Integral) else None
-            durations = _event_times(members, observed, resolution, reset=True)
-            chosen["duration_cuts"] = choose_cuts(pieces, durations, where, default)
-        for k in family:
-            result[k] = replace(hazards[k], **chosen)  # type: ignore[arg-type]
-            if k in varying:
-                own = _event_times([hazards[k]], observed, resolution, reset)
-                where = f"effect_cuts= for {names[k]}"
-                epochs = choose_cuts(effect_cuts[names[k]], own, where, default_effect_cuts)
-                result[k] = replace(result[k], effect_cuts=epochs)
-    return result
-
-
-def _check_family(members: Sequence[Hazard], cuts: Mapping[str, Any]) -> None:
-    leader = members[0]
-    for follower in members[1:]:
-        own, shared = cuts[follower.name], cuts[leader.name]
-        if follower.clock != leader.clock or not (own is None or np.array_equal(own, shared)):
-            raise ModelError(
-                f"proportional= gives {follower.name} the baseline of {leader.name}, so they "
-                "need the same clock= and the same cuts=."
-            )
-
-
-def _event_times(
-    members: Sequence[Hazard], observed: Observed, resolution: float | None, reset: bool
-) -> EventTimes:
-    stays = observed.stays
-    at_risk = np.isin(stays.source, [hazard.source for hazard in members])
-    event = np.any([(stays.source == h.source) & (stays.target == h.target) for h in members], 0)
-    if not at_risk.any():
-        return EventTimes(np.empty(0), 0.0, 0.0, resolution)
-    origin = np.nan_to_num(stays.began) if reset else 0.0
-    entry, leave, shift = stays.entry - origin, stays.exit - origin, 0.0
-    if reset and resolution and np.mean((stays.began != observed.recorded.began)[at_risk]) > 0.5:
-        shift = resolution / 2
-    return EventTimes(leave[event], entry[at_risk].min(), leave[at_risk].max(), resolution, shift)

@@ -1,7 +1,5 @@
 """Where the pieces of a hazard begin and end."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -10,17 +8,18 @@ import numpy as np
 
 from bayesms.errors import ModelError
 from bayesms.hazards.resolution import grid_cell
+from bayesms.hazards.walk import progress, sudden_changes
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.exposure import exposure_by_piece, piece_at
 
 MAX_PIECES = 500
-_MOST_DEFAULT_PIECES = 15
-_EVENTS_PER_PIECE = 5
-# Equal quantiles alone miss a hazard that changes fast at either end of follow-up.
-_EARLY_QUANTILES = (0.002, 0.005, 0.01, 0.02, 0.04)
-_LATE_QUANTILES = (0.97, 0.99)
+_MOST_CHANGES = 100
+MOST_EVEN_PIECES = MAX_PIECES - _MOST_CHANGES
+_USUAL_PIECES = 40
 _EVENTS_BEFORE_SPLITTING = 4000
-_MOST_EFFECT_PIECES = 8
-_EVENTS_PER_EFFECT_PIECE = 20
+_CANDIDATES = 400
+_MOST_EFFECT_PIECES = 16
+_EVENTS_PER_EFFECT_PIECE = 12
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,10 @@ class EventTimes:
         """The times by which these shares of the events have happened."""
         if len(shares) == 0 or len(self.times) == 0:
             return np.empty(0)
-        cuts = np.quantile(self.times, shares)
+        return self.tidied(np.quantile(self.times, shares))
+
+    def tidied(self, cuts: Floats) -> Floats:
+        """Distinct cuts within follow-up, each moved to the end of its day."""
         if self.resolution is not None:
             days = grid_cell(cuts + self.grid_shift, self.resolution)
             cuts = days * self.resolution - self.grid_shift
@@ -48,43 +50,60 @@ class EventTimes:
         distinct = np.diff(cuts, prepend=self.first_entry) > slack
         return cuts[distinct & (cuts > self.first_entry) & (cuts < self.last_exit - slack)]
 
-    def before_first_day(self) -> Floats:
-        """The end of any whole days before the first event, as when nobody leaves on day 1."""
-        if self.resolution is None:
-            return np.empty(0)
-        days = grid_cell(self.times.min(keepdims=True) + self.grid_shift, self.resolution) - 1
-        cut = days * self.resolution - self.grid_shift
-        return cut[cut > self.first_entry + 1e-9 * self.last_exit]
+    def candidate_cuts(self) -> Floats:
+        """A fine division of follow-up: at events, just before them, and evenly between."""
+        times, counts = np.unique(self.times, return_counts=True)
+        ranks = np.cumsum(counts)
+        ends = np.geomspace(1, ranks[-1], _CANDIDATES // 5)
+        wanted = [*np.linspace(1, ranks[-1], _CANDIDATES), *ends, *(ranks[-1] + 1 - ends)]
+        chosen = np.unique(np.searchsorted(ranks, np.round(wanted)))
+        # A rise begins about one gap between events before its first event.
+        gaps = np.diff(times, prepend=self.first_entry, append=np.inf)
+        ahead = np.minimum(gaps[:-1] / 2, gaps[1:]) / counts**2
+        if self.resolution is not None:
+            ahead = np.full(len(times), self.resolution)
+        even = np.linspace(self.first_entry, self.last_exit, _CANDIDATES // 2)
+        return self.tidied(np.concatenate([times[chosen], (times - ahead)[chosen], even]))
 
 
-def default_cuts(events: EventTimes, growth: float = 1.0) -> Floats:
-    """`growth` is how many times as many events the fit will have, if these are a sample."""
-    count = round(growth * len(events.times))
-    pieces = min(_MOST_DEFAULT_PIECES, count // _EVENTS_PER_PIECE)
-    if pieces <= 1:
+def default_cuts(events: EventTimes, entry: Floats, exit: Floats, pieces: float) -> Floats:
+    """About so many equal steps of the study's progress, and a cut at each sudden change."""
+    if pieces < 2 or len(events.times) == 0:
         return np.empty(0)
-    # Several cuts between the first two events would only add empty pieces.
-    early = np.maximum(_EARLY_QUANTILES, 0.5 / len(events.times))
-    shares = np.union1d(np.arange(pieces + 1) / pieces, [*early, *_LATE_QUANTILES])
-    # A step's bias falls with the square of its width, and the posterior sd with the root of the
-    # events. Splitting each piece this often keeps the first below the second.
-    parts = min(math.ceil((count / _EVENTS_BEFORE_SPLITTING) ** 0.25), MAX_PIECES // len(shares))
-    places = np.arange(1, (len(shares) - 1) * parts) / parts
-    cuts = events.cuts_at(np.interp(places, np.arange(len(shares)), shares))
-    return np.union1d(cuts, events.before_first_day())
+    thinned = exit[:: max(len(exit) // 10_000, 1)]
+    by_exits = events.tidied(np.quantile(thinned, np.linspace(0, 1, _CANDIDATES // 4)))
+    cuts = events.tidied(np.append(events.candidate_cuts(), by_exits))
+    if len(cuts) == 0:
+        return cuts
+    counts = np.bincount(piece_at(cuts, events.times), minlength=len(cuts) + 1).astype(float)
+    exposure = exposure_by_piece(cuts, entry, exit)[0]
+    so_far, person_time = (np.append(0.0, np.cumsum(values)) for values in (counts, exposure))
+    reached = progress(so_far, so_far[-1], person_time / person_time[-1])
+    reached = (reached[1:-1] - reached[0]) / (reached[-1] - reached[0]) * round(pieces)
+
+    changes, sizes = sudden_changes(counts, exposure)
+    changes = changes[np.argsort(-np.abs(sizes), kind="stable")[:_MOST_CHANGES]]
+    even = np.abs(reached[:, None] - np.arange(1, round(pieces))).argmin(axis=0)
+    crowded = (np.abs(reached[even, None] - reached[changes]) < 1 / 3).any(axis=1)
+    return cuts[np.union1d(even[~crowded], changes)]
 
 
-def default_effect_cuts(events: EventTimes) -> Floats:
-    pieces = min(_MOST_EFFECT_PIECES, len(events.times) // _EVENTS_PER_EFFECT_PIECE)
-    return events.quantile_cuts(max(pieces, 2))
+def default_pieces(events: float) -> float:
+    """A step's bias falls with the square of its width, and the posterior sd with the root of the
+    events. Growing with the fourth root keeps the first below the second.
+    """
+    if events < 2:
+        return 1
+    growth = max(events / _EVENTS_BEFORE_SPLITTING, 1) ** 0.25
+    return min(min(_USUAL_PIECES, 6 + events / 2) * growth, MOST_EVEN_PIECES)
 
 
-def choose_cuts(
-    given: Any, events: EventTimes, where: str, default: Callable[[EventTimes], Floats]
-) -> Floats:
-    """Cuts from a number of pieces, from times, or by default."""
-    if given is None:
-        return default(events)
+def default_effect_pieces(events: float) -> float:
+    return min(max(events / _EVENTS_PER_EFFECT_PIECE, 2), _MOST_EFFECT_PIECES)
+
+
+def stated_cuts(given: Any, events: EventTimes, where: str) -> Floats:
+    """Cuts from a number of pieces, or from times."""
     if isinstance(given, Integral) and not isinstance(given, bool):
         _check_count(int(given), where)
         return events.quantile_cuts(int(given))

@@ -42,7 +42,7 @@ def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
 def _priors(spec: Specification, k: int, variable: Variable) -> Iterator[tuple[str, str]]:
     hazard, scale = spec.hazards[k], f"HalfNormal({variable.scale_sd:.3g})"
     uses = variable.uses[variable.uses[:, 1] == k]
-    walk = "random walk" + " with a trend" * (variable.trend_sd > 0)
+    walk = "random walk" + " with a trend" * bool(len(variable.trends))
     if variable.role == "baseline":
         shape = f"{walk}, step size ~ {scale}" if variable.scale else "independent pieces"
         shape = "constant" if variable.size == 1 else shape

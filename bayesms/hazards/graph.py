@@ -22,13 +22,14 @@ class Whiten(Transform):
     name = "whitened"
     ndim_supp = 1
 
-    def __init__(self, whitening: Whitening, has_scale: bool) -> None:
-        self.whitening, self.has_scale = whitening, has_scale
+    def __init__(self, whitening: Whitening, variable: Variable) -> None:
+        self.whitening, self.variable = whitening, variable
         self.basis = None if sparse.issparse(whitening.basis) else whitening.basis
 
     def _moments(self, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         # A variable's inputs are its generator, its size, and then its scale.
-        return self.whitening.moments(inputs[2] if self.has_scale else 1.0)
+        scale = 1.0 if self.variable.scale is None else self.variable.floored(inputs[2])
+        return self.whitening.moments(scale)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         mean, precision = self._moments(inputs)
@@ -58,10 +59,9 @@ def to_pymc(spec: Specification) -> pm.Model:
 
 
 def _prior(variable: Variable, whitening: Whitening) -> Any:
-    common = {
-        "dims": variable.dim,
-        "default_transform": Whiten(whitening, has_scale=variable.scale is not None),
-    }
+    common = {"dims": variable.dim, "default_transform": Whiten(whitening, variable)}
+    if len(variable.correlation_root):
+        return pm.MvNormal(variable.name, variable.mean, chol=variable.covariance_root(), **common)
     if variable.form == "normal":
         return pm.Normal(variable.name, variable.mean, variable.sd, **common)
     if variable.form == "flat":
@@ -92,7 +92,7 @@ def _linked_logp(variable: Variable, value: Any, scale: Any) -> Any:
     matrix = variable.level_and_contrasts()
     parts = pt.dot(value, matrix.T)
     level, contrasts = parts[..., 0], parts[..., 1:]
-    density = pm.logp(pm.Normal.dist(0, scale[..., 1:]), contrasts).sum(axis=-1)
+    density = pm.logp(pm.Normal.dist(0, variable.floored(scale[..., 1:])), contrasts).sum(axis=-1)
     if variable.is_proper:
         density += pm.logp(pm.Normal.dist(variable.mean[0], variable.sd[0]), level)
     return density + np.linalg.slogdet(matrix)[1]

@@ -106,6 +106,12 @@ def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
     return replace(rows, added_slot=added)
 
 
+def on_duration_clock(rows: Rows, observed: Observed) -> Rows:
+    """Rows whose times are since the origin, with the times since entering their state."""
+    began = observed.stays.began[rows.stay]
+    return replace(rows, entry=rows.entry - began, exit=rows.exit - began)
+
+
 def event_totals(hazard: Hazard, rows: Rows) -> Floats:
     """What each slot is multiplied by in the sum of the log hazards at the events."""
     times = rows.exit[rows.event]

@@ -9,7 +9,6 @@ from bayesms.errors import ModelError, listing, suggest
 from bayesms.hazards import priors
 from bayesms.hazards.structure import Hazard
 
-DEFAULT_COEFFICIENT = priors.Normal(0, 2.5, per="sd")
 DEFAULT_LEVEL_SD = 2.0
 DEFAULT_SCALES = {"step_size": 0.5, "effect_step_size": 0.25, "pooling_sd": 0.5, "group_sd": 1.0}
 
@@ -32,8 +31,8 @@ class PriorChoice:
         self._matched: set[_Key] = set()
         self._read({} if given is None else given, "*", outermost=True)
 
-    def coefficient(self, uses: Sequence[tuple[Hazard, int]]) -> priors.Prior:
-        """The prior of a coefficient, given each transition and term that it serves."""
+    def coefficient(self, uses: Sequence[tuple[Hazard, int]]) -> priors.Prior | None:
+        """Any stated prior of a coefficient, given each transition and term that it serves."""
         found = [
             self._find(
                 (scope, "coefficients", name)
@@ -42,7 +41,7 @@ class PriorChoice:
             )
             for hazard, term in uses
         ]
-        return _agreed(found, [hazard for hazard, _ in uses]) or DEFAULT_COEFFICIENT
+        return _agreed(found, [hazard for hazard, _ in uses])
 
     def scale(self, part: str, hazards: Sequence[Hazard]) -> float:
         prior = self._part(part, hazards)

@@ -114,9 +114,10 @@ class Variable:
 
     Forms of prior, with s the variable's scale, half-normal(`scale_sd`):
 
-    - normal, flat: independent elements with `mean` and `sd`.
+    - normal, flat: elements with `mean` and `sd`, independent unless `correlation_root` is given.
     - walk, exchangeable: the `weights`-weighted mean is normal(`mean`, `sd`), and the
-      `contrasts` are independent normal(0, s). A walk's steps have s^2 `step_covariance`.
+      `contrasts` are independent normal(0, s). A walk's steps have s^2 `step_covariance`,
+      and its s is the hypotenuse of the half-normal and `scale_floor`.
     - horseshoe: each element has precision 1 / sd^2 + 1 / (unit * s * its own half-Cauchy)^2.
     - groups: independent normal(0, s). The baselines are at the `weights`-weighted mean effect.
     """
@@ -133,8 +134,11 @@ class Variable:
     weights: Floats = field(default_factory=_nothing)
     scale: str | None = None
     scale_sd: float = 0.0
-    early_variance: float = 0.0  # of a walk, in s^2 per unit of the log share of events so far
-    trend_sd: float = 0.0  # of a walk's slope in that log share, in s
+    floor_share: float = 0.0  # `scale_floor`, as a share of `scale_sd`
+    step_variance: Floats = field(default_factory=_nothing)  # of a walk with scale 1
+    trends: Floats = field(default_factory=_nothing)  # (trend, step), each times a normal(0, s)
+    # Times its own transpose, the correlation. Nearly collinear terms would lose it to rounding.
+    correlation_root: Floats = field(default_factory=_nothing)
 
     @property
     def size(self) -> int:
@@ -161,13 +165,26 @@ class Variable:
         return np.vstack([share, solve_triangular(root, steps, lower=True)])
 
     def step_covariance(self) -> Floats:
-        """Of a walk with scale 1. Its clock is the share of the events so far, not the piece, so
-        the prior keeps its meaning on a finer grid.
-        """
-        so_far = (np.cumsum(self.weights) - self.weights / 2) / self.weights.sum()
-        growth = np.diff(np.log(so_far))
-        own = np.diag(14 * np.diff(so_far) + self.early_variance * growth)
-        return self.unit[0] ** 2 * (own + self.trend_sd**2 * np.outer(growth, growth))
+        """Of a walk with scale 1."""
+        trends = self.trends.reshape(-1, self.size - 1)
+        return self.unit[0] ** 2 * (np.diag(self.step_variance) + trends.T @ trends)
+
+    def covariance_root(self) -> Floats:
+        """Of the form "normal": the lower triangle that makes standard normals its deviations."""
+        root = self.correlation_root if len(self.correlation_root) else np.eye(self.size)
+        return self.sd[:, None] * root
+
+    def standardised(self, values: Floats) -> Floats:
+        """Values (draw, element) of the form "normal", as standard normals under the prior."""
+        return solve_triangular(self.covariance_root(), (values - self.mean).T, lower=True).T
+
+    @property
+    def scale_floor(self) -> float:
+        return self.floor_share * self.scale_sd
+
+    def floored(self, scale: Any) -> Any:
+        """Takes tensors too."""
+        return (scale**2 + self.scale_floor**2) ** 0.5 if self.floor_share else scale
 
     def shrunk_sd(self, scale: Any) -> Any:
         """Each element's sd under the forms "groups" and "horseshoe". Takes tensors too."""
@@ -184,10 +201,10 @@ class Variable:
             )
         noise = rng.standard_normal(scale.shape)
         if self.form == "normal":
-            return self.mean + self.sd * noise
+            return self.mean + noise @ self.covariance_root().T
         if self.form in ("groups", "horseshoe"):
             return self.shrunk_sd(scale) * noise
-        parts = scale * noise
+        parts = self.floored(scale) * noise
         parts[..., 0] = self.mean[0] + self.sd[0] * noise[..., 0]
         return parts @ np.linalg.inv(self.level_and_contrasts()).T
 
@@ -206,7 +223,20 @@ def hazard_from_record(record: Mapping[str, Any]) -> Hazard:
 
 
 def variable_from_record(record: Mapping[str, Any]) -> Variable:
-    names = ("mean", "sd", "unit", "weights")
-    arrays: dict[str, Any] = {name: np.array(record[name], dtype=float) for name in names}
+    record = _with_explicit_steps(dict(record)) if "trend_sd" in record else record
+    names = ("mean", "sd", "unit", "weights", "step_variance", "trends", "correlation_root")
+    arrays: dict[str, Any] = {name: np.array(record.get(name, ()), dtype=float) for name in names}
     uses = np.array(record["uses"], dtype=np.int64).reshape(-1, 3)
     return Variable(**{**record, **arrays, "uses": uses, "labels": tuple(record["labels"])})
+
+
+def _with_explicit_steps(record: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 saved two constants, from which a walk's steps follow."""
+    early, trend = record.pop("early_variance"), record.pop("trend_sd")
+    if record["form"] != "walk":
+        return record
+    weights = np.array(record["weights"])
+    so_far = (np.cumsum(weights) - weights / 2) / weights.sum()
+    growth = np.diff(np.log(so_far))
+    trends = [trend * growth] if trend else []
+    return record | {"step_variance": 14 * np.diff(so_far) + early * growth, "trends": trends}

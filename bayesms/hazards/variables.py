@@ -12,23 +12,27 @@ import numpy as np
 from bayesms.errors import ModelError
 from bayesms.hazards import arguments, priors
 from bayesms.hazards.arguments import Use
+from bayesms.hazards.coefficient_prior import (
+    DEFAULT_COEFFICIENT_SD,
+    CoefficientPrior,
+    coefficient_prior,
+)
 from bayesms.hazards.cuts import piece_labels
-from bayesms.hazards.observed import Observed, event_totals, rows_at_risk
+from bayesms.hazards.observed import Observed, Rows, event_totals, on_duration_clock, rows_at_risk
 from bayesms.hazards.prior_choice import PriorChoice
 from bayesms.hazards.specification import piece_table
 from bayesms.hazards.structure import ENTRY_TIME, Form, Hazard, Variable
+from bayesms.hazards.walk import baseline_steps, effect_steps
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.exposure import piece_at
 
 # Centring random effects costs their number squared at every step, and helps only large groups.
 _MOST_CENTRED_GROUPS = 400
 _CENTRING_COST_PER_EVENT = 25
 # The second baseline of clock="both" is a ratio around 1: the first carries the level.
 _DURATION_LEVEL_SD = 1e-3
-# A hazard that starts like a power of time is linear in the log share of the events so far. A walk
-# without these flattens that start, and its intervals then miss the early probabilities.
-_EARLY_VARIANCE = 4.0
-_TREND_SD = 2.0
+# One scale serves a whole baseline. Without a floor, a long flat stretch would drive it to zero,
+# and the walk would then erase a short burst elsewhere.
+_FLOOR_SHARE = 0.5
 
 
 def baseline_families(hazards: Sequence[Hazard]) -> list[list[int]]:
@@ -79,12 +83,13 @@ class _Maker:
         self.rows = [rows_at_risk(hazard, observed) for hazard in hazards]
         self.events = [event_totals(*pair) for pair in zip(hazards, self.rows, strict=True)]
         self._taken: set[str] = set()
+        self._defaults: dict[int, CoefficientPrior] = {}
 
     def baselines(self, family: list[int], walk: bool) -> Iterator[Variable]:
         members, leader = [self.hazards[k] for k in family], self.hazards[family[0]]
-        table = piece_table(leader.cuts, [self.rows[k] for k in family])
+        rows = [self.rows[k] for k in family]
         mean, sd = self.choice.level(members, *self._crude_rate_and_share(family[0]))
-        key, size = self._key(leader.name), len(table)
+        key, size = self._key(leader.name), len(leader.cuts) + 1
         uses = _whole(family, leader.baseline_slots)
         variable = Variable(
             f"log_hazard_{key}",
@@ -95,22 +100,23 @@ class _Maker:
             uses,
         )
         if walk and size > 1:
-            weights = table["events"].to_numpy() + 0.5
             scale = f"sigma_{key}", self.choice.scale("step_size", members)
-            yield _baseline_walk(variable, weights, (mean, sd), scale)
+            yield _baseline_walk(variable, leader.cuts, rows, (mean, sd), scale)
         else:
             yield _independent(variable, np.full(size, mean), np.full(size, sd), np.ones(size))
         if len(leader.duration_cuts):
             slots, labels = leader.duration_slots, piece_labels(leader.duration_cuts)
             names = f"log_duration_ratio_{key}", f"duration_{key}"
             variable = Variable(*names, labels, "duration", "walk", _whole(family, slots))
-            weights = sum(self.events[k][slots] for k in family) + 0.5
+            rows = [on_duration_clock(own, self.observed) for own in rows]
             scale = f"sigma_duration_{key}", self.choice.scale("step_size", members)
-            yield _baseline_walk(variable, weights, (0.0, _DURATION_LEVEL_SD), scale)
+            yield _baseline_walk(
+                variable, leader.duration_cuts, rows, (0, _DURATION_LEVEL_SD), scale
+            )
 
     def coefficients(self, name: str, elements: Sequence[list[Use]]) -> Iterator[Variable]:
         """One vector for each kind of prior among these coefficients."""
-        by_kind: dict[Any, list[tuple[list[Use], priors.Prior]]] = {}
+        by_kind: dict[Any, list[tuple[list[Use], priors.Prior | None]]] = {}
         for uses in elements:
             prior = self._prior(uses)
             kind = prior if isinstance(prior, priors.Flat | priors.Horseshoe) else None
@@ -129,10 +135,10 @@ class _Maker:
                     scale=f"shrinkage_{key}",
                     scale_sd=kind.scale,
                 )
+            elif isinstance(kind, priors.Flat):
+                yield _independent(variable, 0 * unit, np.inf * unit, unit)
             else:
-                moments = [_moments(p, size) for (_, p), size in zip(members, unit, strict=True)]
-                mean, sd = np.transpose(moments)
-                yield _independent(variable, mean, sd, unit)
+                yield self._normal(variable, sets)
 
     def pooled(self, uses: list[Use]) -> Variable:
         members, unit = [self.hazards[k] for k, _ in uses], self._unit(uses)
@@ -142,7 +148,7 @@ class _Maker:
             f"pooled_{key}", f"transition_{key}", labels, "coefficient", "exchangeable", slots
         )
         scale = f"pooling_sd_{key}", self.choice.scale("pooling_sd", members)
-        level = _moments(self._prior(uses), unit)
+        level = self._level(uses)
         return _linked(variable, "exchangeable", np.ones(len(uses)), level, unit, scale)
 
     def time_varying(self, use: Use) -> Variable:
@@ -159,10 +165,11 @@ class _Maker:
             _whole([k], hazard.coefficient_slots[:, j]),
         )
         variable = Variable(f"effect_{key}", f"epoch_{key}", labels, "coefficient", "walk", slots)
-        epoch = piece_at(hazard.effect_cuts, rows.exit[rows.event])
-        weights = np.bincount(epoch, minlength=len(labels)) + 0.5
+        table = piece_table(hazard.effect_cuts, [rows])
+        weights, level = table["events"].to_numpy() + 0.5, self._level([use])
         scale = f"sigma_effect_{key}", self.choice.scale("effect_step_size", [hazard])
-        return _linked(variable, "walk", weights, _moments(self._prior([use]), unit), unit, scale)
+        walk = _linked(variable, "walk", weights, level, unit, scale)
+        return replace(walk, step_variance=effect_steps(table), floor_share=_FLOOR_SHARE)
 
     def random_effect(self, column: str, members: list[int]) -> Variable:
         hazards = [self.hazards[k] for k in members]
@@ -199,7 +206,47 @@ class _Maker:
         self._taken.add(family + key)
         return key
 
-    def _prior(self, uses: Sequence[Use]) -> priors.Prior:
+    def _normal(self, variable: Variable, sets: Sequence[list[Use]]) -> Variable:
+        """Coefficients with normal priors, of which the default ones may be correlated."""
+        mean, sd = np.transpose([self._level(uses) for uses in sets])
+        unit, root = np.array([self._unit(uses) for uses in sets]), np.eye(len(sets))
+        leading = [self._leading(uses) for uses in sets]
+        for k in {k for k, _ in leading}:
+            elements = [element for element, use in enumerate(leading) if use[0] == k]
+            _, block = self._default(k).marginal([leading[element][1] for element in elements])
+            root[np.ix_(elements, elements)] = block / np.linalg.norm(block, axis=1, keepdims=True)
+        for element, (k, j) in enumerate(leading):
+            if self._prior(sets[element]) is None:
+                unit[element] = self._default(k).sd[j] / DEFAULT_COEFFICIENT_SD
+        variable = _independent(variable, mean, sd, unit)
+        return replace(variable, correlation_root=root) if np.tril(root, -1).any() else variable
+
+    def _level(self, uses: Sequence[Use]) -> tuple[float, float]:
+        """The prior mean and sd of one coefficient, or of the mean of linked ones."""
+        if (prior := self._prior(uses)) is not None:
+            return _moments(prior, self._unit(uses))
+        k, j = self._leading(uses)
+        mean, root = self._default(k).marginal([j])
+        return float(mean[0]), float(root[0, 0])
+
+    def _leading(self, uses: Sequence[Use]) -> Use:
+        """Of the transitions that share a coefficient, the one with most events sets its scale."""
+        return max(uses, key=lambda use: self.rows[use[0]].event.sum())
+
+    def _default(self, k: int) -> CoefficientPrior:
+        if k not in self._defaults:
+            stated: dict[int, tuple[float, float] | None] = {}
+            for j in range(len(self.hazards[k].terms)):
+                prior = self._prior([(k, j)])
+                if isinstance(prior, priors.Normal | priors.HazardRatio):
+                    stated[j] = _moments(prior, self._unit([(k, j)]))
+                elif prior is not None:
+                    stated[j] = None
+            hazard, rows = self.hazards[k], self.rows[k]
+            self._defaults[k] = coefficient_prior(hazard, rows, self.observed, stated)
+        return self._defaults[k]
+
+    def _prior(self, uses: Sequence[Use]) -> priors.Prior | None:
         return self.choice.coefficient([(self.hazards[k], j) for k, j in uses])
 
     def _unit(self, uses: Sequence[Use]) -> float:
@@ -247,10 +294,18 @@ def _independent(variable: Variable, mean: Floats, sd: Floats, unit: Floats) -> 
 
 
 def _baseline_walk(
-    variable: Variable, weights: Any, level: tuple[float, float], scale: tuple[str, float]
+    variable: Variable,
+    cuts: Floats,
+    rows: Sequence[Rows],
+    level: tuple[float, float],
+    scale: tuple[str, float],
 ) -> Variable:
-    walk = _linked(variable, "walk", weights, level, 1.0, scale)
-    return replace(walk, early_variance=_EARLY_VARIANCE, trend_sd=_TREND_SD)
+    table = piece_table(cuts, rows)
+    last_exit = max(own.exit.max(initial=0) for own in rows)
+    first_entry = min(own.entry.min(initial=last_exit) for own in rows)
+    variance, trends = baseline_steps(table, first_entry, last_exit)
+    walk = _linked(variable, "walk", table["events"].to_numpy() + 0.5, level, 1.0, scale)
+    return replace(walk, step_variance=variance, trends=trends, floor_share=_FLOOR_SHARE)
 
 
 def _linked(

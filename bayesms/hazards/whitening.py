@@ -98,25 +98,26 @@ class WhitenedPart:
 
     def _name_scales(self) -> None:
         self.scale_places: dict[str, Any] = {}
-        priors: list[float] = []
+        priors: list[tuple[float, float]] = []  # each scale's half-normal sd and its floor
         first, second = [], []
         for variable, whitening in zip(self.variables, self.whitenings, strict=True):
             first.append(np.where(whitening.scaled > 0, len(priors), -1))
             second.append(np.full(variable.size, -1))
             if variable.scale is not None:
                 self.scale_places[variable.scale] = len(priors)
-                priors.append(variable.scale_sd)
+                priors.append((variable.scale_sd, variable.scale_floor))
             if variable.form == "horseshoe":
                 second[-1] = len(priors) + np.arange(variable.size)
                 self.scale_places[variable.local_scale] = second[-1]
-                priors += [0.0] * variable.size
-        self._scale_prior = np.array(priors, dtype=float)
+                priors += [(0.0, 0.0)] * variable.size
+        self._scale_prior, self._scale_floor = np.array(priors, dtype=float).reshape(-1, 2).T
         self._first, self._second = first, second
 
     def _scale_of_each(self, positions: Floats) -> list[Floats]:
-        logs = np.column_stack([positions[:, : self.scales], np.zeros(len(positions))])
+        scales = np.hypot(np.exp(positions[:, : self.scales]), self._scale_floor)
+        scales = np.column_stack([scales, np.ones(len(positions))])
         pairs = zip(self._first, self._second, strict=True)
-        return [np.exp(logs[:, first] + logs[:, second]) for first, second in pairs]
+        return [scales[:, first] * scales[:, second] for first, second in pairs]
 
     def _unwhitened(self, positions: Floats) -> list[Floats]:
         sizes = np.cumsum([variable.size for variable in self.variables])[:-1]
@@ -143,6 +144,7 @@ class WhitenedPart:
             columns=self._to_slots.indices,
             weights=self._to_slots.data,
             event_totals=self._totals,
+            scale_floor=self._scale_floor,
         )
         return pack(coordinates, self._exposures)
 
@@ -187,7 +189,8 @@ def _whiten(
         information, slab = np.diag(curvature) * variable.unit**2, variable.sd / variable.unit
         return Whitening(np.diag(variable.unit), zeros, slab**-2, ones, information, zeros)
     if variable.form in ("normal", "flat"):
-        basis = _rotated(np.diag(variable.sd if variable.is_proper else variable.unit), curvature)
+        root = variable.covariance_root() if variable.is_proper else np.diag(variable.unit)
+        basis = _rotated(root, curvature)
         mean, fixed, scaled = (
             np.linalg.solve(basis, variable.mean).astype(float, copy=False),
             ones * variable.is_proper,

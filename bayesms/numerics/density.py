@@ -40,6 +40,7 @@ class Coordinates(NamedTuple):
     columns: Ints
     weights: Floats
     event_totals: Floats  # the events contribute event_totals . slots
+    scale_floor: Floats  # a scale acts as the hypotenuse of itself and this
 
 
 class Exposure(NamedTuple):
@@ -249,14 +250,17 @@ def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats)
     information, pull = _part(reals, words, 6), _part(reals, words, 7)
     row_starts, columns = _part(words, words, 8), _part(words, words, 9)
     weights, event_totals = _part(reals, words, 10), _part(reals, words, 11)
+    scale_floor = _part(reals, words, 12)
     scales, size = len(scale_prior), len(mean)
 
     total = 0.0
     variance_ratio = np.empty(scales + 1)  # 1 / scale^2; index -1 is "no scale"
     variance_ratio[scales] = 1.0
+    above_floor = np.empty(scales)  # the derivative of the log of that hypotenuse
     for s in range(scales):
         square = math.exp(2 * position[s])
-        variance_ratio[s] = 1 / square
+        variance_ratio[s] = 1 / (square + scale_floor[s] ** 2)
+        above_floor[s] = square * variance_ratio[s]
         if scale_prior[s] > 0:
             total += position[s] - 0.5 * square / scale_prior[s] ** 2
             gradient[s] = 1 - square / scale_prior[s] ** 2
@@ -297,7 +301,7 @@ def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats)
             direct = 0.5 * (information[j] / precision / prior - distance[j] ** 2)
             moves = -(distance[j] - 0.5 * position[scales + j] / root) / precision
             along_scale = -2 * varying[j] * (direct + along_u * moves)
-            gradient[first_scale[j]] += along_scale
+            gradient[first_scale[j]] += along_scale * above_floor[first_scale[j]]
             if second_scale[j] >= 0:
                 gradient[second_scale[j]] += along_scale
     return total

@@ -56,7 +56,7 @@ def baseline_priors(spec: Specification) -> Iterator[str]:
 def _walk(variable: Variable) -> str:
     trend = ", around a linear trend in the log of the cumulative share of events,"
     return (
-        f"a first-order random walk{trend * (variable.trend_sd > 0)} with a "
+        f"a first-order random walk{trend * bool(len(variable.trends))} with a "
         f"{half_normal(variable)} prior on its scale"
     )
 

@@ -1,0 +1,73 @@
+"""How far a hazard may move from one piece to the next, before its own data are seen.
+
+One measure serves the default cuts and the random walk over them: the *progress* of a study. It
+grows with the share of the events so far, with the share of the person-time so far, and with the
+logit of the first, which stretches both ends of follow-up. Default pieces are equal steps of it,
+and the walk's variance grows in proportion, so the prior means the same on any cuts.
+"""
+
+import numpy as np
+import pandas as pd
+
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.segmentation import change_points
+
+EVENT_WEIGHT = 6.0
+PERSON_TIME_WEIGHT = 10.0
+# The gain in log likelihood that marks a sudden change. A false one costs little: a freer step.
+CHANGE_PENALTY = 6.0
+_VARIANCE_PER_PROGRESS = 2.0
+_JUMP_SD = 2.0  # of a step at a sudden change, in units of that change
+_TREND_SD = 2.0
+
+
+def progress(events_so_far: Floats, events: float, person_time_share: Floats) -> Floats:
+    share = (events_so_far + 1) / (events + 2)
+    logit = np.log(share / (1 - share))
+    return logit + EVENT_WEIGHT * share + PERSON_TIME_WEIGHT * person_time_share
+
+
+def baseline_steps(
+    pieces: pd.DataFrame, first_entry: float, last_exit: float
+) -> tuple[Floats, Floats]:
+    """The variance of each step of a log hazard, and its trends as (trend, step), at scale 1.
+
+    The trends are a power of time, which is linear in the log share of the events so far, and an
+    exponential. Without them the walk would flatten Weibull and Gompertz hazards.
+    """
+    events, exposure = pieces["events"].to_numpy(float), pieces["exposure"].to_numpy()
+    so_far, person_time = _middles(events, exposure)
+    variance = _VARIANCE_PER_PROGRESS * np.diff(progress(so_far, events.sum(), person_time))
+    steps, sizes = sudden_changes(events, exposure)
+    variance[steps] += (_JUMP_SD * sizes) ** 2
+
+    middle = pieces[["left", "right"]].to_numpy().clip(first_entry, last_exit).mean(axis=1)
+    weights = np.diff(person_time, prepend=0.0) + (events + 0.5) / np.sum(events + 0.5)
+    spread = np.sqrt(np.cov(middle, aweights=weights, ddof=0)) or 1.0
+    return variance, _TREND_SD * np.diff([np.log(so_far + 1), middle / spread], axis=1)
+
+
+def effect_steps(pieces: pd.DataFrame) -> Floats:
+    """The variance of each step of a log hazard ratio, at scale 1."""
+    events, exposure = pieces["events"].to_numpy(float), pieces["exposure"].to_numpy()
+    so_far, person_time = _middles(events, exposure)
+    return np.diff(progress(so_far, events.sum(), person_time))
+
+
+def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats]:
+    """The steps between pieces at which the rate changes suddenly, and its log ratio there."""
+    seen = np.flatnonzero(exposure > 0)
+    if len(seen) < 2:
+        return np.empty(0, dtype=np.int64), np.empty(0)
+    starts = seen[change_points(events[seen], exposure[seen], CHANGE_PENALTY)]
+    count, time = (np.add.reduceat(values, [0, *starts]) for values in (events, exposure))
+    return starts - 1, np.diff(np.log((count + 0.5) / time))
+
+
+def _middles(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:
+    """The events and the share of the person-time up to the middle of each piece.
+
+    A twentieth of the share is spread evenly, so that a piece without either still has a step.
+    """
+    share = exposure / (exposure.sum() or 1.0) + 0.05 / len(exposure)
+    return np.cumsum(events) - events / 2, (np.cumsum(share) - share / 2) / share.sum()
