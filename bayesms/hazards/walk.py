@@ -16,7 +16,7 @@ EVENT_WEIGHT = 6.0
 PERSON_TIME_WEIGHT = 10.0
 # The gain in log likelihood that marks a sudden change. A false one costs little: a freer step.
 CHANGE_PENALTY = 6.0
-_VARIANCE_PER_PROGRESS = 2.0
+_VARIANCE_PER_PROGRESS = 3.0
 _JUMP_SD = 2.0  # of a step at a sudden change, in units of that change
 _TREND_SD = 2.0
 
