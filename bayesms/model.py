@@ -15,6 +15,7 @@ from bayesms.hazards.specification import Specification
 from bayesms.inference import diagnostics, sampling
 from bayesms.inference.laplace import choose_likelihood
 from bayesms.inference.progress import say
+from bayesms.inference.stacks import import_arviz
 
 if TYPE_CHECKING:
     import pymc
@@ -37,7 +38,7 @@ class Model:
         Covariates, such as ``"age + sex"``. Without one there are none.
     cuts
         A number of pieces, or the times between them. 1 is a constant hazard. By default about
-        20 pieces at quantiles of the event times, and more beyond 4,000 events.
+        40 pieces that follow the events and the person-time, with a cut at each sudden change.
     baseline
         "random_walk", which smooths neighbouring pieces, or "independent".
     priors
@@ -47,6 +48,9 @@ class Model:
     resolution
         The step in which times were recorded; transitions are placed within their step. "auto"
         detects it, and None takes times as exact.
+    rounding
+        How times were rounded to that step: "up" (the default; day 1 is the first day), "down"
+        (completed units, so 0 is the first) or "nearest".
     shared, pooled
         Terms with one effect for several transitions, or with effects drawn toward their mean:
         ``"age"`` for all transitions, or ``{"age": ["0->2", "1->2"]}``.
@@ -75,6 +79,7 @@ class Model:
         baseline: str | Mapping[str, str] = "random_walk",
         priors: Mapping[str, Any] | None = None,
         resolution: float | str | None = "auto",
+        rounding: str | None = None,
         shared: Names = None,
         pooled: Names = None,
         proportional: Mapping[str, str] | None = None,
@@ -90,6 +95,7 @@ class Model:
             "baseline": baseline,
             "priors": priors,
             "resolution": resolution,
+            "rounding": rounding,
             "shared": shared,
             "pooled": pooled,
             "proportional": proportional,
@@ -133,6 +139,7 @@ class Model:
 
         Its draws become a fit again with `from_draws`.
         """
+        import_arviz()
         from bayesms.hazards.graph import to_pymc  # PyMC takes seconds to import
 
         return to_pymc(self._spec)

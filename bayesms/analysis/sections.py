@@ -46,6 +46,7 @@ class ModelSection(Section):
     baseline: str | dict[str, str] | None = _key('"random_walk", "independent" or a table of these')
     priors: dict[str, Any] | None = _key('a table such as { age = "HazardRatio(0.5, 2)" }')
     resolution: float | str | None = _key('a number, "auto" or "none"')
+    rounding: str | None = _key('"up", "down" or "nearest"')
     shared: Names | None = _key(_TERMS)
     pooled: Names | None = _key(_TERMS)
     proportional: dict[str, str] | None = _key('a table such as { "1->2" = "0->2" }')

@@ -12,10 +12,11 @@ from bayesms.data.design import Design, check_identifiable, level_label, per_tra
 from bayesms.data.formula import parse
 from bayesms.errors import ModelError, counted, listing, suggest
 from bayesms.hazards import arguments
-from bayesms.hazards.caveats import resolution_note, unsupported_parts
+from bayesms.hazards.caveats import resolution_note, rounding_doubts, unsupported_parts
 from bayesms.hazards.cut_choice import Study, with_cuts
 from bayesms.hazards.observed import Observed, Rows, rows_at_risk
 from bayesms.hazards.resolution import choose_resolution
+from bayesms.hazards.rounding import checked_rounding, grid_shift
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import ENTRY_TIME, Hazard
 from bayesms.hazards.variables import baseline_families, define_variables
@@ -23,11 +24,15 @@ from bayesms.numerics.arrays import Floats
 
 
 def specify(
-    data: EventHistory, options: Mapping[str, Any], growth: float = 1.0
+    data: EventHistory,
+    options: Mapping[str, Any],
+    growth: float = 1.0,
+    cuts_of: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> tuple[Specification, list[str]]:
     """The specification for the keyword arguments of `Model`, and caveats that merit a warning.
 
-    The default cuts are as many as a study of `growth` times the size needs.
+    The default cuts are as many as a study of `growth` times the size needs. `cuts_of` holds,
+    by transition, fields of `Hazard` with cuts that a refit must keep.
     """
     if not isinstance(data, EventHistory):
         raise ModelError(
@@ -40,8 +45,10 @@ def specify(
     formulas = list(per_transition(given.get("formula"), data.transitions, "The formula").values())
     effects = arguments.random_effect_sets(given.get("random_effects"), data.transitions)
     observed = Observed.of(data, _named_columns(data, formulas, effects), None)
-    resolution = choose_resolution(options.get("resolution", "auto"), observed.recorded)
-    observed = observed.placed(resolution)
+    rounded_up = given.get("rounding", "up") == "up"
+    resolution = choose_resolution(options.get("resolution", "auto"), observed.recorded, rounded_up)
+    rounding = checked_rounding(given.get("rounding"), resolution)
+    observed = observed.on_grid(resolution, rounding)
 
     hazards = _coded_hazards(data, observed, formulas, effects, given)
     varying = arguments.varying_terms(given.get("time_varying"), hazards)
@@ -49,15 +56,23 @@ def specify(
         replace(hazard, clock="forward") if hazard.clock == "both" else hazard for hazard in hazards
     ]
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
-    hazards, caveats = _centred(hazards, rows, observed), unsupported_parts(hazards, rows, observed)
-    study = Study(observed, rows, resolution, growth)
+    linked = [
+        uses
+        for kind in ("shared", "pooled")
+        for uses in arguments.linked_terms(given.get(kind), hazards, kind)
+    ]
+    caveats = unsupported_parts(hazards, rows, observed, linked)
+    caveats += rounding_doubts(data, observed, resolution, "rounding" in given)
+    hazards = _centred(hazards, rows, observed)
+    study = Study(observed, rows, resolution, grid_shift(resolution, rounding), growth)
     hazards = with_cuts(hazards, study, {k for k, _ in varying}, given)
+    hazards = [replace(hazard, **(cuts_of or {}).get(hazard.name, {})) for hazard in hazards]
     del rows, study  # as large as the data
     variables = define_variables(hazards, observed, varying, effects, given)
 
-    notes = (*resolution_note(resolution, data.unit), *caveats)
+    notes = (*resolution_note(data, observed, resolution, rounding), *caveats)
     kept = arguments.decode(arguments.encode(dict(options)))  # a copy, as a saved fit has it
-    spec = Specification(data, tuple(hazards), variables, resolution, kept, notes)
+    spec = Specification(data, tuple(hazards), variables, resolution, kept, notes, rounding)
     vars(spec)["observed"] = observed  # fills the cached property, with its coded terms
     return spec, caveats
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesms.data.formula import parse
 from bayesms.hazards.observed import Observed, Rows
 from bayesms.hazards.structure import Hazard
 from bayesms.numerics.arrays import Flags, Floats
@@ -48,7 +47,7 @@ def coefficient_prior(
     thinning = len(rows.stay) // _MOST_ROWS + 1
     values, event = rows.matrix[::thinning], rows.event[::thinning]
     varies = np.ptp(values, axis=0) > 0 if len(values) else np.zeros(size, dtype=bool)
-    variables = _variables_by_term(hazard)
+    variables = [set(hazard.design.variables_of.get(name) or [name]) for name in hazard.origins]
     frame = observed.frame.iloc[rows.stay[::thinning]]
     numeric = {name for name in hazard.design.numeric if name not in hazard.design.levels}
     continuous = {name for name in numeric if frame[name].nunique() > 2}
@@ -73,15 +72,6 @@ def coefficient_prior(
     for j, moments in stated.items():
         mean[j], sd[j] = moments or (0.0, sd[j])
     return CoefficientPrior(mixing, mean, sd)
-
-
-def _variables_by_term(hazard: Hazard) -> list[set[str]]:
-    parsed, factors = parse(hazard.design.formula)
-    named = {
-        str(term): {v for f in term.factors if f.expr in factors for v in factors[f.expr].variables}
-        for term in parsed
-    }
-    return [named.get(origin) or {origin} for origin in hazard.origins]
 
 
 def _free(freed: Floats, mixing: Floats, j: int, others: list[int], most_left: float) -> bool:

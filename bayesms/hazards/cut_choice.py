@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesms.data.design import per_transition
 from bayesms.errors import ModelError
+from bayesms.hazards.crowding import INSTANT
 from bayesms.hazards.cuts import (
     MOST_EVEN_PIECES,
     EventTimes,
@@ -20,7 +21,7 @@ from bayesms.hazards.cuts import (
 from bayesms.hazards.observed import Observed, Rows, on_duration_clock
 from bayesms.hazards.structure import Hazard
 from bayesms.hazards.variables import baseline_families
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import ends, inner_widths, piece_at
 
 _TOLERATED_CONFOUNDING = 0.15  # standard errors of a coefficient
@@ -34,6 +35,7 @@ class Study:
     observed: Observed
     rows: Sequence[Rows]  # of each transition, not yet split
     resolution: float | None
+    grid_shift: float
     growth: float
 
 
@@ -102,7 +104,7 @@ def _confounding(rows: Rows, cuts: Floats, events: EventTimes) -> float:
     if rows.matrix.size == 0 or not rows.event.any():
         return 0.0
     coarse, coarse_variance = _expected_at_events(rows, cuts)
-    fine, variance = _expected_at_events(rows, np.union1d(cuts, events.candidate_cuts()))
+    fine, variance = _expected_at_events(rows, np.union1d(cuts, events.candidate_cuts(rows.exit)))
     # Pieces add noise to the score as well as bias. Its variance is what finer pieces remove.
     noise = np.maximum(coarse_variance - variance, 0)
     excess = np.maximum(np.abs(coarse - fine) - np.sqrt(noise), 0)
@@ -145,8 +147,20 @@ def _event_times(rows: Sequence[Rows], study: Study, reset: bool) -> EventTimes:
     if len(stay) == 0:
         return EventTimes(np.empty(0), 0.0, 0.0, step)
     placed = study.observed.stays.began[stay] != study.observed.recorded.began[stay]
-    shift = step / 2 if reset and step and placed.mean() > 0.5 else 0.0
+    shift = step / 2 if reset and step and placed.mean() > 0.5 else study.grid_shift
     first_entry = min(own.entry.min(initial=np.inf) for own in rows)
     last_exit = max(own.exit.max(initial=0) for own in rows)
     times = np.concatenate([own.exit[own.event] for own in rows])
-    return EventTimes(times, first_entry, last_exit, step, shift)
+    events = np.concatenate([own.stay[own.event] for own in rows])
+    spikes = np.empty(0) if step else _spike_edges(times, events, study.observed)
+    return EventTimes(times, first_entry, last_exit, step, shift, spikes)
+
+
+def _spike_edges(times: Floats, stays: Ints, observed: Observed) -> Floats:
+    """The two ends of each instant within which the events of a spike were placed."""
+    written = observed.recorded.exit[stays]
+    moved = np.flatnonzero(written != observed.stays.exit[stays])
+    _, first, counts = np.unique(times[moved], return_index=True, return_counts=True)
+    examples = moved[first[counts > 1]]
+    ends = written[examples] - (observed.stays.exit[stays[examples]] - times[examples])
+    return np.append(ends - INSTANT * written[examples], ends)

@@ -1,6 +1,6 @@
 """Where the pieces of a hazard begin and end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -31,6 +31,7 @@ class EventTimes:
     last_exit: float
     resolution: float | None
     grid_shift: float = 0.0  # a stay that begins at midday has its days end at 0.5, 1.5, ...
+    spike_edges: Floats = field(default_factory=lambda: np.empty(0))
 
     def quantile_cuts(self, pieces: int) -> Floats:
         return self.cuts_at(np.arange(1, pieces) / pieces)
@@ -50,29 +51,37 @@ class EventTimes:
         distinct = np.diff(cuts, prepend=self.first_entry) > slack
         return cuts[distinct & (cuts > self.first_entry) & (cuts < self.last_exit - slack)]
 
-    def candidate_cuts(self) -> Floats:
+    def candidate_cuts(self, exits: Floats) -> Floats:
         """A fine division of follow-up: at events, just before them, and evenly between."""
         times, counts = np.unique(self.times, return_counts=True)
         ranks = np.cumsum(counts)
         ends = np.geomspace(1, ranks[-1], _CANDIDATES // 5)
         wanted = [*np.linspace(1, ranks[-1], _CANDIDATES), *ends, *(ranks[-1] + 1 - ends)]
         chosen = np.unique(np.searchsorted(ranks, np.round(wanted)))
-        # A rise begins about one gap between events before its first event.
-        gaps = np.diff(times, prepend=self.first_entry, append=np.inf)
-        ahead = np.minimum(gaps[:-1] / 2, gaps[1:]) / counts**2
+        between = np.append(
+            np.linspace(self.first_entry, self.last_exit, _CANDIDATES // 2),
+            np.quantile(exits[:: len(exits) // 10_000 + 1], np.linspace(0, 1, _CANDIDATES // 4)),
+        )
         if self.resolution is not None:
-            ahead = np.full(len(times), self.resolution)
-        even = np.linspace(self.first_entry, self.last_exit, _CANDIDATES // 2)
-        return self.tidied(np.concatenate([times[chosen], (times - ahead)[chosen], even]))
+            return self.tidied(
+                np.concatenate([times[chosen], times[chosen] - self.resolution, between])
+            )
+        # A rise begins about one gap between events before its first event. Tied times were
+        # rounded, and a cut within the gap before them would make each look like a spike.
+        gaps = np.diff(times, prepend=self.first_entry, append=np.inf)
+        before = times - np.minimum(gaps[:-1] / np.where(counts > 1, 1, 2), gaps[1:])
+        following = np.minimum(np.searchsorted(times, between), len(times) - 1)
+        inside = (counts[following] > 1) & (before[following] < between) & (between < times[-1])
+        cuts = np.concatenate([times[chosen], before[chosen], between[~inside]])
+        in_spike = np.searchsorted(np.sort(self.spike_edges), cuts) % 2 == 1
+        return self.tidied(np.append(cuts[~in_spike], self.spike_edges))
 
 
 def default_cuts(events: EventTimes, entry: Floats, exit: Floats, pieces: float) -> Floats:
     """About so many equal steps of the study's progress, and a cut at each sudden change."""
     if pieces < 2 or len(events.times) == 0:
         return np.empty(0)
-    thinned = exit[:: max(len(exit) // 10_000, 1)]
-    by_exits = events.tidied(np.quantile(thinned, np.linspace(0, 1, _CANDIDATES // 4)))
-    cuts = events.tidied(np.append(events.candidate_cuts(), by_exits))
+    cuts = events.candidate_cuts(exit)
     if len(cuts) == 0:
         return cuts
     counts = np.bincount(piece_at(cuts, events.times), minlength=len(cuts) + 1).astype(float)
@@ -126,7 +135,7 @@ def stated_cuts(given: Any, events: EventTimes, where: str) -> Floats:
 
 
 def piece_labels(cuts: Floats) -> tuple[str, ...]:
-    for digits in (6, 17):
+    for digits in (6, 8, 11, 17):
         edges = [f"{edge:.{digits}g}" for edge in (0, *cuts)]
         if len(set(edges)) == len(edges):
             break

@@ -10,7 +10,9 @@ from bayesms.data import EventHistory
 from bayesms.data.arrays import StayArrays, is_first, is_last, select
 from bayesms.data.design import Design, level_codes
 from bayesms.errors import ModelError, counted, listing
+from bayesms.hazards.crowding import placed
 from bayesms.hazards.resolution import continued, place_within_days
+from bayesms.hazards.rounding import at_step_ends, grid_shift
 from bayesms.hazards.structure import Hazard
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import piece_at, split_at
@@ -20,6 +22,7 @@ from bayesms.numerics.exposure import piece_at, split_at
 class Observed:
     """Stays that were cut in two are joined again, unless a modelled covariate changes there."""
 
+    data: EventHistory  # with each transition at the end of its recording step
     recorded: StayArrays
     stays: StayArrays  # with transitions placed within their day
     frame: pd.DataFrame  # the id and the modelled covariates of each stay
@@ -28,7 +31,14 @@ class Observed:
     )
 
     @classmethod
-    def of(cls, data: EventHistory, columns: Sequence[str], resolution: float | None) -> "Observed":
+    def of(
+        cls,
+        data: EventHistory,
+        columns: Sequence[str],
+        resolution: float | None,
+        rounding: str | None = None,
+    ) -> "Observed":
+        data = at_step_ends(data, resolution, rounding)
         arrays = data.arrays
         frame = data.stays[list(dict.fromkeys(["id", *columns]))]
         joined = continued(arrays) & (arrays.target < 0)
@@ -39,7 +49,8 @@ class Observed:
         stay = np.cumsum(~np.roll(joined, 1), dtype=np.int64)
         first, last = is_first(stay), is_last(stay)
         recorded = select(arrays, first, exit=arrays.exit[last], target=arrays.target[last])
-        return cls(recorded, recorded, frame[first].reset_index(drop=True)).placed(resolution)
+        stays = within_steps(recorded, resolution, rounding)
+        return cls(data, recorded, stays, frame[first].reset_index(drop=True))
 
     def changing(self, columns: Sequence[str]) -> tuple[str, ...]:
         """Those of the columns whose value changes within a subject."""
@@ -53,10 +64,18 @@ class Observed:
             self._coded[design, state] = design.code(self.frame[self.stays.source == state])
         return self._coded[design, state]
 
-    def placed(self, resolution: float | None) -> "Observed":
-        if resolution is None:
-            return self
-        return replace(self, stays=place_within_days(self.recorded, resolution))
+    def on_grid(self, resolution: float | None, rounding: str) -> "Observed":
+        """From times taken as exact, without joining the stays again unless some must move."""
+        if at_step_ends(self.data, resolution, rounding) is not self.data:
+            return self.of(self.data, list(self.frame)[1:], resolution, rounding)
+        return replace(self, stays=within_steps(self.recorded, resolution, rounding))
+
+
+def within_steps(stays: StayArrays, resolution: float | None, rounding: str | None) -> StayArrays:
+    """The times that the likelihood takes. A fit of format 1 has no rounding, and no crowding."""
+    if rounding is not None:
+        return placed(stays, resolution, grid_shift(resolution, rounding))
+    return stays if resolution is None else place_within_days(stays, resolution)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bayesms.data import EventHistory
+from bayesms.data.formula import Format1Formula
 from bayesms.errors import ModelError, listing
 from bayesms.hazards.observed import Observed, Rows, rows_at_risk
+from bayesms.hazards.rounding import grid_shift
 from bayesms.hazards.structure import (
     Hazard,
     Variable,
@@ -34,6 +36,7 @@ class Specification:
     resolution: float | None
     options: Mapping[str, Any]  # the arguments that it was built from, to build a variation
     notes: tuple[str, ...] = ()
+    rounding: str | None = None  # None in a fit of format 1, whose times were taken as written
 
     def with_data(self, data: EventHistory) -> "Specification":
         """The same cuts, coding and priors for other data: for calibration and cross-validation."""
@@ -46,7 +49,12 @@ class Specification:
 
     @cached_property
     def observed(self) -> Observed:
-        return Observed.of(self.data, self.columns, self.resolution)
+        return Observed.of(self.data, self.columns, self.resolution, self.rounding)
+
+    @property
+    def grid_shift(self) -> float:
+        """The recording steps end this much before the multiples of `resolution`."""
+        return grid_shift(self.resolution, self.rounding)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -111,6 +119,7 @@ class Specification:
             "variables": [to_record(variable) for variable in self.variables],
             "resolution": self.resolution,
             "notes": self.notes,
+            "rounding": self.rounding,
         }
 
     @classmethod
@@ -119,7 +128,12 @@ class Specification:
     ) -> "Specification":
         hazards = tuple(map(hazard_from_record, record["hazards"]))
         variables = tuple(map(variable_from_record, record["variables"]))
-        return cls(data, hazards, variables, record["resolution"], options, tuple(record["notes"]))
+        if any(isinstance(hazard.design.formula, Format1Formula) for hazard in hazards):
+            # So that a refit reads the formulas as this fit did.
+            options = {**options, "formula": {h.name: h.design.formula for h in hazards}}
+        notes, rounding = tuple(record["notes"]), record.get("rounding")
+        options = {"rounding": None, **options}
+        return cls(data, hazards, variables, record["resolution"], options, notes, rounding)
 
 
 def piece_table(cuts: Floats, row_sets: Sequence[Rows]) -> pd.DataFrame:

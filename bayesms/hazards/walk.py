@@ -42,7 +42,7 @@ def baseline_steps(
     variance[steps] += (_JUMP_SD * sizes) ** 2
 
     middle = pieces[["left", "right"]].to_numpy().clip(first_entry, last_exit).mean(axis=1)
-    weights = np.diff(person_time, prepend=0.0) + (events + 0.5) / np.sum(events + 0.5)
+    weights = _shares(exposure) + (events + 0.5) / np.sum(events + 0.5)
     spread = np.sqrt(np.cov(middle, aweights=weights, ddof=0)) or 1.0
     return variance, _TREND_SD * np.diff([np.log(so_far + 1), middle / spread], axis=1)
 
@@ -65,9 +65,12 @@ def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats]:
 
 
 def _middles(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:
-    """The events and the share of the person-time up to the middle of each piece.
+    """The events and the share of the person-time up to the middle of each piece."""
+    so_far, person_time = (np.cumsum(own) - own / 2 for own in (events, _shares(exposure)))
+    return so_far, person_time
 
-    A twentieth of the share is spread evenly, so that a piece without either still has a step.
-    """
-    share = exposure / (exposure.sum() or 1.0) + 0.05 / len(exposure)
-    return np.cumsum(events) - events / 2, (np.cumsum(share) - share / 2) / share.sum()
+
+def _shares(exposure: Floats) -> Floats:
+    """With a twentieth more spread evenly, so that a piece without anybody still has a step."""
+    shares = exposure / (exposure.sum() or 1.0) + 0.05 / len(exposure)
+    return shares / shares.sum()

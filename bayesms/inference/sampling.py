@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Iterator
 from importlib.metadata import version
 from numbers import Integral, Real
 from typing import Any
@@ -10,7 +11,9 @@ import numpy as np
 import xarray as xr
 
 from bayesms.errors import ArgumentError, ModelError
+from bayesms.hazards.caveats import levels_without_events
 from bayesms.hazards.specification import Specification
+from bayesms.hazards.structure import Variable
 from bayesms.hazards.whitening import WhitenedPart
 from bayesms.inference.laplace import Expansion
 from bayesms.inference.nuts import Draws, Run, sample_part
@@ -192,19 +195,36 @@ def check_counts(spec: Specification, **counts: Any) -> None:
 
 def check_proper(spec: Specification) -> None:
     """A flat prior on something that the data do not bound leaves nothing to sample."""
-    flat = [variable for variable in spec.variables if not variable.is_proper]
-    for variable in flat:
-        for k in variable.transitions:
-            name = spec.hazards[k].name
-            if variable.role == "baseline" and variable.form == "flat":
-                unbounded = (spec.pieces().loc[name, "events"] == 0).any()
-            else:
-                unbounded = any(note.startswith(f"{name} has no events") for note in spec.notes)
-            if unbounded:
-                raise ModelError(
-                    f"{variable.name} has a flat prior, but {name} has a piece or a level without "
-                    "events, so the posterior is improper. Use a proper prior, or fewer pieces."
-                )
+    for variable in (v for v in spec.variables if not v.is_proper):
+        if variable.role == "baseline" and variable.form == "flat":
+            name = spec.hazards[variable.transitions[0]].name
+            unbounded = [name] * bool((spec.pieces().loc[name, "events"] == 0).any())
+        else:
+            unbounded = [spec.hazards[k].name for k in _without_events(spec, variable)]
+        for name in unbounded:
+            raise ModelError(
+                f"{variable.name} has a flat prior, but {name} has a piece or a level without "
+                "events, so the posterior is improper. Use a proper prior, or fewer pieces."
+            )
+
+
+def _without_events(spec: Specification, variable: Variable) -> Iterator[int]:
+    """A transition for each element of a variable that the events of no transition bound."""
+    rows = {k: spec.rows(k) for k in variable.transitions}
+    lacking = {k: levels_without_events(spec.hazards[k], rows[k], spec.observed) for k in rows}
+
+    def is_bounded(k: int, slot: int) -> bool:
+        hazard = spec.hazards[k]
+        terms = np.nonzero(hazard.coefficient_slots == slot)[1]
+        names = (
+            name for j in terms for name in hazard.design.variables_of.get(hazard.origins[j], ())
+        )
+        return bool(rows[k].event.any()) and not any(name in lacking[k] for name in names)
+
+    for element in range(variable.size):
+        uses = variable.uses[variable.uses[:, 0] == element]
+        if not any(is_bounded(k, slot) for _, k, slot in uses):
+            yield int(uses[0, 1])
 
 
 def run_settings(method: str, seed: int | None) -> dict[str, Any]:

@@ -81,11 +81,8 @@ def _with_cache(compiled: Any, function: Callable[..., Any]) -> Any:
 
 
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Apply a Numba decorator with the disk cache, or without it if no folder is writable."""
-    try:
-        return decorator(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:
-        return decorator(error_model="numpy", **options)(function)
+    """Apply a Numba decorator, with the disk cache."""
+    return _with_cache(decorator(error_model="numpy", **options)(function), function)
 
 
 def c_function(signature: Any, function: Callable[..., Any]) -> Any:

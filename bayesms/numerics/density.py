@@ -19,7 +19,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.compiled import cached, kernel, vector_kernel
+from bayesms.numerics.compiled import c_function, cached, kernel, vector_kernel
 
 RUN_LENGTH = 512  # rows whose work arrays stay in the fastest cache
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
@@ -331,7 +331,4 @@ def callbacks() -> tuple[Any, Any]:
     size, doubles, buffer = numba.uint64, numba.types.CPointer(numba.double), numba.types.voidptr
     density = numba.int64(size, doubles, doubles, doubles, buffer)
     copy = numba.int64(size, size, doubles, doubles, buffer)
-    return (
-        cached(functools.partial(numba.cfunc, density), _density_callback),
-        cached(functools.partial(numba.cfunc, copy), _copy_callback),
-    )
+    return c_function(density, _density_callback), c_function(copy, _copy_callback)

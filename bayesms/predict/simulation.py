@@ -10,6 +10,7 @@ from bayesms.data import EventHistory
 from bayesms.data.arrays import is_first
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.design import profiles
+from bayesms.data.files import as_frame
 from bayesms.data.graph import all_numbers, transition_names
 from bayesms.data.labels import check_name, split_transition
 from bayesms.errors import ArgumentError, listing, suggest
@@ -88,6 +89,7 @@ def simulate(
     states, by_edge = _graph(hazards)
     edges, rng = sorted(by_edge), generator(seed)
     names = transition_names(states, edges)
+    covariates = as_frame(covariates)
     if n is None and not isinstance(covariates, pd.DataFrame):
         raise ArgumentError("Give the number of subjects, n=, or a table of covariates=.")
     table = profiles({} if covariates is None else covariates)

@@ -126,10 +126,17 @@ def plain_log_posterior(table, cuts, values):
     sigma, log_hazard, beta = values
     log_rate = log_hazard + ((x - x[ended].mean(axis=0)) @ beta)[:, None]
     weight = events.sum(axis=0) + 0.5
-    so_far = [(weight[:k].sum() + weight[k] / 2) / weight.sum() for k in range(len(weight))]
-    growth = np.diff(np.log(so_far))
-    own = 14 * (weight[1:] + weight[:-1]) / (2 * weight.sum()) + 4 * growth
-    steps = stats.multivariate_normal(cov=sigma**2 * (np.diag(own) + 4 * np.outer(growth, growth)))
+    count, time = events.sum(axis=0), exposure.sum(axis=0)
+    so_far = np.cumsum(count) - count / 2
+    shares = (time / time.sum() + 0.05 / len(time)) / 1.05
+    by_events, by_time = (so_far + 1) / (count.sum() + 2), np.cumsum(shares) - shares / 2
+    progress = np.log(by_events / (1 - by_events)) + 6 * by_events + 10 * by_time
+    middle = (edges[:-1] + np.minimum(edges[1:], leave.max())) / 2
+    mixed = shares + weight / weight.sum()
+    spread = np.sqrt(np.average((middle - np.average(middle, weights=mixed)) ** 2, weights=mixed))
+    trends = 2 * np.diff([np.log(so_far + 1), middle / spread])
+    covariance = np.diag(3 * np.diff(progress)) + trends.T @ trends
+    steps = stats.multivariate_normal(cov=(sigma**2 + 0.25**2) * covariance)
     crude = np.log((events.sum() + 0.5) / exposure.sum())
     return (
         np.sum(events * log_rate - exposure * np.exp(log_rate))

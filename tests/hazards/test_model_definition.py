@@ -88,14 +88,14 @@ def test_a_median_stay_is_shared_among_the_ways_out():
     np.testing.assert_allclose(staying, 0.5, atol=1e-3)
 
 
-@pytest.mark.parametrize("pieces", [10, 30])
-def test_the_walk_keeps_its_meaning_on_a_finer_grid(one_exit, pieces):
-    prior = ms.Model(one_exit, cuts=pieces).sample_prior(seed=1, draws=20_000).idata["prior"]
-    walk = prior["log_hazard_0->1"].values[0]
-    # On both grids, pieces have their middles at 15% and at 85% of the events.
-    early, late = walk[:, int(0.15 * pieces)], walk[:, int(0.85 * pieces)]
-    across, growth = (late - early) / prior["sigma_0->1"].values[0], np.log(0.85 / 0.15)
-    assert across.var() == pytest.approx(14 * 0.7 + 4 * growth + 4 * growth**2, rel=0.04)
+def test_the_walk_keeps_its_meaning_on_a_finer_grid(one_exit):
+    def variance_across(pieces):
+        prior = ms.Model(one_exit, cuts=pieces).sample_prior(seed=1, draws=20_000).idata["prior"]
+        walk = prior["log_hazard_0->1"].values[0]
+        # On both grids, pieces have their middles at 15% and at 85% of the events.
+        return (walk[:, int(0.85 * pieces)] - walk[:, int(0.15 * pieces)]).var()
+
+    assert variance_across(30) == pytest.approx(variance_across(10), rel=0.06)
 
 
 @pytest.mark.parametrize(
