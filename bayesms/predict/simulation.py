@@ -123,10 +123,13 @@ def simulate_from_draws(posterior: Posterior, given: Mapping[str, Any]) -> Event
         )
     count = len(rates) if given["draws"] is None else checked_count(given["draws"], "draws")
     chosen = rng.permutation(len(rates))[: min(count, len(rows))]
+    notes = [_origin(posterior, chosen)]
+    if study.resolution and spec.rounding in ("down", "nearest"):
+        notes.append(
+            'Unlike the study\'s times, these are rounded up: fit them with rounding="up".'
+        )
     history = study.history(
-        _paths_by_draw(rates, chosen, coded, study.starts, rng),
-        [_origin(posterior, chosen)],
-        data.unit,
+        _paths_by_draw(rates, chosen, coded, study.starts, rng), notes, data.unit
     )
     slack = study.resolution or 0.0  # rounding alone is no extrapolation
     warn_beyond_data(rates, history.start + slack, history.end - slack)
