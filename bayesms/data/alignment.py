@@ -83,13 +83,15 @@ def _readings(index: pd.Index, cohort: Cohort) -> dict[str, Ints]:
     subject, n_subjects = cohort.arrays.subject, len(cohort.ids)
     if index.is_(cohort.stay_index):
         return {_STAYS: np.arange(len(subject))}
-    labels = None if cohort.table_rows is None else cohort.table_rows[cohort.observed]
-    in_table = None if labels is None else _positions(index, labels)
-    if labels is not None and index.equals(labels):
-        in_table = np.arange(len(subject))
-    if in_table is not None and labels is not None and index.names == labels.names != [None]:
-        return {_TABLE: in_table}
     counted = index.name is None and index.equals(pd.RangeIndex(len(index)))
+    in_table = None
+    if cohort.table_rows is not None:
+        own = cohort.table_rows[cohort.observed]
+        rows, in_table = own.to_numpy(), _positions(index, own.index)
+        if not counted and rows.max() < len(index) and index.take(rows).equals(own.index):
+            return {_TABLE: rows}
+        if in_table is not None and index.names == own.index.names != [None]:
+            return {_TABLE: in_table}
     of_ids = _by_id(index, cohort) if not counted or len(index) == n_subjects else None
     if index.name is not None:
         return {} if of_ids is None else {"the ids": of_ids}
@@ -97,14 +99,11 @@ def _readings(index: pd.Index, cohort: Cohort) -> dict[str, Ints]:
     if len(index) == len(subject):
         of_stays = _positions(index, cohort.stay_index)
     elif len(index) == n_subjects and index.isin(cohort.stay_index).all():
-        own = subject[index.to_numpy(np.int64)]
-        of_stays = np.argsort(own)[subject] if len(np.unique(own)) == n_subjects else None
+        whose = subject[index.to_numpy(np.int64)]
+        of_stays = np.argsort(whose)[subject] if len(np.unique(whose)) == n_subjects else None
     if counted and len(index) == n_subjects and of_stays is None and in_table is None:
         return {"the subjects": subject}
     readings = {_STAYS: of_stays, _TABLE: in_table, "the ids": of_ids}
-    if not counted or cohort.numbered:
-        # The rows of .stays are counted from 0, so other labels are more likely the table's own.
-        readings = {_TABLE: in_table} | readings
     return {name: at for name, at in readings.items() if at is not None}
 
 

@@ -130,7 +130,7 @@ def _cohort(
         timeline=reading.clock.timeline,
         codes=reading.names.codes,
         numbered=reading.numbered,
-        table_rows=reading.index.take(draft.row),
+        table_rows=pd.Series(draft.row, reading.index.take(draft.row), copy=False),
     )
 
 

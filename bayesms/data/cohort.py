@@ -25,7 +25,7 @@ class Cohort:
     `ids`, `recruitment` and `origins` have one value per subject. `origins` is time 0 in
     microseconds since 1970 on the `timeline`, for a history that was read from dates. `codes`
     says how the table wrote each state and censoring. `numbered` marks ids that we made up, and
-    `table_rows` holds, for each stay of `complete`, the index of its row in the table.
+    `table_rows` holds, for each stay of `complete`, its row in the table, under that row's label.
     """
 
     complete: StayArrays
@@ -40,7 +40,7 @@ class Cohort:
     codes: Mapping[str, str] = field(default_factory=dict)
     numbered: bool = False
     timeline: Timeline = _PLAIN_DATES
-    table_rows: pd.Index | None = None
+    table_rows: pd.Series | None = None
 
     @cached_property
     def stay_index(self) -> pd.Index:

@@ -28,7 +28,11 @@ def join(cohort: Cohort, reading: Reading) -> Cohort:
     own, holder = _own_ids(cohort, reading.columns["id"])
     if holder is not None:
         findings.notes.append(f"Joined by the covariate {quoted(holder)}, as no id was named.")
-    subject = np.append(_match_ids(own, findings.ids), -1)[reading.subject]
+    matched = _match_ids(own, findings.ids)
+    subject = np.append(matched, -1)[reading.subject]
+    if (matched < 0).any():
+        reading.unmatched = findings.ids[matched < 0], np.delete(own, matched[matched >= 0])
+    time = _times(cohort, reading, subject) if "time" in reading.columns else None
     examine(reading)
     values = read_covariates(reading.table, reading.covariate_columns(), findings.notes)
     if values.columns.empty:
@@ -42,8 +46,8 @@ def join(cohort: Cohort, reading: Reading) -> Cohort:
         np.flatnonzero((subject < 0) & (reading.subject >= 0)),
         "Left out {n} row[|s] of covariates for subjects who are not in the history",
     )
-    if "time" in reading.columns:
-        cohort, added = _by_time(cohort, reading, subject, values)
+    if time is not None:
+        cohort, added = _by_time(cohort, reading, subject, time, values)
     else:
         reading.one_row_each("Remove duplicates, or name the column of times with time=.")
         findings.stop_if_any()
@@ -95,9 +99,8 @@ def _rows(values: pd.DataFrame, rows: Ints) -> pd.DataFrame:
 
 
 def _by_time(
-    cohort: Cohort, reading: Reading, subject: Ints, values: pd.DataFrame
+    cohort: Cohort, reading: Reading, subject: Ints, time: Floats, values: pd.DataFrame
 ) -> tuple[Cohort, pd.DataFrame]:
-    time = _times(cohort, reading, subject)
     rows = np.flatnonzero((subject >= 0) & np.isfinite(time))
     rows = rows[time_order(subject[rows], time[rows])]
     subject, time = subject[rows], time[rows]
@@ -128,7 +131,7 @@ def _times(cohort: Cohort, reading: Reading, subject: Ints) -> Floats:
     column = reading.table.frame[name]
     if not dates.holds_dates(column, date_format):
         clock = Clock(reading.findings, Options(unit=cohort.unit))
-        time = clock.read([name], signed=[name])[name]
+        time = reading.times["time"] = clock.read([name], signed=[name])[name]
     elif cohort.origins is None or cohort.unit is None:
         raise DataError(
             "The table of covariates has dates, but the history was not read from dates. Give "

@@ -103,6 +103,7 @@ class Reading:
         # What a layout leaves for the rules of `suspicions`. `stated` holds keywords.
         self.statuses: list[Status] = []
         self.cells: EventCells | None = None
+        self.unmatched = (np.empty(0), np.empty(0))  # in a join: the table's ids, the history's
         self.stated = {keyword for keyword, value in options.items() if value is not None}
         self.stated |= {"censored"} if self.names.censoring_given else set()
 

@@ -21,12 +21,12 @@ from bayesms.data.files.table import cell_text
 from bayesms.data.labels import CENSORED_LABEL, label
 from bayesms.data.levels import find_levels
 from bayesms.data.reading import Reading, Status
-from bayesms.data.wording import number, quoted, say
+from bayesms.data.wording import number, quoted, say, visible
 from bayesms.errors import listing
 from bayesms.numerics.arrays import Flags, Floats, Ints
 
 _MOST_LEVELS = 1000
-_ROWS_TO_SCAN, _LAST_ROWS = 20_000, 20
+_ROWS_TO_SCAN, _LAST_ROWS, _MOST_HEADINGS = 20_000, 20, 8
 _SENTINEL = re.compile(r"-?(9+(\.9+)?|9+[78]|888+|777+)|-(1|7+|8+|1000+)")
 _CENSORING_CODES = ("-1", "-9", "-99", "99", "999", "9999", "alive")
 _YEAR = 365.25
@@ -262,6 +262,30 @@ def states_spelt_twice(case: _Case) -> Iterator[Doubt]:
                 yield Doubt(case.state_column, evidence, remedy, "states")
 
 
+def stray_state(case: _Case) -> Iterator[Doubt]:
+    """Among the codes 0, 1 and 2, a 99 or a rare word is more likely a slip than a state."""
+    names, column = case.names, case.state_column
+    if case.draft is None or column is None or names.closed:
+        return
+    entered = [name for name in names.codes if name != CENSORED_LABEL]
+    digits = [name for name in entered if re.fullmatch("[0-5]", name)]
+    odd = [state for state in case.unoccupied if names.names[state] not in digits]
+    if not digits or len(entered) - len(digits) > 2 or CENSORED_LABEL not in names.codes:
+        return
+    for state in odd:
+        name, count = names.names[state], int((case.draft.target == state).sum())
+        rare = (
+            not name.isdecimal() and count <= max(len(case.draft) / 50, 1) and len(case.draft) > 20
+        )
+        if (_SENTINEL.fullmatch(name) or rare) and not vocabulary.sounds_like_censoring(name):
+            template = (
+                "{n} row[|s] [has|have] {name} in {column}, which counts as a state of its own."
+            )
+            evidence = say(count, template, name=quoted(name), column=quoted(column))
+            remedy = "Correct it with recode=, list it in censored=, or declare states=."
+            yield Doubt(column, evidence, remedy, "states")
+
+
 # Events that depend on each other
 
 
@@ -319,29 +343,31 @@ def moves_between_combined_events(case: _Case) -> Iterator[Doubt]:
 def summary_rows(case: _Case) -> Iterator[Doubt]:
     """A row is headed "Total" or "Mean", or holds the sums or the means of the others."""
     frame, size = case.frame, len(case.frame)
+    if case.draft is None:
+        return
     first = 0 if size <= _ROWS_TO_SCAN else size - _LAST_ROWS
     for column in (name for name in frame if frame[name].dtype.kind == "O"):
         cells = frame[column].iloc[first:]
-        counts = cells.value_counts()
-        is_id = column == case.reading.columns.get("id")
+        counts, is_id = cells.value_counts(), column == case.reading.columns.get("id")
         rare = counts.index if is_id else counts.index[counts == 1]
         headings = [c for c in rare if isinstance(c, str) and vocabulary.sounds_like_summary(c)]
-        if not headings:
+        if not 0 < len(headings) <= _MOST_HEADINGS:
             continue
         rows = first + np.flatnonzero(cells.isin(headings))
         others = cells[~cells.isin(headings)].dropna().map(cell_text).astype(object)
-        # "SD" may be initials or stable disease, but not among numbers, or in an empty column.
-        alien = len(others) > 2 and others.str.fullmatch(r".*\d.*" if is_id else r"\d+").all()
-        alien = (alien or others.empty) and (is_id or rows[0] >= size - _LAST_ROWS)
-        if (alien and is_id) or _sums_up(case, rows, 1 if alien else 2):
+        # "SD" may be initials or stable disease, but not among numbers.
+        alien = len(others) > 2 and others.str.fullmatch(r".*\d.*" if is_id else r"[\d.,]+").all()
+        certain = (alien and is_id) or _sums_up(case, rows, 1 if alien or others.empty else 2)
+        at_the_foot = rows[0] == size - len(rows) and size > _LAST_ROWS
+        if certain or (at_the_foot and any(map(vocabulary.surely_summary, headings))):
             template = "{n} row[|s] seem[s|] to sum up the others ({place}: {cells} in {column})."
-            values = {"cells": listing(cells.loc[rows]), "column": quoted(column)}
+            values = {"cells": listing(map(visible, cells.loc[rows])), "column": quoted(column)}
             evidence = say(len(rows), template, place=case.table.place(int(rows[0])), **values)
-            yield Doubt(column, evidence, "Remove such rows.", certain=True)
+            yield Doubt(column, evidence, say(len(rows), "Remove [it|them]."), certain=certain)
             return
     if size > 5 and _sums_up(case, np.array([size - 1]), 2):
         evidence = f"The last row ({case.table.place(size - 1)}) holds the others' sums or means."
-        yield Doubt(next(iter(case.times)), evidence, "Remove it.", certain=size > 20)
+        yield Doubt(next(iter(case.times)), evidence, "Remove it.", certain=size > _LAST_ROWS)
 
 
 def _sums_up(case: _Case, rows: Ints, fewest: int) -> bool:
@@ -399,7 +425,7 @@ def repeated_subjects(case: _Case) -> Iterator[Doubt]:
             balanced and not vocabulary.sounds_like_group(name) and _same_people(case, name, codes)
         ):
             evidence = (
-                f"No id was named, so the {len(frame):,} rows count as as many subjects, but "
+                f"No id was named, so the {len(frame):,} rows count as different subjects, but "
                 f"{quoted(name)} has only {len(sizes):,} different values"
                 + (f", with a row for each {quoted(kinds[0])}." if kinds else ".")
             )
@@ -420,9 +446,22 @@ def _tells_apart(kind: Ints, subject: Ints, rows_each: int) -> bool:
 def _same_people(case: _Case, name: str, codes: Ints) -> bool:
     """Whether some measurement, such as age, is the same in all the rows of each value."""
     first = np.unique(codes, return_index=True)[1][codes]
-    measured = (case.frame[n] for n in case.covariates if n != name)
+    measured = (
+        case.frame[n] for n in case.covariates if n != name and not vocabulary.sounds_like_group(n)
+    )
     values = (pd.factorize(column)[0] for column in measured if column.dtype.kind in "iuf")
     return any(own.max() >= 9 and (own == own[first]).all() for own in values)
+
+
+def ids_spelt_twice(case: _Case) -> Iterator[Doubt]:
+    """A table of covariates writes as 7 or "p1" an id that the history has as "007" or "P1"."""
+    theirs, ours = ([cell_text(id) for id in side] for side in case.reading.unmatched)
+    own = set(ours)
+    groups = vocabulary.lookalikes({*theirs, *ours}) if theirs and ours else []
+    if groups := [group for group in groups if 0 < len(own.intersection(group)) < len(group)]:
+        template = "{n} id[|s] [was|were] not joined, being spelt in another way (ids {ids})."
+        evidence = say(len(groups), template, ids=listing(map(visible, groups[0])))
+        yield Doubt(case.reading.columns["id"], evidence, "Write the ids alike in both tables.")
 
 
 # Cells that are not data
@@ -654,6 +693,8 @@ RULES: tuple[Callable[[_Case], Iterator[Doubt]], ...] = (
     no_zero_in_the_status,
     state_like_censoring,
     states_spelt_twice,
+    stray_state,
+    ids_spelt_twice,
     endpoint_includes_a_later_one,
     moves_between_combined_events,
     summary_rows,

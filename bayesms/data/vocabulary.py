@@ -38,7 +38,7 @@ _SUMMARY = _pattern(
     r"\W*((grand|sub|column|overall)[ -]?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt"
     r"|means?|average|avg|mittelwert|moyenne|m[eé]dia|promedio|median|overall|all|count|n"
     r"|s\.?d|std\.?( ?dev)?|stdev|standard deviation|sem?|variance|min(imum)?|max(imum)?"
-    r"|合計|合计|平均|итого)\.?(\s*[(:=±/].*|\s+(of|all|patients|subjects|n)\b.*)?\W*"
+    r"|合計|合计|平均|итого)\.?(\s*[(:=±].*|\s+(of|all|patients|subjects|n)\b.*)?\W*"
 )
 _LIMIT = _pattern(
     r"[<>≤≥]=?\s*([\d.,]+|l?lo[dq]|uloq|dl)|b[dl][lqd]|bloq|bql|l?lo[dq]|n\.?d\.?"
@@ -118,6 +118,11 @@ def sounds_like_date(column: str) -> bool:
 def sounds_like_summary(cell: str) -> bool:
     """Whether a cell is the heading of a row that sums up others, such as "Total (n=200)"."""
     return bool(_SUMMARY.fullmatch(cell))
+
+
+def surely_summary(cell: str) -> bool:
+    """Whether such a heading has a word that is neither initials nor a usual level."""
+    return bool({"total", "totals", "mean", "median", "average"}.intersection(words(cell)))
 
 
 def sounds_like_limit(cell: str) -> bool:

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 from bayesms import datasets
 from bayesms.cli import app
 from tests.data.helpers import random_history
+from tests.reference import raw_file
 
 HEADER = "id,from,to,entry,exit,bmi\n"
 
@@ -99,3 +100,39 @@ def test_pymc_is_not_imported(stays):
     output = subprocess.check_output([sys.executable, "-c", code], cwd=stays.parent, text=True)
     assert output.count("No problems") == 2
     assert output.endswith("set()\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "layout", "counts"),
+    [
+        ("colon", ["--set", "same_time=order"], "endpoints", ["0->1 468", "0->2 38", "1->2 414"]),
+        ("ebmt4", [], "wide", ["rec->recae 227", "ae->recae 433"]),
+    ],
+)
+def test_a_layout_is_suggested_from_the_shape_and_written(tmp_path, name, settings, layout, counts):
+    target = tmp_path / "analysis.toml"
+    assert f'layout "{layout}"' in inspect(raw_file(name))[1]
+    assert inspect(raw_file(name), *settings, "--write", target)[0] == 0
+    status, output = inspect(target)
+    assert status == 0
+    assert all(count in output for count in counts)
+
+
+def test_cdisc_names_are_known(tmp_path):
+    rows = ["a,OS,9,0", "a,PFS,4,0", "b,OS,6,0", "b,PFS,6,0", "c,OS,8,1", "c,PFS,8,1"]
+    (tmp_path / "adtte.csv").write_text("\n".join(["USUBJID,PARAMCD,AVAL,CNSR", *rows]))
+    status, output = inspect(tmp_path / "adtte.csv")
+    assert status == 0
+    for part in ("censored = [1]", 'composite = ["PFS"]', "start->PFS 1", "start->OS 1"):
+        assert part in output
+
+
+def test_the_coding_and_each_warning_are_shown_once_until_a_key_settles_it(tmp_path):
+    rows = [f"{k + 1},{k % 2},{50 + k if k else 999}" for k in range(10)]
+    (path := tmp_path / "study.csv").write_text("\n".join(["time,status,age", *rows]))
+    status, output = inspect(path, "--write", tmp_path / "analysis.toml")
+    assert (status, output.count('"age" has 999'), "No problems" in output) == (0, 1, False)
+    assert '5 moves to "1" ("status" is 1). Counted as censored: 5 subjects' in output
+    assert inspect(tmp_path / "analysis.toml")[1].count('"age" has 999') == 1
+    for setting in ('as_is=["age"]', 'recode.age={999=""}'):
+        assert "No problems" in inspect(path, "--set", setting)[1]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from bayesms import EventHistory, datasets
+from bayesms.errors import held_warnings
 from tests.data.helpers import COLUMNS, aalen_johansen, noted, refusal
 from tests.reference import STUDIES, expected, raw_file, stays
 
@@ -116,3 +117,71 @@ def test_the_examples_are_the_reference_data_with_names(name):
 
 def test_a_misspelt_example_gets_a_suggestion():
     assert 'Did you mean "fourD"' in refusal(datasets.load, "fourd")
+
+
+EBMT4 = {"Rec": "rec", "AE": "ae", "Rec+AE": "recae", "Rel": "rel", "Death": "srv"}
+# de Wreede, Fiocco and Putter (2011).
+EBMT4_MOVES = {
+    "Tx": {"Rec": 785, "AE": 907, "Rel": 95, "Death": 160},
+    "Rec": {"Rec+AE": 227, "Rel": 112, "Death": 39},
+    "AE": {"Rec+AE": 433, "Rel": 56, "Death": 197},
+    "Rec+AE": {"Rel": 107, "Death": 137},
+}
+
+
+@pytest.mark.parametrize("combined", [None, {"Rec+AE": ["Rec", "AE"]}])
+def test_ebmt4_has_the_moves_of_its_six_state_model(combined):
+    wanted = {f"{a}->{b}": n for a, moves in EBMT4_MOVES.items() for b, n in moves.items()}
+    status = {state: f"{column}.s" for state, column in EBMT4.items()}
+    history = EventHistory.from_wide(
+        raw_file("ebmt4"), time=EBMT4, status=status, transitions=list(wanted), combined=combined
+    )
+    assert history.counts()["events"].to_dict() == wanted
+    raw = pd.read_csv(raw_file("ebmt4"))
+    ends = np.where(raw["rel.s"], raw["rel"], raw["srv"])
+    np.testing.assert_array_equal(history.stays.groupby("id")["exit"].max(), ends)
+
+
+def test_colon_is_the_illness_death_model_of_its_two_rows():
+    raw = pd.read_csv(raw_file("colon")).set_index("id")
+    ill, dead = (raw[raw["etype"] == kind] for kind in (1, 2))
+    history = EventHistory.from_endpoints(raw_file("colon"), same_time="order")
+    moves = pd.crosstab(ill["status"], dead["status"])
+    wanted = {"0->1": moves.loc[1].sum(), "0->2": moves.loc[0, 1], "1->2": moves.loc[1, 1]}
+    assert history.counts()["events"].to_dict() == wanted
+    subjects = history.stays.groupby("id")
+    np.testing.assert_array_equal(subjects["exit"].last(), dead["time"])
+    np.testing.assert_allclose(subjects["exit"].first(), ill["time"], atol=0.25, rtol=0)
+    assert subjects["rx"].first().tolist() == dead["rx"].tolist()
+
+
+def numbered_recurrences(name, recurs, **keywords):
+    raw = pd.read_csv(raw_file(name), na_values=".")
+    raw["event"] = np.where(raw["status"] == recurs, raw["enum"], 20 * raw["status"])
+    return EventHistory.from_counting(raw, same_time="order", **keywords)
+
+
+def visits(name, id, time):
+    return EventHistory.from_events(raw_file(name), id=id, time=time, exact=True, same_time="order")
+
+
+OTHERS = {
+    "cgd": lambda: numbered_recurrences("cgd", 1),
+    "bladder1": lambda: numbered_recurrences("bladder1", 1, entry="start", exit="stop"),
+    "cav": lambda: visits("cav", "PTNUM", "years"),
+    "Paq1000": lambda: EventHistory.from_subjects(
+        raw_file("Paq1000"), entry="e", time="t", status="death", same_time="order"
+    ),
+    "colon": lambda: EventHistory.from_endpoints(raw_file("colon"), same_time="order"),
+    "ebmt4": lambda: EventHistory.from_wide(
+        raw_file("ebmt4"), time=EBMT4, status={k: f"{v}.s" for k, v in EBMT4.items()}
+    ),
+}
+
+
+@pytest.mark.parametrize("study", [*STUDIES, *OTHERS])
+def test_no_reference_data_set_is_doubted(study):
+    with held_warnings() as warnings:
+        history = OTHERS[study]() if study in OTHERS else read(study)
+    assert warnings == []
+    assert not noted(history, "as_is=")
