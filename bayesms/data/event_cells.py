@@ -30,7 +30,7 @@ class EventCells:
 
     def completion(self, events: list[int]) -> tuple[Flags, Floats]:
         """By row, whether these events have all happened, and the time of the last."""
-        return self.happened[:, events].all(axis=1), self.time[:, events].max(axis=1)
+        return np.asarray(self.happened[:, events].all(axis=1)), self.time[:, events].max(axis=1)
 
     def apparent_combinations(self) -> Iterator[tuple[int, int, int]]:
         """Each state that is entered just when the later of two others is, with those two."""

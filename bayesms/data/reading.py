@@ -86,6 +86,9 @@ class Reading:
             ids=["id" if id is None else id],
             states=[name for name in states.values() if name is not None],
             options=cast(FileOptions, options),
+            with_status=[
+                n for k, n in given.items() if k[:5] == "time[" and f"status{k[4:]}" in given
+            ],
         )
         self.table = open_table(source, request)
         self.index = (source if isinstance(source, pd.DataFrame) else self.table.frame).index

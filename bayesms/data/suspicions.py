@@ -357,9 +357,10 @@ def summary_rows(case: _Case) -> Iterator[Doubt]:
         others = cells[~cells.isin(headings)].dropna().map(cell_text).astype(object)
         # "SD" may be initials or stable disease, but not among numbers.
         alien = len(others) > 2 and others.str.fullmatch(r".*\d.*" if is_id else r"[\d.,]+").all()
-        certain = (alien and is_id) or _sums_up(case, rows, 1 if alien or others.empty else 2)
-        at_the_foot = rows[0] == size - len(rows) and size > _LAST_ROWS
-        if certain or (at_the_foot and any(map(vocabulary.surely_summary, headings))):
+        certain = bool(alien and is_id) or _sums_up(case, rows, 1 if alien or others.empty else 2)
+        footing = rows[0] == size - len(rows) > 0 and any(map(vocabulary.surely_summary, headings))
+        certain |= footing and (is_id or column == frame.iloc[-1].first_valid_index())
+        if certain or (footing and size > _LAST_ROWS):
             template = "{n} row[|s] seem[s|] to sum up the others ({place}: {cells} in {column})."
             values = {"cells": listing(map(visible, cells.loc[rows])), "column": quoted(column)}
             evidence = say(len(rows), template, place=case.table.place(int(rows[0])), **values)
@@ -370,6 +371,7 @@ def summary_rows(case: _Case) -> Iterator[Doubt]:
         yield Doubt(next(iter(case.times)), evidence, "Remove it.", certain=size > _LAST_ROWS)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _sums_up(case: _Case, rows: Ints, fewest: int) -> bool:
     """Whether a row has one statistic of the other rows in a time, and in `fewest` columns."""
     others = np.ones(len(case.frame), dtype=bool)
@@ -386,8 +388,7 @@ def _sums_up(case: _Case, rows: Ints, fewest: int) -> bool:
         statistics = np.array([[total], [rest.mean()], [rest.std(ddof=1)]])
         return np.abs(own - statistics) <= slack + 1e-9 * np.abs(own)
 
-    with np.errstate(over="ignore", invalid="ignore"):
-        timed = [matches(values) for values in case.times.values()]
+    timed = [matches(values) for values in case.times.values()]
     if not np.any(timed):
         return False
     numbers = (pd.to_numeric(case.frame[name], errors="coerce") for name in case.frame)
@@ -513,6 +514,8 @@ def _outlying_codes(values: Floats) -> list[float]:
 
 def _stands_apart(code: float, count: int, rest: Floats, sign: int) -> bool:
     if sign * code < 0 or len(rest) < (5 if abs(code) > 100 or code < -90 else 20):
+        return False
+    if code == 9 and count == 1:  # the tail of a count
         return False
     gap, width = sign * code - (sign * rest).max(), np.ptp(rest)
     if code < 0 <= rest.min():

@@ -122,7 +122,8 @@ def sounds_like_summary(cell: str) -> bool:
 
 def surely_summary(cell: str) -> bool:
     """Whether such a heading has a word that is neither initials nor a usual level."""
-    return bool({"total", "totals", "mean", "median", "average"}.intersection(words(cell)))
+    sure = {"total", "totals", "sum", "summe", "gesamt", "mean", "median", "average"}
+    return bool(sure.intersection(words(cell)))
 
 
 def sounds_like_limit(cell: str) -> bool:

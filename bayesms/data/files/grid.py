@@ -10,13 +10,11 @@ import pandas as pd
 from bayesms.data.files.cells import unescape
 from bayesms.data.files.table import Request, Table, check_names
 from bayesms.data.wording import quoted, say
-from bayesms.errors import DataError
 
 HEADER_SEARCH_ROWS = 100
 # A table is refused if its rectangle passes both limits: it is vast, and all but empty.
 MOST_CELLS = 5_000_000
 MOST_PER_FILLED = 50
-_TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt|mean|average):?\s*", re.IGNORECASE)
 _LETTER = re.compile(r"[^\W\d_]")
 
 
@@ -49,7 +47,6 @@ def trimmed(
         if len(rows) and (inside := rows[-1] + 1 - len(rows)):
             notes.append(say(inside, "Skipped {n} empty row[|s]."))
         body = body.iloc[rows].reset_index(drop=True)
-    _refuse_totals(body, lambda row: place(int(rows[row])))
     columns = {}
     for position, column in body.items():
         name = names[position]
@@ -61,17 +58,6 @@ def trimmed(
         if name:
             columns[name] = column
     return Table(pd.DataFrame(columns, copy=False), lambda row: place(int(rows[row])), notes)
-
-
-def _refuse_totals(body: pd.DataFrame, place: Callable[[int], str]) -> None:
-    """In a layout with one row per subject, a row of totals would pass for a subject."""
-    cells = body.iloc[-1].dropna() if len(body) > 1 else pd.Series()
-    word = str(cells.iloc[0]) if len(cells) else ""
-    if _TOTAL.fullmatch(word) and (body[cells.index[0]].astype(str) == word).sum() == 1:
-        raise DataError(
-            f"The last row ({place(len(body) - 1)}) begins with {quoted(word)}, so it seems to "
-            "sum up the others. Remove it."
-        )
 
 
 def _filled_rows(body: pd.DataFrame) -> np.ndarray:

@@ -43,8 +43,8 @@ def read_happened(
         if not yes.any():
             reading.findings.notes.append(f"No row has {quoted(codes)} in {quoted(column)}.")
     _refuse_unclear(reading, column, ~valid[cells] & ((cells >= 0) | np.asarray(needed)) & rows)
-    spelt = (sorted(set(texts[chosen])) for chosen in (yes, valid & ~yes))
-    reading.statuses.append(Status(column, *spelt, keyword if codes is None else None, state))
+    event, none = (sorted(set(texts[chosen])) for chosen in (yes, valid & ~yes))
+    reading.statuses.append(Status(column, event, none, keyword if codes is None else None, state))
     return yes[cells]
 
 
