@@ -103,6 +103,18 @@ def test_a_declared_code_is_told_from_an_empty_cell(saved, suffix, code, details
     assert not open_table(saved(suffix, [1.5, 2, np.nan], **details), Request()).declared_missing
 
 
+def test_empty_rows_are_skipped_and_still_counted_in_messages(tmp_path):
+    frame = pd.DataFrame({"id": ["a", "", "b", ""], "time": [1, None, 99, None]})
+    frame = frame.assign(status=[1, None, 0, None])
+    pyreadstat.write_sav(frame, path := tmp_path / "data.sav")
+    history = subjects(path)
+    assert history.stays["exit"].tolist() == [1, 99]
+    assert "Skipped 2 empty rows." in history.notes
+    pyreadstat.write_sav(frame, path, missing_ranges={"time": [99]})
+    assert "row 3" in refusal(subjects, path)
+    assert open_table(path, Request()).declared_missing["time"].to_dict() == {1: "99"}
+
+
 def test_a_header_that_claims_billions_of_rows_is_refused(saved):
     path = saved("dta", DAYS)
     count = b"<N>" + (3).to_bytes(4, "little")

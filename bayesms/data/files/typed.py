@@ -10,8 +10,8 @@ import pandas as pd
 from bayesms.data.files.cells import clean_text, narrow_numbers
 from bayesms.data.files.missing import mark_errors
 from bayesms.data.files.precision import widened
-from bayesms.data.files.table import Request, Table, check_names
-from bayesms.data.wording import quoted
+from bayesms.data.files.table import Request, Table, check_names, is_text
+from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, listing, suggest
 from bayesms.numerics.arrays import Floats
 
@@ -59,8 +59,27 @@ def typed_table(frame: pd.DataFrame, request: Request, **details: Any) -> Table:
     table = Table(frame, lambda row: f"row {row + 1}", single=single, **details)
     mark_errors(table, request)
     clean_text(table, request)
-    narrow_numbers(frame)
+    _skip_empty_rows(table)
+    narrow_numbers(table.frame)
     return table
+
+
+def _skip_empty_rows(table: Table) -> None:
+    """A data editor, or an import from a spreadsheet, often leaves some."""
+    empty = np.ones(len(table.frame), dtype=bool)
+    for name, column in table.frame.items():
+        cells = column[empty]
+        empty[empty] = cells.isna() | (is_text(cells) and cells.isin([""]))
+        if name in table.declared_missing:
+            empty[table.declared_missing[name].index] = False
+        if not empty.any():
+            return
+    rows, place = np.flatnonzero(~empty), table.place
+    table.frame = table.frame.iloc[rows].reset_index(drop=True)
+    table.place = lambda row: place(int(rows[row]))
+    for codes in table.declared_missing.values():
+        codes.index = pd.Index(np.searchsorted(rows, codes.index))
+    table.notes.append(say(empty.sum(), "Skipped {n} empty row[|s]."))
 
 
 def durations(seconds: Floats) -> np.ndarray:
