@@ -18,6 +18,7 @@ from bayesms.data.labels import StateNames, written
 from bayesms.data.options import FileOptions, Options, check_options
 from bayesms.data.problems import Findings
 from bayesms.data.recoding import DAY_ZERO, day_numbers_to_dates, recode
+from bayesms.data.vocabulary import sounds_like_event
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Floats, Ints
@@ -205,9 +206,15 @@ class Reading:
             return roots.pop()
         if "0" in names.renamed:
             state = names.number("0", "states")
-            if state in reached and "0" not in names.censored:
+            if state not in reached or "0" in names.censored:
+                return state
+            # With censored=1, the 0s are events. They are a return only in a row per interval.
+            if "exit" in self.columns and not sounds_like_event(names.names[state]):
                 raise DataError("Name the state in which subjects begin with initial=.")
-            return state
+            unreached = [
+                names.renamed[code] for code in sorted(names.censored & set(names.renamed))
+            ]
+            return names.add(next(iter(unreached), "start"))
         if names.declared and names.names and not names.renamed and 0 not in reached:
             return 0
         name = "0" if all_numbers(names.names) and "0" not in names.names else "start"

@@ -100,16 +100,36 @@ def labelled(tmp_path, status, labels):
     return path
 
 
-@pytest.mark.parametrize("names", [("dead", "alive"), ("Relapse", "censored"), ("died", "other")])
+@pytest.mark.parametrize(
+    "names", [("dead", "alive"), ("Relapse", "censored"), ("died", "other"), ("Yes", "No")]
+)
 def test_labels_that_call_zero_the_event_are_refused(tmp_path, names):
     path = labelled(tmp_path, 1 - TABLE["status"], dict(enumerate(names)))
     assert "censored=1" in refusal(subjects, path)
     history = subjects(path, censored=1)
     assert (history.absorbing, events(history)) == (names[:1], EVENTS)
-    assert "censored=1" in refusal(subjects, TABLE, states=dict(enumerate(names)))
+    table, states = TABLE.assign(status=1 - TABLE["status"]), dict(enumerate(names))
+    assert "censored=1" in refusal(subjects, table, states=states)
+    history = subjects(table, states=states, censored=1)
+    assert (history.absorbing, events(history)) == (names[:1], EVENTS)
 
 
-@pytest.mark.parametrize("names", [("alive", "dead"), ("no event", "event"), ("in ward", "home")])
+def test_an_only_event_that_is_labelled_alive_is_doubted(tmp_path):
+    path = labelled(tmp_path, 1 - TABLE["status"], {0: "graft loss", 1: "alive"})
+    assert "censored=1" in doubt(subjects, path)
+    assert events(subjects(path, censored=1)) == EVENTS
+
+
+def test_every_code_of_cnsr_but_zero_is_censoring():
+    table = TABLE[["time"]].assign(CNSR=column(0, 1, 2))
+    assert "censored=[1, 2]" in refusal(subjects, table, status="CNSR")
+    assert 'so is "2"' in doubt(subjects, table, status="CNSR", censored=1)
+    assert events(subjects(table, status="CNSR", censored=[1, 2])) == N / 3
+
+
+@pytest.mark.parametrize(
+    "names", [("alive", "dead"), ("no event", "event"), ("in ward", "home"), ("No", "Yes")]
+)
 def test_labels_that_agree_are_left_alone(tmp_path, names):
     assert events(subjects(labelled(tmp_path, TABLE["status"], dict(enumerate(names))))) == EVENTS
 
@@ -355,3 +375,18 @@ def test_the_keywords_that_settle_are_checked():
     assert 'Did you mean "age"' in refusal(subjects, TABLE, as_is=["aeg"])
     assert "by column" in refusal(subjects, TABLE, recode={"age": 99})
     assert noted(subjects(TABLE, recode={"age": {999: ""}}), 'No row has "999"')
+
+
+def test_a_far_date_is_named_where_it_is_the_cause_of_a_refusal():
+    table = dated(END.dt.strftime("%Y-%m-%d").where(TABLE["status"] == 1, "9999-12-31"))
+    keywords = {"time": {"dead": "time"}, "exit": "last", "origin": "start"}
+    assert "still ongoing" in refusal(wide, table.assign(last=END), **keywords)
+    history = wide(table.assign(last=END), recode={"time": {"9999-12-31": ""}}, **keywords)
+    assert (events(history), days(history)) == (EVENTS, DAYS)
+
+
+def test_a_time_that_the_file_declares_missing_is_not_the_lack_of_an_event(tmp_path):
+    path, table = tmp_path / "study.sav", RELAPSES.assign(relapsed=[1, 0, 0]).astype(float)
+    pytest.importorskip("pyreadstat").write_sav(table, path, missing_ranges={"relapse": [99]})
+    assert 'declares 1 time in "relapse"' in doubt(wide, path, **ILLNESS)
+    assert events(wide(path, status={"ill": "relapsed"}, **ILLNESS)) == 4

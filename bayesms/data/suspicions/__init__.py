@@ -1,0 +1,52 @@
+"""Every suspicion about a table that could be read, but may not mean what it was taken to.
+
+A rule states its evidence and the keyword that settles it. What is almost surely wrong is
+refused, and the rest is a warning and a note. Naming a column in ``as_is=`` settles all about it.
+"""
+
+from collections.abc import Callable, Iterator
+
+from bayesms.data.draft import Draft
+from bayesms.data.reading import Reading
+from bayesms.data.suspicions import calendar, cells, events, rows
+from bayesms.data.suspicions.case import Case, Doubt
+from bayesms.data.wording import quoted
+
+__all__ = ["RULES", "examine"]
+
+RULES: tuple[Callable[[Case], Iterator[Doubt]], ...] = (
+    events.status_named_for_censoring,
+    events.further_reasons_for_censoring,
+    events.contrary_labels,
+    events.no_zero_in_the_status,
+    events.state_like_censoring,
+    events.states_spelt_twice,
+    events.stray_state,
+    rows.ids_spelt_twice,
+    events.endpoint_includes_a_later_one,
+    events.moves_between_combined_events,
+    rows.summary_rows,
+    rows.repeated_subjects,
+    cells.sentinels,
+    cells.times_declared_missing,
+    cells.levels_spelt_twice,
+    cells.words_among_measurements,
+    calendar.day_numbers,
+    calendar.far_dates,
+    calendar.dates_to_the_month,
+)
+
+
+def examine(reading: Reading, draft: Draft | None = None) -> None:
+    """Apply every rule, and record what it finds among the problems or the doubts."""
+    case, findings = Case(reading, draft), reading.findings
+    for doubt in (doubt for rule in RULES for doubt in rule(case)):
+        if doubt.keyword in reading.stated or (doubt.column and doubt.column in case.trusted):
+            continue
+        text = f"{doubt.evidence} {doubt.remedy}"
+        if doubt.column and not doubt.keyword:
+            text += f" If the column is right as it is, pass as_is=[{quoted(doubt.column)}]."
+        if doubt.certain:
+            findings.problems.append(text)
+        else:
+            (findings.notes.append if doubt.slight else findings.doubt)(text)
