@@ -231,16 +231,14 @@ def _warn_of_censoring(
     if variables.empty or not len(pooled.groups[0].lingering):
         return
     se, same_subject = table["se"].to_numpy(), np.diff(stays.subject) == 0
-    common = fit.step_on(LingeringSets(stays, event, subdistribution.observable, 0 * stays.subject))
+    p_value = subdistribution.follow_up_test(stays)
     for name, values in variables.items():
         group = _classes(values)
-        if (
-            np.diff(group)[same_subject].any()
-            or subdistribution.same_follow_up(stays, group) > 0.01
-        ):
+        if np.diff(group)[same_subject].any() or p_value(group) > 0.01:
             continue
-        sets = LingeringSets(stays, event, subdistribution.observable, group)
-        shift = fit.step_on(sets) - common if sets.is_defined() else 0 * se
+        curve = subdistribution.observable
+        own, common = (LingeringSets(stays, event, curve, g) for g in (group, 0 * group))
+        shift = fit.step_on(own) - fit.step_on(common) if own.is_defined() else 0 * se
         if (np.abs(shift) > _TOLERATED_SHIFT * se).any():
             row = table.iloc[k := int(np.argmax(np.abs(shift) / se))]
             remedy = f'Give censoring_groups="{name}".'

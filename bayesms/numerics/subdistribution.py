@@ -49,16 +49,23 @@ def uncensored(stays: Stays, times: Floats) -> Floats:
     return curve[np.searchsorted(sets.times, times)]
 
 
-def same_follow_up(stays: Stays, group: Ints) -> float:
-    """The lower p-value of two log-rank tests: on censoring, and on entry in reverse time."""
-    late = stays.first() & (stays.entry > stays.entry.min())
-    statistics = []
+def follow_up_test(stays: Stays) -> Callable[[Ints], float]:
+    """For any groups, the lower p of two log-rank tests: on censoring, and backward on entry."""
+    late, counts = stays.first() & (stays.entry > stays.entry.min()), []
     for sets in (_censoring(stays)[0], RiskSets(-stays.exit, -stays.entry, late)):
         hazard = np.bincount(sets.event_steps) / sets.total(np.ones(len(stays)))
-        expected = np.bincount(group, sets.while_at_risk(hazard))
-        seen = np.bincount(group[sets.event_rows], minlength=len(expected))
-        statistics.append(((seen - expected) ** 2 / np.where(expected > 0, expected, 1.0)).sum())
-    return float(special.chdtrc(max(len(np.unique(group)) - 1, 1), max(statistics)))
+        counts.append(
+            [np.bincount(sets.event_rows, minlength=len(stays)), sets.while_at_risk(hazard)]
+        )
+
+    def p_value(group: Ints) -> float:
+        totals = np.array([[np.bincount(group, x) for x in pair] for pair in counts])
+        seen, expected = totals[:, 0], totals[:, 1]
+        statistic = ((seen - expected) ** 2 / np.where(expected > 0, expected, 1.0)).sum(axis=1)
+        df = max(np.count_nonzero(np.bincount(group)) - 1, 1)
+        return float(special.chdtrc(df, statistic.max()))
+
+    return p_value
 
 
 @dataclass(frozen=True, eq=False)
