@@ -210,8 +210,10 @@ class Recipe:
     def _keywords(self, header: pd.DataFrame) -> tuple[str, dict[str, Any]]:
         """The sample's, unless the file is plainly a table as `EventHistory.stays` gives it."""
         method, keywords, names = self.reading.method, dict(self.reading.arguments), list(header)
-        if keywords.get("covariates") is not None:
-            keywords["covariates"] = [c for c in keywords["covariates"] if matching(c, names)]
+        for keyword in ("covariates", "as_is", "recode"):  # a file may have fewer covariates
+            if given := keywords.get(keyword):
+                kept = [name for name in given if matching(name, names)]
+                keywords[keyword] = {n: given[n] for n in kept} if keyword == "recode" else kept
         if not all(matching(name, names) for name in _STAYS.values()):
             return method, keywords
         named = [(_STAYS | keywords).get(k) for k in (*_STAYS, "began", "recruitment")]
@@ -220,7 +222,9 @@ class Recipe:
             "origin" in keywords and "date_format" not in keywords and times.dtype.kind in "iuf"
         )
         if method != "from_stays" or not all(matching(n, names) for n in named if n):
-            return "from_stays", {"unit": self.unit}
+            # Its cells are recoded already.
+            kept = [name for name in ("missing_values", "as_is") if name in keywords]
+            return "from_stays", {"unit": self.unit} | {name: keywords[name] for name in kept}
         if undated and keywords.get("exit", "exit") == "exit":
             keywords["origin"] = None
         censored = [*as_list(keywords.get("censored", [])), CENSORED_LABEL]

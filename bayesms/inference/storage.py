@@ -9,7 +9,9 @@ import hashlib
 import io
 import json
 import os
+import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -54,7 +56,10 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     tree.attrs = tree.attrs | {"bayesms_format": FORMAT_VERSION, "bayesms": json.dumps(content)}
     # HDF5 crashes the process after a write that fails, so it never sees the disk.
     image = io.BytesIO()
-    tree.to_netcdf(image, engine="h5netcdf")
+    # With a Dask client about, xarray would ask its scheduler for a lock, and fail.
+    dask = sys.modules.get("dask")
+    with nullcontext() if dask is None else dask.config.set(scheduler="threads"):
+        tree.to_netcdf(image, engine="h5netcdf")
     with replacing(path) as temporary, temporary.open("wb") as stream:
         stream.write(image.getbuffer())
         stream.write(_SEAL + hashlib.sha256(image.getbuffer()).digest())

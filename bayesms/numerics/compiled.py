@@ -81,7 +81,7 @@ def _with_cache(compiled: Any, function: Callable[..., Any]) -> Any:
 
 
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Apply a Numba decorator, with the disk cache."""
+    """Apply `numba.njit` with the disk cache, or without it if no folder is writable."""
     return _with_cache(decorator(error_model="numpy", **options)(function), function)
 
 
@@ -98,13 +98,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Numba's cache watches only the function's own file, so a kernel calls kernels of that file.
     """
-    return _with_cache(numba.njit(function, nogil=True, error_model="numpy"), function)
+    return cached(numba.njit, function, nogil=True)
 
 
 def vector_kernel(function: Callable[..., Any]) -> Any:
     """Like `kernel`, but sums may be reordered."""
-    compiled = numba.njit(function, nogil=True, error_model="numpy", fastmath=_VECTORISE)
-    return _with_cache(compiled, function)
+    return cached(numba.njit, function, nogil=True, fastmath=_VECTORISE)
 
 
 def available_cores() -> int:

@@ -126,6 +126,17 @@ def test_a_file_may_lack_a_level_a_transition_or_anyone_in_the_subset(table, tmp
     assert "changed by subset()" in notes
 
 
+def test_a_doubt_about_a_file_is_voiced_once_and_the_samples_keyword_settles_it(table, tmp_path):
+    coded = table.assign(age=table["age"].mask(table["id"].isin([900, 903, 906]), 999))
+    sample = table[table["id"] < 500]
+    with pytest.warns(ms.BayesmsWarning, match=r"partition 0\.parquet.*999") as caught:
+        assert_reads(write(tmp_path, coded), read(sample), read(coded, as_is=["age"]))
+    assert len(caught) == 1
+    recode = {"age": {999: 50}, "weight": {999: ""}}
+    write(tmp_path, coded.drop(columns="weight"))
+    assert_reads(tmp_path, read(sample, recode=recode), read(coded.replace({"age": {999: 50}})))
+
+
 def test_a_list_may_hold_files_of_any_format(table, tmp_path):
     files = [tmp_path / "a.csv", tmp_path / "b.parquet"]
     table[table["id"] < 500].to_csv(files[0], index=False, sep=";", decimal=",")

@@ -190,6 +190,14 @@ def test_a_locked_file_is_not_called_damaged(tmp_path, monkeypatch):
         ms.load(path)
 
 
+def test_a_fit_is_saved_and_opened_beside_a_dask_client(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with distributed.Client(n_workers=0, processes=False, **local):
+        ms.load(SMALL).save(tmp_path / "fit.nc")
+        assert ms.load(tmp_path / "fit.nc").idata.equals(ms.load(SMALL).idata)
+
+
 def test_a_fit_needs_no_cache_folder(tmp_path):
     (tmp_path / "file").touch()  # unlike permissions, this stops root too
     code = """
