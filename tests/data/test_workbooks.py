@@ -49,6 +49,9 @@ def write_xls(path, cells):
             sheet.row(row).set_cell_error(column, CODES[value])
         elif isinstance(value, datetime.date):
             sheet.write(row, column, value, xlwt.easyxf(num_format_str="yyyy-mm-dd"))
+        elif isinstance(value, datetime.timedelta):
+            days = value / datetime.timedelta(1)
+            sheet.write(row, column, days, xlwt.easyxf(num_format_str="[h]:mm"))
         else:
             sheet.write(row, column, value)
     book.save(path)
@@ -176,6 +179,18 @@ def test_an_error_in_a_covariate_is_a_missing_value_with_a_note(workbook, kind):
     assert history.stays["bed"].tolist() == ["#1", "#2", "#REF"]
 
 
+def test_an_error_does_no_harm_where_a_status_says_that_nothing_happened(workbook):
+    def read(relapsed):
+        path = workbook(relapse=[0.5, "#VALUE!", "#VALUE!"], relapsed=relapsed)
+        time, status = {"ill": "relapse", "dead": "time"}, {"ill": "relapsed", "dead": "status"}
+        return EventHistory.from_wide(path, time=time, status=status)
+
+    history = read([1, 0, 0])
+    assert history.stays["to"].tolist() == ["ill", "dead", "cens", "dead"]
+    assert noted(history, '"relapse"', "#VALUE!")
+    assert "happened but has no time" in refusal(read, [1, 1, 0])
+
+
 def test_a_failed_lookup_is_kept_apart_from_an_empty_cell(workbook):
     table = open_table(workbook(relapse=[0.5, "#N/A", None]), Request(["time"]))
     assert table.declared_missing["relapse"].to_dict() == {1: "#N/A"}
@@ -217,6 +232,12 @@ def test_durations_over_a_day(workbook, shown):
     for cell in book.active["A"][1:]:
         cell.number_format = shown
     book.save(path)
+    assert subjects(path, unit="hours").stays["exit"].tolist() == [2.5, 26, 2400]
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls"])
+def test_durations_stay_durations(workbook, kind):
+    path = workbook(kind, time=[datetime.timedelta(hours=hours) for hours in (2.5, 26, 2400)])
     assert subjects(path, unit="hours").stays["exit"].tolist() == [2.5, 26, 2400]
 
 

@@ -144,7 +144,7 @@ def _old_sheets(data: bytes) -> Sheets:
     book = xlrd.open_workbook(file_contents=data, **options)
 
     def value(kind: int, cell: Any) -> Any:
-        if kind == xlrd.XL_CELL_DATE and 0 <= cell < 366:
+        if kind == xlrd.XL_CELL_DATE and 0 <= cell < 1:
             return datetime.timedelta(milliseconds=round(cell * 86_400_000))
         if kind == xlrd.XL_CELL_DATE and 0 < cell < 2_958_466:
             return xlrd.xldate_as_datetime(cell, book.datemode)
