@@ -125,6 +125,7 @@ RIGHT = {
     ),
     "informative priors": _informative,
     "age as the clock": lambda seed: (*age_scale(seed), {}),
+    "roll-out after a wave": lambda seed: (*after_a_wave(seed), {}),
 }
 EXTENSIONS = [name for name in studies.EXTENSIONS if name not in ("reset", "changing")]
 RIGHT["extensions"] = lambda seed: _extension(EXTENSIONS[seed % len(EXTENSIONS)])(seed)

@@ -9,14 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.checks import scores, tasks
-from bayesms.checks.study import on_grid
+from bayesms.checks.varied import varied
 from bayesms.errors import ArgumentError, ModelError, suggest, warn
-from bayesms.hazards.build import specify
 from bayesms.hazards.cuts import MAX_PIECES
+from bayesms.hazards.observed import Rows, on_duration_clock
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import Variable
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import checked_seed
+from bayesms.numerics.arrays import Floats
 from bayesms.predict.summary import summarize
 
 _AS_FITTED = "as fitted"
@@ -66,7 +67,7 @@ def _given(spec: Specification, variations: Any) -> dict[str, Specification]:
                 f"{suggest(key, spec.options)}"
             )
         try:
-            specs[name], caveats = specify(spec.data, {**spec.options, **changes})
+            specs[name], caveats = varied(spec, changes)
         except ModelError as error:
             raise ModelError(f'In the variation "{name}": {error}') from None
         for caveat in (caveat for caveat in caveats if caveat not in spec.notes):
@@ -75,30 +76,38 @@ def _given(spec: Specification, variations: Any) -> dict[str, Specification]:
 
 
 def _standard(spec: Specification) -> dict[str, Specification]:
-    own = [(k, hazard) for k, hazard in enumerate(spec.hazards) if hazard.reference is None]
-    changes: dict[str, dict[str, Any]] = {}
-    if any(len(hazard.cuts) for _, hazard in own):
-        changes["fewer pieces"] = {"cuts": {h.name: h.cuts[1::2].tolist() for _, h in own}}
-    changes["more pieces"] = {"cuts": {h.name: _finer(spec, k) for k, h in own}}
+    specs = {}
+    if any(len(hazard.cuts) or len(hazard.duration_cuts) for hazard in spec.hazards):
+        specs["fewer pieces"] = _recut(spec, lambda cuts, _: cuts[1::2])
+    specs["more pieces"] = _recut(spec, lambda cuts, rows: _finer(cuts, rows, spec.resolution))
     if spec.resolution is not None:
-        changes["exact times"] = {"resolution": None}
-    specs = _given(spec, changes)
+        specs |= _given(spec, {"exact times": {"resolution": None}})
     for name, factor in (("tighter priors", 0.5), ("wider priors", 2.0)):
         specs[name] = replace(spec, variables=tuple(_scaled(v, factor) for v in spec.variables))
     return specs
 
 
-def _finer(spec: Specification, k: int) -> list[float]:
+def _recut(spec: Specification, change: Callable[[Floats, Rows], Floats]) -> Specification:
+    """The same change to the cuts of every baseline, on each of its clocks."""
+    cuts = {}
+    for k, hazard in ((k, h) for k, h in enumerate(spec.hazards) if h.reference is None):
+        rows = spec.rows(k)
+        cuts[hazard.name] = {"cuts": change(hazard.cuts, rows)}
+        if hazard.clock == "both":
+            durations = on_duration_clock(rows, spec.observed)
+            cuts[hazard.name]["duration_cuts"] = change(hazard.duration_cuts, durations)
+    return varied(spec, {}, {h.name: cuts[h.reference or h.name] for h in spec.hazards})[0]
+
+
+def _finer(cuts: Floats, rows: Rows, resolution: float | None) -> Floats:
     """The cuts, and one more at the median event of each piece."""
-    hazard, rows = spec.hazards[k], spec.rows(k)
-    times = pd.Series(rows.exit[rows.event])
-    added = times.groupby(np.searchsorted(hazard.cuts, times)).median().to_numpy()
-    if spec.resolution is not None:
-        shift = scores.event_times(rows, spec.resolution).grid_shift if len(times) else 0.0
-        added = on_grid(added + shift, spec.resolution) - shift
-    known = np.isclose(added[:, None], hazard.cuts, rtol=1e-9, atol=0).any(axis=1)
-    added = added[~known & (added < rows.exit.max(initial=0))]
-    return np.union1d(hazard.cuts, added[: MAX_PIECES - 1 - len(hazard.cuts)]).tolist()
+    if not rows.event.any():
+        return cuts
+    events = scores.event_times(rows, resolution)
+    medians = pd.Series(events.times).groupby(np.searchsorted(cuts, events.times)).median()
+    added = events.tidied(medians.to_numpy())
+    known = np.isclose(added[:, None], cuts, rtol=1e-9, atol=0).any(axis=1)
+    return np.union1d(cuts, added[~known][: MAX_PIECES - 1 - len(cuts)])
 
 
 def _scaled(variable: Variable, factor: float) -> Variable:

@@ -31,6 +31,7 @@ def _study(results: Results) -> list[str]:
     span = f"from {data.start:g} to {data.end:g} {data.unit or ''}".rstrip()
     return [
         visible(f"{counted(data.n_subjects, 'subject')} with {events}, followed {span}"),
+        wrapped(visible(data.coding)),
         *_bullets("Notes on the data", data.notes),
         *_bullets("Notes on the model", results.fit._posterior.spec.notes),
     ]

@@ -1,0 +1,99 @@
+"""A fit's model with some arguments replaced, and its own cuts and priors everywhere else.
+
+Building it from its arguments alone would give a saved fit the defaults of another release.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayesms.data.design import per_transition
+from bayesms.errors import ModelError
+from bayesms.hazards import arguments
+from bayesms.hazards.build import specify
+from bayesms.hazards.specification import Specification
+from bayesms.hazards.structure import Variable, to_record
+from bayesms.numerics.arrays import Floats
+
+Cuts = Mapping[str, Mapping[str, Floats]]  # by transition, and field of `Hazard`
+
+
+def varied(
+    spec: Specification, changes: Mapping[str, Any], cuts: Cuts | None = None
+) -> tuple[Specification, list[str]]:
+    """The specification and its caveats. `cuts` replace those that would be kept."""
+    options = {**spec.options, **changes}
+    kept = {
+        name: own | dict((cuts or {}).get(name, {}))
+        for name, own in _kept_cuts(spec, changes).items()
+    }
+    new, caveats = specify(spec.data, options, cuts_of=kept)
+    restated = _restated(spec, new, kept) if "priors" in changes else set()
+    fitted = {v.name: v for v in spec.variables if v.name not in restated}
+    variables = tuple(
+        replace(fitted[v.name], uses=v.uses) if _is_same(spec, fitted.get(v.name), new, v) else v
+        for v in new.variables
+    )
+    return replace(new, variables=variables), caveats
+
+
+def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dict[str, Floats]]:
+    """The cuts that the changes leave alone. ``cuts=None`` asks for the default anew."""
+    names, options = spec.data.transitions, {**spec.options, **changes}
+
+    def asked(option: str, name: str) -> tuple[Any, bool]:
+        old, new = (
+            per_transition(o.get(option), names, f"{option}=")[name]
+            for o in (spec.options, options)
+        )
+        return new, changes.get(option, True) is not None and np.array_equal(old, new)
+
+    def family(references: list[str | None], k: int) -> list[str]:
+        leader = references[k] or names[k]
+        return [
+            leader,
+            *(name for name, own in zip(names, references, strict=True) if own == leader),
+        ]
+
+    before = [hazard.reference for hazard in spec.hazards]
+    after = arguments.references(options.get("proportional"), names)
+    varying = options.get("time_varying") is not None and "time_varying" not in changes
+    kept = {}
+    for k, hazard in enumerate(spec.hazards):
+        clock, (stated, same) = asked("clock", hazard.name)[0], asked("cuts", family(after, k)[0])
+        alike = (clock == "reset") == (hazard.clock == "reset")
+        tied = alike and family(before, k) == family(after, k)
+        follows_cuts = isinstance(stated, Integral | None) and not same
+        keeps = {
+            "cuts": tied and same,
+            "duration_cuts": tied and clock == hazard.clock and not follows_cuts,
+            "effect_cuts": alike and varying and asked("effect_cuts", hazard.name)[1],
+        }
+        kept[hazard.name] = {field: getattr(hazard, field) for field in keeps if keeps[field]}
+    return kept
+
+
+def _restated(spec: Specification, new: Specification, cuts: Cuts) -> set[str]:
+    """The variables on which a change of `priors=` bears."""
+    try:
+        other = specify(
+            spec.data, {**new.options, "priors": spec.options.get("priors")}, cuts_of=cuts
+        )[0]
+    except ModelError:
+        return {variable.name for variable in new.variables}
+    records = {variable.name: to_record(variable) for variable in other.variables}
+    return {v.name for v in new.variables if records.get(v.name) != to_record(v)}
+
+
+def _is_same(
+    spec: Specification, old: Variable | None, other: Specification, new: Variable
+) -> bool:
+    """Whether two variables stand for the same parameters. Random effects are centred anew."""
+    if old is None or old.role == "groups":
+        return False
+    clocks = [[own.hazards[k].clock == "reset" for k in new.transitions] for own in (spec, other)]
+    alike = (old.labels, old.form, old.transitions) == (new.labels, new.form, new.transitions)
+    return alike and (old.form != "walk" or clocks[0] == clocks[1])
