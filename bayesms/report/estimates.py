@@ -20,7 +20,7 @@ from bayesms.predict.standardisation import require_courses
 PARTS = ("estimate", "lower", "upper")
 CURVE_DRAWS = 500
 FEWER_DRAWS = 1000
-_MOST_WORK = 2e6
+_MOST_WORK = 6e6
 _PRIOR_DRAWS = 4000
 _PRIOR_PROFILES = 25
 _FEWEST_FOR_ERRORS = 8

@@ -104,7 +104,7 @@ def hazards(
     draws: int = CURVE_DRAWS,
     ax: Any = None,
 ) -> np.ndarray:
-    """Each transition's hazard, over the events per time at risk in each of its pieces.
+    """Each transition's hazard, over the events per time at risk in its pieces, small ones joined.
 
     The crude rates are left out for a profile, and for a hazard with two time scales.
     """

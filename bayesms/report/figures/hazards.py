@@ -7,14 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayesms import classical
+from bayesms.hazards.observed import Rows
 from bayesms.hazards.specification import piece_table
 from bayesms.hazards.structure import Hazard
+from bayesms.hazards.walk import sudden_changes
 from bayesms.numerics.arrays import Floats
 from bayesms.report.estimates import Estimator
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.labels import arrow
 from bayesms.report.timeline import Timeline, moment, time_label
+
+_MOST_CRUDE_PIECES, _EVENTS_PER_CRUDE_RATE = 12, 15
 
 
 def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
@@ -30,10 +34,11 @@ def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
         times = limits - _origin(hazard, timeline)
         style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target), step="pre")
         if crude and hazard.clock != "both" and not hazard.entry_time:
-            pieces = piece_table(hazard.cuts, [estimator.spec.rows(k)])
+            cuts = _crude_cuts(hazard.cuts, estimator.spec.rows(k))
+            pieces = piece_table(cuts, [estimator.spec.rows(k)])
             rates = (pieces["events"] / pieces["exposure"].where(pieces["exposure"] > 0)).to_numpy()
             inside = middles - _origin(hazard, timeline)
-            values = rates[np.searchsorted(hazard.cuts, inside)]
+            values = rates[np.searchsorted(cuts, inside)]
             values = np.where(middles < max(data.end, limits[1]), values, np.nan)
             style.draw_steps(ax, times, np.append(values[0], values), "pre")
         _frame(ax, timeline, k, f"Hazard {unit}")
@@ -41,6 +46,19 @@ def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
         ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(band["upper"][k].max())))
 
     return _chart(estimator, timeline, draw, "Events over time at risk" if crude else None)
+
+
+def _crude_cuts(cuts: Floats, rows: Rows) -> Floats:
+    """Many pieces have a few events each, and their rates are noise. So join neighbours until
+    they have enough, but never across a sudden change.
+    """
+    if len(cuts) < _MOST_CRUDE_PIECES:
+        return cuts
+    pieces = piece_table(cuts, [rows])
+    events, exposure = pieces["events"].to_numpy(float), pieces["exposure"].to_numpy()
+    shares = np.cumsum(events)[:-1] // _EVENTS_PER_CRUDE_RATE
+    full = np.diff(shares, prepend=0) > 0
+    return cuts[np.union1d(np.flatnonzero(full), sudden_changes(events, exposure)[0])]
 
 
 def cumulative_hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:

@@ -95,16 +95,14 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
     ]
     header = ["State", time_label(data), findings.source, "Aalen-Johansen"]
     caption = f"The probability of being in each state, {origin}.{_averaged(findings, ours)}"
-    if len(findings.initial_states) > 1:
-        caption += " The model takes the shares at the start as known, and Aalen-Johansen does not."
     yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
 
 
 def _transition_probabilities(findings: Findings) -> Iterator[Block]:
     data, timeline, estimator = findings.data, findings.timeline, findings.estimator
     yield Text("Transition probabilities", "heading")
-    yield from (Text(sentence) for sentence in _starting_caveats(findings))
     curves = estimator.curve("transition_probabilities", timeline.grid, timeline.start)
+    yield from map(Text, _starting_caveats(findings))
     key = style.band_key(findings.source, findings.prob)
     chart = probabilities.against_aalen_johansen(curves, timeline, findings.sources, key)
     given = f"given the state at {moment(data, timeline.start)}"
@@ -147,10 +145,14 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
             "The model's averages include those who joined the study later. At early times "
             "Aalen-Johansen rests on those who came first, whose covariates may differ."
         )
-    if not findings.spec.is_markov:
+    # At the earliest entry, those who are in a state keep their own time in it.
+    own = set() if time > data.start else set(findings.initial_states)
+    entered = sorted({b for _, b in data.edges} & set(findings.sources) - own)
+    if not findings.spec.is_markov and entered:
+        names = joined((f"“{data.states[state]}”" for state in entered), "or")
         yield (
-            f"A hazard depends on when its state was entered, so these results are for those who "
-            f"enter a state at {start}. Aalen-Johansen does not distinguish them from others in it."
+            f"A hazard depends on when its state was entered, so results from {names} are for "
+            f"those who enter a state at {start}. Aalen-Johansen does not tell them from others."
         )
 
 
