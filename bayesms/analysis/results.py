@@ -43,7 +43,9 @@ class Results:
         made = {}
         for name, draws in self._main_draws(self.fit):
             if name == PROBABILITIES:
-                made[name] = tables.beside_aalen_johansen(draws, self.fit.data, self.prob)
+                made[name] = tables.beside_aalen_johansen(
+                    draws, self.fit._posterior.spec.observed.data, self.prob
+                )
             else:
                 made[name] = tables.summary(draws, self.prob)
         if PROBABILITIES not in made:

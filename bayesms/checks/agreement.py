@@ -25,12 +25,10 @@ from bayesms.inference.posterior import Posterior
 _NAME = "agreement"
 _VALUES = ["posterior", "lower", "upper", "classical"]
 _COLUMNS = ["time", *_VALUES, "gap_in_se", "p", "flagged", "note"]
-# In standard errors. Ties, skewness and Monte Carlo error add to a gap. And where chance bends
-# Aalen-Johansen, a smoothed hazard's sd grows faster than its median follows.
-_RATIO_NOISE, _PROBABILITY_NOISE = 0.3, 0.5
+_NOISE = 0.3  # in standard errors: what ties, skewness and Monte Carlo error add to a gap
+_FLEXIBLE_PIECES = 10
 _SMALL_SHARE = 0.05  # of a rare outcome's largest probability
 _MOST_PANELS = 6
-_CROWDED_STEP = 0.5  # a hazard per recording step beyond which its middle no longer stands for it
 
 
 def agreement(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
@@ -73,10 +71,17 @@ def _judged_ratios(table: pd.DataFrame) -> pd.DataFrame:
     whole = (table["posterior"] - table["classical"]).where(finite)
     table = table.assign(gap=whole.where(alike, table["by_baseline"]), se=table["se"].where(finite))
     notable = (table["gap"] * table["spread"]).abs() > SMALL_LOG_RATIO
+    # The first-order shift is on the posterior's scale, which is narrower than Cox's.
+    share = table["by_baseline"] * (table["se"] / table["sd"]).clip(lower=1) ** 2 / table["gap"]
+    table = table.assign(baseline_at_fault=~alike | (share > 0.5))
     # If the baseline brings a share d of the posterior's precision, its part of the gap has
     # d (1 - d) times the posterior's variance, whatever the priors.
     unit, variance = table["se"].where(alike, table["sd"]), _hausman(table).where(alike, 1 / 4)
-    table = _judged(table, unit, variance + _RATIO_NOISE**2, notable)
+    # A baseline of many pieces is meant to assume nothing, so it excuses no gap from Cox.
+    variance = variance.mask(
+        table["baseline_at_fault"] & (table["pieces"] >= _FLEXIBLE_PIECES), 0.0
+    )
+    table = _judged(table, unit, variance + _NOISE**2, notable)
     notes = ("Cox regression has no " + table["unlike"] + ".").where(~alike, "")
     notes = notes.where(table["gap"].notna(), "Cox regression has no finite estimate.")
     return table.assign(quantity="hazard_ratio", note=notes, **ratio(table[_VALUES]))
@@ -94,7 +99,7 @@ def _judged_probabilities(table: pd.DataFrame) -> pd.DataFrame:
     # Events are whole, so a gap of one is no evidence even where the two variances are equal.
     one_event = table["se"] / (rarer * (1 - rarer)).max(axis=1).clip(lower=table["se"])
     notable = table["gap"].abs() > small.clip(upper=SMALL_PROBABILITY)
-    variance = _hausman(table) + one_event**2 + _PROBABILITY_NOISE**2
+    variance = _hausman(table) + one_event**2 + _NOISE**2
     table = _judged(table, table["se"], variance, notable)
     # Staying comes first among equals, as in a study of survival.
     size = table["gap"].abs().where(table["flagged"], 0) + 1e-9 * (
@@ -158,9 +163,7 @@ def _ratio_failure(spec: Specification, ratios: pd.DataFrame) -> Iterator[str]:
         allowed = f", which has no {row.unlike}" * bool(row.unlike)
         yield f"The hazard ratio {_ratio_text(row)}{allowed}."
     yield f"{len(found) - 2:,} more hazard ratios differ." * (len(found) > 2)
-    # The first-order shift is on the posterior's scale, which is narrower than Cox's.
-    share = found["by_baseline"] * (found["se"] / found["sd"]).clip(lower=1) ** 2 / found["gap"]
-    by_baseline = (found["unlike"] != "") | (share > 0.5)
+    by_baseline = found["baseline_at_fault"]
     if by_baseline.any():
         name = found.loc[by_baseline, "where"].iloc[0]
         yield (
@@ -191,26 +194,11 @@ def _failure(spec: Specification, table: pd.DataFrame, gaps: ProbabilityGaps) ->
     elif hazard.clock == "reset":
         both = f'clock={{"{hazard.name}": "both"}}'
         yield f"{missed} Try {both}, or more pieces with cuts=."
-    elif _is_crowded(spec, gaps, start, time):
-        yield (
-            f"So many leave within one recording step between {start:.6g} and {time:.6g} that no "
-            "cuts can mend this. Report Aalen-Johansen, or record the times more finely."
-        )
     else:
         where = f"at {start:.6g}, at {time:.6g} and between them"
         if time - start < 1.5 * (spec.resolution or 0):
             where = f"at {start:.6g} and {time:.6g}"
         yield f"{missed} {_more_pieces(spec, hazard.name, where)}"
-
-
-def _is_crowded(spec: Specification, gaps: ProbabilityGaps, start: float, time: float) -> bool:
-    """Whether the fit has the events of the stretch right, and only their rounding is at fault."""
-    if spec.resolution is None:
-        return False
-    inside = (gaps.limits[:-1] >= start) & (gaps.limits[1:] <= time)
-    seen, due = gaps.events[inside].sum(axis=0), gaps.expected[inside].sum(axis=0)
-    steep = gaps.hazards[inside].max() * spec.resolution > _CROWDED_STEP
-    return bool(steep and np.all(np.abs(seen - due) <= 2 * np.sqrt(due + 1)))
 
 
 def _more_pieces(spec: Specification, name: str, where: str) -> str:

@@ -141,7 +141,7 @@ def _cox_table(
 def _probabilities(
     posterior: Posterior, times: Any, start: float | None, prob: float
 ) -> pd.DataFrame:
-    spec, data = posterior.spec, posterior.spec.data
+    spec, data = posterior.spec, posterior.spec.observed.data
     if times is None:
         # Any estimate checks `start`, before it is compared with the event times.
         origin = classical.nelson_aalen(data, [data.end], start).attrs["start"]

@@ -92,13 +92,14 @@ def _binned(spec: Specification, rows: Rows, clock: str) -> tuple[Rows, Ints, Fl
     if clock == "entry_time":
         limits = np.unique(np.quantile(began[rows.event], np.arange(1, count) / count))
         return rows, np.searchsorted(limits, began), began[rows.event]
-    origin, step = -began, spec.resolution
+    origin, step, shift = -began, spec.resolution, spec.grid_shift
     if clock == "duration":
         # Counting from the end of the first day makes every bin a number of whole days.
-        origin = began if step is None else np.ceil(began / step - 1e-3) * step
+        origin = began if step is None else np.ceil((began + shift) / step - 1e-3) * step - shift
+        shift = 0.0
     entry, leave = rows.entry - origin, rows.exit - origin
     times = leave[rows.event]
-    cuts = EventTimes(times, entry.min(), leave.max(), step).quantile_cuts(count)
+    cuts = EventTimes(times, entry.min(), leave.max(), step, shift).quantile_cuts(count)
     return *rows.split(cuts, origin), times
 
 

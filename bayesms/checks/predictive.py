@@ -1,7 +1,7 @@
 """Does the study look like the studies that the fitted model produces?"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -145,8 +145,12 @@ class _OwnStatistic:
         self.statistic, self.spells, self.names = statistic, spells, list[str]()
 
     def values(self, stays: StayArrays) -> Floats:
-        step = self.spells.spec.resolution
-        result = self.statistic(self.spells.history(round_stays(stays, step) if step else stays))
+        spec = self.spells.spec
+        if spec.resolution is not None:
+            stays = _shifted(
+                round_stays(_shifted(stays, spec.grid_shift), spec.resolution), -spec.grid_shift
+            )
+        result = self.statistic(self.spells.history(stays))
         try:
             named = isinstance(result, Mapping | pd.Series)
             series = pd.Series(result if named else np.ravel(result), dtype=float)
@@ -167,6 +171,10 @@ class _OwnStatistic:
 
     def points(self) -> pd.DataFrame:
         return labelled("statistic", self.names, "", np.array([np.nan]), 0.0)
+
+
+def _shifted(stays: StayArrays, by: float) -> StayArrays:
+    return replace(stays, entry=stays.entry + by, exit=stays.exit + by, began=stays.began + by)
 
 
 def _within_range(band: pd.DataFrame) -> pd.DataFrame:

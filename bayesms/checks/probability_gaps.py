@@ -15,7 +15,8 @@ from bayesms.checks.study import (
     risk_set_sizes,
     well_observed_from,
 )
-from bayesms.hazards.specification import Specification
+from bayesms.hazards.cuts import EventTimes
+from bayesms.hazards.walk import sudden_changes
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.aalen_johansen import multinomial_noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats
@@ -25,7 +26,7 @@ from bayesms.predict.rates import Rates
 _EVENT_SHARES = np.array([0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
 _TIME_SHARES = np.array([0.02, 0.05, *np.arange(1, 10) / 10, 0.97])
 _FINE_SHARES = np.arange(1, 60) / 60
-_MOST_HEAPS, _SMALLEST_HEAP = 3, 5
+_MOST_MISFITS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,6 @@ class ProbabilityGaps:
     limits: Floats
     events: Floats
     expected: Floats
-    hazards: Floats
 
     def worst_transition(self, start: float, time: float) -> int:
         """The one whose number of events in (start, time] the fit misses most."""
@@ -51,7 +51,8 @@ def probability_gaps(
     """Hazards marked in `free_level` are scaled to their events, so only their shape counts."""
     spec, data, placed = posterior.spec, posterior.spec.data, posterior.spec.observed.stays
     stays = Stays.of(placed, data.edges, len(data.states))
-    times, rates = _compared_times(spec, stays), Rates.of(posterior, affordable_draws(spec))
+    rates = Rates.of(posterior, affordable_draws(spec))
+    times = _compared_times(rates, stays)
     limits = constant_between(spec, np.append(times, _spread(stays, _FINE_SHARES, _FINE_SHARES)))
     parts = [mean_hazard(rates, k, spec.rows(k), limits) for k in range(len(spec.hazards))]
     hazards, exposure, events = (np.stack(part, axis=-1) for part in zip(*parts, strict=True))
@@ -60,12 +61,13 @@ def probability_gaps(
     followed, at_risk = _follow_up(stays, limits)
     # Aalen-Johansen stands still while nobody is at risk.
     fitted = Averaged(spec, limits, hazards * followed[:, stays.edges[:, 0]])
-    readings = [stays] + ([_untied(stays, spec.resolution, rng)] if spec.resolution else [])
+    readings = [stays] + (
+        [_untied(stays, spec.resolution, spec.grid_shift, rng)] if spec.resolution else []
+    )
     counts = [_expected_counts(fitted, stays, at_risk), *map(count_events, readings)]
     tables = [t for i in range(len(times) - 1) for t in _from(fitted, stays, counts, times[i:])]
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-    mean = hazards.mean(axis=0)
-    return ProbabilityGaps(table, limits, events, mean * exposure, mean)
+    return ProbabilityGaps(table, limits, events, hazards.mean(axis=0) * exposure)
 
 
 def _spread(stays: Stays, of_events: Floats, of_time: Floats) -> Floats:
@@ -74,26 +76,28 @@ def _spread(stays: Stays, of_events: Floats, of_time: Floats) -> Floats:
     return np.append(by_events, person_time_quantiles(stays.entry, stays.exit, of_time))
 
 
-def _compared_times(spec: Specification, stays: Stays) -> Floats:
-    """Round times spread over the events and over the person-time, and both ends of any heap."""
+def _compared_times(rates: Rates, stays: Stays) -> Floats:
+    """Round times spread over the events and the person-time, and wherever a misfit begins."""
+    spec = rates.spec
     origin, times = well_observed_from(spec), _spread(stays, _EVENT_SHARES, _TIME_SHARES)
     rounded = [round(t, 1 - int(np.floor(np.log10(t - origin)))) for t in times[times > origin]]
-    times = np.append(on_grid(np.array(rounded), spec.resolution), list(_heaps(spec, stays)))
+    centre = replace(rates.take(slice(1)), slots=rates.slots.mean(axis=0, keepdims=True))
+    misfits = [time for k in range(len(spec.hazards)) for time in _misfits(centre, k, stays)]
+    times = on_grid(np.append(rounded, misfits[:_MOST_MISFITS]), spec)
     return np.union1d(origin, times[times > origin])
 
 
-def _heaps(spec: Specification, stays: Stays) -> Iterator[float]:
-    """Just before and at the times with the most events beyond those of their neighbours."""
-    moves = stays.exit[stays.target >= 0]
-    times = on_grid(moves, spec.resolution)
-    if len(times) == 0:
-        return
-    sizes = np.bincount(np.searchsorted(times, moves).clip(max=len(times) - 1))
-    around = np.convolve(np.pad(sizes, 1, "edge"), [0.5, 0, 0.5], "valid")
-    for i in np.argsort((around - sizes) / np.sqrt(around + sizes))[:_MOST_HEAPS]:
-        if sizes[i] >= max(_SMALLEST_HEAP, 2 * around[i]):
-            yield times[i] - spec.resolution if spec.resolution else times[max(i - 1, 0)]
-            yield times[i]
+def _misfits(centre: Rates, k: int, stays: Stays) -> Floats:
+    """The times at which the ratio of a transition's events to those expected changes suddenly."""
+    spec, moves = centre.spec, stays.exit[stays.edge_taken() == k]
+    if len(moves) == 0:
+        return moves
+    events = EventTimes(
+        moves, stays.entry.min(), stays.exit.max(), spec.resolution, spec.grid_shift
+    )
+    limits = constant_between(spec, np.append(events.candidate_cuts(stays.exit), events.last_exit))
+    hazard, exposure, seen = mean_hazard(centre, k, spec.rows(k), limits)
+    return limits[1 + sudden_changes(seen, hazard[0] * exposure)[0]]
 
 
 def _follow_up(stays: Stays, limits: Floats) -> tuple[Floats, Floats]:
@@ -108,7 +112,7 @@ def _follow_up(stays: Stays, limits: Floats) -> tuple[Floats, Floats]:
     return totals[0] / np.diff(limits)[:, None], np.maximum(totals[0] / (totals[1] + 1e-300), 1)
 
 
-def _untied(stays: Stays, step: float, rng: np.random.Generator) -> Stays:
+def _untied(stays: Stays, step: float, grid_shift: float, rng: np.random.Generator) -> Stays:
     """Each subject's transitions at a random moment of their step, in place of its middle.
 
     With ties, those who enter a state and leave it within one step count as events but not as at
@@ -117,9 +121,9 @@ def _untied(stays: Stays, step: float, rng: np.random.Generator) -> Stays:
     middle = rng.random(stays.subject.max() + 1)[stays.subject]
 
     def moved(times: Floats) -> Floats:
-        part = times / step % 1
+        part = (times + grid_shift) / step % 1
         shift = (middle - 0.5) * (1 - np.abs(2 * part - 1))
-        return times + step * np.where(np.abs(shift) < 1e-6, 0, shift)
+        return times + step * np.where((np.abs(shift) < 1e-6) | (times == 0), 0, shift)
 
     return replace(stays, entry=moved(stays.entry), exit=moved(stays.exit))
 
@@ -137,6 +141,13 @@ def _product_limit(counts: Counts, start: float, times: Floats) -> tuple[Floats,
     own = Counts(counts.times[later], counts.events[later], counts.at_risk[later], counts.edges)
     steps, states = steps_until(own.times, times), own.at_risk.shape[1]
     return product_limit(own.increments, own.edges, states, steps, multinomial_noise(own))
+
+
+def _blend(observed: Floats, expected: Floats) -> Floats:
+    """The variance with which a gap in a Poisson count gives its likelihood ratio statistic."""
+    ratio = np.clip(observed / (expected + 1e-300), 1e-12, 1e12)
+    exact = (ratio - 1) ** 2 / np.maximum(2 * (ratio * np.log(ratio) - ratio + 1), 1e-300)
+    return np.maximum(expected, observed / 1e12) * np.where(np.abs(ratio - 1) < 1e-3, 1.0, exact)
 
 
 def _from(
@@ -168,8 +179,7 @@ def _from(
             "upper": upper,
             "classical": estimates[0],
             "gap": median - np.clip(median, estimates.min(axis=0), estimates.max(axis=0)),
-            # This blend matches the likelihood ratio, which matters where events are few.
-            "se": np.sqrt((2 * expected + variances[0]) / 3 + (0.5 / present[a]) ** 2),
+            "se": np.sqrt(_blend(variances[0], expected) + (0.5 / present[a]) ** 2),
             "sd": draws.std(axis=0),
         }
     )

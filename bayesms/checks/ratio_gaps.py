@@ -37,7 +37,7 @@ def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
                 lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
                 coef, se = cox.get((k, j), [np.nan] * 2)[:2]
                 rows.append(
-                    {"k": k, "where": hazard.name, "group": hazard.terms[j]}
+                    {"pieces": len(hazard.cuts) + 1, "where": hazard.name, "group": hazard.terms[j]}
                     | {"posterior": median, "lower": lower, "upper": upper, "sd": draws.std()}
                     | {"classical": coef, "se": se, "spread": hazard.spread[j]}
                     | {"by_baseline": -np.mean((draws - draws.mean()) * tilt)}

@@ -11,7 +11,7 @@ from bayesms.checks.censoring import Censoring
 from bayesms.checks.study import completed_covariates
 from bayesms.data import EventHistory
 from bayesms.data.arrays import StayArrays, follows, is_first, is_last, select
-from bayesms.hazards.resolution import place_within_days
+from bayesms.hazards.observed import within_steps
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
@@ -62,7 +62,7 @@ class Spells:
     @cached_property
     def covariates(self) -> pd.DataFrame:
         """The id and all covariates, as they are when each spell begins."""
-        data, recorded = self.spec.data, self.spec.observed.recorded
+        data, recorded = self.spec.observed.data, self.spec.observed.recorded
         keys = pd.MultiIndex.from_arrays([data.arrays.subject, data.arrays.entry])
         wanted = recorded.subject[self.first_rows], recorded.entry[self.first_rows]
         rows = keys.get_indexer(pd.MultiIndex.from_arrays(wanted))
@@ -72,7 +72,7 @@ class Spells:
         self, rates: Rates, draw: int, rng: np.random.Generator, some: slice = slice(None)
     ) -> StayArrays:
         """One replicate with exact times. Nobody is followed beyond the study's last exit."""
-        ends = np.minimum(self.censoring.draw(rng), self.spec.data.end)
+        ends = np.minimum(self.censoring.draw(rng), self.spec.observed.data.end)
         return self._paths(rates, draw, ends, np.arange(len(ends))[some], rng)
 
     def _paths(
@@ -108,7 +108,11 @@ def replicate(
 ) -> Iterator[StayArrays]:
     """The observed stays, then `count` replicates, all with transitions placed within their day."""
     yield spells.observed
-    rates, step = Rates.of(posterior, count), posterior.spec.resolution
+    rates, spec = Rates.of(posterior, count), posterior.spec
     for draw in np.arange(count) * len(rates) // count:
         stays = spells.draw(rates, int(draw), rng)
-        yield stays if step is None else place_within_days(stays, step)
+        yield (
+            stays
+            if spec.resolution is None
+            else within_steps(stays, spec.resolution, spec.rounding)
+        )

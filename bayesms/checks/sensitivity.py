@@ -84,7 +84,7 @@ def _log_prior(posterior: Posterior, variable: Variable) -> Floats:
     """
     values, density = posterior.flat(variable.name), np.zeros(int(np.prod(posterior.shape)))
     if variable.form == "normal":
-        density -= 0.5 * np.sum(((values - variable.mean) / variable.sd) ** 2, axis=1)
+        density -= 0.5 * np.sum(variable.standardised(values) ** 2, axis=1)
     elif variable.form in ("walk", "exchangeable"):
         level = values @ (variable.weights / variable.weights.sum())
         density -= 0.5 * ((level - variable.mean[0]) / variable.sd[0]) ** 2

@@ -17,9 +17,10 @@ FEW_AT_RISK = 10
 REPLICATED_SUBJECTS = 10_000
 
 
-def on_grid(times: Floats, resolution: float | None) -> Floats:
+def on_grid(times: Floats, spec: Specification) -> Floats:
     """The distinct times, each moved to the end of its recording step."""
-    return np.unique(times if resolution is None else grid_cell(times, resolution) * resolution)
+    step, shift = spec.resolution, spec.grid_shift
+    return np.unique(times if step is None else grid_cell(times + shift, step) * step - shift)
 
 
 def typical_times(
@@ -29,9 +30,9 @@ def typical_times(
     stays = spec.observed.recorded
     events = stays.exit[(stays.target >= 0) & (stays.exit > start)]
     if len(events) == 0:
-        return np.array([spec.data.end])
-    times = on_grid(np.quantile(events, shares, method="inverted_cdf"), spec.resolution)
-    return np.unique(np.minimum(times, spec.data.end))
+        return np.array([spec.observed.data.end])
+    times = on_grid(np.quantile(events, shares, method="inverted_cdf"), spec)
+    return np.unique(np.minimum(times, spec.observed.data.end))
 
 
 def well_observed_from(spec: Specification) -> float:

@@ -81,7 +81,7 @@ def _standard(spec: Specification) -> dict[str, Specification]:
         specs["fewer pieces"] = _recut(spec, lambda cuts, _: cuts[1::2])
     specs["more pieces"] = _recut(spec, lambda cuts, rows: _finer(cuts, rows, spec.resolution))
     if spec.resolution is not None:
-        specs |= _given(spec, {"exact times": {"resolution": None}})
+        specs |= _given(spec, {"exact times": {"resolution": None, "rounding": None}})
     for name, factor in (("tighter priors", 0.5), ("wider priors", 2.0)):
         specs[name] = replace(spec, variables=tuple(_scaled(v, factor) for v in spec.variables))
     return specs

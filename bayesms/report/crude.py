@@ -77,7 +77,7 @@ def recognise(estimator: Estimator, values: xr.DataArray) -> Recipe | None:
 
 def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> xr.Dataset | None:
     """`PARTS`, labelled like `values`. Groups are those of the data, and independent."""
-    data, start = estimator.data, values.attrs.get("start")
+    data, start = estimator.spec.observed.data, values.attrs.get("start")
     shared: dict[str, Any] = {
         "start": start,
         "groups": list(recipe.by) or None,
@@ -175,7 +175,7 @@ def _contrast(a: xr.Dataset, b: xr.Dataset, ratio: bool, prob: float) -> xr.Data
 
 def _extra_stay(estimator: Estimator, values: xr.DataArray) -> xr.Dataset:
     estimate = classical.extra_length_of_stay(
-        estimator.data,
+        estimator.spec.observed.data,
         _when(values),
         values.attrs.get("start"),
         weighting=np.atleast_1d(values["weighting"]).tolist(),

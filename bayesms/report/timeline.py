@@ -66,7 +66,7 @@ class Timeline:
         even = np.linspace(self.start, self.end, _CURVE_POINTS)
         points = np.union1d(even, _thinned(self._event_times, _CURVE_POINTS // 3))
         # Within a recording step the model's curve has nothing to be compared with.
-        points = rounded_down(points, self.spec.resolution)
+        points = rounded_down(points, self.spec.resolution, self.spec.grid_shift)
         inside = points[(points > self.start) & (points < self.end)]
         return np.unique([self.start, *inside, *self.times, self.end])
 
@@ -76,27 +76,27 @@ class Timeline:
         times = np.unique(self._event_times)
         if len(times) > _MOST_STEPS:
             times = np.union1d(_thinned(times, _MOST_STEPS), self.grid)
-        last = min(self.end, self.spec.data.end)
+        last = min(self.end, self.spec.observed.data.end)
         return np.unique([self.start, *times[times < last], last])
 
     @cached_property
     def _event_times(self) -> Floats:
-        stays = self.spec.data.arrays
+        stays = self.spec.observed.data.arrays
         return stays.exit[
             (stays.target >= 0) & (stays.exit > self.start) & (stays.exit <= self.end)
         ]
 
     def at_risk(self, times: Floats) -> Floats:
         """(time, state): those at risk just before each time, or just after the start."""
-        stays = arguments.stays_of(self.spec.data)
+        stays = arguments.stays_of(self.spec.observed.data)
         moments = arguments.on_record(stays, np.asarray(times, dtype=float))
         after_start = np.nextafter(self.start, np.inf)
         return number_at_risk(stays, np.maximum(moments, after_start))
 
 
-def rounded_down(times: Floats, step: float | None) -> Floats:
+def rounded_down(times: Floats, step: float | None, shift: float = 0.0) -> Floats:
     """Times rounded down to the recording grid, if there is one."""
-    return times if step is None else np.floor(times / step + 1e-6) * step
+    return times if step is None else np.floor((times + shift) / step + 1e-6) * step - shift
 
 
 def time_label(data: EventHistory, words: str = "Time") -> str:
@@ -121,7 +121,7 @@ def _thinned(times: Floats, most: int) -> Floats:
 
 def _well_followed(spec: Specification, start: float) -> float:
     """The last time at which enough are at risk, rounded down to two digits of the range."""
-    stays = arguments.stays_of(spec.data)
+    stays = arguments.stays_of(spec.observed.data)
     exits = np.unique(stays.exit[stays.exit > start])
     at_risk = number_at_risk(stays, exits).sum(axis=1)
     enough = max(_SHARE_AT_RISK * at_risk.max(), min(_FEWEST_AT_RISK, at_risk.max() / 2))
@@ -135,6 +135,7 @@ def _round_times(spec: Specification, start: float, end: float) -> Floats:
     ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(start, end))
     margin = (ticks[1] - ticks[0]) / 2
     ticks = np.array([float(f"{t:.12g}") for t in ticks if start + margin < t < end - margin])
+    ticks = ticks + spec.grid_shift * _off_grid(ticks, spec, start, end)
     return np.append(ticks[~_off_grid(ticks, spec, start, end)], end)
 
 
@@ -143,4 +144,4 @@ def _off_grid(times: Floats, spec: Specification, start: float, end: float) -> A
     step = spec.resolution
     if step is None or step < (end - start) / 200:
         return np.zeros(times.shape, dtype=bool)
-    return ~np.isclose(rounded_down(times, step), times)
+    return ~np.isclose(rounded_down(times, step, spec.grid_shift), times)

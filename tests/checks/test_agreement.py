@@ -54,16 +54,19 @@ def test_a_heap_on_one_day_is_named_with_the_cuts_that_mend_it():
     assert checked(data, cuts=[364, 365], baseline="independent").passed
 
 
-def test_a_step_in_which_most_leave_is_not_blamed_on_the_cuts():
-    rng = np.random.default_rng(0)
-    day = np.where(rng.random(2000) < 0.85, 1, 1 + rng.geometric(0.1, 2000))
-    data = ms.EventHistory.from_stays(cases.survival(day, 20))
-    fit = quick_fit(data, cuts=[1], baseline="independent")
-    result = fit.check("agreement")["agreement"]
-    staying = fit.transition_probabilities([1]).sel(from_state="0", to_state="0").median().item()
-    misleads = bool(abs(staying - np.mean(day > 1)) > 0.03)
-    assert result.passed is not misleads
-    assert ("no cuts can mend" in result.message) is misleads
+@pytest.mark.parametrize("rounding", ["down", "nearest"])
+def test_the_classical_estimates_get_the_times_as_the_model_reads_them(rounding):
+    time = np.random.default_rng(0).exponential(4, 3000)
+    written = np.floor(time) if rounding == "down" else np.round(time)
+    data = ms.EventHistory.from_stays(cases.survival(np.maximum(written, 1e-3), 100))
+    fit = quick_fit(data, resolution=1, rounding=rounding)
+    results = fit.check(["agreement", "posterior_predictive"], draws=39)
+    assert [result.passed for result in results.values()] == [True, True]
+    staying = fit.compare_classical()["transition_probabilities"].loc[("0", "0")]
+    np.testing.assert_allclose(
+        staying["aalen_johansen"], (time > staying.index.to_numpy()[:, None]).mean(1)
+    )
+    np.testing.assert_allclose(staying["posterior"], staying["aalen_johansen"], atol=0.01)
 
 
 @pytest.mark.parametrize(

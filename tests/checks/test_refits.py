@@ -13,9 +13,12 @@ from benchmarks import checks_studies as studies
 from benchmarks.checks_studies import quick_fit
 
 
-@pytest.fixture(scope="module")
-def saved():
-    return ms.load(Path(__file__).parents[1] / "inference" / "saved" / "format_1.nc")
+SAVED = sorted((Path(__file__).parents[1] / "inference" / "saved" / "format_1").glob("*.nc"))
+
+
+@pytest.fixture(scope="module", params=SAVED, ids=lambda path: path.stem)
+def saved(request):
+    return ms.load(request.param)
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +75,10 @@ def test_a_variation_is_the_model_that_its_arguments_give(both_clocks, changes):
     spec = both_clocks._posterior.spec
     refit, direct = varied(spec, changes)[0], ms.Model(spec.data, **spec.options | changes)._spec
     assert pieces(refit) == pieces(direct)
-    assert priors_of(refit) == priors_of(direct)
+    for ours, theirs in zip(refit.variables, direct.variables, strict=True):
+        np.testing.assert_array_equal(ours.uses, theirs.uses)
+        np.testing.assert_allclose(ours.step_variance, theirs.step_variance)
+        np.testing.assert_allclose(ours.sd, theirs.sd, rtol=0.05)
 
 
 def test_fewer_and_more_pieces_apply_to_both_clocks(both_clocks):

@@ -63,7 +63,9 @@ def _crude_cuts(cuts: Floats, rows: Rows) -> Floats:
 
 def cumulative_hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
     band = estimator.curve("cumulative_hazards", timeline.grid, timeline.start, **asked)
-    steps = classical.nelson_aalen(estimator.data, timeline.steps, timeline.start)["estimate"]
+    steps = classical.nelson_aalen(estimator.spec.observed.data, timeline.steps, timeline.start)[
+        "estimate"
+    ]
     crude = [h.is_markov and asked.get("covariates") is None for h in estimator.spec.hazards]
 
     def draw(k: int, ax: Axes) -> None:
@@ -121,7 +123,7 @@ def _frame(ax: Axes, timeline: Timeline, k: int, ylabel: str) -> None:
 
 def _unobserved(hazard: Hazard, timeline: Timeline) -> tuple[float, float]:
     """From the last time at risk of the transition to the end of its axis, on its own clock."""
-    stays = timeline.spec.data.arrays
+    stays = timeline.spec.observed.recorded
     exits = stays.exit - stays.began if hazard.clock == "reset" else stays.exit
     last = np.nanmax(exits[stays.source == hazard.source], initial=0.0)
     return float(last), timeline.end - _origin(hazard, timeline)

@@ -1,11 +1,12 @@
 """A methods paragraph, written from the model that was fitted."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from bayesms.checks.study import incomplete_columns
+from bayesms.data.design import per_transition
 from bayesms.errors import counted
 from bayesms.hazards.specification import Specification
 from bayesms.inference import diagnostics
@@ -30,6 +31,7 @@ _CLOCKS = {
     "both": "both time since the origin and time since entry into the current state, "
     "multiplicatively",
 }
+_ROUNDINGS = {"down": " and rounded down", "nearest": " and rounded to the nearest"}
 _CHECKS = {
     "agreement": "comparison with classical estimates",
     "posterior_predictive": "posterior predictive checks",
@@ -75,8 +77,10 @@ def _study(findings: Findings) -> Iterator[str]:
         yield f"We allowed for {joined(incomplete)}, assumed to be independent{given}."
     if (step := findings.spec.resolution) is not None:
         yield (
-            f"As times were recorded in steps of {duration(data, step)}, each transition was "
-            "placed in the middle of its step (evenly, if a subject had several in one)."
+            f"As times were recorded in steps of {duration(data, step)}"
+            f"{_ROUNDINGS.get(findings.spec.rounding or 'up', '')}, each transition was placed in "
+            "the middle of its step (evenly, if a subject had several in one"
+            f"{', and earlier where many left in one step' * bool(findings.spec.rounding)})."
         )
 
 
@@ -87,14 +91,11 @@ def _hazards(spec: Specification) -> Iterator[str]:
         yield "Each baseline hazard was constant."
     else:
         count = f"{min(sizes)} to {max(sizes)}" if min(sizes) < max(sizes) else f"{sizes[0]}"
-        cuts: Any = spec.options.get("cuts")
-        chosen = {np.ndim(c) > 0 for c in (cuts.values() if isinstance(cuts, Mapping) else [cuts])}
-        if isinstance(cuts, Mapping) and "*" not in cuts and len(cuts) < len(sizes):
-            chosen.add(False)
-        places = ["quantiles of its event times", "times that we chose"]
+        cuts = per_transition(spec.options.get("cuts"), spec.data.transitions, "cuts=")
+        places = dict.fromkeys(_cut_at(spec, cuts[h.reference or h.name]) for h in spec.hazards)
         yield (
             f"Each baseline hazard was piecewise constant, with {count} pieces cut at "
-            f"{joined((places[own] for own in sorted(chosen)), 'or')}. The time scale was {clocks}."
+            f"{joined(places, 'or')}. The time scale was {clocks}."
         )
     if spec.is_markov:
         given = ["the covariates"] * any(hazard.design.variables for hazard in spec.hazards)
@@ -104,6 +105,14 @@ def _hazards(spec: Specification) -> Iterator[str]:
         if hazard.reference is not None:
             other = arrow(spec.data, spec.data.transitions.index(hazard.reference))
             yield f"The baseline of {arrow(spec.data, k)} was proportional to that of {other}."
+
+
+def _cut_at(spec: Specification, stated: Any) -> str:
+    if np.ndim(stated):
+        return "times that we chose"
+    if stated is not None or spec.rounding is None:  # the default of a fit of format 1
+        return "quantiles of its event times"
+    return "times that followed its events, its person-time and any sudden change in its rate"
 
 
 def _effects(spec: Specification) -> Iterator[str]:

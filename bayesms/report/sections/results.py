@@ -82,7 +82,7 @@ def _averaged(findings: Findings, table: xr.Dataset) -> str:
 def _state_probabilities(findings: Findings) -> Iterator[Block]:
     data, timeline, ours = findings.data, findings.timeline, findings.state_probabilities
     theirs = classical.state_probabilities(
-        data, timeline.times, start=timeline.start, prob=findings.prob
+        findings.spec.observed.data, timeline.times, start=timeline.start, prob=findings.prob
     )
     yield Text("State probabilities", "heading")
     origin = f"from the states in which subjects were at {moment(data, timeline.start)}"
@@ -111,7 +111,9 @@ def _transition_probabilities(findings: Findings) -> Iterator[Block]:
     if len(findings.sources) == 1:
         return  # these are the state probabilities again
     ours = findings.tabulated("transition_probabilities", timeline.times)
-    theirs = classical.aalen_johansen(data, timeline.times, timeline.start, prob=findings.prob)
+    theirs = classical.aalen_johansen(
+        findings.spec.observed.data, timeline.times, timeline.start, prob=findings.prob
+    )
     rows = [
         [
             data.states[a],
@@ -159,7 +161,7 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
 def _time_in_state(findings: Findings) -> Iterator[Block]:
     data, timeline, ours = findings.data, findings.timeline, findings.time_in_state
     theirs = classical.time_in_state(
-        data, timeline.horizon, start=timeline.start, prob=findings.prob
+        findings.spec.observed.data, timeline.horizon, start=timeline.start, prob=findings.prob
     )
     rows = [
         [
