@@ -127,8 +127,8 @@ class Clock:
         if not dated:
             raise DataError(
                 f"origin= is for dates, but the cells of {listing(filled)} do not read as dates. "
-                "Pass date_format=, format a spreadsheet's day numbers as dates, or leave out "
-                "origin= if they are times already."
+                """Pass date_format=, which is "excel" for a spreadsheet's day numbers, or leave """
+                "out origin= if they are times already."
             )
         # A column of a wide table may hold nothing but Inf.
         others = [n for n in filled if n not in dated and (self._filled(n) & ~self._never(n)).any()]
