@@ -17,6 +17,9 @@ from bayesms.numerics import cox
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.newton import NotIdentified
 
+# The information matrix squares this share of a term, and must keep enough digits to be inverted.
+SOLVABLE = 1e-5
+
 Formula = str | Mapping[str, str | None] | None
 Covariates: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
@@ -104,7 +107,7 @@ def at_risk_of(data: EventHistory, edges: Sequence[int]) -> Flags:
 def coded(design: Design, frame: pd.DataFrame, where: str) -> tuple[Floats, Floats]:
     """The matrix and offset on `frame`, which must tell the terms apart."""
     matrix, offset = design.code(frame)
-    check_identifiable(matrix, design.terms, where)
+    check_identifiable(matrix, design.terms, where, SOLVABLE)
     return matrix, offset
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesms.classical.arguments import choice, names, positions, stays_of
 from bayesms.classical.regression import (
+    SOLVABLE,
     Formula,
     at_risk_of,
     covariates_of,
@@ -110,7 +111,7 @@ class Layout:
         coded = [part.code(frame, len(terms)) for part, frame in zip(parts, frames, strict=True)]
         matrix, offset = (np.concatenate(pieces) for pieces in zip(*coded, strict=True))
         if len(parts) == 1:
-            check_identifiable(matrix, terms, label)
+            check_identifiable(matrix, terms, label, SOLVABLE)
         rows, edge = np.concatenate(at_risk), np.repeat(edges, [len(own) for own in at_risk])
         entry, exit = _on_clock(data, rows, np.array(self.reset)[edge])
         cells = np.array(self.baseline)[edge] * (stratum.max() + 1) + stratum[rows]

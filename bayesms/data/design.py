@@ -182,8 +182,14 @@ def known_transition(label: Any, transitions: Sequence[str], what: str) -> str:
     )
 
 
-def check_identifiable(matrix: Floats, terms: Sequence[str], where: str) -> None:
-    """Refuse a term that is constant, or a linear combination of the terms before it."""
+def check_identifiable(
+    matrix: Floats, terms: Sequence[str], where: str, of_products: float = 1e-9
+) -> None:
+    """Refuse a term that is constant, or a linear combination of the terms before it.
+
+    A stored column may carry rounding errors of its own, so more than 1e-5 of its spread must be
+    left. A product or power of a covariate far from zero is exact, and needs only `of_products`.
+    """
     if matrix.size == 0:
         return
     constant = np.ptp(matrix, axis=0) <= 1e-12 * np.abs(matrix).max(axis=0)
@@ -194,12 +200,16 @@ def check_identifiable(matrix: Floats, terms: Sequence[str], where: str) -> None
             "formula per transition."
         )
     x = standardise(matrix)[0]
-    covariance = np.atleast_2d(np.cov(x, rowvar=False, ddof=0, aweights=remoteness(x) ** -2))
-    correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    weight = 1 / remoteness(x)
+    x -= weight**2 @ x / (weight @ weight)
+    x *= weight[:, None]
+    x /= np.linalg.norm(x, axis=0)
+    blocks = [np.linalg.qr(x[at : at + 10_000], "r") for at in range(0, len(x), 10_000)]
+    root = np.asarray(np.linalg.qr(np.vstack([*blocks, np.zeros((len(terms),) * 2)]), "r"))
     for index in range(1, len(terms)):
-        links = correlation[:index, index]
-        weights = np.linalg.solve(correlation[:index, :index], links)
-        if 1 - weights @ links < 1e-10:
+        product = any(sign in terms[index] for sign in (":", "*", "poly("))
+        if abs(root[index, index]) < (of_products if product else 1e-5):
+            weights = np.linalg.solve(root[:index, :index], root[:index, index])
             partners = np.asarray(terms[:index])[np.abs(weights) > 1e-6]
             raise ModelError(
                 f'The term "{terms[index]}" is collinear with {listing(partners)} among the stays '

@@ -159,3 +159,10 @@ def test_an_arm_without_events_is_infinite_in_a_product_far_from_zero_too(name):
     with pytest.warns(ConvergenceWarning, match="runs to infinity"):
         found = REGRESSIONS[name](read(table), "year * arm").table
     assert np.isfinite(found["coef"].iloc[0]) and not np.isfinite(found["se"].iloc[1:]).any()
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_a_cube_far_from_zero_is_refused_with_the_remedy(name):
+    data = read(TABLE.assign(year=np.random.default_rng(4).integers(2005, 2021, len(TABLE))))
+    with pytest.raises(ModelError, match=r"center\(\) a covariate"):
+        REGRESSIONS[name](data, "year + I(year^2) + I(year^3)")

@@ -125,3 +125,17 @@ def test_values_by_transition():
     assert per_transition({"0 -> 1": "a", "*": "b"}, names, "x") == {"0->1": "a", "0->2": "b"}
     with pytest.raises(ModelError, match="Did you mean"):
         per_transition({"0->3": "a"}, names, "formula")
+
+
+def test_powers_far_from_zero_are_told_apart_but_a_rounded_copy_is_not():
+    year = np.random.default_rng(0).integers(2005, 2021, 25_000)
+    frame = pd.DataFrame({"year": year, "decade": np.float32(year / 10 - 200.03), "two": year % 2})
+
+    def check(formula):
+        design = Design.learn(formula, frame)
+        check_identifiable(design.matrix(frame), design.terms, "x")
+
+    check("year + I(year^2) + I(year^3)")
+    for formula in ("year + decade", "I(two + 2000) + I((two + 2000)^2)", "two + I(two * 3)"):
+        with pytest.raises(ModelError, match="collinear"):
+            check(formula)
