@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,18 @@ from numpy.typing import ArrayLike
 
 from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
+from bayesms.classical.early_entry import without_lone_events
 from bayesms.classical.groups import by_group, dataset
 from bayesms.classical.intervals import with_interval
 from bayesms.classical.markov import never_occupied, remove, warn_of_thin_data
 from bayesms.data import EventHistory
-from bayesms.data.first_states import (
-    ENOUGH_SUBJECTS,
-    FEW_SUBJECTS,
-    Initial,
-    earliest_stays,
-    founders,
-    stated_shares,
-)
-from bayesms.errors import ArgumentError, warn
-from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.data.first_states import Initial, founders, stated_shares
+from bayesms.errors import ArgumentError
+from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.jackknife import Occupation
-from bayesms.numerics.risk_sets import Stays, count_events, number_at_risk
+from bayesms.numerics.risk_sets import Stays, number_at_risk
 
-__all__ = ["FEW_SUBJECTS", "restricted_mean", "state_probabilities", "time_in_state"]
+FEW_SUBJECTS = 10
 
 
 def state_probabilities(
@@ -47,8 +42,8 @@ def state_probabilities(
     holds without the Markov assumption if entry and censoring do not depend on the state. The
     variance is the infinitesimal jackknife over subjects.
 
-    If fewer than 10 are followed at `start`, and their states or an early event among them would
-    decide the curve, the first 20 entrants count as followed from `start`, with a warning.
+    If fewer than 10 are followed at `start` and subjects enter in different states, the first 20
+    entrants give the shares and count as followed from `start`, with a warning.
 
     Parameters
     ----------
@@ -72,8 +67,8 @@ def state_probabilities(
         raise ArgumentError("initial= names a state that without= removes. Leave it out of one.")
 
     def estimate(stays: Stays, where: str) -> xr.Dataset:
-        occupation = cohort(stays, origin, grid.max(), where, kept, shares)
-        warn_of_thin_data(occupation.stays, data.states, origin, grid.max(), where)
+        check = partial(_screened, data, start, origin, grid.max(), where)
+        occupation = cohort(stays, origin, grid.max(), where, kept, shares, check)
         p, variance = jackknifed(occupation.at, grid)
         at_risk = number_at_risk(stays, grid).T
         coords = {"state": data.states, "time": asked}
@@ -104,9 +99,8 @@ def restricted_mean(
     shares = None if initial is None else stated_shares(data.states, initial)
 
     def means(stays: Stays, origin: float, end: float, where: str) -> tuple[Floats, Floats]:
-        occupation = cohort(stays, origin, end, where, shares=shares)
-        warn_of_thin_data(occupation.stays, data.states, origin, end, where)
-        mean, influence = occupation.until(end)
+        check = partial(_screened, data, start, origin, end, where)
+        mean, influence = cohort(stays, origin, end, where, None, shares, check).until(end)
         return mean, (influence**2).sum(axis=0)
 
     return _mean_times(data, horizon, start, groups, prob, means, ("state",))
@@ -130,7 +124,7 @@ def time_in_state(
     """
 
     def means(stays: Stays, origin: float, end: float, where: str) -> tuple[Floats, Floats]:
-        warn_of_thin_data(stays, data.states, origin, end, where)
+        stays = _screened(data, start, origin, end, where, stays)
         mean, variance = np.full((2, stays.n_states, stays.n_states), np.nan)
         for state in np.flatnonzero(~never_occupied(stays, origin)):
             initial = np.eye(stays.n_states)[state]
@@ -173,41 +167,31 @@ def cohort(
     where: str = "",
     kept: Flags | None = None,
     shares: Floats | None = None,
+    screen: Callable[[Stays], Stays] = lambda stays: stays,
 ) -> Occupation:
     """The occupation of the states from `start`, with known `shares` or else the observed ones."""
     eligible = (stays.exit > start) & (True if kept is None else kept[stays.source])
     if not eligible.any():
         raise ArgumentError(f"Nobody is followed after {start:g}{where}. Choose an earlier start.")
-    rows = founders(stays, start, eligible, where) if shares is None else None
-    first = np.concatenate(earliest_stays(stays, start, eligible))
-    mixed = rows is not None and np.ptp(stays.source[rows]) > 0
-    if (mixed and stays.entry[first].max() > start) or _emptied(stays, first, start, where):
-        # Otherwise one of them could still move the whole share of a state with one event.
+    if shares is not None:
+        return Occupation(screen(stays), start, end, shares)
+    rows = founders(stays, start, eligible, where)
+    if np.ptp(stays.source[rows]) > 0:
+        # Otherwise the first in a state could still move its whole share with one event.
         entry = stays.entry.copy()
-        entry[first] = np.minimum(entry[first], start)
+        entry[rows] = np.minimum(entry[rows], start)
         stays = replace(stays, entry=entry)
-    if shares is None:
-        shares = np.bincount(stays.source[rows], minlength=stays.n_states) / np.size(rows)
-    return Occupation(stays, start, end, shares, rows)
+    shares = np.bincount(stays.source[rows], minlength=stays.n_states) / len(rows)
+    return Occupation(screen(stays), start, end, shares, rows)
 
 
-def _emptied(stays: Stays, first: Ints, start: float, where: str) -> bool:
-    """Whether all who are in a state of the `first` entrants leave it, before those are all in."""
-    until = stays.entry[first].max()
-    if len(first) < ENOUGH_SUBJECTS or until <= start:
-        return False
-    counts = count_events(stays, start, until)
-    leaving = counts.events @ (stays.edges[:, [0]] == np.arange(stays.n_states))
-    empty = ((leaving > 0) & (leaving == counts.at_risk))[:, np.unique(stays.source[first])]
-    times = counts.times[empty.any(axis=1)]
-    if len(times):
-        warn(
-            f"A state runs empty at {times[0]:g}{where}, when few have entered the study, and that "
-            f"would decide the whole curve. So the first {len(first):,} subjects, who have entered "
-            f"by {until:g}, count as followed from {start:g}. Choose a start at which more are "
-            "at risk."
-        )
-    return len(times) > 0
+def _screened(
+    data: EventHistory, start: float | None, origin: float, end: float, where: str, stays: Stays
+) -> Stays:
+    """The stays that `aalen_johansen` would use, with its warnings."""
+    stays = without_lone_events(stays, data.states, start, end, where)
+    warn_of_thin_data(stays, data.states, origin, end, where)
+    return stays
 
 
 def jackknifed(

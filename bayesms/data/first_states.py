@@ -14,36 +14,27 @@ from bayesms.numerics.risk_sets import Stays
 
 Initial: TypeAlias = str | int | Mapping[str, float] | Mapping[int, float]
 
-FEW_SUBJECTS = 10
+_FEW_SUBJECTS = 10
 ENOUGH_SUBJECTS = 20
 
 
-def earliest_stays(stays: Stays, start: float, eligible: Flags) -> tuple[Ints, Ints]:
-    """The stays under way at `start` or, if none are, first seen later; and the next entrants'.
+def founders(stays: Stays, start: float, eligible: Flags, where: str = "") -> Ints:
+    """The stays under way at `start` or, if none are, first seen later.
 
-    The latter make up `ENOUGH_SUBJECTS`. There are none unless the former are few, and
-    outnumbered by those who enter later.
+    If they are few, and more enter later and not all in one state, the next entrants join them.
     """
     moment = max(start, stays.entry[eligible].min())
     present = np.flatnonzero(eligible & stays.covering(moment))
     later = np.flatnonzero(eligible & stays.first() & (stays.entry > moment))
-    if len(present) >= min(FEW_SUBJECTS, len(later)):
-        return present, later[:0]
-    last = np.sort(stays.entry[later])[: ENOUGH_SUBJECTS - len(present)][-1]
-    return present, later[stays.entry[later] <= last]
-
-
-def founders(stays: Stays, start: float, eligible: Flags, where: str = "") -> Ints:
-    """The stays whose states give the shares at `start`. A few early entrants do not decide."""
-    present, following = earliest_stays(stays, start, eligible)
-    entrants = stays.source[eligible & stays.first() & (stays.entry > start)]
-    if not len(following) or np.ptp(np.append(entrants, stays.source[present])) == 0:
+    mixed = np.ptp(stays.source[np.append(present, later)]) > 0
+    if not mixed or len(present) >= min(_FEW_SUBJECTS, len(later)):
         return present
-    rows = np.union1d(present, following)
+    last = np.sort(stays.entry[later])[: ENOUGH_SUBJECTS - len(present)][-1]
+    rows = np.union1d(present, later[stays.entry[later] <= last])
     warn(
         f"Subjects enter in different states, and the shares at {start:g}{where} would rest on "
         f"{counted(len(present), 'subject')}. They are taken from the first {len(rows):,}, who "
-        f"have entered by {stays.entry[rows].max():g}. Choose a start at which more are followed, "
+        f"have entered by {last:g}. Choose a start at which more are followed, "
         "or state the shares with initial=."
     )
     return rows

@@ -75,9 +75,14 @@ def test_the_state_of_the_first_entrant_does_not_set_the_shares():
 
 
 def test_the_death_of_the_first_entrant_does_not_end_the_curve():
-    with pytest.warns(BayesmsWarning, match="runs empty at 0.5.*first 20"):
-        result = classical.state_probabilities(entrants("well", 0.5), [25, 55]).sel(state="well")
-    close(result.estimate, [19 / 20, 19 / 20 * 29 / 39])
+    data = entrants("well", 1)
+    with pytest.warns(BayesmsWarning, match="leave out 1 early event"):
+        result = classical.state_probabilities(data, [25, 55]).sel(state="well")
+    close(result.estimate, [1, 29 / 39])
+    for estimator in (classical.restricted_mean, classical.time_in_state):
+        with pytest.warns(BayesmsWarning, match="leave out 1 early event"):
+            mean = estimator(data, 55).estimate.sel(state="well")
+        close(mean.max(), 50 + 5 * 29 / 39)
 
 
 def test_delayed_entry_without_such_an_event_is_aalen_johansen():

@@ -6,7 +6,16 @@ import pytest
 from scipy.optimize import brentq
 
 import bayesms as ms
-from tests.predict.known import RECOVERY, close, cuts_between, first, generator, known_fit, solve
+from tests.predict.known import (
+    RECOVERY,
+    close,
+    cuts_between,
+    first,
+    generator,
+    known_fit,
+    solve,
+    with_draws,
+)
 
 EFFECTS = {"0->1": 0.5, "1->0": -0.4, "1->2": 0.3}
 PEOPLE = pd.DataFrame({"x": [0.0, 2.0], "w": [1.0, 3.0]}, index=["a", "b"])
@@ -98,3 +107,30 @@ def test_invariants_hold_for_the_extreme_hazards_of_a_prior(ventilation, seed):
     assert len(reached)
     back = prior.first_passage_probabilities(medians[reached], states="2", **asked).values
     close(back[0, reached, 0, 0, np.arange(len(reached))], 0.5)
+
+
+@pytest.mark.parametrize("jump", [0.7, 1e3, 1e12])
+def test_a_spike_in_a_piece_of_almost_no_width(jump):
+    left, right = 5 - 5e-6, 5.0
+    hazards = {"0->1": {0: 0.1, left: jump / (right - left), right: 0.1}, "0->2": 0.05}
+    model = ms.Model(
+        known_fit({"0->1": 0.1, "0->2": 0.05}).data, cuts={"0->1": [left, right], "*": 1}
+    )
+    logs = {"log_hazard_0->1": np.log([*hazards["0->1"].values()]), "log_hazard_0->2": np.log(0.05)}
+    fit = with_draws(model, logs)
+    close(
+        first(fit.state_probabilities([4, 5, 6]))[0],
+        np.exp([-0.6, -0.75 - jump, -0.9 - jump]),
+        1e-6,
+    )
+    np.testing.assert_allclose(first(fit.cumulative_hazards(6))[0], 0.6 + jump, rtol=1e-6)
+    close(first(fit.time_in_state(6)).sum(axis=1), 6)
+    close(first(fit.first_passage_quantiles(0.5, states="1"))[0], 5, 5e-6)
+
+
+def test_quantiles_among_hundreds_of_pieces():
+    cuts = np.linspace(0, 15, 301)[:-1]
+    rates = 0.1 + 0.05 * np.sin(cuts * 7)
+    fit, levels = known_fit({"0->1": dict(zip(cuts, rates, strict=True))}), np.r_[0.01, 0.3, 0.7]
+    expected = np.interp(-np.log1p(-levels), np.r_[0, np.cumsum(rates * 0.05)[:-1]], cuts)
+    close(first(fit.first_passage_quantiles(levels, states="1"))[0, 0], expected)
