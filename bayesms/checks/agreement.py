@@ -37,7 +37,9 @@ def agreement(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
     spec, extended = posterior.spec, posterior.settings.get("method") == "pymc"
     free = np.array([extended or "level" in stated_priors(spec, h.name) for h in spec.hazards])
     gaps = probability_gaps(posterior, free, rng)
-    ratios, probabilities = _judged_ratios(ratio_gaps(posterior)), _judged_probabilities(gaps.table)
+    same_data = not sampled and "partitions" not in posterior.settings
+    ratios = _judged_ratios(ratio_gaps(posterior), same_data)
+    probabilities = _judged_probabilities(gaps.table)
     notes = sentences(*_not_compared(spec, ratios, probabilities, free), sampled)
     parts = [part for part in (ratios, _one_per_panel(probabilities)) if len(part)]
     if not any(part["p"].notna().any() for part in parts):
@@ -63,7 +65,7 @@ def _hausman(table: pd.DataFrame) -> pd.Series:
     return (1 - (table["sd"] / table["se"]) ** 2).clip(lower=0)
 
 
-def _judged_ratios(table: pd.DataFrame) -> pd.DataFrame:
+def _judged_ratios(table: pd.DataFrame, same_data: bool) -> pd.DataFrame:
     """Where Cox's model differs on purpose, only the part of the gap due to the baseline counts."""
     if table.empty:
         return table
@@ -78,9 +80,8 @@ def _judged_ratios(table: pd.DataFrame) -> pd.DataFrame:
     # d (1 - d) times the posterior's variance, whatever the priors.
     unit, variance = table["se"].where(alike, table["sd"]), _hausman(table).where(alike, 1 / 4)
     # A baseline of many pieces is meant to assume nothing, so it excuses no gap from Cox.
-    variance = variance.mask(
-        table["baseline_at_fault"] & (table["pieces"] >= _FLEXIBLE_PIECES), 0.0
-    )
+    flexible = (table["pieces"] >= _FLEXIBLE_PIECES) & same_data
+    variance = variance.mask(table["baseline_at_fault"] & flexible, 0.0)
     table = _judged(table, unit, variance + _NOISE**2, notable)
     notes = ("Cox regression has no " + table["unlike"] + ".").where(~alike, "")
     notes = notes.where(table["gap"].notna(), "Cox regression has no finite estimate.")

@@ -56,8 +56,12 @@ def test_a_stated_prior_changes_only_its_own_part_of_a_saved_fit(saved):
     assert {after[name]["scale_sd"] for name in changed} == {0.123}
 
 
-def test_a_saved_fit_is_checked_without_being_built_anew(saved):
-    assert saved.check("agreement")["agreement"].passed is not None
+def test_a_saved_fit_is_compared_as_it_was_fitted(saved):
+    if "posterior" not in saved.idata.children:
+        pytest.skip("A prior sample has no such check.")
+    table = saved.check("agreement")["agreement"].table.loc["hazard_ratio"]
+    ratios = saved.compare_classical()["hazard_ratios"]
+    np.testing.assert_allclose(table["posterior"], ratios["posterior"].loc[table.index])
 
 
 @pytest.mark.parametrize(
