@@ -26,7 +26,7 @@ _NAME = "agreement"
 _VALUES = ["posterior", "lower", "upper", "classical"]
 _COLUMNS = ["time", *_VALUES, "gap_in_se", "p", "flagged", "note"]
 _NOISE = 0.3  # in standard errors: what ties, skewness and Monte Carlo error add to a gap
-_FLEXIBLE_PIECES = 10
+_FLEXIBLE_PIECES, _MANY_EVENTS = 10, 100
 _SMALL_SHARE = 0.05  # of a rare outcome's largest probability
 _MOST_PANELS = 6
 
@@ -79,8 +79,8 @@ def _judged_ratios(table: pd.DataFrame, same_data: bool) -> pd.DataFrame:
     # If the baseline brings a share d of the posterior's precision, its part of the gap has
     # d (1 - d) times the posterior's variance, whatever the priors.
     unit, variance = table["se"].where(alike, table["sd"]), _hausman(table).where(alike, 1 / 4)
-    # A baseline of many pieces is meant to assume nothing, so it excuses no gap from Cox.
-    flexible = (table["pieces"] >= _FLEXIBLE_PIECES) & same_data
+    # A baseline of many pieces and events is meant to assume nothing, so it excuses no gap.
+    flexible = (table["pieces"] >= _FLEXIBLE_PIECES) & (table["events"] >= _MANY_EVENTS) & same_data
     variance = variance.mask(table["baseline_at_fault"] & flexible, 0.0)
     table = _judged(table, unit, variance + _NOISE**2, notable)
     notes = ("Cox regression has no " + table["unlike"] + ".").where(~alike, "")

@@ -32,7 +32,7 @@ def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
         with_terms = [k for k in part if spec.hazards[k].terms]
         tilt = sum(_tilt(posterior, k) for k in with_terms)
         for k in with_terms:
-            hazard = spec.hazards[k]
+            hazard, events = spec.hazards[k], spec.rows(k).event.sum()
             for j, draws in enumerate(log_ratio_draws(posterior, k).T):
                 lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
                 coef, se = cox.get((k, j), [np.nan] * 2)[:2]
@@ -41,7 +41,7 @@ def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
                     | {"posterior": median, "lower": lower, "upper": upper, "sd": draws.std()}
                     | {"classical": coef, "se": se, "spread": hazard.spread[j]}
                     | {"by_baseline": -np.mean((draws - draws.mean()) * tilt)}
-                    | {"unlike": _unlike_cox(posterior, part)}
+                    | {"events": events, "unlike": _unlike_cox(posterior, part)}
                 )
     return pd.DataFrame(rows)
 
