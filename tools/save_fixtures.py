@@ -82,6 +82,8 @@ def fits(scratch: Path) -> Iterator[tuple[str, ms.Fit]]:
         "varying": ms.Model(data, "sex", cuts=3, **varying),
         "clocks": ms.Model(data, "age", cuts=3, **clocks),
     }
+    if FORMAT_VERSION > 1:
+        models["rounded"] = ms.Model(data, "age * sex", cuts=3, resolution=1, rounding="down")
     for name, model in models.items():
         yield name, model.fit(**SHORT)
     yield "prior_draws", ms.Model(data, "age", cuts=3).sample_prior(seed=1, draws=20)
@@ -103,7 +105,7 @@ def questions(name: str, fit: ms.Fit) -> dict[str, dict[str, Any]]:
             "transition_probabilities": {"times": TIMES[1:], "start": 5, **profile},
             "time_in_state": {"horizon": 40, "start": 5, **profile},
         }
-        | ({} if name == "varying" else {"cumulative_incidence": {"times": TIMES[1:], "start": 5}})
+        | ({} if name == "varying" else {"cumulative_incidence": {"times": TIMES[1:]}})
     )
 
 

@@ -33,6 +33,7 @@ class InFile(Shard):
     hazards: Sequence[Hazard]
     columns: tuple[str, ...]
     resolution: float | None
+    rounding: str | None
 
     def rows(self) -> list[Rows]:
         with _reading(self.file):
@@ -45,7 +46,7 @@ class InFile(Shard):
                     f'It lacks the column "{name}", which the model needs. A table that is joined '
                     "to the sample is not joined to the partitions."
                 )
-            observed = Observed.of(data, self.columns, self.resolution)
+            observed = Observed.of(data, self.columns, self.resolution, self.rounding)
             return [rows_at_risk(hazard, observed) for hazard in self.hazards]
 
 
@@ -95,7 +96,7 @@ class Partitions:
         return cls(filled, recipe, subjects, [*notes, *doubts], executor)
 
     def shards(self, spec: Specification) -> Shards:
-        model = self.recipe, spec.hazards, spec.columns, spec.resolution
+        model = self.recipe, spec.hazards, spec.columns, spec.resolution, spec.rounding
         return Shards([InFile(file, *model) for file in self.files], self.executor)
 
 

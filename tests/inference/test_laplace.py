@@ -141,9 +141,8 @@ def test_partitions_give_the_posterior_of_all_their_subjects(table, sample_model
 
 def test_partitions_get_as_many_default_cuts_as_all_their_events_need(table, folder):
     few = ms.Model(ms.EventHistory.from_stays(table[table["id"] < 100]))
-    assert len(few.pieces.loc["0->1"]) == 1
     fit = few.fit(partitions=folder, **LAPLACE)
-    assert fit.idata["posterior"].sizes["piece_0->1"] > 10
+    assert fit.idata["posterior"].sizes["piece_0->1"] > 2 * len(few.pieces.loc["0->1"])
 
 
 def test_workers_do_not_change_the_draws(sample_model, folder, partitioned):

@@ -32,9 +32,9 @@ def write(folder, table, parts=3):
     return folder
 
 
-def assert_reads(given, sample, whole, formula="age"):
+def assert_reads(given, sample, whole, formula="age", **options):
     """The events, person-time and sums of covariates are those of `whole`. Gives the notes."""
-    spec = ms.Model(sample, formula, cuts=2)._spec
+    spec = ms.Model(sample, formula, cuts=2, **options)._spec
     study, expected = Partitions.of(spec, given, None), InMemory(spec.with_data(whole))
     assert study.subjects == whole.n_subjects
     slots = [np.random.default_rng(0).normal(0, 0.05, (2, h.size)) for h in spec.hazards]
@@ -135,6 +135,12 @@ def test_a_doubt_about_a_file_is_voiced_once_and_the_samples_keyword_settles_it(
     recode = {"age": {999: 50}, "weight": {999: ""}}
     write(tmp_path, coded.drop(columns="weight"))
     assert_reads(tmp_path, read(sample, recode=recode), read(coded.replace({"age": {999: 50}})))
+
+
+@pytest.mark.parametrize("rounding", ["up", "down", "nearest"])
+def test_times_are_placed_within_their_step_as_the_samples_are(table, tmp_path, rounding):
+    whole, options = read(table), {"resolution": 0.001, "rounding": rounding}
+    assert_reads(write(tmp_path, table), whole.take(range(300)), whole, **options)
 
 
 def test_a_list_may_hold_files_of_any_format(table, tmp_path):
