@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesms.data.arrays import ranges
 from bayesms.data.cohort import Cohort
+from bayesms.data.files import as_frame
 from bayesms.data.writing import replacing
 from bayesms.errors import DataError, listing, warn
 
@@ -33,6 +34,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     path
         The file to write, in UTF-8.
     """
+    frame = as_frame(frame)
     if named := [name for name in frame.index.names if name is not None]:
         frame = frame.reset_index(named, allow_duplicates=True)
     names = [" ".join(map(str, c)).strip() if isinstance(c, tuple) else str(c) for c in frame]

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayesms import BayesmsWarning, EventHistory
+from bayesms import BayesmsWarning, DataError, EventHistory
 from bayesms.data import record
+from bayesms.errors import held_warnings
 from tests.data.helpers import noted, refusal
 
 subjects, wide = EventHistory.from_subjects, EventHistory.from_wide
@@ -343,10 +344,18 @@ def dated(end, start=START):
     return TABLE[["status"]].assign(start=start.dt.strftime("%Y-%m-%d"), time=end)
 
 
-@pytest.mark.parametrize("far", ["9999-12-31", "2999-01-01", "2099-12-31", "2050-01-01"])
+@pytest.mark.parametrize(
+    "far", ["9999-12-31", "2999-01-01", "2099-12-31", "2050-01-01", "99/99/9999"]
+)
 def test_a_far_date_is_doubted_and_can_be_replaced(far):
     table = dated(END.dt.strftime("%Y-%m-%d").where(TABLE["status"] == 1, far))
-    assert f"{far} in {N - EVENTS} cells" in doubt(subjects, table, origin="start")
+    try:
+        with held_warnings() as told:
+            subjects(table, origin="start")
+    except DataError as error:  # where pandas cannot hold the date
+        told = [str(error)]
+    assert far in told[0]
+    assert "still ongoing" in told[0]
     history = subjects(table, origin="start", recode={"time": {far: "2023-01-01"}})
     assert days(history) == (END.where(TABLE["status"] == 1, "2023-01-01") - START).dt.days.sum()
 

@@ -1,5 +1,6 @@
 """Dates that have lost their format, or that were filled in."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,11 @@ from bayesms.data.wording import quoted, say
 from bayesms.errors import listing
 
 _YEAR = 365.25
+_FAR_YEAR = re.compile(r"(?<![\d.:])(2[3-9]\d\d|[3-9]\d{3})(?!\d)|\.9999$")
+_REPLACE = (
+    'Replace it, as written in the table, with recode=: by the end of follow-up, or by "" if an '
+    "event did not happen."
+)
 
 
 def day_numbers(case: Case) -> Iterator[Doubt]:
@@ -45,6 +51,11 @@ def far_dates(case: Case) -> Iterator[Doubt]:
         return
     known = np.concatenate([days[np.isfinite(days)] for days in case.days.values()])
     for name, days in case.days.items():
+        # pandas 2 reads no year after 2262, and none reads 99/99/9999. Such cells are refused.
+        unread = case.frame[name][np.isnan(days)].dropna().astype(str) if case.refused else ()
+        for cell in [cell for cell in dict.fromkeys(unread) if _FAR_YEAR.search(cell)][:1]:
+            evidence = f'{quoted(cell)} in {quoted(name)} seems to stand for "still ongoing".'
+            yield Doubt(name, evidence, _REPLACE, certain=True)
         for sign in (1, -1) if np.isfinite(days).any() else ():
             day = sign * np.nanmax(np.where(np.isfinite(days), sign * days, np.nan))
             text, rest = str(np.datetime64(int(day), "D")), known[known != day]
@@ -59,12 +70,8 @@ def far_dates(case: Case) -> Iterator[Doubt]:
                 )
                 meaning = "still ongoing" if year > 1900 else "unknown"
                 values = {"name": quoted(name), "text": text, "meaning": meaning}
-                remedy = (
-                    "Replace it, as written in the table, with recode=: by the end of follow-up, "
-                    'or by "" if an event did not happen.'
-                )
                 evidence = say((days == day).sum(), template, **values)
-                yield Doubt(name, evidence, remedy, certain=case.refused)
+                yield Doubt(name, evidence, _REPLACE, certain=case.refused)
                 break
 
 
