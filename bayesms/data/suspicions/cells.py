@@ -48,6 +48,8 @@ def _outlying_codes(values: Floats) -> list[float]:
     def is_code(value: float) -> bool:
         return bool(SENTINEL.fullmatch(f"{value:.7g}" if abs(value) < 1e6 else number(value)))
 
+    if not (is_code(np.fmax.reduce(values)) or is_code(np.fmin.reduce(values))):
+        return []
     found, rest = list[float](), values[np.isfinite(values)]
     for sign in (1, -1):
         # Codes come in families, as 997, 998 and 999 do, so several are peeled off at once.

@@ -95,11 +95,11 @@ def repeated_subjects(case: Case) -> Iterator[Doubt]:
         sizes = np.bincount(codes[codes >= 0], minlength=1)
         if sizes.max() < 2 or len(sizes) < max(3, len(frame) / 12):
             continue
+        named, even = vocabulary.sounds_like_subject(name), sizes.min() == sizes.max()
+        if not (named or (even and len(sizes) >= 20 and not vocabulary.sounds_like_group(name))):
+            continue
         kinds = [n for n, other in coded.items() if _tells_apart(other, codes, sizes.max())]
-        balanced = len(sizes) >= 20 and sizes.min() == sizes.max() and bool(kinds)
-        if vocabulary.sounds_like_subject(name) or (
-            balanced and not vocabulary.sounds_like_group(name) and _same_people(case, name, codes)
-        ):
+        if named or (kinds and _same_people(case, name, codes)):
             evidence = (
                 f"No id was named, so the {len(frame):,} rows count as different subjects, but "
                 f"{quoted(name)} has only {len(sizes):,} different values"
@@ -135,9 +135,11 @@ def _same_people(case: Case, name: str, codes: Ints) -> bool:
 
 def ids_spelt_twice(case: Case) -> Iterator[Doubt]:
     """A table of covariates writes as 7 or "p1" an id that the history has as "007" or "P1"."""
-    theirs, ours = ([cell_text(id) for id in side] for side in case.reading.unmatched)
-    own = set(ours)
-    groups = vocabulary.lookalikes({*theirs, *ours}) if theirs and ours else []
+    sides = case.reading.unmatched
+    if not all(map(len, sides)) or all(side.dtype.kind in "iu" for side in sides):
+        return
+    theirs, own = ({cell_text(id) for id in side} for side in sides)
+    groups = vocabulary.lookalikes(theirs | own)
     if groups := [group for group in groups if 0 < len(own.intersection(group)) < len(group)]:
         template = "{n} id[|s] [was|were] not joined, being spelt in another way (ids {ids})."
         evidence = say(len(groups), template, ids=listing(map(visible, groups[0])))
