@@ -1,4 +1,4 @@
-"""Studies with a known truth, for `hard_studies.py`. Each takes a random generator."""
+"""Studies with a known truth on which the defaults were tuned. Each takes a random generator."""
 
 from typing import NamedTuple
 
@@ -122,7 +122,7 @@ def skewed_covariate(rng):
     return Study(followed(event, 2.0, x=x), [Effect(-0.3)], "x")
 
 
-FIRST_TEN = [
+STUDIES = [
     *(constant, rising, cure, few_cured, early_burst),
     *(sudden_fall, spike, age_scale, after_a_wave, skewed_covariate),
 ]

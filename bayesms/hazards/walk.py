@@ -16,6 +16,7 @@ EVENT_WEIGHT = 6.0
 PERSON_TIME_WEIGHT = 10.0
 # The gain in log likelihood that marks a sudden change. A false one costs little: a freer step.
 CHANGE_PENALTY = 6.0
+_FEWEST_AT_A_CHANGE = 3  # on its higher side: the last subject's event alone is no spike
 _VARIANCE_PER_PROGRESS = 3.0
 _JUMP_SD = 2.0  # of a step at a sudden change, in units of that change
 _TREND_SD = 2.0
@@ -61,7 +62,9 @@ def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats]:
         return np.empty(0, dtype=np.int64), np.empty(0)
     starts = seen[change_points(events[seen], exposure[seen], CHANGE_PENALTY)]
     count, time = (np.add.reduceat(values, [0, *starts]) for values in (events, exposure))
-    return starts - 1, np.diff(np.log((count + 0.5) / time))
+    sizes = np.diff(np.log((count + 0.5) / time))
+    kept = np.where(sizes > 0, count[1:], count[:-1]) >= _FEWEST_AT_A_CHANGE
+    return starts[kept] - 1, sizes[kept]
 
 
 def _middles(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:

@@ -20,6 +20,9 @@ from bayesms.hazards.structure import Hazard, Variable
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.density import Coordinates, Exposure, log_density, pack
 from bayesms.numerics.exposure import piece_at
+from bayesms.numerics.shear import shear_at
+
+_SMOOTHING_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +78,13 @@ class WhitenedPart:
         """Pack the kernel's buffer with these rows at risk, and centre it on their mode."""
         self._exposures = exposures
         self.rows = sum(len(exposure.head) for exposure in exposures)
+        self._shear = np.empty(0, dtype=np.int64), np.empty(0)
         self.buffer = self._pack()
         self._centre_on_mode()
+        is_coefficient = [v.role == "coefficient" for v in self.variables for _ in range(v.size)]
+        if shear := shear_at(self.mode, self.buffer, np.array(is_coefficient)):
+            self._shear = shear
+            self.buffer = self._pack()
 
     def slots(self, positions: Floats) -> Floats:
         """(draw, slot of this part), from positions (draw, coordinate)."""
@@ -110,11 +118,11 @@ class WhitenedPart:
                 second[-1] = len(priors) + np.arange(variable.size)
                 self.scale_places[variable.local_scale] = second[-1]
                 priors += [(0.0, 0.0)] * variable.size
-        self._scale_prior, self._scale_floor = np.array(priors, dtype=float).reshape(-1, 2).T
+        self._scale_prior, self.scale_floor = np.array(priors, dtype=float).reshape(-1, 2).T
         self._first, self._second = first, second
 
     def _scale_of_each(self, positions: Floats) -> list[Floats]:
-        scales = np.hypot(np.exp(positions[:, : self.scales]), self._scale_floor)
+        scales = np.hypot(np.exp(positions[:, : self.scales]), self.scale_floor)
         scales = np.column_stack([scales, np.ones(len(positions))])
         pairs = zip(self._first, self._second, strict=True)
         return [scales[:, first] * scales[:, second] for first, second in pairs]
@@ -144,7 +152,9 @@ class WhitenedPart:
             columns=self._to_slots.indices,
             weights=self._to_slots.data,
             event_totals=self._totals,
-            scale_floor=self._scale_floor,
+            scale_floor=self.scale_floor,
+            sheared=self._shear[0],
+            shear=self._shear[1],
         )
         return pack(coordinates, self._exposures)
 
@@ -231,7 +241,11 @@ def _curvature_and_guess(
         crude = weights.sum() / exposure.sum() if exposure.any() else np.exp(variable.mean[0])
         rates = np.divide(weights, exposure, out=np.full(len(table), crude), where=exposure > 0)
         events = sum(totals[k][hazard.baseline_slots] for k in variable.transitions)
-        return np.diag(events + 0.5), np.log(rates)
+        if variable.form != "walk" or not exposure.any():
+            return np.diag(events + 0.5), np.log(rates)
+        exposure = exposure * np.mean(list(growth.values()))
+        expected, guess = _smoothed(variable, events, exposure, np.log(rates))
+        return np.diag(expected), guess
     curvature = np.zeros((variable.size, variable.size))
     for k in variable.transitions:
         hazard, (element, _, slot) = spec.hazards[k], variable.uses[variable.uses[:, 1] == k].T
@@ -244,6 +258,25 @@ def _curvature_and_guess(
             own = moments[np.ix_(term[here], term[here])]
             curvature[np.ix_(element[here], element[here])] += growth[k] * own
     return curvature, np.zeros(variable.size)
+
+
+def _smoothed(
+    variable: Variable, events: Floats, exposure: Floats, log_rate: Floats
+) -> tuple[Floats, Floats]:
+    """Each piece's expected events under a walk of typical scale, and its working estimate.
+
+    A piece with few events owes its information to its neighbours, so its own count is a poor
+    guide. This is the normal distribution closest to the posterior, without the covariates.
+    """
+    parts = variable.level_and_contrasts()
+    prior = parts[1:].T @ parts[1:] / variable.floored(variable.scale_sd / 2) ** 2
+    variance = np.zeros(len(events))
+    for _ in range(_SMOOTHING_STEPS):
+        expected = exposure * np.exp(log_rate + variance / 2) + 1e-3
+        covariance = np.linalg.inv(prior + np.diag(expected))
+        log_rate = log_rate + np.clip(covariance @ (events - expected - prior @ log_rate), -1, 1)
+        variance = (variance + np.minimum(np.diag(covariance), 4)) / 2
+    return expected, log_rate + (events - expected) / expected
 
 
 def _second_moments(hazard: Hazard, rows: Rows) -> list[Floats]:

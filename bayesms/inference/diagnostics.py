@@ -9,6 +9,7 @@ import pandas as pd
 from bayesms.errors import counted
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.mixing import mixing
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
@@ -33,24 +34,19 @@ def parameter_table(posterior: Posterior) -> pd.DataFrame:
 
 def diagnose(draws: Floats) -> Floats:
     """(element, 3): R-hat, bulk ESS and tail ESS of draws (chain, draw, ...)."""
-    from arviz_stats.base import array_stats  # slow to import, and not needed to predict
-
     chains, length = draws.shape[:2]
     values = np.moveaxis(draws.reshape(chains, length, -1), -1, 0)
     if length < _FEWEST_DRAWS:
         return np.full((len(values), 3), np.nan)
-    halves = values if chains > 1 else values[..., : length // 2 * 2].reshape(len(values), 2, -1)
-    with np.errstate(all="ignore"):
-        bulk = array_stats.ess(values, method="bulk")
-        tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
-        return np.column_stack([array_stats.rhat(halves), bulk, tail])
+    return mixing(values)
 
 
 def sampling_problems(posterior: Posterior) -> list[str]:
     """A sentence for each problem, with what to try. None means that sampling went well."""
     table = parameter_table(posterior)
     if table.isna().any(axis=None):
-        return ["There are too few distinct draws to judge convergence. Raise draws=."]
+        too_few = "There are too few distinct draws to judge convergence. Raise draws=."
+        return _approximation_problems(posterior.settings) or [too_few]
     problems = _approximation_problems(posterior.settings)
     statistics: Any = posterior.idata.children.get("sample_stats", {})
     divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0

@@ -65,11 +65,13 @@ def _attempt(
     report: Callable[[float], None],
 ) -> Draws:
     width = np.where(np.arange(part.size) < part.scales, 0.5, 1.5)
+    centre = part.mode.copy()
+    centre[: part.scales][part.scale_floor > 0] = 0  # the sampler moves these scales stretched
     total = run.chains * (run.tune + run.draws * thin)
     positions, statistics = run_nutpie(
         part.buffer,
         part.size,
-        lambda seed: part.mode + np.random.default_rng(seed).uniform(-width, width),
+        lambda seed: centre + np.random.default_rng(seed).uniform(-width, width),
         lambda done: report(min(done / total, 1.0)),
         seed=int(rng.integers(1, 2**62)),
         draws=run.draws * thin,

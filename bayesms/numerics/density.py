@@ -41,6 +41,8 @@ class Coordinates(NamedTuple):
     weights: Floats
     event_totals: Floats  # the events contribute event_totals . slots
     scale_floor: Floats  # a scale acts as the hypotenuse of itself and this
+    sheared: Ints  # coordinates of the sampler that move the others along with them
+    shear: Floats  # (sheared, coordinate): what each adds to the position
 
 
 class Exposure(NamedTuple):
@@ -307,21 +309,64 @@ def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats)
     return total
 
 
-def _density_callback(size: int, position: Any, gradient: Any, value: Any, buffer: Any) -> int:
+@kernel
+def _to_position(point: Floats, position: Floats, words: Ints, reals: Floats) -> None:
+    """The position that a point of the sampler stands for.
+
+    Below its floor a scale has no effect, so its log keeps the prior's long left tail, in which
+    NUTS lingers. The sampler moves a stretched version, under which a half-normal is near normal.
+    It also moves coefficients that are entangled with the baseline together with that.
+    """
+    scale_prior, scale_floor = _part(reals, words, 0), _part(reals, words, 12)
+    for i in range(len(point)):
+        position[i] = point[i]
+        if i < len(scale_floor) and scale_floor[i] > 0:
+            falling = (math.sqrt(point[i] ** 2 + 4) - point[i]) / 2
+            position[i] = math.log(scale_prior[i] / falling) - falling**2 / 2
+    sheared, shear = _part(words, words, 13), _part(reals, words, 14)
+    for k in range(len(sheared)):
+        for i in range(len(point)):
+            position[i] += shear[k * len(point) + i] * point[sheared[k]]
+
+
+@kernel
+def _sampler_density(point: Floats, gradient: Floats, words: Ints, reals: Floats) -> float:
+    position, scale_floor = np.empty(len(point)), _part(reals, words, 12)
+    _to_position(point, position, words, reals)
+    total = _log_density(position, gradient, words, reals)
+    sheared, shear = _part(words, words, 13), _part(reals, words, 14)
+    along = np.zeros(len(sheared))
+    for k in range(len(sheared)):
+        for i in range(len(point)):
+            along[k] += shear[k * len(point) + i] * gradient[i]
+    for k in range(len(sheared)):
+        gradient[sheared[k]] += along[k]
+    for i in range(len(scale_floor)):
+        if scale_floor[i] > 0:
+            # The stretch's derivative is `falling`, which is also its Jacobian.
+            root = math.sqrt(point[i] ** 2 + 4)
+            falling = (root - point[i]) / 2
+            total += math.log(falling)
+            gradient[i] = gradient[i] * falling - 1 / root
+    return total
+
+
+def _density_callback(size: int, point: Any, gradient: Any, value: Any, buffer: Any) -> int:
     length = numba.carray(buffer, 1, np.int64)[0]
     slope = numba.carray(gradient, size)
     words, reals = numba.carray(buffer, length, np.int64), numba.carray(buffer, length, np.float64)
-    total = _log_density(numba.carray(position, size), slope, words, reals)
+    total = _sampler_density(numba.carray(point, size), slope, words, reals)
     value[0] = total
     for entry in slope:
         total += entry
     return 0 if math.isfinite(total) else 3  # a positive code counts as a divergence
 
 
-def _copy_callback(size: int, _expanded: int, position: Any, kept: Any, buffer: Any) -> int:
-    numba.carray(buffer, _HEADER, np.int64)[DRAW_COUNTER] += 1
-    for i in range(size):
-        kept[i] = position[i]
+def _copy_callback(size: int, _expanded: int, point: Any, kept: Any, buffer: Any) -> int:
+    length = numba.carray(buffer, 1, np.int64)[0]
+    words, reals = numba.carray(buffer, length, np.int64), numba.carray(buffer, length, np.float64)
+    words[DRAW_COUNTER] += 1
+    _to_position(numba.carray(point, size), numba.carray(kept, size), words, reals)
     return 0
 
 

@@ -1,0 +1,36 @@
+"""Straighten the ridge that a coefficient forms with the baseline, or with other coefficients.
+
+Whitening treats each vector of parameters alone. With age as the clock, the effect of the age at
+entry and the baseline's trend can stand in for each other, and NUTS would crawl along that ridge.
+"""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.density import log_density
+
+_MOST_COORDINATES = 600  # the curvature takes a gradient for each
+_WORTH_IT = 4.0  # a direction's variance, over what it would be if all else were known
+_STEP = 1e-4
+
+
+def shear_at(mode: Floats, buffer: Ints, is_coefficient: Flags) -> tuple[Ints, Floats] | None:
+    """The kernel's `sheared` and `shear`, if they help. The scales, which come first, stay out."""
+    size, chosen = len(is_coefficient), np.flatnonzero(is_coefficient)
+    if len(chosen) == 0 or size > _MOST_COORDINATES:
+        return None
+    scales, slope = len(mode) - size, log_density(mode, buffer)[1]
+    moved = mode + _STEP * np.eye(len(mode))[scales:]
+    curvature = np.array([slope - log_density(point, buffer)[1] for point in moved])[:, scales:]
+    curvature = (curvature + curvature.T) / (2 * _STEP)
+    try:
+        covariance = cho_solve(cho_factor(curvature), np.eye(size)[:, chosen])
+        root = np.linalg.cholesky(covariance[chosen])
+    except (LinAlgError, ValueError):
+        return None
+    if np.linalg.norm(np.sqrt(np.diag(curvature)[chosen, None]) * root, 2) ** 2 < _WORTH_IT:
+        return None
+    shear = np.zeros((len(chosen), len(mode)))
+    shear[:, scales:] = np.linalg.solve(root, covariance.T) - np.eye(size)[chosen]
+    return scales + chosen, shear
