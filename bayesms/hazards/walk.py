@@ -13,12 +13,12 @@ from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.segmentation import change_points
 
 EVENT_WEIGHT = 6.0
-PERSON_TIME_WEIGHT = 10.0
+PERSON_TIME_WEIGHT = 12.0
 # The gain in log likelihood that marks a sudden change. A false one costs little: a freer step.
 CHANGE_PENALTY = 6.0
 _FEWEST_AT_A_CHANGE = 3  # on its higher side: the last subject's event alone is no spike
-_VARIANCE_PER_PROGRESS = 3.0
-_JUMP_SD = 2.0  # of a step at a sudden change, in units of that change
+_VARIANCE_PER_PROGRESS = 4.0
+_JUMP_SD = 3.0  # of a step at a sudden change, in units of that change
 _TREND_SD = 2.0
 
 

@@ -130,12 +130,12 @@ def plain_log_posterior(table, cuts, values):
     so_far = np.cumsum(count) - count / 2
     shares = (time / time.sum() + 0.05 / len(time)) / 1.05
     by_events, by_time = (so_far + 1) / (count.sum() + 2), np.cumsum(shares) - shares / 2
-    progress = np.log(by_events / (1 - by_events)) + 6 * by_events + 10 * by_time
+    progress = np.log(by_events / (1 - by_events)) + 6 * by_events + 12 * by_time
     middle = (edges[:-1] + np.minimum(edges[1:], leave.max())) / 2
     mixed = shares + weight / weight.sum()
     spread = np.sqrt(np.average((middle - np.average(middle, weights=mixed)) ** 2, weights=mixed))
     trends = 2 * np.diff([np.log(so_far + 1), middle / spread])
-    covariance = np.diag(3 * np.diff(progress)) + trends.T @ trends
+    covariance = np.diag(4 * np.diff(progress)) + trends.T @ trends
     steps = stats.multivariate_normal(cov=(sigma**2 + 0.25**2) * covariance)
     crude = np.log((events.sum() + 0.5) / exposure.sum())
     return (
