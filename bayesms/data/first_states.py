@@ -45,7 +45,7 @@ def stated_shares(states: Sequence[str], initial: Initial) -> Floats:
     given = dict(initial.items()) if isinstance(initial, Mapping | pd.Series) else None
     shares = np.zeros(len(states))
     for name, share in [(initial, 1.0)] if given is None else given.items():
-        if np.ndim(name) or label(name) not in states:
+        if not np.isscalar(name) or label(name) not in states:
             raise ArgumentError(
                 f'initial= is a state or shares by state, but there is no state "{name}". '
                 f"{suggest(name, states)}"

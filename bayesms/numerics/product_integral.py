@@ -3,7 +3,8 @@
 Over a step of length h, the time in each state is a = h p (I + Qh/2! + (Qh)^2/3! + ...), and the
 distribution becomes p + aQ. So one series gives probabilities, times and counts. Short steps need
 few terms, and states that are never left stay out of it unless their time is wanted. Profiles are
-innermost, so that the loops vectorise. A longer step is taken in parts, or scaled and squared.
+innermost, those of several draws if they are few, so that the loops vectorise. A longer step is
+taken in parts, or scaled and squared.
 """
 
 import math
@@ -125,8 +126,12 @@ def propagate(
     # Copies in one layout, so that Numba compiles a single version.
     reals = [np.require(a, np.float64, ["C", "W"]) for a in (rate, risk, mass)]
     wholes = [np.require(a, np.int64, ["C", "W"]) for a in (edges, column)]
-    room = _Work.of(states, edges, integrals)
-    _propagate(*wholes, *reals, *steps, float(discount) if integrals else 0.0, room, result)
+    setting = *steps, float(discount) if integrals else 0.0, _Work.of(states, edges, integrals)
+    # A block goes at the pace of its highest hazard, so a draw with extreme ones goes alone.
+    jumps = (rate.sum(axis=2) * steps.length).max(axis=1, initial=0.0) * risk.max(axis=(1, 2))
+    mild = jumps <= _MOST_JUMPS
+    for draws, together in ((mild, max(_BLOCK // risk.shape[2], 1)), (~mild, 1)):
+        _propagate(np.flatnonzero(draws), together, *wholes, *reals, *setting, result)
     return result
 
 
@@ -296,20 +301,30 @@ def _clear(block: Floats, count: int) -> None:
 
 @_part
 def _step_hazards(
-    edges: Ints, rate: Floats, risk: Floats, column: Ints, low: int, count: int, room: _Work
+    edges: Ints,
+    rate: Floats,
+    risk: Floats,
+    column: Ints,
+    draws: Ints,
+    step: int,
+    low: int,
+    width: int,
+    room: _Work,
 ) -> float:
     """Fill in each profile's hazards, and return the highest rate of leaving any state."""
-    hazard, leaving, bits, speed = room.hazard, room.leaving, room.bits, 0.0
+    leaving, bits, speed, count = room.leaving, room.bits, 0.0, len(draws) * width
     for k in range(len(edges)):
-        relative, baseline, state = risk[column[k], low : low + count], rate[k], edges[k, 0]
-        if k == 0 or edges[k - 1, 0] != state:
-            for p in range(count):
-                hazard[k, p] = baseline * relative[p]
-                leaving[state, p] = baseline * relative[p]
-        else:
-            for p in range(count):
-                hazard[k, p] = baseline * relative[p]
-                leaving[state, p] += baseline * relative[p]
+        state, own = edges[k, 0], column[step, k]
+        for index in range(len(draws)):
+            relative, baseline = risk[draws[index], own, low:], rate[draws[index], step, k]
+            hazard, total = room.hazard[k, index * width :], leaving[state, index * width :]
+            if k == 0 or edges[k - 1, 0] != state:
+                for p in range(width):
+                    hazard[p] = total[p] = baseline * relative[p]
+            else:
+                for p in range(width):
+                    hazard[p] = product = baseline * relative[p]
+                    total[p] += product
         if k + 1 == len(edges) or edges[k + 1, 0] != state:
             # Positive floats order as their bits do, and a maximum of integers vectorises.
             highest = 0
@@ -321,20 +336,23 @@ def _step_hazards(
 
 
 @_part
-def _record(block: Floats, count: int, pooled: bool, into: Floats, place: int) -> None:
+def _record(block: Floats, first: int, width: int, pooled: bool, into: Floats, low: int) -> None:
     for i in range(len(into)):
+        own = block[i, first:]
         if pooled:
             total = 0.0
-            for p in range(count):
-                total += block[i, p]
+            for p in range(width):
+                total += own[p]
             into[i, 0] += max(total, 0.0)
         else:
-            for p in range(count):
-                into[i, place + p] = max(block[i, p], 0.0)
+            for p in range(width):
+                into[i, low + p] = max(own[p], 0.0)
 
 
 @_whole
 def _propagate(
+    chosen: Ints,
+    together: int,
     edges: Ints,
     column: Ints,
     rate: Floats,
@@ -349,26 +367,28 @@ def _propagate(
     states, profiles, vectors = mass.shape[1], risk.shape[2], room.vectors
     pooled = result.shape[3] < profiles
 
-    for draw in range(len(rate)):
+    for first in range(0, len(chosen), together):
+        draws = chosen[first : first + together]
         for low in range(0, profiles, _BLOCK):
-            count, now = min(_BLOCK, profiles - low), 0
-            worth = 1.0 if result.shape[2] > states else 0.0
+            width, now = min(_BLOCK, profiles - low), 0
+            count, worth = len(draws) * width, 1.0 if result.shape[2] > states else 0.0
             _clear(room.totals, count)
             for state in range(states):
                 for p in range(count):
-                    vectors[0, state, p] = mass[draw % len(mass), state, low + p]
+                    held = mass[draws[p // width] % len(mass), state, low + p % width]
+                    vectors[0, state, p] = held
                     vectors[1, state, p] = vectors[2, state, p] = 0.0
             for step in range(len(length) + 1):
                 for time in range(first_output[step], first_output[step + 1]):
-                    _record(vectors[now], count, pooled, result[draw, time, :states], low)
-                    _record(room.totals, count, pooled, result[draw, time, states:], low)
+                    for index in range(len(draws)):
+                        into, lane = result[draws[index], time], index * width
+                        _record(vectors[now], lane, width, pooled, into[:states], low)
+                        _record(room.totals, lane, width, pooled, into[states:], low)
                 if step == len(length):
                     break
                 if discount:
                     _clear(room.leaving, count)
-                speed = _step_hazards(
-                    edges, rate[draw, step], risk[draw], column[step], low, count, room
-                )
+                speed = _step_hazards(edges, rate, risk, column, draws, step, low, width, room)
                 jumps = (speed + discount) * length[step]
                 if not jumps <= _MOST_JUMPS:
                     now = _stiff_step(edges, room, now, count, discount, length[step], worth)

@@ -20,6 +20,7 @@ from bayesms.predict.weights import Weights, for_draws
 
 _PROFILES_PER_BLOCK = 4096
 _VALUES_PER_BLOCK = 200_000
+_RATES_PER_TASK = 1_500_000
 _WEIGHTS_PER_TASK = 4_000_000
 SUBMITTED_TASKS = 64  # each carries all the profiles to its worker
 _SLOW_WORK = 5e9  # steps times transitions, from which on a progress bar is shown
@@ -88,9 +89,8 @@ class Integral:
         times, features, _ = self.shape
         per_draw = self._block * self._nodes * features * (times if self.weights is None else 1)
         rates = (self._pieces + times) * len(self.rates.factors)
-        most = min(
-            _VALUES_PER_BLOCK // max(per_draw, rates), _WEIGHTS_PER_TASK // len(self.profiles)
-        )
+        most = min(_VALUES_PER_BLOCK // per_draw, _WEIGHTS_PER_TASK // len(self.profiles))
+        most = min(most, _RATES_PER_TASK // rates)
         return int(np.clip(most, 1, 500))
 
     def part(self, draws: Ints | slice) -> "Integral":

@@ -46,7 +46,7 @@ class Bootstrap:
         total = np.bincount(group[self.subject] * self.members + self.member, self.fixed)
         (cell,) = np.nonzero(total)
         subject, member = np.divmod(cell, self.members)
-        return replace(self, fixed=total[cell], subject=subject, member=member)
+        return replace(self, fixed=total[cell].astype(float), subject=subject, member=member)
 
 
 Weights: TypeAlias = Floats | Bootstrap

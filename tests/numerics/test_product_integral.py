@@ -91,3 +91,25 @@ def test_a_thousand_steps_lose_no_accuracy(scale):
     found = propagate(*setting, integrals=True)[0, 0, :, 0]
     np.testing.assert_allclose(found[:8], np.r_[flow[0], area[0]], rtol=1e-10, atol=1e-13)
     np.testing.assert_allclose(propagate(*setting)[0, 0, :, 0], flow[0], rtol=1e-10)
+
+
+@pytest.mark.parametrize("profiles", [1, 5, 70])
+def test_draws_that_share_a_block_do_not_mix(profiles):
+    rng, times = np.random.default_rng(2), np.array([0.7, 3.0])
+    rates = (
+        rng.uniform(0.1, 1, (140, 4, len(EDGES)))
+        * np.where(np.arange(140) % 9, 1, 1e3)[:, None, None]
+    )
+    risk, mass = rng.lognormal(0, 0.3, (140, len(EDGES), profiles)), rng.random((140, 4, profiles))
+    left, steps = plan_steps(CUTS, 0.0, times)
+    column = np.tile(np.arange(len(EDGES)), (len(left), 1))
+    setting = EDGES, rates[:, np.searchsorted(CUTS, left, side="right")], risk, column, mass, steps
+    each = propagate(*setting, integrals=True, discount=0.1)
+    for draw in (0, 1, 64, 139):
+        flow, area = by_expm(rates[draw] * risk[draw, :, -1], 3.0, 0.1)
+        np.testing.assert_allclose(
+            each[draw, 1, :8, -1], mass[draw, :, -1] @ np.c_[flow, area], atol=1e-11
+        )
+    np.testing.assert_allclose(
+        propagate(*setting, pooled=True)[..., 0], each[:, :, :4].sum(axis=3), atol=1e-10
+    )
