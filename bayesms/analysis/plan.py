@@ -13,6 +13,7 @@ from bayesms.analysis.questions import Request
 from bayesms.analysis.reading import place, read_analysis, within
 from bayesms.analysis.sections import Analysis
 from bayesms.analysis.tables import AS_FITTED
+from bayesms.checks.varied import varied
 from bayesms.errors import ArgumentError, BayesmsWarning, warn
 from bayesms.fit import Fit
 from bayesms.hazards.structure import Variable
@@ -109,9 +110,9 @@ def _refits(analysis: Analysis, model: Model, requests: Sequence[Request]) -> di
                 raise ArgumentError(
                     "The refit changes nothing. Give a key of [model], as cuts = 5."
                 )
-            with warnings.catch_warnings(record=True) as caught:
-                refit = Model(model.data, **analysis.model.arguments() | section.arguments())
-            for caveat in (str(w.message) for w in caught if str(w.message) not in model.notes):
+            spec, caveats = varied(model._spec, section.arguments())
+            refit = Model._from_specification(spec)
+            for caveat in (caveat for caveat in caveats if caveat not in model.notes):
                 warn(f'In the refit "{section.title}": {caveat}')
             check_proper(refit._spec)
             _rehearse(refit, requests, _REHEARSAL_DRAWS)

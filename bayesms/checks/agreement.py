@@ -28,7 +28,7 @@ _COLUMNS = ["time", *_VALUES, "gap_in_se", "p", "flagged", "note"]
 _NOISE = 0.3  # in standard errors: what ties, skewness and Monte Carlo error add to a gap
 _FLEXIBLE_PIECES, _MANY_EVENTS = 10, 100
 _SMALL_SHARE = 0.05  # of a rare outcome's largest probability
-_MOST_PANELS = 6
+_MOST_PANELS = 5
 
 
 def agreement(posterior: Posterior, rng: np.random.Generator) -> CheckResult:

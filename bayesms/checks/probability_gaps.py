@@ -15,6 +15,7 @@ from bayesms.checks.study import (
     risk_set_sizes,
     well_observed_from,
 )
+from bayesms.hazards.crowding import INSTANT
 from bayesms.hazards.cuts import EventTimes
 from bayesms.hazards.walk import sudden_changes
 from bayesms.inference.posterior import Posterior
@@ -84,6 +85,15 @@ def _compared_times(rates: Rates, stays: Stays) -> Floats:
     centre = replace(rates.take(slice(1)), slots=rates.slots.mean(axis=0, keepdims=True))
     misfits = [time for k in range(len(spec.hazards)) for time in _misfits(centre, k, stays)]
     times = on_grid(np.append(rounded, misfits[:_MOST_MISFITS]), spec)
+    if spec.resolution is None:
+        # A spike's transitions lie within an instant, which must not be divided.
+        ends = np.unique(
+            np.append(
+                spec.observed.recorded.exit[stays.exit != spec.observed.recorded.exit], np.inf
+            )
+        )
+        following = ends[np.searchsorted(ends, times)]
+        times = np.where(following - times < 0.999 * INSTANT * times, following, times)
     return np.union1d(origin, times[times > origin])
 
 

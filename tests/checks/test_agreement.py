@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import bayesms as ms
 from bayesms import priors
@@ -52,6 +53,16 @@ def test_a_heap_on_one_day_is_named_with_the_cuts_that_mend_it():
     data = cases.spike(0)[0]
     assert "add cuts at 364 and 365." in checked(data, cuts=5).message
     assert checked(data, cuts=[364, 365], baseline="independent").passed
+
+
+def test_a_spike_among_exact_times_passes_by_default_and_leaves_its_figure_legible():
+    rng = np.random.default_rng(0)
+    time = rng.exponential(2000, 2000)
+    time = np.where((time > 365) & (rng.random(2000) < 0.05), 365, time)
+    fit = quick_fit(ms.EventHistory.from_stays(cases.survival(time, 730)))
+    assert fit.check("agreement")["agreement"].passed
+    ax = ms.plots.hazards(fit, draws=50, ax=Figure().add_subplot())[0]
+    assert 1 / 2000 < ax.get_ylim()[1] < 20 / 2000
 
 
 @pytest.mark.parametrize("rounding", ["down", "nearest"])

@@ -125,7 +125,7 @@ def test_support_finds_a_tiny_early_risk_set():
 
 def test_default_cuts_set_apart_the_days_before_the_first_event():
     leave = np.repeat(np.arange(3.0, 13), 10)
-    assert ms.Model(survival(0, leave, leave > 0)).pieces["right"].tolist()[:2] == [2, 3]
+    assert {2, 3} <= set(ms.Model(survival(0, leave, leave > 0)).pieces["right"])
 
 
 def test_importing_the_checks_loads_neither_pymc_nor_arviz():

@@ -111,7 +111,12 @@ def test_subsampled_loo_is_within_its_stated_error(true_fit):
 def test_an_influential_subject_is_reported_even_by_a_sample(size):
     stays = studies.study({"0->1": 0.1}, size, 0, {}).stays
     stays["x"] = np.where(stays.index == stays.index[stays["to"] == "1"][0], 1, stays["x"] / 1e3)
-    fit = quick_fit(ms.EventHistory.from_stays(stays), "x", cuts=1)
+    fit = quick_fit(
+        ms.EventHistory.from_stays(stays),
+        "x",
+        cuts=1,
+        priors={"x": ms.priors.Normal(0, 2.5, per="sd")},
+    )
     with pytest.warns(ms.BayesmsWarning, match="for 1 subject.*kfold"):
         assert fit.loo(subjects=100).unreliable == 1
 

@@ -12,7 +12,6 @@ from bayesms.hazards.structure import to_record
 from benchmarks import checks_studies as studies
 from benchmarks.checks_studies import quick_fit
 
-
 SAVED = sorted((Path(__file__).parents[1] / "inference" / "saved" / "format_1").glob("*.nc"))
 
 

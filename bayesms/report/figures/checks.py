@@ -119,7 +119,7 @@ def _scatter(ax: Axes, table: pd.DataFrame, x: pd.Series, y: pd.Series) -> None:
 
 
 def _draw_gaps(table: pd.DataFrame, ax: Axes) -> None:
-    kinds = {"probability": "Probabilities", "hazard_ratio": "Hazard ratios"}
+    kinds = {"probability": "Probabilities", "hazard_ratio": "Ratios"}
     row, names = pd.factorize(table.index.get_level_values("quantity").map(kinds))
     spread = pd.Series(row + 0.5 * (np.arange(len(row)) * 0.618 % 1 - 0.5), table.index)
     _scatter(ax, table, table["gap_in_se"], spread)

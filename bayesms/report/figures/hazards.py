@@ -19,6 +19,7 @@ from bayesms.report.labels import arrow
 from bayesms.report.timeline import Timeline, moment, time_label
 
 _MOST_CRUDE_PIECES, _EVENTS_PER_CRUDE_RATE = 12, 15
+_SPIKE_WIDTH, _SPIKE_HEIGHT = 0.002, 10  # of the axis, and of the other pieces
 
 
 def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
@@ -42,8 +43,11 @@ def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
             values = np.where(middles < max(data.end, limits[1]), values, np.nan)
             style.draw_steps(ax, times, np.append(values[0], values), "pre")
         _frame(ax, timeline, k, f"Hazard {unit}")
-        # One event in a short piece has a crude rate that would flatten the rest.
-        ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(band["upper"][k].max())))
+        # One event in a short piece has a crude rate that would flatten the rest, as has a spike.
+        upper = band["upper"][k].to_numpy()[1:]
+        lasting = upper[np.diff(limits) >= _SPIKE_WIDTH * np.ptp(limits)].max(initial=0)
+        top = lasting if upper.max() > _SPIKE_HEIGHT * lasting > 0 else upper.max()
+        ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(top)))
 
     return _chart(estimator, timeline, draw, "Events over time at risk" if crude else None)
 

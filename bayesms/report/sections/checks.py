@@ -31,7 +31,7 @@ _TITLES = {
 _CAPTIONS = {
     "convergence": "The diagnostics of every parameter.",
     "agreement": (
-        "Every gap from Cox regression or Aalen-Johansen, and the probabilities from the starts "
+        "The gaps from the classical estimates, and the probabilities from the starts "
         "with the clearest gaps. The fit's probabilities are averaged over those at risk."
     ),
     "posterior_predictive": (

@@ -237,7 +237,7 @@ def _hazards(findings: Findings) -> Iterator[Block]:
     ) * (spec.resolution is not None and any(hazard.is_markov for hazard in spec.hazards))
     yield Text("Hazards", "heading")
     chart = hazards.hazards(estimator, timeline)
-    caption = f"The hazard of each transition. A crude rate may run off the top.{fixed}"
+    caption = f"The hazard of each transition. A spike or a crude rate may run off the top.{fixed}"
     yield limited_figure(caption, chart, MOST_PANELS, "hazards")
     chart = hazards.cumulative_hazards(estimator, timeline)
     caption = f"The cumulative hazard of each transition.{ties}"
