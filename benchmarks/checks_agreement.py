@@ -112,6 +112,7 @@ def _coarse_steps(seed):
 COMPETING = {"0->1": lambda t: 0.3 / (1 + t), "0->2": lambda t: 0.02 * t, "0->3": 0.01}
 RIGHT = {
     "no covariates": _simulated({"0->1": lambda t: t / 18}, 400, None, {}),
+    "constant hazards": _simulated(studies.ILLNESS_DEATH, 500, cuts=1),
     "40 subjects": _simulated({"0->1": 0.15}, 40),
     "80 subjects, illness-death": _simulated(studies.ILLNESS_DEATH, 80),
     "competing risks": _simulated(COMPETING, 500),

@@ -58,7 +58,7 @@ def constant_between(spec: Specification, times: Floats) -> Floats:
 def mean_hazard(rates: Rates, k: int, rows: Rows, limits: Floats) -> tuple[Floats, Floats, Floats]:
     """Between the limits: the rows' mean hazard (draw, interval), their exposure and events."""
     hazard, slots = rates.spec.hazards[k], rates.own_slots(k)
-    rows, origin = rows.split(hazard.effect_cuts)[0], 0.0
+    rows, origin = rows.split(hazard.effect_cuts)[0], np.zeros(1)
     baseline = np.exp(slots[:, piece_after(hazard.cuts, limits[:-1])])
     if hazard.clock == "reset":
         rows, piece = rows.split(hazard.cuts)

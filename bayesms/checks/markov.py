@@ -60,7 +60,8 @@ def markov(posterior: Posterior, draws: int, rng: np.random.Generator) -> CheckR
         curves.append(band[CURVE_COLUMNS])
     table = pd.concat(tables).set_index(PANEL).reindex(columns=_COLUMNS)
     table = table.assign(p=table["p"].clip(upper=1), flagged=table["p"] <= LEVEL)
-    failed, matters = bool(table["flagged"].any()), False
+    failed = bool(table["flagged"].any())
+    matters: bool | None = False
     if failed:
         flagged = [found for found in results if found.test[2] * tests <= LEVEL]
         strongest = {d.transition: d for d in sorted(flagged, key=lambda d: -d.test[2])}

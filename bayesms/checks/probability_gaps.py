@@ -73,7 +73,7 @@ def probability_gaps(
 
 def _spread(stays: Stays, of_events: Floats, of_time: Floats) -> Floats:
     moves = stays.exit[stays.target >= 0]
-    by_events = np.quantile(moves, of_events) if len(moves) else []
+    by_events = np.quantile(moves, of_events) if len(moves) else moves
     return np.append(by_events, person_time_quantiles(stays.entry, stays.exit, of_time))
 
 
@@ -87,11 +87,8 @@ def _compared_times(rates: Rates, stays: Stays) -> Floats:
     times = on_grid(np.append(rounded, misfits[:_MOST_MISFITS]), spec)
     if spec.resolution is None:
         # A spike's transitions lie within an instant, which must not be divided.
-        ends = np.unique(
-            np.append(
-                spec.observed.recorded.exit[stays.exit != spec.observed.recorded.exit], np.inf
-            )
-        )
+        written = spec.observed.recorded.exit
+        ends = np.union1d(written[written != stays.exit], np.inf)
         following = ends[np.searchsorted(ends, times)]
         times = np.where(following - times < 0.999 * INSTANT * times, following, times)
     return np.union1d(origin, times[times > origin])
@@ -116,7 +113,9 @@ def _follow_up(stays: Stays, limits: Floats) -> tuple[Floats, Floats]:
     for state in np.unique(stays.source):
         here = stays.source == state
         times, sizes = risk_set_sizes(stays.entry[here], stays.exit[here])
-        for total, weight in zip(totals, (1.0, 1 / np.maximum(sizes, 1)), strict=True):
+        for total, weight in zip(
+            totals, (np.ones(len(sizes)), 1 / np.maximum(sizes, 1)), strict=True
+        ):
             passed = np.append(0.0, np.cumsum(weight * (sizes > 0) * np.diff(times)))
             total[:, state] = np.diff(np.interp(limits, times, passed))
     return totals[0] / np.diff(limits)[:, None], np.maximum(totals[0] / (totals[1] + 1e-300), 1)

@@ -52,14 +52,13 @@ def _alerts(findings: Findings) -> Iterator[Block]:
             "The fit did not converge: do not use these numbers", [result.message], "failure"
         )
     others = [r for r in failed if r.name != "convergence"]
-    for small, ending, kind in (
-        (False, "", "failure"),
-        (True, ", by too little to matter", "caveat"),
-    ):
-        own = [r for r in others if (r.matters is False) == small]
-        if own:
-            texts = [f"{check_title(r.name)}. {r.message}" for r in own]
-            yield Alert(f"{counted(len(own), 'check')} failed{ending}", texts, kind)
+    texts = [(r.matters is False, f"{check_title(r.name)}. {r.message}") for r in others]
+    if large := [text for is_small, text in texts if not is_small]:
+        yield Alert(f"{counted(len(large), 'check')} failed", large, "failure")
+    if small := [text for is_small, text in texts if is_small]:
+        yield Alert(
+            f"{counted(len(small), 'check')} failed, by too little to matter", small, "caveat"
+        )
 
 
 def _named(findings: Findings, cells: Sequence[str]) -> list[str]:
