@@ -82,7 +82,8 @@ def plain_pymc(seed):
             level = pm.Normal(
                 f"level{k}", np.log((rows.event.sum() + 0.5) / rows.exposure.sum()), 2
             )
-            z = pm.HalfNormal(f"sigma{k}", 0.5) * pm.Normal(f"z{k}", shape=len(share) - 1)
+            scale = walks[k].floored(pm.HalfNormal(f"sigma{k}", 0.5))
+            z = scale * pm.Normal(f"z{k}", shape=len(share) - 1)
             steps = pm.math.dot(np.linalg.cholesky(walks[k].step_covariance()), z)
             walk = pm.math.concatenate([[0.0], steps.cumsum()])
             log_hazard = pm.Deterministic(f"log_hazard{k}", level + walk - (walk * share).sum())

@@ -24,7 +24,7 @@ from bayesms.hazards.variables import baseline_families
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import ends, inner_widths, piece_at
 
-_TOLERATED_CONFOUNDING = 0.15  # standard errors of a coefficient
+_TOLERATED_CONFOUNDING = 0.25  # standard errors of a coefficient
 _MOST_ROWS_TESTED = 100_000  # beyond these, the pieces grow with the events as fast as they must
 
 
@@ -79,7 +79,7 @@ def _baseline_cuts(
     entry, leave = (np.concatenate([getattr(r, end) for r in rows]) for end in ("entry", "exit"))
     pieces = default_pieces(study.growth * len(events.times))
     cuts = default_cuts(events, entry, leave, pieces)
-    while 1 < pieces <= MOST_EVEN_PIECES / 2:
+    while 2 < 2 * pieces <= min(MOST_EVEN_PIECES, study.growth * len(events.times)):
         if max(_confounding(own, cuts, events) for own in rows) < _TOLERATED_CONFOUNDING:
             break
         pieces *= 2
@@ -105,10 +105,10 @@ def _confounding(rows: Rows, cuts: Floats, events: EventTimes) -> float:
         return 0.0
     coarse, coarse_variance = _expected_at_events(rows, cuts)
     fine, variance = _expected_at_events(rows, np.union1d(cuts, events.candidate_cuts(rows.exit)))
-    # Pieces add noise to the score as well as bias. Its variance is what finer pieces remove.
-    noise = np.maximum(coarse_variance - variance, 0)
-    excess = np.maximum(np.abs(coarse - fine) - np.sqrt(noise), 0)
-    return float(np.max(excess / np.sqrt(variance + 1e-9 * rows.matrix.var(axis=0) + 1e-300)))
+    # The move that was seen may be small by chance. What finer pieces remove is its variance.
+    typical = np.sqrt(np.maximum(coarse_variance - variance, 0))
+    error = np.sqrt(variance + 1e-9 * rows.matrix.var(axis=0) + 1e-300)
+    return float(np.max(np.maximum(np.abs(coarse - fine), typical) / error))
 
 
 def _expected_at_events(rows: Rows, cuts: Floats) -> tuple[Floats, Floats]:

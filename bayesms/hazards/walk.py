@@ -19,7 +19,7 @@ CHANGE_PENALTY = 6.0
 _FEWEST_AT_A_CHANGE = 3  # on its higher side: the last subject's event alone is no spike
 _VARIANCE_PER_PROGRESS = 4.0
 _JUMP_SD = 3.0  # of a step at a sudden change, in units of that change
-_TREND_SD = 2.0
+_TREND_SDS = np.array([[2.0], [4.0]])
 
 
 def progress(events_so_far: Floats, events: float, person_time_share: Floats) -> Floats:
@@ -45,7 +45,7 @@ def baseline_steps(
     middle = pieces[["left", "right"]].to_numpy().clip(first_entry, last_exit).mean(axis=1)
     weights = _shares(exposure) + (events + 0.5) / np.sum(events + 0.5)
     spread = np.sqrt(np.cov(middle, aweights=weights, ddof=0)) or 1.0
-    return variance, _TREND_SD * np.diff([np.log(so_far + 1), middle / spread], axis=1)
+    return variance, _TREND_SDS * np.diff([np.log(so_far + 1), middle / spread], axis=1)
 
 
 def effect_steps(pieces: pd.DataFrame) -> Floats:

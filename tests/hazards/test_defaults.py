@@ -91,14 +91,16 @@ def test_entangled_coefficients_cost_the_sampler_few_steps():
 
 
 def test_pieces_are_added_where_the_usual_ones_would_confound_a_covariate_with_time():
-    rng = np.random.default_rng(7)
-    start = rng.uniform(0, 10, 20_000)  # of an exposure that has no effect, late in follow-up
-    event = np.log1p(rng.exponential(size=len(start)) * 3000) / 0.9
-    switch = np.where(start < 9, 8 + start / 200, 20)
-    before = survival(event, np.minimum(switch, 10), x=0)
-    data = ms.EventHistory.from_stays(pd.concat([before, survival(event, 10, switch, x=1)]))
-    assert len(ms.Model(data, "x").pieces) > 1.5 * len(ms.Model(data).pieces)
-    assert gaps_to_cox(data, "x")[0] < 0.4
+    data = by_age(20_000, 1)  # the usual pieces are longer than anybody's follow-up
+
+    def precision_over_cox(model):
+        """Above 1, the pieces compare people of different ages as if they were of the same."""
+        cuts = model.pieces["right"][:-1].tolist()
+        fitted = classical.piecewise_exponential(data, "x", cuts=cuts)
+        return classical.cox(data, "x").table["se"].item() / fitted.table["se"].item()
+
+    assert precision_over_cox(ms.Model(data, "x")) < 1.06
+    assert precision_over_cox(ms.Model(data)) > 1.4
 
 
 @pytest.mark.parametrize(
