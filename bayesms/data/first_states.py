@@ -45,13 +45,13 @@ def stated_shares(states: Sequence[str], initial: Initial) -> Floats:
     given = dict(initial.items()) if isinstance(initial, Mapping | pd.Series) else None
     shares = np.zeros(len(states))
     for name, share in [(initial, 1.0)] if given is None else given.items():
-        if not np.isscalar(name) or label(name) not in states:
+        if not pd.api.types.is_scalar(name) or label(name) not in states:
             raise ArgumentError(
-                f'initial= is a state or shares by state, but there is no state "{name}". '
+                f'initial= is a state or shares by state, but there is no state "{name!s}". '
                 f"{suggest(name, states)}"
             )
         if not isinstance(share, Real) or not 0 <= float(share) <= 1:
-            raise ArgumentError(f'initial= gives "{name}" the share {share!r}. Give 0 to 1.')
+            raise ArgumentError(f'initial= gives "{name!s}" the share {share!r}. Give 0 to 1.')
         shares[states.index(label(name))] += float(share)
     if not np.isclose(shares.sum(), 1):
         raise ArgumentError(f"The shares in initial= add up to {shares.sum():g}, not to 1.")
