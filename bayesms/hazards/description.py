@@ -42,7 +42,8 @@ def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
 def _priors(spec: Specification, k: int, variable: Variable) -> Iterator[tuple[str, str]]:
     hazard, scale = spec.hazards[k], f"HalfNormal({variable.scale_sd:.3g})"
     uses = variable.uses[variable.uses[:, 1] == k]
-    walk = "random walk" + " with a trend" * bool(len(variable.trends))
+    walk = "random walk" + " with trends" * bool(len(variable.trends))
+    scale += f" above a floor of {variable.scale_floor:.3g}" * bool(variable.floor_share)
     if variable.role == "baseline":
         shape = f"{walk}, step size ~ {scale}" if variable.scale else "independent pieces"
         shape = "constant" if variable.size == 1 else shape
@@ -70,6 +71,8 @@ def _coefficient(spec: Specification, k: int, variable: Variable, element: int, 
         text = f"horseshoe per sd of the term, global scale ~ {scale}, slab {slab:.3g}"
     else:
         text = _normal("log hazard ratio", variable.mean[element], variable.sd[element])
+    if partners := variable.correlated_with(element):
+        text += f"; correlated with {listing((variable.labels[i] for i in partners), 20, False)}"
     return text + _shared_with(spec, k, variable.uses[variable.uses[:, 0] == element])
 
 

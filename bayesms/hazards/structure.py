@@ -5,7 +5,7 @@ coefficients times terms, and random effects. A `Variable` is a parameter vector
 and says which slots it fills. Sharing is then one element that fills several slots.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
@@ -139,6 +139,7 @@ class Variable:
     trends: Floats = field(default_factory=_nothing)  # (trend, step), each times a normal(0, s)
     # Times its own transpose, the correlation. Nearly collinear terms would lose it to rounding.
     correlation_root: Floats = field(default_factory=_nothing)
+    is_default: Sequence[bool] = ()  # of normal coefficients, whose `unit` is then that prior's
 
     @property
     def size(self) -> int:
@@ -173,6 +174,11 @@ class Variable:
         """Of the form "normal": the lower triangle that makes standard normals its deviations."""
         root = self.correlation_root if len(self.correlation_root) else np.eye(self.size)
         return self.sd[:, None] * root
+
+    def correlated_with(self, element: int) -> list[int]:
+        root = self.correlation_root
+        links = np.abs(root @ root[element]) > 1e-9 if len(root) else []
+        return [int(other) for other in np.flatnonzero(links) if other != element]
 
     def standardised(self, values: Floats) -> Floats:
         """Values (draw, element) of the form "normal", as standard normals under the prior."""

@@ -215,10 +215,11 @@ class _Maker:
             elements = [element for element, use in enumerate(leading) if use[0] == k]
             _, block = self._default(k).marginal([leading[element][1] for element in elements])
             root[np.ix_(elements, elements)] = block / np.linalg.norm(block, axis=1, keepdims=True)
+        is_default = [self._prior(uses) is None for uses in sets]
         for element, (k, j) in enumerate(leading):
-            if self._prior(sets[element]) is None:
+            if is_default[element]:
                 unit[element] = self._default(k).sd[j] / DEFAULT_COEFFICIENT_SD
-        variable = _independent(variable, mean, sd, unit)
+        variable = replace(_independent(variable, mean, sd, unit), is_default=is_default)
         return replace(variable, correlation_root=root) if np.tril(root, -1).any() else variable
 
     def _level(self, uses: Sequence[Use]) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from bayesms.hazards.coefficient_prior import DEFAULT_COEFFICIENT_SD
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import Variable
 from bayesms.report.labels import arrow, joined
@@ -50,14 +51,18 @@ def baseline_priors(spec: Specification) -> Iterator[str]:
     levels = [(_level_prior(spec, v), k) for v in baselines for k in v.transitions]
     yield f"The prior of the overall log hazard was {by_transition(spec, levels)}."
     if any(v.scale for v in baselines) or any("crude" in phrase for phrase, _ in levels):
-        yield "These priors use the observed numbers of events."
+        yield "These priors use the observed events and person-time."
 
 
 def _walk(variable: Variable) -> str:
-    trend = ", around a linear trend in the log of the cumulative share of events,"
+    scale = f"with a {half_normal(variable)} prior on its scale"
+    if not variable.floor_share:  # a fit of format 1
+        trend = ", around a linear trend in the log of the cumulative share of events,"
+        return f"a first-order random walk{trend * bool(len(variable.trends))} {scale}"
     return (
-        f"a first-order random walk{trend * bool(len(variable.trends))} with a "
-        f"{half_normal(variable)} prior on its scale"
+        "a first-order random walk whose variance grew with the events and the person-time and at "
+        f"sudden changes of the rate, around power and exponential trends, {scale} (above a floor "
+        f"of {variable.scale_floor:.3g})"
     )
 
 
@@ -83,14 +88,39 @@ def effect_priors(spec: Specification) -> Iterator[str]:
     if len(users) == 1:
         means = ", or their means where they varied," * ("(its mean)" in str(users))
         yield f"Log hazard ratios{means} had {next(iter(users))}."
-        return
-    for prior, terms in users.items():
+    for prior, terms in users.items() if len(users) > 1 else ():
         named = (f"{term} on {where(spec, ks)}" for term, ks in terms.items())
         yield f"We gave {prior} to the log hazard ratios of {'; '.join(named)}."
+    yield from _default_adjustments(spec)
+
+
+def _default_adjustments(spec: Specification) -> Iterator[str]:
+    """Where the default prior of a term is not simply per standard deviation."""
+    freed, capped = {}, {}
+    for variable in (v for v in spec.variables if v.role == "coefficient" and v.form == "normal"):
+        for element in np.flatnonzero(variable.is_default):
+            places = variable.uses[variable.uses[:, 0] == element, 1:]
+            spreads = [spec.hazards[k].spread[j] for k, j in (term_of(spec, *at) for at in places)]
+            if variable.correlated_with(element):
+                freed[term_name(spec, variable, element)] = True
+            elif variable.unit[element] * min(spreads) > 1 + 1e-6:
+                capped[term_name(spec, variable, element)] = True
+    if freed:
+        yield (
+            f"For the default priors, {joined(freed)} were made orthogonal, with simpler terms "
+            "first; their coefficients are reported as written."
+        )
+    if capped:
+        yield (
+            f"For the default priors, the standard deviation of {joined(capped)} was capped at "
+            "three median absolute deviations."
+        )
 
 
 def _effect_prior(variable: Variable, element: int) -> str:
     mean, sd, unit = (float(x[element]) for x in (variable.mean, variable.sd, variable.unit))
+    if variable.is_default and variable.is_default[element]:
+        mean, sd = 0.0, DEFAULT_COEFFICIENT_SD * unit
     scaled = "per standard deviation of a continuous term, or per level of a factor"
     if variable.form == "horseshoe":
         return (
