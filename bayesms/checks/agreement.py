@@ -186,6 +186,10 @@ def _failure(spec: Specification, table: pd.DataFrame, gaps: ProbabilityGaps) ->
     for row in found.drop_duplicates("source").head(2).itertuples():
         yield f"The probability {_probability_text(row)}."
     yield "The fit's value is for those at risk." * bool(spec.columns or not spec.is_markov)
+    # The remedy is for the first gap, at the part of its stretch where it arises fastest.
+    first = found.iloc[0]
+    within = (found["start"] >= first["start"]) & (found["time"] <= first["time"])
+    found = found[within & (found["source"] == first["source"])]
     steepness = found["gap"].abs() / (found["time"] - found["start"])
     start, time = found.loc[steepness.idxmax(), ["start", "time"]]
     hazard = spec.hazards[gaps.worst_transition(start, time)]

@@ -136,13 +136,14 @@ def _size(
     chosen = moves[large] if large.any() else moves
     row, matters = chosen.loc[chosen["move"].abs().idxmax()], shown or bool(large.any())
     before, after = apart(row["fitted"], row["fitted"] + row["move"])
+    lead = "Allowing" if large.any() else "At most, allowing"
     first = moves["start"] == moves["start"].min()
     early = (
         f"From {moves['start'].min():.6g}, none moves by more than "
         f"{max(moves.loc[first, 'move'].abs().max(), 0.001):.3f}."
     )
     return sentences(
-        f'At most, allowing for that moves the probability of "{row["target"]}" '
+        f'{lead} for that moves the probability of "{row["target"]}" '
         f'at {row["time"]:.5g}, given "{row["source"]}" at {row["start"]:.5g}, from about '
         f"{before} to {after} (posterior sd {row['sd']:.2g}).",
         consequence(matters),
