@@ -1,4 +1,4 @@
-"""Studies with a known truth that were written after the tuning, and played no part in it."""
+"""Studies with a known truth that played no part in the tuning of the defaults."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from benchmarks.hard_shapes import (
     exposed_from,
     followed,
     one_curve,
-    steps,
 )
 
 
@@ -40,15 +39,20 @@ class Rate:
         return cumulative_trapezoid(self.hazard[within] * np.exp(-lost), t)[-1]
 
 
-def three_waves(rng):
-    """Whole days, and three epidemics of different sizes."""
+def two_harvests(rng):
+    """Whole weeks. Accidents come in two seasons a year, with few between them."""
+    rate = Rate(lambda t: 0.0004 + 0.012 * np.sin(np.pi * t / 26) ** 8, 110)
+    spans = [10, 15, 26, 65, 100, (20, 33), (33, 45)]
+    return one_curve(rng, 1200, lambda t: np.exp(-rate.until(t)), (52, 105), spans, days=True)
+
+
+def late_relapses(rng):
+    """A high early hazard, a decade of calm, and a second rise among the few still followed."""
 
     def survival(t):
-        waves = ((0.05, 40, 8), (0.25, 200, 25), (0.1, 520, 12))
-        return np.exp(-2e-5 * t - sum(size * stats.norm.cdf(t, at, sd) for size, at, sd in waves))
+        return np.exp(0.5 * np.expm1(-(t**2)) - 0.006 * t - 0.4 * stats.gamma.cdf(t, 40, scale=0.4))
 
-    spans = [35, 120, 190, 400, 530, (260, 490), (490, 600)]
-    return one_curve(rng, 1500, survival, (500, 750), spans, days=True)
+    return one_curve(rng, 800, survival, (5, 22), [0.3, 1, 3, 12, 18, (2.5, 11), (11, 17)])
 
 
 def long_latency(rng):
@@ -58,12 +62,6 @@ def long_latency(rng):
         return np.exp(-0.002 * t - 0.25 * np.logaddexp(0, 3 * (t - 6)) / 3)
 
     return one_curve(rng, 600, survival, (7, 16), [5, 6, 7, 12, (5, 7), (10, 14)])
-
-
-def safe_interval(rng):
-    """A drug protects fully between months 2 and 8, and the hazard then rebounds."""
-    survival = steps([2, 8, 9], [0.06, 0.002, 0.2, 0.04])
-    return one_curve(rng, 500, survival, (10, 24), [2, 5, 8, 9, 18, (2, 8), (8, 10)])
 
 
 def quarterly_scans(rng):
@@ -147,6 +145,6 @@ def pack_years(rng):
 
 
 STUDIES = [
-    *(three_waves, long_latency, safe_interval, quarterly_scans, deadline, bathtub),
+    *(two_harvests, late_relapses, long_latency, quarterly_scans, deadline, bathtub),
     *(early_and_late_causes, later_state, winter_campaign, pack_years),
 ]

@@ -122,7 +122,25 @@ def skewed_covariate(rng):
     return Study(followed(event, 2.0, x=x), [Effect(-0.3)], "x")
 
 
+def three_waves(rng):
+    """Whole days, and three epidemics of different sizes."""
+
+    def survival(t):
+        waves = ((0.05, 40, 8), (0.25, 200, 25), (0.1, 520, 12))
+        return np.exp(-2e-5 * t - sum(size * stats.norm.cdf(t, at, sd) for size, at, sd in waves))
+
+    spans = [35, 120, 190, 400, 530, (260, 490), (490, 600)]
+    return one_curve(rng, 1500, survival, (500, 750), spans, days=True)
+
+
+def safe_interval(rng):
+    """A drug protects fully between months 2 and 8, and the hazard then rebounds."""
+    survival = steps([2, 8, 9], [0.06, 0.002, 0.2, 0.04])
+    return one_curve(rng, 500, survival, (10, 24), [2, 5, 8, 9, 18, (2, 8), (8, 10)])
+
+
 STUDIES = [
     *(constant, rising, cure, few_cured, early_burst),
     *(sudden_fall, spike, age_scale, after_a_wave, skewed_covariate),
+    *(three_waves, safe_interval),
 ]

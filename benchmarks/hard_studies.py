@@ -11,7 +11,7 @@ import argparse
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -54,12 +54,18 @@ def effect(fit, study, target):
     return f"log HR of {target.term}", draws, cox[first, target.term]
 
 
-def probability(fit, _study, target):
-    states = {"from_state": target.origin, "to_state": target.state}
-    draws = fit.transition_probabilities([target.time], target.start).sel(states)
-    other = classical.aalen_johansen(fit.data, [target.time], start=target.start)["estimate"]
+def probability(fit, study, target):
+    states = {"from_state": target.origin, "to_state": target.state, "time": target.time}
+    times = tuple(sorted({own.time for own in study.targets if own.start == target.start}))
+    draws, other = (values.sel(states) for values in both_estimates(fit, times, target.start))
     label = f"{target.origin} at {target.start:g} to {target.state} at {target.time:g}"
-    return label, draws, other.sel(states).item()
+    return label, draws, other.item()
+
+
+@lru_cache(maxsize=1)
+def both_estimates(fit, times, start):
+    classic = classical.aalen_johansen(fit.data, list(times), start=start)["estimate"]
+    return fit.transition_probabilities(list(times), start), classic
 
 
 def measure(name, replications, pool):

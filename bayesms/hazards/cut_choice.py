@@ -24,6 +24,7 @@ from bayesms.hazards.variables import baseline_families
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import ends, inner_widths, piece_at
 
+_FEWEST_UNSMOOTHED = 10  # events of an independent piece, which its prior would otherwise decide
 _TOLERATED_CONFOUNDING = 0.25  # standard errors of a coefficient
 _MOST_ROWS_TESTED = 100_000  # beyond these, the pieces grow with the events as fast as they must
 
@@ -45,6 +46,7 @@ def with_cuts(
     names = [hazard.name for hazard in hazards]
     cuts = per_transition(given.get("cuts"), names, "cuts=")
     effect_cuts = per_transition(given.get("effect_cuts"), names, "effect_cuts=")
+    baseline = per_transition(given.get("baseline"), names, "baseline=")
     if "effect_cuts" in given and not varying:
         raise ModelError("effect_cuts= is for effects that change with time. Add time_varying=.")
     result = list(hazards)
@@ -56,7 +58,8 @@ def with_cuts(
             f"cuts= for {leader.name}",
             leader.clock == "reset",
         )
-        chosen = {"cuts": _baseline_cuts(stated, rows, study, reset, where)}
+        fewest = _FEWEST_UNSMOOTHED * (baseline[leader.name] == "independent")
+        chosen = {"cuts": _baseline_cuts(stated, rows, study, reset, where, fewest)}
         if leader.clock == "both":
             pieces = stated if isinstance(stated, Integral) else None
             durations = [on_duration_clock(own, study.observed) for own in rows]
@@ -71,19 +74,19 @@ def with_cuts(
 
 
 def _baseline_cuts(
-    stated: Any, rows: Sequence[Rows], study: Study, reset: bool, where: str
+    stated: Any, rows: Sequence[Rows], study: Study, reset: bool, where: str, fewest: int = 0
 ) -> Floats:
     events = _event_times(rows, study, reset)
     if stated is not None:
         return stated_cuts(stated, events, where)
     entry, leave = (np.concatenate([getattr(r, end) for r in rows]) for end in ("entry", "exit"))
     pieces = default_pieces(study.growth * len(events.times))
-    cuts = default_cuts(events, entry, leave, pieces)
+    cuts = default_cuts(events, entry, leave, pieces, fewest)
     while 2 < 2 * pieces <= min(MOST_EVEN_PIECES, study.growth * len(events.times)):
         if max(_confounding(own, cuts, events) for own in rows) < _TOLERATED_CONFOUNDING:
             break
         pieces *= 2
-        cuts = default_cuts(events, entry, leave, pieces)
+        cuts = default_cuts(events, entry, leave, pieces, fewest)
     return cuts
 
 

@@ -9,12 +9,13 @@ import numpy as np
 from bayesms.errors import ModelError
 from bayesms.hazards.resolution import grid_cell
 from bayesms.hazards.walk import progress, sudden_changes
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import exposure_by_piece, piece_at
 
 MAX_PIECES = 500
-_MOST_CHANGES = 100
-MOST_EVEN_PIECES = MAX_PIECES - _MOST_CHANGES
+_MOST_CHANGES, _MOST_STEEP_CHANGES = 60, 20
+_FOOT = np.array([0.15, 0.45])  # steps of progress from a steep change, on its lower side
+MOST_EVEN_PIECES = MAX_PIECES - _MOST_CHANGES - len(_FOOT) * _MOST_STEEP_CHANGES
 _USUAL_PIECES = 40
 _EVENTS_BEFORE_SPLITTING = 4000
 _CANDIDATES = 400
@@ -77,8 +78,13 @@ class EventTimes:
         return self.tidied(np.append(cuts[~in_spike], self.spike_edges))
 
 
-def default_cuts(events: EventTimes, entry: Floats, exit: Floats, pieces: float) -> Floats:
-    """About so many equal steps of the study's progress, and a cut at each sudden change."""
+def default_cuts(
+    events: EventTimes, entry: Floats, exit: Floats, pieces: float, fewest: int = 0
+) -> Floats:
+    """About so many equal steps of the study's progress, and a cut at each sudden change.
+
+    Steps are merged until they have the `fewest` events.
+    """
     if pieces < 2 or len(events.times) == 0:
         return np.empty(0)
     cuts = events.candidate_cuts(exit)
@@ -91,10 +97,30 @@ def default_cuts(events: EventTimes, entry: Floats, exit: Floats, pieces: float)
     reached = (reached[1:-1] - reached[0]) / (reached[-1] - reached[0]) * round(pieces)
 
     changes, sizes = sudden_changes(counts, exposure)
-    changes = changes[np.argsort(-np.abs(sizes), kind="stable")[:_MOST_CHANGES]]
-    even = np.abs(reached[:, None] - np.arange(1, round(pieces))).argmin(axis=0)
-    crowded = (np.abs(reached[even, None] - reached[changes]) < 1 / 3).any(axis=1)
-    return cuts[np.union1d(even[~crowded], changes)]
+    largest = np.argsort(-np.abs(sizes), kind="stable")[:_MOST_CHANGES]
+    changes, sizes = changes[largest], sizes[largest]
+    # A steep change may be a slope, whose foot would otherwise be lost in a long, quiet piece.
+    steep = np.flatnonzero(np.abs(sizes) > 1)[:_MOST_STEEP_CHANGES]
+    feet = (reached[changes[steep], None] - np.sign(sizes[steep, None]) * _FOOT).ravel()
+    special = np.append(reached[changes], feet)
+    even = np.arange(1.0, round(pieces))
+    even = even[(np.abs(even[:, None] - special) > 1 / 3).all(axis=1)]
+    nearest = np.abs(reached[:, None] - np.append(even, feet)).argmin(axis=0)
+    chosen = np.union1d(nearest, changes)
+    if fewest:
+        chosen = _merged(chosen, so_far[1:], changes, fewest)
+    return cuts[chosen]
+
+
+def _merged(chosen: Ints, so_far: Floats, changes: Ints, fewest: int) -> Ints:
+    """Keep the sudden changes, and those other cuts that have so many events on both sides."""
+    kept: list[int] = []
+    for cut in chosen:
+        following = so_far[changes[changes > cut]].min(initial=so_far[-1])
+        before = so_far[cut] - (so_far[kept[-1]] if kept else 0)
+        if cut in changes or min(before, following - so_far[cut]) >= fewest:
+            kept.append(cut)
+    return np.array(kept, dtype=np.int64)
 
 
 def default_pieces(events: float) -> float:

@@ -18,7 +18,8 @@ PERSON_TIME_WEIGHT = 12.0
 CHANGE_PENALTY = 6.0
 _FEWEST_AT_A_CHANGE = 3  # on its higher side: the last subject's event alone is no spike
 _VARIANCE_PER_PROGRESS = 4.0
-_JUMP_SD = 3.0  # of a step at a sudden change, in units of that change
+# Of the step at a sudden change, and of the next ones on its lower side, in units of that change.
+_JUMP_SDS = (3.0, 1.5, 1.0)
 _TREND_SDS = np.array([[2.0], [4.0]])
 
 
@@ -40,7 +41,10 @@ def baseline_steps(
     so_far, person_time = _middles(events, exposure)
     variance = _VARIANCE_PER_PROGRESS * np.diff(progress(so_far, events.sum(), person_time))
     steps, sizes = sudden_changes(events, exposure)
-    variance[steps] += (_JUMP_SD * sizes) ** 2
+    for distance, sd in enumerate(_JUMP_SDS):
+        near = steps - distance * np.sign(sizes).astype(int)
+        inside = (near >= 0) & (near < len(variance))
+        np.add.at(variance, near[inside], (sd * sizes[inside]) ** 2)
 
     middle = pieces[["left", "right"]].to_numpy().clip(first_entry, last_exit).mean(axis=1)
     weights = _shares(exposure) + (events + 0.5) / np.sum(events + 0.5)
