@@ -15,6 +15,7 @@ from bayesms.hazards.structure import Hazard
 
 _STEPS = {"up": "ends at", "down": "begins at", "nearest": "is centred on"}
 _COARSE_SHARE = 0.4  # of those at risk, leaving in one step: a ratio of 3 is then found as 2.8
+_MOST = 2 / 3  # of the exits from a state
 _SHARE_AT_ZERO = 0.05
 
 
@@ -61,7 +62,7 @@ def rounding_doubts(
     for rows, _ in crowds(stays, _COARSE_SHARE) if observed.frame.shape[1] > 1 else ():
         crowded[stays.source[rows[0]]] += len(rows)
     leaving = np.bincount(stays.source[stays.target >= 0], minlength=len(data.states))
-    if coarse := [data.states[k] for k in np.flatnonzero(crowded > 0.2 * leaving)]:
+    if coarse := [data.states[k] for k in np.flatnonzero(crowded > _MOST * leaving)]:
         doubts.append(
             f"The steps of {resolution:.6g} are coarse: over {_COARSE_SHARE:.0%} of those in "
             f"{listing(coarse)} leave within one, in an unknown order. Hazard ratios out of there "

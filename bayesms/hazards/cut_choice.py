@@ -24,7 +24,7 @@ from bayesms.hazards.variables import baseline_families
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import ends, inner_widths, piece_at
 
-_FEWEST_UNSMOOTHED = 10  # events of an independent piece, which its prior would otherwise decide
+_FEWEST_UNSMOOTHED = 5  # events of an independent piece, which its prior would otherwise decide
 _TOLERATED_CONFOUNDING = 0.25  # standard errors of a coefficient
 _MOST_ROWS_TESTED = 100_000  # beyond these, the pieces grow with the events as fast as they must
 
@@ -85,7 +85,7 @@ def _baseline_cuts(
     while 2 < 2 * pieces <= min(MOST_EVEN_PIECES, study.growth * len(events.times)):
         if max(_confounding(own, cuts, events) for own in rows) < _TOLERATED_CONFOUNDING:
             break
-        pieces *= 2
+        pieces, fewest = 2 * pieces, min(fewest, 2)
         cuts = default_cuts(events, entry, leave, pieces, fewest)
     return cuts
 

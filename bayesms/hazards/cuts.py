@@ -96,12 +96,11 @@ def default_cuts(
     reached = progress(so_far, so_far[-1], person_time / person_time[-1])
     reached = (reached[1:-1] - reached[0]) / (reached[-1] - reached[0]) * round(pieces)
 
-    changes, sizes = sudden_changes(counts, exposure)
+    changes, sizes, foot = sudden_changes(counts, exposure)
     largest = np.argsort(-np.abs(sizes), kind="stable")[:_MOST_CHANGES]
-    changes, sizes = changes[largest], sizes[largest]
-    # A steep change may be a slope, whose foot would otherwise be lost in a long, quiet piece.
-    steep = np.flatnonzero(np.abs(sizes) > 1)[:_MOST_STEEP_CHANGES]
-    feet = (reached[changes[steep], None] - np.sign(sizes[steep, None]) * _FOOT).ravel()
+    steep = largest[foot[largest] != 0][:_MOST_STEEP_CHANGES]
+    feet = (reached[changes[steep], None] + foot[steep, None] * _FOOT).ravel()
+    changes = changes[largest]
     special = np.append(reached[changes], feet)
     even = np.arange(1.0, round(pieces))
     even = even[(np.abs(even[:, None] - special) > 1 / 3).all(axis=1)]

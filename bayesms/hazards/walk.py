@@ -16,9 +16,9 @@ EVENT_WEIGHT = 6.0
 PERSON_TIME_WEIGHT = 12.0
 # The gain in log likelihood that marks a sudden change. A false one costs little: a freer step.
 CHANGE_PENALTY = 6.0
-_FEWEST_AT_A_CHANGE = 3  # on its higher side: the last subject's event alone is no spike
+_FEWEST_AT_A_CHANGE = 3  # events: the last subject's event alone is no spike
 _VARIANCE_PER_PROGRESS = 4.0
-# Of the step at a sudden change, and of the next ones on its lower side, in units of that change.
+# Of the step at a sudden change, and of the next ones toward its foot, in units of that change.
 _JUMP_SDS = (3.0, 1.5, 1.0)
 _TREND_SDS = np.array([[2.0], [4.0]])
 
@@ -40,16 +40,18 @@ def baseline_steps(
     events, exposure = pieces["events"].to_numpy(float), pieces["exposure"].to_numpy()
     so_far, person_time = _middles(events, exposure)
     variance = _VARIANCE_PER_PROGRESS * np.diff(progress(so_far, events.sum(), person_time))
-    steps, sizes = sudden_changes(events, exposure)
+    steps, sizes, foot = sudden_changes(events, exposure)
     for distance, sd in enumerate(_JUMP_SDS):
-        near = steps - distance * np.sign(sizes).astype(int)
-        inside = (near >= 0) & (near < len(variance))
+        near = steps + distance * foot
+        inside = (near >= 0) & (near < len(variance)) & ((foot != 0) | (distance == 0))
         np.add.at(variance, near[inside], (sd * sizes[inside]) ** 2)
 
     middle = pieces[["left", "right"]].to_numpy().clip(first_entry, last_exit).mean(axis=1)
     weights = _shares(exposure) + (events + 0.5) / np.sum(events + 0.5)
     spread = np.sqrt(np.cov(middle, aweights=weights, ddof=0)) or 1.0
-    return variance, _TREND_SDS * np.diff([np.log(so_far + 1), middle / spread], axis=1)
+    # A few subjects who stay far longer than the rest must not stretch the trend.
+    time = np.clip((middle - np.average(middle, weights=weights)) / spread, -2, 2)
+    return variance, _TREND_SDS * np.diff([np.log(so_far + 1), time], axis=1)
 
 
 def effect_steps(pieces: pd.DataFrame) -> Floats:
@@ -59,16 +61,22 @@ def effect_steps(pieces: pd.DataFrame) -> Floats:
     return np.diff(progress(so_far, events.sum(), person_time))
 
 
-def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats]:
-    """The steps between pieces at which the rate changes suddenly, and its log ratio there."""
+def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats, Ints]:
+    """The steps between pieces at which the rate changes suddenly, and its log ratio there.
+
+    A steep change may be a slope, whose foot would be lost in a long, quiet piece. The third
+    result says on which side that lies: -1 before, 1 after, and 0 if there is none to speak of.
+    """
     seen = np.flatnonzero(exposure > 0)
     if len(seen) < 2:
-        return np.empty(0, dtype=np.int64), np.empty(0)
+        return np.empty(0, dtype=np.int64), np.empty(0), np.empty(0, dtype=np.int64)
     starts = seen[change_points(events[seen], exposure[seen], CHANGE_PENALTY)]
     count, time = (np.add.reduceat(values, [0, *starts]) for values in (events, exposure))
     sizes = np.diff(np.log((count + 0.5) / time))
-    kept = np.where(sizes > 0, count[1:], count[:-1]) >= _FEWEST_AT_A_CHANGE
-    return starts[kept] - 1, sizes[kept]
+    higher, lower = np.where(sizes > 0, [count[1:], count[:-1]], [count[:-1], count[1:]])
+    foot = np.where(sizes > 0, -1, 1) * ((np.abs(sizes) > 1) & (lower >= _FEWEST_AT_A_CHANGE))
+    kept = higher >= _FEWEST_AT_A_CHANGE
+    return starts[kept] - 1, sizes[kept], foot[kept]
 
 
 def _middles(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:

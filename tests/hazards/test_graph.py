@@ -134,7 +134,8 @@ def plain_log_posterior(table, cuts, values):
     middle = (edges[:-1] + np.minimum(edges[1:], leave.max())) / 2
     mixed = shares + weight / weight.sum()
     spread = np.sqrt(np.average((middle - np.average(middle, weights=mixed)) ** 2, weights=mixed))
-    trends = np.diff([2 * np.log(so_far + 1), 4 * middle / spread])
+    standardised = np.clip((middle - np.average(middle, weights=mixed)) / spread, -2, 2)
+    trends = np.diff([2 * np.log(so_far + 1), 4 * standardised])
     covariance = np.diag(4 * np.diff(progress)) + trends.T @ trends
     steps = stats.multivariate_normal(cov=(sigma**2 + 0.25**2) * covariance)
     crude = np.log((events.sum() + 0.5) / exposure.sum())
