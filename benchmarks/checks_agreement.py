@@ -1,6 +1,6 @@
 """How often `agreement` fails a right model, and how often it flags a misleading one.
 
-python benchmarks/checks_agreement.py [--replications 40] [--processes 2] [NAME ...]
+python benchmarks/checks_agreement.py [--replications 20] [--first-seed 2000] [NAME ...]
 """
 
 import argparse
@@ -109,6 +109,14 @@ def _coarse_steps(seed):
     return ms.simulate(hazards, n=3000, censoring=15, resolution=1, seed=seed), None, {}
 
 
+def _constant_by_age(seed):
+    """Age at entry goes with time, but the hazard has no trend for it to take up."""
+    rng = np.random.default_rng(seed)
+    entry = rng.uniform(40, 90, 2000)
+    table = survival(entry + rng.exponential(30, 2000), entry + 5, entry, x=entry / 10)
+    return ms.EventHistory.from_stays(table), "x", {"cuts": 15}
+
+
 COMPETING = {"0->1": lambda t: 0.3 / (1 + t), "0->2": lambda t: 0.02 * t, "0->3": 0.01}
 RIGHT = {
     "no covariates": _simulated({"0->1": lambda t: t / 18}, 400, None, {}),
@@ -126,6 +134,7 @@ RIGHT = {
     ),
     "informative priors": _informative,
     "age as the clock": lambda seed: (*age_scale(seed), {}),
+    "no trend with age, 15 pieces": _constant_by_age,
     "roll-out after a wave": lambda seed: (*after_a_wave(seed), {}),
 }
 EXTENSIONS = [name for name in studies.EXTENSIONS if name not in ("reset", "changing")]
@@ -152,12 +161,14 @@ def replication(name, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*RIGHT, *MISLEADING])
-    parser.add_argument("--replications", type=int, default=40)
+    parser.add_argument("--replications", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=2000, help="lower ones set the limits")
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.replications)
     with ProcessPoolExecutor(options.processes) as pool:
         for name in options.names:
-            results = pool.map(partial(replication, name), range(options.replications))
+            results = pool.map(partial(replication, name), seeds)
             failed, misled = np.array(list(results)).T
             line = f"{name}: failed {failed.sum()} of {len(failed)}"
             if name in MISLEADING:

@@ -27,6 +27,7 @@ _VALUES = ["posterior", "lower", "upper", "classical"]
 _COLUMNS = ["time", *_VALUES, "gap_in_se", "p", "flagged", "note"]
 _NOISE = 0.3  # in standard errors: what ties, skewness and Monte Carlo error add to a gap
 _FLEXIBLE_PIECES, _MANY_EVENTS = 10, 100
+_TOLERATED_BIAS = 0.5  # in posterior sd; at this, a 95% interval covers 92%
 _SMALL_SHARE = 0.05  # of a rare outcome's largest probability
 _MOST_PANELS = 5
 
@@ -37,8 +38,7 @@ def agreement(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
     spec, extended = posterior.spec, posterior.settings.get("method") == "pymc"
     free = np.array([extended or "level" in stated_priors(spec, h.name) for h in spec.hazards])
     gaps = probability_gaps(posterior, free, rng)
-    same_data = not sampled and "partitions" not in posterior.settings
-    ratios = _judged_ratios(ratio_gaps(posterior), same_data)
+    ratios = _judged_ratios(ratio_gaps(posterior))
     probabilities = _judged_probabilities(gaps.table)
     notes = sentences(*_not_compared(spec, ratios, probabilities, free), sampled)
     parts = [part for part in (ratios, _one_per_panel(probabilities)) if len(part)]
@@ -65,7 +65,7 @@ def _hausman(table: pd.DataFrame) -> pd.Series:
     return (1 - (table["sd"] / table["se"]) ** 2).clip(lower=0)
 
 
-def _judged_ratios(table: pd.DataFrame, same_data: bool) -> pd.DataFrame:
+def _judged_ratios(table: pd.DataFrame) -> pd.DataFrame:
     """Where Cox's model differs on purpose, only the part of the gap due to the baseline counts."""
     if table.empty:
         return table
@@ -75,14 +75,16 @@ def _judged_ratios(table: pd.DataFrame, same_data: bool) -> pd.DataFrame:
     notable = (table["gap"] * table["spread"]).abs() > SMALL_LOG_RATIO
     # The first-order shift is on the posterior's scale, which is narrower than Cox's.
     share = table["by_baseline"] * (table["se"] / table["sd"]).clip(lower=1) ** 2 / table["gap"]
-    table = table.assign(baseline_at_fault=~alike | (share > 0.5))
     # If the baseline brings a share d of the posterior's precision, its part of the gap has
     # d (1 - d) times the posterior's variance, whatever the priors.
     unit, variance = table["se"].where(alike, table["sd"]), _hausman(table).where(alike, 1 / 4)
-    # A baseline of many pieces and events is meant to assume nothing, so it excuses no gap.
-    flexible = (table["pieces"] >= _FLEXIBLE_PIECES) & (table["events"] >= _MANY_EVENTS) & same_data
-    variance = variance.mask(table["baseline_at_fault"] & flexible, 0.0)
     table = _judged(table, unit, variance + _NOISE**2, notable)
+    # Many pieces stand for a smooth hazard. If their steps bias a term, a small gap is only luck.
+    flexible = (table["pieces"] >= _FLEXIBLE_PIECES) & (table["events"] >= _MANY_EVENTS)
+    tolerated = np.maximum(_TOLERATED_BIAS * table["sd"], SMALL_LOG_RATIO / table["spread"])
+    biased = flexible & finite & (table["by_steps"].abs() > tolerated)
+    table["flagged"] |= biased
+    table = table.assign(biased=biased, baseline_at_fault=~alike | (share > 0.5) | biased)
     notes = ("Cox regression has no " + table["unlike"] + ".").where(~alike, "")
     notes = notes.where(table["gap"].notna(), "Cox regression has no finite estimate.")
     return table.assign(quantity="hazard_ratio", note=notes, **ratio(table[_VALUES]))
@@ -163,6 +165,10 @@ def _ratio_failure(spec: Specification, ratios: pd.DataFrame) -> Iterator[str]:
     for row in found.head(2).itertuples():
         allowed = f", which has no {row.unlike}" * bool(row.unlike)
         yield f"The hazard ratio {_ratio_text(row)}{allowed}."
+        bias = abs(row.by_steps) / row.sd
+        yield (
+            f"These cuts would bias a term without effect by {bias:.1f} posterior sd." * row.biased
+        )
     yield f"{len(found) - 2:,} more hazard ratios differ." * (len(found) > 2)
     by_baseline = found["baseline_at_fault"]
     if by_baseline.any():
@@ -240,4 +246,4 @@ def _not_compared(
         names = listing(
             (h.name for h, own in zip(spec.hazards, free, strict=True) if own), quote=False
         )
-        yield f"A stated prior may explain the level of {names}, so only its course is compared."
+        yield f"A stated prior may explain the level of {names}, so only its shape is compared."

@@ -10,7 +10,7 @@ from bayesms.checks.counterparts import cox_estimates, log_ratio_draws
 from bayesms.checks.study import person_time_quantiles, stated_priors
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.piece_sets import PieceSets
 
@@ -23,24 +23,26 @@ def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
     """A row for each term, on the log scale.
 
     `by_baseline` is the part of the gap that is due to the fit's baseline: to first order, how far
-    the posterior would move back if the baseline were left free. `unlike` says what else sets the
-    fit apart from Cox's model on purpose.
+    the posterior would move back if the baseline were left free. `by_steps` is the effect that
+    the cuts would lend a term without any, if the hazard is smooth. It has little of a gap's noise.
+    `unlike` says what else sets the fit apart from Cox's model on purpose.
     """
     spec, rows = posterior.spec, []
     cox = cox_estimates(spec, 0.95)[0]
     for part in spec.independent_parts():
         with_terms = [k for k in part if spec.hazards[k].terms]
-        tilt = sum(_tilt(posterior, k) for k in with_terms)
+        tilts = np.sum([_tilts(posterior, k) for k in with_terms], axis=0)
         for k in with_terms:
             hazard, events = spec.hazards[k], spec.rows(k).event.sum()
             for j, draws in enumerate(log_ratio_draws(posterior, k).T):
                 lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
                 coef, se = cox.get((k, j), [np.nan] * 2)[:2]
+                by_baseline, by_steps = -(tilts @ (draws - draws.mean())) / len(draws)
                 rows.append(
                     {"pieces": len(hazard.cuts) + 1, "where": hazard.name, "group": hazard.terms[j]}
                     | {"posterior": median, "lower": lower, "upper": upper, "sd": draws.std()}
                     | {"classical": coef, "se": se, "spread": hazard.spread[j]}
-                    | {"by_baseline": -np.mean((draws - draws.mean()) * tilt)}
+                    | {"by_baseline": by_baseline, "by_steps": by_steps}
                     | {"events": events, "unlike": _unlike_cox(posterior, part)}
                 )
     return pd.DataFrame(rows)
@@ -68,15 +70,16 @@ def _has_stated_prior(spec: Specification, k: int) -> bool:
     return bool(names & stated_priors(spec, hazard.name))
 
 
-def _tilt(posterior: Posterior, k: int) -> Floats:
+def _tilts(posterior: Posterior, k: int) -> Floats:
     """By draw, the log likelihood with a free rate in thin slices less the fit's, to first order.
 
     Their scores differ by the expected less the observed events, times the mean terms at risk.
+    The second row has the events of a smooth baseline in place of the observed ones.
     """
     spec, hazard, slots = posterior.spec, posterior.spec.hazards[k], posterior.transition_slots(k)
     rows = spec.rows(k).split(hazard.effect_cuts)[0]
     if not rows.event.any():
-        return np.zeros(len(slots))
+        return np.zeros((2, len(slots)))
     events = scores.event_times(rows, spec.resolution)
     spread = person_time_quantiles(rows.entry, rows.exit, np.linspace(0, 1, _SLICES))
     slices = [replace(events, times=own).quantile_cuts(_SLICES) for own in (events.times, spread)]
@@ -84,16 +87,39 @@ def _tilt(posterior: Posterior, k: int) -> Floats:
     sets, left = PieceSets(rows.entry, rows.exit, rows.event, cuts), np.append(-np.inf, cuts)
     draws = int(np.clip(_MOST_TERMS / len(rows.stay), _FEWEST_DRAWS, _DRAWS))
     some = scores.Exposed(hazard, rows, slots[:: -(-len(slots) // draws)])
+    piece = piece_after(hazard.cuts, left)
     expected, mean_risk = np.zeros(len(left)), np.zeros(len(rows.stay))
     for draw, own in enumerate(some.slots):
         risk = some.risk(draw)
-        expected += np.exp(own[piece_after(hazard.cuts, left)]) * sets.total(risk)
+        expected += np.exp(own[piece]) * sets.total(risk)
         mean_risk += risk
     observed = np.bincount(sets.event_steps, minlength=len(left))
-    excess = expected * observed.sum() / expected.sum() - observed
-    total = sets.total(mean_risk)
-    total[total <= 1e-12 * total.max()] = np.inf
-    means = sets.total(mean_risk[:, None] * rows.matrix) / total[:, None]
-    score = np.zeros(hazard.coefficient_slots.shape)
-    np.add.at(score, piece_after(hazard.effect_cuts, left), excess[:, None] * means)
-    return slots[:, hazard.coefficient_slots.ravel()] @ score.ravel()
+    expected *= observed.sum() / expected.sum()
+    # A term that has taken up the trend leaves the fitted baseline flat, so smooth without terms.
+    alike, edges = np.ones(len(rows.stay)), np.r_[-np.inf, cuts, np.inf]
+    edges = edges.clip(rows.entry.min(), rows.exit.max())
+    by_steps = _stepped_less_smooth(
+        expected, sets.total(alike), piece, (edges[1:] + edges[:-1]) / 2
+    )
+    score = np.zeros((*hazard.coefficient_slots.shape, 2))
+    for i, (risk, excess) in enumerate([(mean_risk, expected - observed), (alike, by_steps)]):
+        total = sets.total(risk)
+        total[total <= 1e-12 * total.max()] = np.inf
+        means = sets.total(risk[:, None] * rows.matrix) / total[:, None]
+        period = piece_after(hazard.effect_cuts, left)
+        np.add.at(score[..., i], period, excess[:, None] * means)
+    return (slots[:, hazard.coefficient_slots.ravel()] @ score.reshape(-1, 2)).T
+
+
+def _stepped_less_smooth(events: Floats, exposure: Floats, piece: Ints, times: Floats) -> Floats:
+    """Each piece's events by slice: at a constant rate, less at one interpolated between pieces."""
+    used = (exposure > 1e-12 * exposure.max()) & (events > 0)
+    piece, own = np.unique(piece[used], return_inverse=True)[1], exposure[used]
+    totals, at_risk = np.bincount(piece, events[used]), np.bincount(piece, own)
+    centres = np.bincount(piece, own * times[used]) / at_risk
+    smooth = own * np.exp(np.interp(times[used], centres, np.log(totals / at_risk)))
+    excess = np.zeros(len(events))
+    excess[used] = totals[piece] * (
+        own / at_risk[piece] - smooth / np.bincount(piece, smooth)[piece]
+    )
+    return excess

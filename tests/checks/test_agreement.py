@@ -96,6 +96,20 @@ def test_a_term_that_takes_up_the_baselines_trend_is_flagged(options):
     assert "baseline of 0->1" in result.message
 
 
+def test_cuts_that_bias_a_term_are_flagged_when_its_gap_is_small_by_chance():
+    data = cases.age_scale(9)[0]
+    result = checked(data, "x", cuts=cases.event_quantile_cuts(data))
+    assert abs(flagged(result, "hazard_ratio")["gap_in_se"].item()) < 0.5
+    assert re.search(r"by Cox regression\. These cuts would bias .* by [01]\.\d", result.message)
+    assert "Leave out cuts=" in result.message
+    assert checked(data, "x").passed
+
+
+def test_a_term_that_goes_with_time_passes_where_the_baseline_has_no_trend():
+    data, formula, options = cases.RIGHT["no trend with age, 15 pieces"](0)
+    assert checked(data, formula, **options).passed
+
+
 @pytest.mark.parametrize(
     "name", ["informative priors", "selection by a covariate", "coarse steps", "reset clock"]
 )
@@ -129,7 +143,7 @@ def test_what_cannot_be_compared_is_named():
     assert "Aalen-Johansen" in result.message
 
 
-def test_the_late_course_of_ebmt4_is_flagged_under_cuts_that_follow_the_events():
+def test_the_late_part_of_ebmt4_is_flagged_under_cuts_that_follow_the_events():
     raw = pd.read_csv(reference.raw_file("ebmt4"))
     names = ["rec", "ae", "rel", "srv"]
     seen = raw[names].where(raw[[f"{name}.s" for name in names]].to_numpy() == 1)
