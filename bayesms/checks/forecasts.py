@@ -32,8 +32,8 @@ def forecast(rates: Rates, other: Specification, rows: Ints, start: float, times
             result[..., members] = _simulated(rates, own.iloc[members], state, began, start, times)
             continue
         for block in np.split(members, np.arange(size, len(members), size)):
-            course = follow(rates, Cohort(own.iloc[block]), state, start, times)
-            result[..., block] = course.probability.mean(axis=0)
+            projection = follow(rates, Cohort(own.iloc[block]), state, start, times)
+            result[..., block] = projection.features.mean(axis=0)
     return result
 
 
@@ -57,7 +57,7 @@ def _simulated(
             "New groups of random_effects= cannot be validated from a later start= in a model "
             "with clock= or entry_time=. Start at the earliest entry."
         )
-    if unknown.any() and not all(h.is_markov for h in spec.hazards if h.source == state):
+    if unknown.any() and not rates.is_markov_from(state):
         raise ArgumentError(
             f"For {counted(int(unknown.sum()), 'subject')} it is unknown when they entered their "
             "state, which this model needs. Give it with began= when reading the data."

@@ -59,7 +59,7 @@ def sample_course(
     ]
     if spec.is_markov:
         cohort = Cohort(frame, np.full((1, len(frame)), 1 / len(frame)))
-        return follow(rates, cohort, state, start, times).probability[..., 0]
+        return follow(rates, cohort, state, start, times).features[..., 0]
     profiles, same, points = Profiles.of(spec, frame), np.ones(_PATHS), rng.random((_PATHS, 12))
     member = np.arange(_PATHS) % len(frame)
     starts = Starts(member, np.full(_PATHS, state), start * same, start * same, times[-1] * same)

@@ -78,40 +78,35 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if several else [value]
 
 
-def _named(keyword: str) -> str:
-    return keyword if keyword.startswith("--") else f"{keyword}="
-
-
 def state_number(states: Sequence[str], name: Any, keyword: str) -> int:
-    if label(name) not in states:
-        raise ArgumentError(
-            f'{_named(keyword)} names the state "{name}", which the model does not have. '
-            f"{suggest(name, states)}"
-        )
-    return states.index(label(name))
+    return _position(states, label(name), f'the state "{name}"', keyword)
 
 
 def transition_number(transitions: Sequence[str], name: Any, keyword: str) -> int:
     tidy = ARROW.join(label(part) for part in str(name).split(ARROW))
-    if tidy not in transitions:
+    return _position(transitions, tidy, f'the transition "{name}"', keyword)
+
+
+def _position(known: Sequence[str], name: str, what: str, keyword: str) -> int:
+    if name not in known:
+        named = keyword if keyword.startswith("--") else f"{keyword}="
         raise ArgumentError(
-            f'{_named(keyword)} names the transition "{name}", which the model does not have. '
-            f"{suggest(name, transitions)}"
+            f"{named} names {what}, which the model does not have. {suggest(name, known)}"
         )
-    return transitions.index(tidy)
+    return known.index(name)
 
 
 def state_sets(states: Sequence[str], chosen: States | None) -> tuple[list[str], Floats]:
-    """The names of the sets that `states=` asks for, and their members as (set, state)."""
+    """The names of the sets that `states=` asks for, and their indicators as (set, state)."""
     if not isinstance(chosen, Mapping):
         listed = states if chosen is None else as_list(chosen)
         chosen = {label(name): name for name in listed}
-    members = np.zeros((len(chosen), len(states)))
-    for row, names in zip(members, chosen.values(), strict=True):
+    sets = np.zeros((len(chosen), len(states)))
+    for row, names in zip(sets, chosen.values(), strict=True):
         row[[state_number(states, name, "states") for name in as_list(names)]] = 1
-    if len(members) == 0 or not members.any(axis=1).all():
+    if len(sets) == 0 or not sets.any(axis=1).all():
         raise ArgumentError('states= has an empty set. Give, say, {"alive": ["well", "ill"]}.')
-    return [str(name) for name in chosen], members
+    return [str(name) for name in chosen], sets
 
 
 def state_values(data: EventHistory, values: Any) -> Floats:

@@ -1,8 +1,6 @@
 """The hazards themselves: their curves over time, and their ratios."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,84 +8,56 @@ from scipy import sparse
 
 from bayesms.data.arrays import is_first
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.executors import Executor
 from bayesms.numerics.exposure import piece_at, split_at
 from bayesms.predict.arguments import ROUNDING
-from bayesms.predict.course import check_size, coded_cohort
+from bayesms.predict.course import check_size
+from bayesms.predict.jobs import Job, Projection, blocks
 from bayesms.predict.large_cohort import averaged
-from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
-from bayesms.predict.weights import Weights, for_draws
 
 _VALUES_PER_BLOCK = 2_000_000
 
 
-def hazard_curves(
-    rates: Rates,
-    cohort: Cohort,
-    state: int,
-    start: float,
-    times: Floats,
-    spent: float | None,
-    cumulative: bool,
-) -> tuple[Floats, Floats | None]:
-    """(draw, time, transition out of `state`, member), with `spent` as in `follow`.
-
-    Also the error in one draw, if an average over many profiles is not exact.
-    """
-    leaving = np.flatnonzero(rates.edges[:, 0] == state)
-    members = len(cohort.frame) if cohort.weights is None else 1
-    check_size(len(rates), len(times), len(leaving), members)
-    profiles, member, weights = coded_cohort(rates, cohort, start, spent)
-    distinct_times, place = np.unique(times, return_inverse=True)
-    curves = _Curves(leaving, start, distinct_times, cumulative)
-
-    def average(draws: Ints | slice, profiles: Profiles, weights: Any) -> Floats:
-        own = None if weights is None else for_draws(weights, draws)
-        return curves.of(rates.take(draws), profiles, own)
-
-    values, error = averaged(average, rates, profiles, weights)
-    return values[:, place][..., member], None if error is None else error[place]
-
-
 @dataclass(frozen=True, eq=False)
-class _Curves:
-    """A curve is a sum over cells: a time, a piece of the study's clock and one of duration."""
+class HazardCurves(Job):
+    """An engine whose features are the hazards of the transitions out of the state.
 
-    transitions: Ints
-    start: float
-    times: Floats
+    A curve is a sum over cells: a time, a piece of the study's clock and one of duration.
+    """
+
     cumulative: bool
 
-    def of(self, rates: Rates, profiles: Profiles, weights: Weights | None) -> Floats:
-        members = len(profiles) if weights is None else 1
-        result = np.zeros((len(rates), len(self.times), len(self.transitions), members))
+    def solve(self, executor: Executor | None) -> Projection:
+        return averaged(self, None)
+
+    def run(self, executor: Executor | None) -> Floats:
+        rates, profiles, count = self.rates, self.profiles, self.shape[2]
+        leaving = np.flatnonzero(rates.edges[:, 0] == self.state)
+        result = np.zeros((len(rates), len(self.times), len(leaving), count))
         alike, cells = np.ptp(profiles.spent) == 0, len(self.times) + rates.slots.shape[1]
-        size = len(profiles) if alike else max(_VALUES_PER_BLOCK // cells, 1)
-        for block in (slice(low, low + size) for low in range(0, len(profiles), size)):
+        for block in blocks(len(profiles), len(profiles) if alike else _VALUES_PER_BLOCK // cells):
             some = profiles.take(block)
             began = self.start - (some.spent[:1] if alike else some.spent)
-            plans = [self._cells(rates.take(slice(1)), k, some, began) for k in self.transitions]
-            longest = max(len(plan[0]) for plan in plans) * members
-            run = max(_VALUES_PER_BLOCK // max(longest, len(some) * len(rates.factors)), 1)
-            for draws in (slice(low, low + run) for low in range(0, len(rates), run)):
-                risk = rates.take(draws).risk(some)
-                if weights is not None:
-                    risk = risk * for_draws(weights, draws)[:][:, None, block]
+            plans = [self._cells(rates.take(slice(1)), k, some, began) for k in leaving]
+            longest = max(*(len(plan[0]) * count for plan in plans), len(some) * len(rates.factors))
+            for draws in blocks(len(rates), _VALUES_PER_BLOCK // longest):
+                part = self.part(draws)
+                risk = part.rates.risk(some)
+                if part.weights is not None:
+                    risk = risk * part.weights[:][:, None, block]
                     risk = risk.sum(axis=2, keepdims=True) if alike else risk
-                for index, k in enumerate(self.transitions):
-                    setting = k, some, began, risk, *plans[index]
-                    result[draws, :, index] += _summed(rates.take(draws), *setting)
+                for index, (k, plan) in enumerate(zip(leaving, plans, strict=True)):
+                    result[draws, :, index] += _summed(part.rates, k, some, began, risk, *plan)
         return result.cumsum(axis=1) if self.cumulative else result
 
     def _cells(
         self, rates: Rates, k: int, profiles: Profiles, began: Floats
     ) -> tuple[Ints, Ints, Ints, sparse.csr_array]:
         """Each cell's time and two pieces, and its weight on each (column of risk, beginning)."""
-        forward, duration = (
-            rates.forward(profiles.breaks, np.array([k])),
-            rates.duration(np.array([k])),
-        )
+        only = np.array([k])
+        forward, duration = rates.forward(profiles.breaks, only), rates.duration(only)
         who, time = np.indices((len(began), len(self.times))).reshape(2, -1)
         if self.cumulative:
             since = np.append(self.start, self.times[:-1])
@@ -119,16 +89,14 @@ def _summed(
     r: Ints,
     amounts: sparse.csr_array,
 ) -> Floats:
-    """(draw, time, member). The last axis of `risk` has the members, or else the beginnings."""
+    """(draw, time, profile). The last axis of `risk` has the profiles, or else the beginnings."""
     (slope, centre), only = rates.entry_effects(), np.array([k])
     risk = risk * np.exp(slope[:, [k]] * (began - centre[k]))[:, None]
     by_column = risk.reshape(len(rates), risk.shape[1] * len(began), -1)[:, : amounts.shape[1]]
     cells = amounts @ by_column.swapaxes(0, 1).reshape(amounts.shape[1], -1)
     rate = rates.forward(profiles.breaks, only).rate[:, f, 0] * rates.duration(only).rate[:, r, 0]
-    cells = (
-        cells.reshape(len(time), len(rates), -1)
-        * (rate.T * rates.mean_effect(k, profiles))[..., None]
-    )
+    rate *= rates.mean_effect(k, profiles)[:, None]
+    cells = cells.reshape(len(time), len(rates), -1) * rate.T[..., None]
     return np.add.reduceat(cells, np.flatnonzero(is_first(time))).swapaxes(0, 1)
 
 
@@ -137,7 +105,8 @@ def ratio_draws(rates: Rates, times: Floats | None) -> xr.DataArray:
     hazards = rates.spec.hazards
     terms = list(dict.fromkeys(term for hazard in hazards for term in hazard.terms))
     if times is None and any(len(hazard.effect_cuts) for hazard in hazards):
-        times = _one_time_per_epoch(hazards, rates.spec.data.end)
+        cuts = np.unique(np.concatenate([hazard.effect_cuts for hazard in hazards]))
+        times = np.append(cuts, max(rates.spec.data.end, 1.01 * cuts[-1]))  # one in each period
     at = np.zeros(1) if times is None else times
     check_size(len(rates), len(hazards), len(terms), len(at))
     logs = np.full((len(rates), len(hazards), len(terms), len(at)), np.nan)
@@ -152,8 +121,3 @@ def ratio_draws(rates: Rates, times: Floats | None) -> xr.DataArray:
     with np.errstate(over="ignore"):
         ratios = xr.DataArray(np.exp(logs), dims=["draw", *coords], coords=coords)
     return ratios.isel(time=0, drop=True) if times is None else ratios
-
-
-def _one_time_per_epoch(hazards: Sequence[Any], end: float) -> Floats:
-    cuts = np.unique(np.concatenate([hazard.effect_cuts for hazard in hazards]))
-    return np.append(cuts, max(end, 1.01 * cuts[-1]))

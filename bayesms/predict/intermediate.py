@@ -9,8 +9,8 @@ from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, listing
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.predict.arguments import is_before
-from bayesms.predict.course import Course
 from bayesms.predict.exact_course import Selection
+from bayesms.predict.jobs import Projection
 from bayesms.predict.occupation import with_moving_start
 from bayesms.predict.question import Question
 from bayesms.predict.rates import Rates
@@ -66,8 +66,8 @@ def extra_stay_at(asked: Question, times: Floats, horizon: float) -> xr.DataArra
         so_far = asked.spent(roles.initial, time)
         so_far = None if so_far is None else so_far + time - asked.start
         spent = {roles.exposed: 0.0, roles.initial: so_far}
-        courses = [asked.follow(s, np.array([horizon]), spent=spent[s], **options) for s in spent]
-        stays = _sums([(course, 0, staying) for course in courses])
+        both = [asked.follow(s, np.array([horizon]), spent=spent[s], **options) for s in spent]
+        stays = _sums([(projection, 0, staying) for projection in both])
         values[:, index] = asked.combine(stays, np.array([[1.0, -1.0]]))[:, 0, 0]
     result = asked.label(values, "extra_length_of_stay", time=times)
     whom = f'in "{asked.data.states[roles.initial]}"'
@@ -81,7 +81,7 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
     stay that they would have in either state is the time in it on a graph that sends them there.
     """
     roles = _Roles.of(asked.data, "The extra length of stay")
-    if not all(h.is_markov for h in asked.spec.hazards if h.source == roles.initial):
+    if not asked.rates.is_markov_from(roles.initial):
         raise ArgumentError(
             "The average extra length of stay cannot be combined with clock= or entry_time= for "
             f'the transitions out of "{asked.data.states[roles.initial]}". Keep the forward clock '
@@ -94,9 +94,10 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
     for ways in (roles.exposing, roles.direct):
         for destination in (roles.exposed, copy):
             rates = _diverted(asked.rates, roles, ways, destination)
-            course = asked.follow(roles.initial, times, rates=rates, **options)
-            parts.append((course, 0, course.states + np.unique([roles.exposed, destination])))
-        parts.append((course, 1, 2 * course.states + np.flatnonzero(ways)))
+            projection = asked.follow(roles.initial, times, rates=rates, **options)
+            states = len(rates.spec.data.states)
+            parts.append((projection, 0, states + np.unique([roles.exposed, destination])))
+        parts.append((projection, 1, 2 * states + np.flatnonzero(ways)))
 
     def averages(sums: Floats) -> Floats:
         extra, leaving = sums[:, :, [0, 3]] - sums[:, :, [1, 4]], sums[:, :, [2, 5]]
@@ -114,12 +115,11 @@ def attributable(asked: Question, times: Floats, fraction: bool) -> xr.DataArray
     """Compare the risks of those who have and have not had the event by each time."""
     roles = _Roles.of(asked.data, "An attributable risk")
     asked.check_times(times)
-    asked.check_size(len(roles.absorbing), len(times))
-    course = asked.follow(roles.initial, times, integrals=True)
+    projection = asked.follow(roles.initial, times, integrals=True)
     ending = asked.rates.edges[:, 1] == roles.absorbing[:, None]
 
     def measure(features: Floats) -> Floats:
-        moved = features[:, :, 2 * course.states :]
+        moved = features[:, :, 2 * len(asked.data.states) :]
         exposed = moved[:, :, roles.exposing]
         unexposed = features[:, :, [roles.initial]] + moved[:, :, roles.direct].sum(2)[:, :, None]
         direct, after = (ending & roles.direct) @ moved, (ending & ~roles.direct) @ moved
@@ -128,7 +128,9 @@ def attributable(asked: Question, times: Floats, fraction: bool) -> xr.DataArray
         return after / exposed - direct / unexposed
 
     name = "attributable_fraction" if fraction else "attributable_mortality"
-    return asked.label(asked.derive(course, measure), name, state=asked.data.absorbing, time=times)
+    return asked.label(
+        asked.derive(projection, measure), name, state=asked.data.absorbing, time=times
+    )
 
 
 def _diverted(rates: Rates, roles: _Roles, ways: Flags, destination: int) -> Rates:
@@ -147,11 +149,11 @@ def _diverted(rates: Rates, roles: _Roles, ways: Flags, destination: int) -> Rat
     return rewired(rates, wires)
 
 
-def _sums(parts: list[tuple[Course, int, Ints]]) -> Course:
-    """A course with one time, whose features are sums of some (course, time, features)."""
-    features = np.stack([c.features[:, time, rows].sum(axis=1) for c, time, rows in parts], axis=1)
+def _sums(parts: list[tuple[Projection, int, Ints]]) -> Projection:
+    """A projection with one time, whose features are sums of some (projection, time, features)."""
+    features = np.stack([p.features[:, time, rows].sum(axis=1) for p, time, rows in parts], axis=1)
     errors = [
-        np.zeros(features.shape[-1]) if c.error is None else c.error[time, rows].sum(axis=0)
-        for c, time, rows in parts
+        np.zeros(features.shape[-1]) if p.error is None else p.error[time, rows].sum(axis=0)
+        for p, time, rows in parts
     ]
-    return Course(features[:, None], 0, np.array([errors]) if np.any(errors) else None)
+    return Projection(features[:, None], np.array([errors]) if np.any(errors) else None)

@@ -1,4 +1,6 @@
-"""Quantities that are sums of a course's features: probabilities, times and counts."""
+"""Quantities that are sums of a projection's features: probabilities, times and counts."""
+
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -7,25 +9,19 @@ from bayesms.data.first_states import Initial, stated_shares
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.arguments import States, checked_amount, state_sets, state_values
-from bayesms.predict.hazard_curves import hazard_curves
+from bayesms.predict.hazard_curves import HazardCurves
 from bayesms.predict.question import Question
 
 
 def hazards(asked: Question, times: Floats, cumulative: bool) -> xr.DataArray:
     asked.check_times(times)
-    sources = asked.rates.edges[:, 0]
+    sources, engine = asked.rates.edges[:, 0], partial(HazardCurves, cumulative=cumulative)
     values = asked.empty(len(sources), len(times))
     for state in np.unique(sources).tolist():
-        curves, spent = [], asked.spent(state, asked.start)
-        asked.check_spent(state, asked.start, spent)
-        for cohort in asked.cohorts(state):
-            setting = state, asked.start, asked.evaluated(times), spent, cumulative
-            curve, error = hazard_curves(asked.rates, cohort, *setting)
-            curves.append(curve)
-            if error is not None:
-                asked.sampled_subjects = True
-                asked.note_error(error)
-        values[:, sources == state] = np.concatenate(curves, -1).swapaxes(1, 2)
+        curves = asked.follow(state, asked.evaluated(times), engine=engine)
+        values[:, sources == state] = curves.features.swapaxes(1, 2)
+        if curves.error is not None:
+            asked.note_error(curves.error)
     name = "cumulative_hazard" if cumulative else "hazard"
     return asked.label(values, name, transition=asked.data.transitions, time=times)
 
@@ -88,8 +84,8 @@ def dynamic_probabilities(
     values = asked.empty(len(asked.data.states), len(names), len(starts))
     for index, start in enumerate(asked.on_record(starts)):
         for state in range(len(asked.data.states)):
-            course = asked.follow(state, ends[[index]], start=float(start))
-            values[:, state, :, index] = asked.combine(course, sets)[:, :, 0]
+            projection = asked.follow(state, ends[[index]], start=float(start))
+            values[:, state, :, index] = asked.combine(projection, sets)[:, :, 0]
     dims = {"from_state": asked.data.states, "to_state": names, "start": starts}
     return with_moving_start(asked.label(values, "probability", **dims), asked, "in the state")
 
@@ -106,7 +102,7 @@ def with_moving_start(result: xr.DataArray, asked: Question, whom: str) -> xr.Da
 def _from_each_state(
     asked: Question, times: Floats, matrix: Floats, first: int, discount: float = 0.0
 ) -> Floats:
-    """(draw, from_state, row of the matrix, time, member)."""
+    """(draw, from_state, row of the matrix, time, scenario)."""
     asked.check_times(times)
     options = {"integrals": first > 0, "discount": checked_amount(discount, "discount")}
     values = asked.empty(len(asked.data.states), len(matrix), len(times))

@@ -24,7 +24,7 @@ _DEEPEST = 14  # each level narrows a bracket at least 15-fold
 _MOST_CUTS = 100
 _SIMULATED_TIMES = 400
 
-Distribution = Callable[[Ints, Floats], Floats]  # (draws, times) -> (draw, time, member)
+Distribution = Callable[[Ints, Floats], Floats]  # (draws, times) -> (draw, time, scenario)
 
 
 def probabilities(asked: Question, times: Floats, states: States | None) -> xr.DataArray:
@@ -33,8 +33,8 @@ def probabilities(asked: Question, times: Floats, states: States | None) -> xr.D
     values = asked.empty(len(asked.data.states), len(names), len(times))
     values += sets.T[:, :, None, None]
     for state, row, rates in _passages(asked, sets):
-        course = asked.follow(state, times, rates=rates)
-        values[:, state, row] = asked.combine(course, sets[[row]])[:, 0]
+        projection = asked.follow(state, times, rates=rates)
+        values[:, state, row] = asked.combine(projection, sets[[row]])[:, 0]
     dims = {"from_state": asked.data.states, "to_state": names, "time": times}
     return asked.label(values, "first_passage_probability", **dims)
 
@@ -56,23 +56,23 @@ def quantiles(asked: Question, levels: Floats, states: States | None, end: float
 def _passages(asked: Question, sets: Floats) -> Iterator[tuple[int, int, Rates]]:
     """Each state and set that it leads to, with hazards under which the set is never left."""
     leads = reachable(asked.data.edges, len(asked.data.states))
-    for row, members in enumerate(sets):
-        for state in np.flatnonzero((leads @ members > 0) & (members == 0)):
-            yield int(state), row, asked.rates.scaled(1 - members[asked.rates.edges[:, 0]])
+    for row, inside in enumerate(sets):
+        for state in np.flatnonzero((leads @ inside > 0) & (inside == 0)):
+            yield int(state), row, asked.rates.scaled(1 - inside[asked.rates.edges[:, 0]])
 
 
 def _exact_quantiles(
-    asked: Question, rates: Rates, state: int, members: Floats, levels: Floats, end: float
+    asked: Question, rates: Rates, state: int, inside: Floats, levels: Floats, end: float
 ) -> Floats:
-    """(draw, level, member)."""
-    cohorts = [replace(c, coded=Profiles.of(rates.spec, c.frame)) for c in asked.cohorts(state)]
+    """(draw, level, scenario)."""
+    cohorts = [
+        replace(c, coded=Profiles.of(rates.spec, c.frame))
+        for c in asked.target.cohorts(state, asked.start)
+    ]
 
     def distribution(draws: Ints, times: Floats) -> Floats:
-        some = [
-            c if c.weights is None else replace(c, weights=for_draws(c.weights, draws))
-            for c in cohorts
-        ]
-        return members @ asked.follow(state, times, rates=rates.take(draws), cohorts=some).features
+        some = [replace(c, weights=for_draws(c.weights, draws)) for c in cohorts]
+        return inside @ asked.follow(state, times, rates=rates.take(draws), cohorts=some).features
 
     breaks = np.concatenate([cohort.coded.breaks for cohort in cohorts if cohort.coded])
     cuts = rates.forward_cuts(breaks, np.flatnonzero(rates.factors > 0))
@@ -112,9 +112,9 @@ def invert_smooth(distribution: Distribution, count: int, grid: Floats, levels: 
             at_nodes = distribution(own, nodes)
             series = _TO_SERIES @ at_nodes
             good = (np.abs(series[:, -3:]).max(axis=1) < _TOLERANCE) | (depth == _DEEPEST)
-            draw, level, member = np.nonzero(here & good[:, None])
-            place = _bisect(series[draw, :, member].T, levels[level])
-            roots[own[draw], level, member] = low + (high - low) * (place + 1) / 2
+            draw, level, scenario = np.nonzero(here & good[:, None])
+            place = _bisect(series[draw, :, scenario].T, levels[level])
+            roots[own[draw], level, scenario] = low + (high - low) * (place + 1) / 2
             narrow(own, nodes, at_nodes, here & ~good[:, None], depth + 1)
 
     narrow(everyone, grid, reached, wanted, 0)
@@ -129,14 +129,14 @@ def _bisect(series: Floats, levels: Floats) -> Floats:
 
 
 def _simulated_quantiles(
-    asked: Question, rates: Rates, state: int, members: Floats, levels: Floats, end: float
+    asked: Question, rates: Rates, state: int, inside: Floats, levels: Floats, end: float
 ) -> Floats:
     # Closer together early on, as times to an event are skewed.
     grid = asked.start + (end - asked.start) * np.linspace(0, 1, _SIMULATED_TIMES) ** 2
-    course = asked.follow(state, grid, rates=rates)
-    reached = members @ course.features
-    if course.error is not None:
-        mean, error = reached.mean(axis=0), members @ course.error
+    projection = asked.follow(state, grid, rates=rates)
+    reached = inside @ projection.features
+    if projection.error is not None:
+        mean, error = reached.mean(axis=0), inside @ projection.error
         early, late = _interpolated(np.array([mean + error, mean - error]), grid, levels)
         asked.note_error(np.subtract(late, early, where=late < np.inf, out=np.zeros_like(late)) / 2)
     return _interpolated(reached, grid, levels)

@@ -17,10 +17,10 @@ from bayesms.predict.weights import Bootstrap, Weights
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Members with covariates. With `weights` they are summed; without, each has a result."""
+    """Subjects' covariates. With `weights` they are summed; without, each has a result."""
 
     frame: pd.DataFrame
-    weights: Weights | None = None  # (draw or 1, member)
+    weights: Weights | None = None  # (draw or 1, row)
     coded: Profiles | None = None  # the frame, for a cohort that is followed many times
     spent: Floats | None = None  # each one's own time in the state at the start
 
@@ -47,20 +47,16 @@ def covered_stays(spec: Specification, state: int, start: float) -> tuple[Ints, 
     return rows, f'all {counted(len(rows), "subject")}, as nobody is ever in "{label}"'
 
 
-def initial_shares(spec: Specification, start: float) -> Floats:
-    """The share of each state among the subjects under observation at `start`."""
-    source = spec.observed.recorded.source[initial_stays(spec, start)]
-    return np.bincount(source, minlength=len(spec.data.states)) / len(source)
-
-
 def drawn_shares(spec: Specification, start: float, draws: Ints) -> Weights:
-    """`initial_shares` with their uncertainty, as (draw or 1, state)."""
+    """The share (draw or 1, state) of each state among those under observation at `start`.
+
+    They are a sample, so the shares are Dirichlet: sums of the Bayesian bootstrap's weights.
+    """
     stays, rows = spec.observed.recorded, initial_stays(spec, start)
     source, states = stays.source[rows], len(spec.data.states)
     if np.ptp(source) == 0:
         return np.eye(states)[source[:1]]
-    shares = Bootstrap(0, draws, np.ones(len(rows)), stays.subject[rows], source, states)
-    return shares.grouped(spec.data.n_subjects)
+    return Bootstrap(0, draws, np.ones(len(rows)), stays.subject[rows], source, states)
 
 
 def initial_stays(spec: Specification, start: float) -> Ints:

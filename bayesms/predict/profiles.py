@@ -1,27 +1,20 @@
 """Covariate profiles, coded as the fit coded its data."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, roots_hermitenorm
 
 from bayesms.data.design import level_codes
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import Variable
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
-from bayesms.predict.trajectory import NewGroup, Trajectory
+from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
 
 UNKNOWN_GROUP = -1  # the effect is its sd times the profile's `latent` value
 NEW_GROUP = -2  # the effect is drawn once per posterior draw
-_FEWEST_NODES = {1: 21, 2: 11, 3: 7}  # per random effect, in Gauss-Hermite quadrature
-_WIDEST_GAP = 1.3  # between nodes, in the log hazard: a probability is then right to 0.001
-_LARGE_SD = 1.5  # of all the effects on one hazard together
-_LARGEST_SD = 20.0
-_LEAST_WEIGHT = 1e-9
-_QUASI_RANDOM_NODES = 512, 4096  # for small effects, and for large ones
 
 
 def random_effects(spec: Specification) -> list[tuple[Variable, str]]:
@@ -48,23 +41,17 @@ class Profiles:
     @classmethod
     def of(cls, spec: Specification, frame: pd.DataFrame) -> "Profiles":
         """Code a table. A random effect whose column is absent is marked `UNKNOWN_GROUP`."""
-        paths = {
-            name: [value for value in frame[name] if isinstance(value, Trajectory)]
-            for name in spec.columns
-            if name in frame and frame[name].dtype == object
-        }
-        times = [path.times for column in paths.values() for path in column]
-        breaks = np.unique([time for own in times for time in own[1:]])
-        changing = [name for name, column in paths.items() if column]
-        phases = [_during(frame, changing, time) for time in (-np.inf, *breaks)]
+        paths = instances(frame, Trajectory, spec.columns)
+        breaks = changes(paths)
+        phases = [_during(frame, paths, time) for time in (-np.inf, *breaks)]
         designs = {hazard.design.formula: hazard.design for hazard in spec.hazards}
         raw = {text: [design.code(phase) for phase in phases] for text, design in designs.items()}
         coded = [[h.completed(*each) for each in raw[h.design.formula]] for h in spec.hazards]
         codes = [_group_codes(frame, column, v) for v, column in random_effects(spec)]
         groups = np.array(codes, dtype=np.int64).reshape(-1, len(frame))
         return cls(
-            known_from=max((own[0] for own in times), default=-np.inf),
-            breaks=breaks.astype(float),
+            known_from=max((v.times[0] for own in paths.values() for v in own), default=-np.inf),
+            breaks=breaks,
             matrices=tuple(np.array([matrix.T for matrix, _ in own]) for own in coded),
             offsets=np.array([[offset for _, offset in own] for own in coded]),
             groups=groups,
@@ -101,15 +88,6 @@ class Profiles:
         """Marks the random effects that are averaged over."""
         return np.any(self.groups == UNKNOWN_GROUP, axis=1)
 
-    def quadrature(self, largest_sd: Floats) -> tuple[Floats, Floats]:
-        """Standard normal nodes (random effect, node) that average over the unknown effects."""
-        sds = largest_sd[self.unknown]
-        large = bool(np.linalg.norm(sds, axis=0).max() > _LARGE_SD)
-        points, weights = _normal_nodes(tuple(sds.max(axis=1).tolist()), large)
-        nodes = np.zeros((len(self.groups), len(weights)))
-        nodes[self.unknown] = points
-        return nodes, weights / weights.sum()
-
     def at_nodes(self, nodes: Floats) -> "Profiles":
         """Every profile at every node, nodes innermost."""
         if nodes.shape[1] == 1:
@@ -118,30 +96,7 @@ class Profiles:
         return replace(repeated, latent=np.tile(nodes, len(self)))
 
 
-@lru_cache(maxsize=16)
-def _normal_nodes(sds: tuple[float, ...], large: bool) -> tuple[Floats, Floats]:
-    """A larger effect needs closer nodes. Near 0, n Gauss-Hermite nodes are pi / sqrt(n) apart."""
-    if not sds:
-        return np.zeros((0, 1)), np.ones(1)
-    needed = np.ceil((np.pi * np.minimum(sds, _LARGEST_SD) / _WIDEST_GAP) ** 2).astype(int)
-    if len(sds) in _FEWEST_NODES:
-        points, weights = np.zeros((0, 1)), np.ones(1)
-        for count in np.maximum(needed, _FEWEST_NODES[len(sds)]):
-            own, weight = roots_hermitenorm(count)
-            points = np.vstack([points.repeat(count, axis=1), np.tile(own, len(weights))])
-            weights = np.outer(weights, weight / weight.sum()).ravel()
-            if needed.max() > _FEWEST_NODES[len(sds)]:
-                points, weights = (x[..., weights > _LEAST_WEIGHT] for x in (points, weights))
-        if len(weights) <= _QUASI_RANDOM_NODES[1]:
-            return points, weights
-    from scipy.stats import qmc  # slow to import
-
-    count = _QUASI_RANDOM_NODES[large]
-    half = ndtri(qmc.Sobol(len(sds), seed=0).random(count // 2)).T
-    return np.hstack([half, -half]), np.ones(count)
-
-
-def _during(frame: pd.DataFrame, changing: list[str], time: float) -> pd.DataFrame:
+def _during(frame: pd.DataFrame, changing: Iterable[str], time: float) -> pd.DataFrame:
     phase = frame.copy(deep=False)
     for name in changing:
         phase[name] = [v._after(time) if isinstance(v, Trajectory) else v for v in frame[name]]

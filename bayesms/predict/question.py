@@ -20,9 +20,10 @@ from bayesms.predict.arguments import (
     hazard_factors,
     is_before,
 )
-from bayesms.predict.course import Course, check_size, follow
+from bayesms.predict.course import check_size, follow
+from bayesms.predict.jobs import Projection
 from bayesms.predict.large_cohort import APPROXIMATION
-from bayesms.predict.population import Cohort, covered_stays, time_spent
+from bayesms.predict.population import covered_stays, time_spent
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import Target
 
@@ -54,7 +55,7 @@ class Shared(TypedDict, total=False):
 class Question:
     """For whom, from when, under which hazards and on which draws a quantity is asked.
 
-    Values have a last axis of *members*: each combination of `by=`, with each profile.
+    Values have a last axis of *scenarios*: each combination of `by=`, with each profile.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class Question:
         self.target = Target(self.rates, shared)
         self._spent = _checked_spent(shared.get("spent"), self.target)
         self._own_clocks = False
-        self.members = int(np.prod(self.target.shape))
+        self.scenarios = int(np.prod(self.target.shape))
         self.simulation_error, self.sampled_subjects = 0.0, False
 
     def on_record(self, starts: Floats) -> Floats:
@@ -95,7 +96,7 @@ class Question:
         Unless it is given, a result from a state that is entered at a later start is for those
         who have just entered it. Otherwise, and for the `cohort`, subjects keep their own clocks.
         """
-        if all(hazard.is_markov for hazard in self.spec.hazards if hazard.source == state):
+        if self.rates.is_markov_from(state):
             return 0.0
         entered = state in self.rates.edges[:, 1]
         own = self._spent == "own" or cohort or not entered or start <= self.data.start
@@ -115,8 +116,7 @@ class Question:
 
     def check_spent(self, state: int, start: float, spent: float | None) -> None:
         """Nobody enters a starting state late, so `spent=0` at a later start describes nobody."""
-        markov = all(hazard.is_markov for hazard in self.spec.hazards if hazard.source == state)
-        if spent is None or markov or state in self.rates.edges[:, 1]:
+        if spent is None or self.rates.is_markov_from(state) or state in self.rates.edges[:, 1]:
             return
         stays = self.spec.observed.recorded
         latest = np.max(stays.began[stays.source == state], initial=0.0)
@@ -137,54 +137,47 @@ class Question:
             )
         warn_beyond_data(self.rates, self.start, times.max())
 
-    def check_size(self, *lengths: int) -> None:
-        check_size(len(self.rates), *lengths, self.members)
-
     def empty(self, *lengths: int) -> Floats:
-        """Zeros (draw, *lengths, member), unless they are too many."""
-        self.check_size(*lengths)
-        return np.zeros((len(self.rates), *lengths, self.members))
+        """Zeros (draw, *lengths, scenario), unless they are too many."""
+        check_size(len(self.rates), *lengths, self.scenarios)
+        return np.zeros((len(self.rates), *lengths, self.scenarios))
 
-    def cohorts(self, state: int) -> list[Cohort]:
-        return self.target.cohorts(state, self.start)
-
-    def follow(self, state: int, times: Floats, **options: Any) -> Course:
-        """The course from `state`. The options replace `rates`, `cohorts` or those of `follow`."""
+    def follow(self, state: int, times: Floats, **options: Any) -> Projection:
+        """Project from `state`. The options replace `rates`, `cohorts` or those of `follow`."""
         rates = options.pop("rates", self.rates)
         start = options.pop("start", self.start)
         moves = len(rates.spec.data.states) + len(rates.factors) if options.get("integrals") else 0
-        check_size(len(rates), len(times), len(rates.spec.data.states) + moves, self.members)
+        if "engine" not in options:
+            check_size(len(rates), len(times), len(rates.spec.data.states) + moves, self.scenarios)
         cohorts = options.pop("cohorts", None) or self.target.cohorts(state, start)
         spent = options["spent"] if "spent" in options else self.spent(state, start)
         self.check_spent(state, start, spent)
         options |= {"spent": spent, "executor": self.executor}
         times = np.maximum(times, start)
-        courses = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
-        inexact = any(course.error is not None for course in courses)
-        self.sampled_subjects |= inexact and self.spec.is_markov
-        if len(courses) == 1:
-            return courses[0]
-        errors = [0 * c.features[0] if c.error is None else c.error for c in courses]
-        return Course(
-            np.concatenate([course.features for course in courses], axis=-1),
-            courses[0].states,
-            np.concatenate(errors, axis=-1) if inexact else None,
-        )
+        parts = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
+        self.sampled_subjects |= any(part.sampled for part in parts)
+        if len(parts) == 1:
+            return parts[0]
+        features = np.concatenate([part.features for part in parts], axis=-1)
+        if all(part.error is None for part in parts):
+            return Projection(features)
+        errors = [0 * part.features[0] if part.error is None else part.error for part in parts]
+        return Projection(features, np.concatenate(errors, axis=-1))
 
-    def combine(self, course: Course, matrix: Floats, first: int = 0) -> Floats:
-        """Apply (row, feature) to the features from `first` on: (draw, row, time, member)."""
+    def combine(self, projection: Projection, matrix: Floats, first: int = 0) -> Floats:
+        """Apply (row, feature) to the features from `first` on: (draw, row, time, scenario)."""
         used = slice(first, first + matrix.shape[1])
-        if course.error is not None:
-            self.note_error(np.abs(matrix) @ course.error[:, used])
-        return (matrix @ course.features[:, :, used]).swapaxes(1, 2)
+        if projection.error is not None:
+            self.note_error(np.abs(matrix) @ projection.error[:, used])
+        return (matrix @ projection.features[:, :, used]).swapaxes(1, 2)
 
-    def derive(self, course: Course, function: Callable[[Floats], Floats]) -> Floats:
+    def derive(self, projection: Projection, function: Callable[[Floats], Floats]) -> Floats:
         """Like `combine`, for any function from features to rows. 0 / 0 is NaN."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            values = function(course.features)
-            if course.error is not None:
-                mean = course.features.mean(axis=0, keepdims=True)
-                one_each = np.eye(mean.shape[2])[:, None, :, None] * course.error
+            values = function(projection.features)
+            if projection.error is not None:
+                mean = projection.features.mean(axis=0, keepdims=True)
+                one_each = np.eye(mean.shape[2])[:, None, :, None] * projection.error
                 changes = function(mean + one_each) - function(mean)
                 self.note_error(np.abs(changes).sum(axis=0))
                 _warn_of_noise(np.linalg.norm(changes, axis=0), values)
@@ -195,12 +188,12 @@ class Question:
         self.simulation_error = max(self.simulation_error, float(finite.max(initial=0.0)))
 
     def label(self, values: Floats, name: str, /, **dims: Any) -> xr.DataArray:
-        """Label (draw, *dims, member) values, as (chain, draw, by..., profile, *dims)."""
+        """Label (draw, *dims, scenario) values, as (chain, draw, by..., profile, *dims)."""
         target = self.target
-        own = {_dimension(column): list(labels) for column, labels in target.by.items()}
+        own = {f"by_{name}" if name in _DIMENSIONS else name: [*v] for name, v in target.by.items()}
         if target.profile_labels is not None:
             own["profile"] = target.profile_labels.to_flat_index().to_numpy()
-        coords = own | {dim: _coordinate(labels) for dim, labels in dims.items()}
+        coords = own | {dim: [*v] if isinstance(v, tuple) else v for dim, v in dims.items()}
         values = np.moveaxis(values, -1, 1).reshape(len(values), *map(len, coords.values()))
         array = xr.DataArray(values, coords, ["draw", *coords], name, self._attributes())
         return by_chain(array, self.rates)
@@ -266,11 +259,3 @@ def by_chain(array: xr.DataArray, rates: Rates) -> xr.DataArray:
     coords = {"chain": np.arange(rates.chains), "draw": rates.draw_numbers, **array.coords}
     dims = ["chain", *array.dims]
     return xr.DataArray(values, dims=dims, coords=coords, name=array.name, attrs=array.attrs)
-
-
-def _dimension(column: str) -> str:
-    return f"by_{column}" if column in _DIMENSIONS else column
-
-
-def _coordinate(labels: Any) -> Any:
-    return list(labels) if isinstance(labels, tuple) else labels

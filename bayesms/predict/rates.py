@@ -79,6 +79,10 @@ class Rates:
     def edges(self) -> Ints:
         return np.array(self.spec.data.edges, dtype=np.int64)
 
+    def is_markov_from(self, state: int) -> bool:
+        """Whether leaving `state` does not depend on when it was entered."""
+        return all(hazard.is_markov for hazard in self.spec.hazards if hazard.source == state)
+
     def own_slots(self, k: int) -> Floats:
         return self.slots[:, self.spec.first_slot[k] : self.spec.first_slot[k + 1]]
 
@@ -91,10 +95,10 @@ class Rates:
         cuts, columns = self.forward_cuts(breaks, only), []
         left = np.append(-np.inf, cuts)
         rate = np.ones((len(self), len(left), len(chosen)))
-        epochs = np.array([len(hazard.effect_cuts) + 1 for hazard in self.spec.hazards])
-        first = (np.cumsum(epochs) - epochs) * (len(breaks) + 1)
+        periods = np.array([len(hazard.effect_cuts) + 1 for hazard in self.spec.hazards])
+        first = (np.cumsum(periods) - periods) * (len(breaks) + 1)
         for index, (k, hazard) in enumerate(chosen):
-            columns.append(first[k] + piece_after(breaks, left) * epochs[k])
+            columns.append(first[k] + piece_after(breaks, left) * periods[k])
             if hazard.clock != "reset":
                 own = _exp(self.own_slots(k)[:, hazard.baseline_slots])
                 rate[:, :, index] = own[:, piece_after(hazard.cuts, left)]
@@ -130,12 +134,12 @@ class Rates:
         return [(k, h) for k, h in enumerate(self.spec.hazards) if only is None or k in only]
 
     def risk(self, profiles: Profiles) -> Floats:
-        """Relative risks (draw, column, profile): a column per transition, phase and epoch."""
+        """Relative risks (draw, column, profile): a column per transition, phase and period."""
         effects, blocks = random_effects(self.spec), []
         for k, hazard in enumerate(self.spec.hazards):
             slots = self.own_slots(k)
             coefficients = slots[:, hazard.coefficient_slots]
-            log_risk = coefficients[:, None] @ profiles.matrices[k]  # (draw, phase, epoch, profile)
+            log_risk = coefficients[:, None] @ profiles.matrices[k]  # draw, phase, period, profile
             log_risk += profiles.offsets[k][:, None]
             for index, (variable, column) in enumerate(effects):
                 if k in variable.transitions:

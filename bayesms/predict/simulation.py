@@ -23,13 +23,13 @@ from bayesms.predict.arguments import (
     suggests_keywords,
     transition_number,
 )
-from bayesms.predict.population import initial_shares
+from bayesms.predict.population import initial_stays
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.question import warn_beyond_data
 from bayesms.predict.rates import Rates
-from bayesms.predict.standardisation import profile_table, require_courses
+from bayesms.predict.standardisation import profile_table, require_trajectories
 from bayesms.predict.study import Study, generator, subject_rows
-from bayesms.predict.trajectory import Trajectory
+from bayesms.predict.trajectory import Trajectory, instances
 from bayesms.predict.written_hazards import hazard_pieces, path_hazards, relative_risks
 
 
@@ -145,10 +145,11 @@ def _subjects(
     if given["covariates"] is not None:
         table = profile_table(spec, given["covariates"])
         if given["initial"] is None:
-            shares = initial_shares(spec, data.start)
+            source = spec.observed.recorded.source[initial_stays(spec, data.start)]
+            shares = np.bincount(source, minlength=len(data.states)) / len(source)
             defaults["initial"] = dict(zip(data.states, shares, strict=True))
         return table, subject_rows(given["n"], len(table), rng), defaults
-    require_courses(spec, {})
+    require_trajectories(spec, {})
     first, stays = np.flatnonzero(is_first(data.arrays.subject)), data.arrays
     rows = subject_rows(given["n"], len(first), rng)
     own = first[rows]
@@ -203,7 +204,7 @@ def _check_written_covariates(table: pd.DataFrame) -> None:
             f"covariates= has {listing(taken)}, which a history keeps for its own columns. Rename "
             "or drop it; times of entry go in entry=."
         )
-    if any(isinstance(v, Trajectory) for n in table if table[n].dtype == object for v in table[n]):
+    if instances(table, Trajectory, table.columns):
         raise ArgumentError(
             "A Trajectory needs a model's simulate. Here, write the change into the hazard."
         )

@@ -28,11 +28,11 @@ from bayesms.errors import (
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.arguments import as_list, checked_count
-from bayesms.predict.population import Cohort, covered_stays, initial_stays, time_spent
+from bayesms.predict.population import Cohort, covered_stays, drawn_shares, time_spent
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.predict.trajectory import NewGroup, Trajectory
-from bayesms.predict.weights import Bootstrap, Weights
+from bayesms.predict.weights import Bootstrap, Weights, grouped
 
 _FAR = 0.5  # of a covariate's observed range, beyond either end
 
@@ -56,7 +56,7 @@ class Target:
         elif isinstance(population, pd.DataFrame):
             self.table = profile_table(rates.spec, population, self.by)
         else:
-            require_courses(rates.spec, self.by)
+            require_trajectories(rates.spec, self.by)
         self._fixed = self._fixed_weights(given.get("weights"))
         for name in rates.spec.columns:
             own = self.table[name] if self.table is not None and name in self.table else []
@@ -79,22 +79,16 @@ class Target:
         return cohorts
 
     def shares(self, start: float) -> Floats:
-        """The share (draw or 1, state) of each state among the study's subjects at `start`.
-
-        They are a sample, so the shares are Dirichlet: sums of the Bayesian bootstrap's weights.
-        """
-        stays, states = self.study.observed.recorded, len(self.study.data.states)
-        rows = initial_stays(self.study, start)
-        subjects, source = stays.subject[rows], stays.source[rows]
-        if np.ptp(source) == 0:
-            return np.eye(states)[source[:1]]
-        own = self.table is None
-        fixed = self._counted(subjects) if own else np.ones(len(rows))
-        places = self._places(subjects)
-        shares = Bootstrap(self._seed, self._rates.identity, fixed, places, source, states)
+        """`drawn_shares`, under the seed and the weights of the averages."""
+        shares, own = drawn_shares(self.study, start, self._rates.identity), self.table is None
+        if isinstance(shares, Bootstrap):
+            fixed = self._counted(shares.subject) if own else shares.fixed
+            shares = replace(
+                shares, seed=self._seed, fixed=fixed, subject=self._places(shares.subject)
+            )
         # The weights within each state must be the ones that add up to its share.
         paired = own and self._bootstrap
-        return (shares if paired else shares.grouped(self._rates.spec.data.n_subjects))[:]
+        return (shares if paired else grouped(shares, self._rates.spec.data.n_subjects))[:]
 
     def description(self) -> str:
         """Whom the averages so far cover, and how they are weighted."""
@@ -121,15 +115,15 @@ class Target:
         if self.study.data.states[state] in self.study.data.absorbing:
             return Cohort(frame.iloc[:1], np.ones((1, 1)))
         self.covers[whom] = None
-        fixed, member = self._counted(subjects), np.arange(len(frame))
+        fixed, row = self._counted(subjects), np.arange(len(frame))
         weights: Weights = fixed[None] / fixed.sum()
         if self._bootstrap:
             places = self._places(subjects)
-            weights = Bootstrap(self._seed, self._rates.identity, fixed, places, member, len(frame))
+            weights = Bootstrap(self._seed, self._rates.identity, fixed, places, row, len(frame))
         return Cohort(frame, weights, spent=spent)
 
     def _places(self, subjects: Ints) -> Ints:
-        """Positions in the whole study, so that populations share the weights of common members."""
+        """Positions in the whole study, so that a subject has one weight in every population."""
         if self.study is self._rates.spec:
             return subjects
         whole, part = (_ids(spec) for spec in (self._rates.spec, self.study))
@@ -158,7 +152,7 @@ class Target:
             values = np.empty(0)
         if values.shape != (count,) or not (np.isfinite(values) & (values >= 0)).all():
             raise ArgumentError(
-                f"weights= is a column's name, or one number for each of the {count:,} members "
+                f"weights= is a column's name, or one number for each of the {count:,} subjects "
                 "of the population. None may be negative, infinite or missing."
             )
         return values
@@ -229,11 +223,11 @@ def _resembles(name: str, column: str) -> bool:
     return shortened or wanted in words or bool(difflib.get_close_matches(given, [wanted], 1, 0.75))
 
 
-def require_courses(spec: Specification, given: Mapping[str, Any]) -> None:
+def require_trajectories(spec: Specification, given: Mapping[str, Any]) -> None:
     """Refuse to carry the subjects' own values of a changing covariate forward."""
     if unknown := [name for name in spec.changing_columns if name not in given]:
         raise ArgumentError(
-            f"{listing(unknown)} changes over time, so a prediction needs its course. "
+            f"{listing(unknown)} changes over time, so a prediction needs its trajectory. "
             "Give it in covariates= or by=, as a fixed value or a Trajectory."
         )
 
@@ -287,7 +281,7 @@ def _study(spec: Specification, population: Any) -> Specification:
         return spec.with_data(spec.data.subset(population))
     if population is not None and not isinstance(population, pd.DataFrame):
         raise ArgumentError(
-            "population= is a DataFrame with a row per member, or a dict that selects among the "
+            "population= is a DataFrame with a row per subject, or a dict that selects among the "
             f'study\'s subjects, such as {{"sex": "F"}}, not {type(population).__name__}.'
         )
     return spec

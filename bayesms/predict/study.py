@@ -16,7 +16,7 @@ from bayesms.numerics.exposure import split_at
 from bayesms.numerics.paths import MAX_JUMPS, Paths, Starts
 from bayesms.predict.arguments import checked_amount, checked_count, state_number
 from bayesms.predict.rounding import on_grid, round_stays
-from bayesms.predict.trajectory import NewGroup, Trajectory
+from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
 
 MAX_SUBJECTS = 20_000_000
 
@@ -122,20 +122,13 @@ class Study:
     def _with_covariates(self, stays: StayArrays) -> tuple[StayArrays, pd.DataFrame]:
         """Cut the stays where a Trajectory changes, and give each part its values."""
         table = self.covariates[[name for name in self.covariates if name not in STAY_COLUMNS]]
-        special = {
-            name: found
-            for name in table
-            if table[name].dtype == object
-            and (found := [v for v in table[name] if isinstance(v, Trajectory | NewGroup)])
-        }
-        paths = [v for found in special.values() for v in found if isinstance(v, Trajectory)]
-        if breaks := sorted({time for path in paths for time in path.times[1:]}):
-            row, _, entry, leave = split_at(np.array(breaks), stays.entry, stays.exit)
+        if len(breaks := changes(instances(table, Trajectory, table.columns))):
+            row, _, entry, leave = split_at(breaks, stays.entry, stays.exit)
             target = np.where(is_last(row), stays.target[row], CENSORED)
             kept = stays.subject[row], stays.source[row]
             stays = StayArrays(*kept, target, entry, leave, stays.began[row])
         frame = table.take(self.starts.profile[stays.subject]).reset_index(drop=True)
-        for name in special:
+        for name in instances(table, Trajectory | NewGroup, table.columns):
             frame[name] = [_value(v, t) for v, t in zip(frame[name], stays.entry, strict=True)]
         return stays, frame
 

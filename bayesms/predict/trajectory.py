@@ -1,17 +1,19 @@
 """Values that stand in `covariates=` for more than a number or a level."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesms.errors import ArgumentError
+from bayesms.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, init=False)
 class Trajectory:
-    """The course of a covariate over time: each value holds from its time until the next.
+    """A covariate's values over time: each value holds from its time until the next.
 
     Examples
     --------
@@ -45,3 +47,14 @@ class NewGroup:
 
     Its effect is drawn anew in each posterior draw, so intervals include the spread between groups.
     """
+
+
+def instances(table: pd.DataFrame, kind: Any, columns: Iterable[str]) -> dict[str, list[Any]]:
+    """The values of this kind, in each of the `columns` that has any."""
+    mixed = (name for name in columns if name in table and table[name].dtype == object)
+    return {n: found for n in mixed if (found := [v for v in table[n] if isinstance(v, kind)])}
+
+
+def changes(paths: Mapping[str, list[Trajectory]]) -> Floats:
+    """When any of these trajectories changes its value."""
+    return np.unique([time for own in paths.values() for path in own for time in path.times[1:]])

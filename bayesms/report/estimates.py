@@ -15,7 +15,7 @@ from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import sample_prior
 from bayesms.predict.large_cohort import MOST_PROFILES
 from bayesms.predict.quantities import Quantities
-from bayesms.predict.standardisation import require_courses
+from bayesms.predict.standardisation import require_trajectories
 
 PARTS = ("estimate", "lower", "upper")
 CURVE_DRAWS = 500
@@ -116,7 +116,7 @@ class Estimator:
         """``fit.<quantity>(when, start=start, draws=draws)``."""
         if more.get("covariates") is None and self.sample_size is not None:
             # A prior's extreme hazards are slow to integrate, and its spread dwarfs this error.
-            require_courses(self.spec, {})
+            require_trajectories(self.spec, {})
             more["population"] = self._sample
         result = getattr(self.fit, quantity)(when, start=start, draws=draws, **more)
         if self.spec.is_markov and quantity.endswith("probabilities"):

@@ -26,7 +26,7 @@ PERSON = {"age": 60, "sex": "F"}
         ({"by": {"sex": ["W"]}}, 'level "W"'),
         ({"population": "all"}, "population= is a DataFrame"),
         ({"population": pd.DataFrame({"age": [60]})}, '"sex"'),
-        ({"weights": [1, 2]}, "747 members"),
+        ({"weights": [1, 2]}, "747 subjects"),
         ({"weights": -np.ones(747)}, "negative"),
         ({"weights": np.zeros(747)}, "weight 0"),
         ({"weights": "sex"}, "weights= is"),

@@ -22,19 +22,32 @@ def survival(rate, sd):
     return np.average(np.exp(-rate * np.exp(sd * Z) * TIMES[:, None]), 1, DENSITY)
 
 
-@pytest.mark.parametrize(
-    "sds",
-    [[1.8], [3], [8], [1.3, 1.3], [4, 0.2], [1, 1, 1], [3, 0.3, 0.1], [3, 3, 3], [1] * 4, [2] * 5],
-)
-def test_effects_of_any_size_add_up_to_one_normal_effect(sds):
-    columns = list("abcde"[: len(sds)])
+def with_effects(sds):
+    columns = list("abcdef"[: len(sds)])
     model = ms.Model(study({"0->1": 0.1}, columns), cuts=1, random_effects=columns)
     scales = {f"group_sd_{name}_0->1": sd for name, sd in zip(columns, sds, strict=True)}
-    fit, total = with_draws(model, scales | {"log_hazard_0->1": np.log(0.1)}), np.linalg.norm(sds)
+    return with_draws(model, scales | {"log_hazard_0->1": np.log(0.1)})
+
+
+@pytest.mark.parametrize(
+    "sds",
+    [[1.8], [3], [8], [1.3, 1.3], [4, 0.2], [1, 1, 1], [3, 0.3, 0.1], [3, 3, 3]]
+    + [[sd] * count for sd, count in [(0.2, 4), (0.74, 4), (1, 4), (0.6, 6)]]
+    + [pytest.param([2] * 5, marks=pytest.mark.filterwarnings("ignore:.*off by about 0.002"))],
+)
+def test_effects_of_any_size_add_up_to_one_normal_effect(sds):
+    fit, total = with_effects(sds), np.linalg.norm(sds)
     found = first(fit.transition_probabilities(TIMES, covariates={}))[0, 0]
     close(found, survival(0.1, total), 1e-3 if sum(sd > 0.5 for sd in sds) < 3 else 2e-3)
     mean = first(fit.hazards(1, covariates={}))
     np.testing.assert_allclose(mean, 0.1 * np.exp(total**2 / 2))
+
+
+def test_an_average_that_the_nodes_miss_says_by_how_much():
+    fit = with_effects([4] * 4)
+    with pytest.warns(ms.BayesmsWarning, match="off by about 0.004"):
+        found = first(fit.transition_probabilities(TIMES, covariates={}))[0, 0]
+    assert 0.002 < np.abs(found - survival(0.1, 8)).max() < 0.006
 
 
 def test_competing_risks_each_have_their_own_effect():
