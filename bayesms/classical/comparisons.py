@@ -10,6 +10,7 @@ from scipy import special
 from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
+from bayesms.classical.early_entry import censored, emptying_events
 from bayesms.classical.groups import group_levels, strata_of
 from bayesms.classical.markov import warn_of_thin_data
 from bayesms.data import EventHistory
@@ -92,9 +93,12 @@ def gray_test(
     )
     if (np.diff(stratum) != 0)[np.diff(stays.subject) == 0].any():
         raise ArgumentError("Gray's test needs strata that do not change during follow-up.")
+    emptying = np.zeros(len(stays), dtype=bool)
     for code in np.unique(codes):
         own, where = stays.select(codes == code), f" where {groups} is {levels[code]}"
-        warn_of_thin_data(own, merged.states, data.start, own.exit.max(), where)
+        emptying[codes == code] = lone = emptying_events(own, merged.states, where)
+        warn_of_thin_data(censored(own, lone), merged.states, data.start, own.exit.max(), where)
+    stays = censored(stays, emptying)
 
     def scores(cause: int) -> Iterator[Scores]:
         for table in _tables(stays, cause + 1, codes, stratum, levels):

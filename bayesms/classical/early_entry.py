@@ -15,19 +15,25 @@ _FEW = 4
 _ALONE = 2
 
 
-def lone_events(stays: Stays, states: tuple[str, ...], end: float, where: str = "") -> Flags:
-    """Marks the events that a curve with no stated start leaves out, and warns of them.
+def _decisive(stays: Stays, end: float, alone: int) -> tuple[Flags, Floats]:
+    """The events before the cohort has gathered, among up to `alone` at risk or to all.
 
-    They happen before the cohort has gathered, to one of two at risk or to all.
+    With them comes the number at risk at each.
     """
     at_risk = _thin_risk_sets(stays, -np.inf, end)
     rows, lone = np.flatnonzero(at_risk), np.zeros(len(stays), dtype=bool)
     if not len(rows):
-        return lone
+        return lone, at_risk
     pairs = np.c_[stays.source[rows], stays.exit[rows]]
     _, tie, leaving = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
-    decisive = (at_risk[rows] <= _ALONE) | (at_risk[rows] == leaving[tie.ravel()])
+    decisive = (at_risk[rows] <= alone) | (at_risk[rows] == leaving[tie.ravel()])
     lone[rows] = decisive & (stays.exit[rows] <= _gathered(stays))
+    return lone, at_risk
+
+
+def lone_events(stays: Stays, states: tuple[str, ...], end: float, where: str = "") -> Flags:
+    """Marks the events that a curve with no stated start leaves out, and warns of them."""
+    lone, at_risk = _decisive(stays, end, _ALONE)
     if lone.any():
         warn(
             f"The curves leave out {_described(stays, states, lone, at_risk, where)}, as such a "
@@ -41,9 +47,26 @@ def without_lone_events(
     stays: Stays, states: tuple[str, ...], start: float | None, end: float, where: str
 ) -> Stays:
     """The stays with their `lone_events` censored, unless the user gave a `start`."""
-    if start is not None:
-        return stays
-    return replace(stays, target=np.where(lone_events(stays, states, end, where), -1, stays.target))
+    return censored(stays, lone_events(stays, states, end, where)) if start is None else stays
+
+
+def censored(stays: Stays, rows: Flags) -> Stays:
+    """The stays, of which these rows end in censoring."""
+    return replace(stays, target=np.where(rows, -1, stays.target))
+
+
+def emptying_events(stays: Stays, states: tuple[str, ...], where: str = "") -> Flags:
+    """Marks the early events that end everyone at risk, and warns that they are left out.
+
+    After one of them a subdistribution hazard has no weights for those who enter later.
+    """
+    lone, at_risk = _decisive(stays, np.inf, 0)
+    if lone.any():
+        warn(
+            f"Counted {_described(stays, states, lone, at_risk, where)} as censoring, as those "
+            "who enter later would otherwise have no weight."
+        )
+    return lone
 
 
 def warn_of_early_entry(

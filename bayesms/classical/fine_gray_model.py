@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
+from bayesms.classical.early_entry import censored, emptying_events
 from bayesms.classical.groups import MAX_GROUPS, dataset, group_levels
 from bayesms.classical.markov import warn_of_thin_data
 from bayesms.classical.regression import (
@@ -140,6 +141,7 @@ def fine_gray(
     state = arguments.choice(str(state), data.states, "state")
     merged = endings(data, [state, *arguments.names(until)])
     stays, where = merged.stays, f'state "{state}"'
+    stays = censored(stays, emptying_events(stays, merged.states))
     event = stays.target == merged.states.index(state, 1)
     require_events(event, where)
     frame = covariates_of(data).iloc[merged.rows]

@@ -6,6 +6,7 @@ The data layer is imported inside the functions, so that ``--help`` does not wai
 import json
 import keyword
 import os
+import re
 import tomllib
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from bayesms.data.files import Table
 
 _COLUMN_KEYS = ("id", "from_state", "to_state", "state", "entry", "exit", "time", "status")
+_LISTS = ("as_is", "covariates", "missing_values", "composite")
 _GUESSED = ("wide", "endpoints")
 _MOST_TERMS, _MOST_LEVELS = 5, 10
 
@@ -112,8 +114,18 @@ def _parse_settings(settings: list[str]) -> dict[str, Any]:
         if key not in (*_COLUMN_KEYS, "endpoint") or text.startswith(("{", "[", '"')):
             with suppress(tomllib.TOMLDecodeError):
                 value = tomllib.loads(f"value = {text}")["value"]
-        earlier = keys[key] if isinstance(keys.get(key), dict) else {}
-        keys[key] = earlier | {entry: value} if dot else value
+        if key in _LISTS and not dot and not isinstance(value, list | dict):
+            value = [value]
+        path = [key, entry] if dot else [key]
+        if key == "recode" and dot and not isinstance(value, dict):
+            # A column's name may hold dots, as may a cell such as 99.9.
+            found = re.fullmatch(r"(.+?)\.(-?\d+\.\d+|[^.]*)", entry)
+            path = [key, *found.groups()] if found else path
+        table = keys
+        for step in path[:-1]:
+            table[step] = table[step] if isinstance(table.get(step), dict) else {}
+            table = table[step]
+        table[path[-1]] = value
     return keys
 
 
@@ -177,17 +189,18 @@ def _inspect_table(file: Path, keys: dict[str, Any]) -> tuple[_Inspection, "Data
 def _guess(table: "Table", needed: list[str], keys: dict[str, Any]) -> dict[str, Any]:
     """A layout and keys that the table's shape suggests, where its column names do not."""
     from bayesms.analysis.data_section import DataSection, layout_keywords
-    from bayesms.data.guessing import guess_endpoints, guess_wide
+    from bayesms.data.guessing import guess_endpoints, guess_subjects, guess_wide
     from bayesms.data.options import Options
 
     asked = keys.get("layout")
     fits = all(table.find(name) for name in needed)
-    for layout, guess in (("endpoints", guess_endpoints), ("wide", guess_wide)):
+    guesses = {"endpoints": guess_endpoints, "wide": guess_wide, "subjects": guess_subjects}
+    for layout, guess in guesses.items():
         known = {*layout_keywords(layout), *Options.__annotations__, "layout"}
         foreign = any(key in DataSection.model_fields and key not in known for key in keys)
         # A row per kind of event has all the columns of a row per subject.
-        other = fits and (layout == "wide" or len(needed) > 4 or "from" in needed)
-        if asked == layout or not (asked or foreign or other):
+        other = fits and (layout != "endpoints" or len(needed) > 4 or "from" in needed)
+        if asked == layout != "subjects" or not (asked or foreign or other):
             found = guess(table) or {}
             if found and not (layout == "wide" and "time" in keys):
                 if "endpoints" in keys:

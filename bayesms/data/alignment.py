@@ -88,7 +88,8 @@ def _readings(index: pd.Index, cohort: Cohort) -> dict[str, Ints]:
     if cohort.table_rows is not None:
         own = cohort.table_rows[cohort.observed]
         rows, in_table = own.to_numpy(), _positions(index, own.index)
-        if not counted and rows.max() < len(index) and index.take(rows).equals(own.index):
+        told = not counted or index.is_(cohort.table_index)
+        if told and rows.max() < len(index) and index.take(rows).equals(own.index):
             return {_TABLE: rows}
         if in_table is not None and index.names == own.index.names != [None]:
             return {_TABLE: in_table}

@@ -131,6 +131,7 @@ def _cohort(
         codes=reading.names.codes,
         numbered=reading.numbered,
         table_rows=pd.Series(draft.row, reading.index.take(draft.row), copy=False),
+        table_index=reading.index,
     )
 
 

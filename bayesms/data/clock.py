@@ -222,7 +222,8 @@ class Clock:
             name,
             unread,
             "{n} cell[|s] of {column} [is not a date|are not dates]",
-            "Correct [it|them], or say how dates are written with date_format=.",
+            "Correct [it|them], or say how dates are written with date_format=, which is "
+            '"excel" for day numbers such as 45372.',
         )
 
 

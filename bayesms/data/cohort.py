@@ -26,6 +26,7 @@ class Cohort:
     microseconds since 1970 on the `timeline`, for a history that was read from dates. `codes`
     says how the table wrote each state and censoring. `numbered` marks ids that we made up, and
     `table_rows` holds, for each stay of `complete`, its row in the table, under that row's label.
+    By the identity of `table_index`, a Series shows that it was made from that table.
     """
 
     complete: StayArrays
@@ -41,6 +42,7 @@ class Cohort:
     numbered: bool = False
     timeline: Timeline = _PLAIN_DATES
     table_rows: pd.Series | None = None
+    table_index: pd.Index | None = None
 
     @cached_property
     def stay_index(self) -> pd.Index:

@@ -10,6 +10,7 @@ from bayesms.numerics.arrays import Flags, Floats, Ints
 
 ANY_STATE = -1
 _MOST_EVENTS_TO_SEARCH = 20
+_SLIPS = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,16 +34,22 @@ class EventCells:
         return np.asarray(self.happened[:, events].all(axis=1)), self.time[:, events].max(axis=1)
 
     def apparent_combinations(self) -> Iterator[tuple[int, int, int]]:
-        """Each state that is entered just when the later of two others is, with those two."""
+        """Each state that is entered just when the later of two others is, with those two.
+
+        A few rows may disagree, so that a slip in the table does not hide what it means.
+        """
         events = range(len(self.target))
         if self.source[0] != ANY_STATE or not 2 < len(events) <= _MOST_EVENTS_TO_SEARCH:
             return
         for whole in events:
-            rows = np.flatnonzero(self.happened[:, whole])
-            always = [k for k in events if k != whole and self.happened[rows, k].all()]
-            for a, b in combinations(always if len(rows) else [], 2):
+            entered = self.happened[:, whole]
+            slips = _SLIPS * entered.sum()
+            usual = [
+                k for k in events if k != whole and (~self.happened[entered, k]).sum() <= slips
+            ]
+            for a, b in combinations(usual if entered.any() else [], 2):
                 both, time = self.completion([a, b])
-                order = np.sign(self.time[rows, a] - self.time[rows, b])
-                fits = both.sum() == len(rows) and (time[rows] == self.time[rows, whole]).all()
-                if fits and order.min() < 0 < order.max():
+                fits = both & entered & (time == self.time[:, whole])
+                order = np.sign(self.time[fits, a] - self.time[fits, b])
+                if ((both | entered) & ~fits).sum() <= slips and order.min() < 0 < order.max():
                     yield int(self.target[whole]), int(self.target[a]), int(self.target[b])

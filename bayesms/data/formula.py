@@ -129,11 +129,15 @@ def _tree(text: str) -> ast.expr:
     In Python "&" and "|" bind more tightly than a comparison, and in R less. Python's reading is
     taken where it joins conditions only.
     """
-    tree = _read(text, {})
+    as_in_r = {"&": " and ", "|": " or "}
+    try:
+        tree = _read(text, {})
+    except SyntaxError:  # as for "a & !b"
+        return _Symbols().visit(_read(text, as_in_r))
     joins = [n for n in ast.walk(tree) if isinstance(getattr(n, "op", 0), ast.BitAnd | ast.BitOr)]
     negates = any(isinstance(node, ast.Not) for node in ast.walk(tree))
     if negates or not all(map(_is_condition, joins)):
-        tree = _Symbols().visit(_read(text, {"&": " and ", "|": " or "}))
+        tree = _Symbols().visit(_read(text, as_in_r))
     return tree
 
 

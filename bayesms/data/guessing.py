@@ -14,7 +14,19 @@ from bayesms.data.labels import label
 Keys = dict[str, object]
 
 _MOST_KINDS = 20
-_TIMES = ("time", "aval", "days", "months", "years", "futime", "t")
+_TIMES = (
+    "time",
+    "aval",
+    "days",
+    "months",
+    "years",
+    "futime",
+    "t",
+    "zeit",
+    "tage",
+    "temps",
+    "tiempo",
+)
 _STATUSES = ("status", "cnsr", "event", "censored", "delta")
 _KINDS = ("etype", "paramcd", "endpoint", "eventtype", "outcome", "type")
 _OF_TIME = re.compile(r"[\W_]*(time|days?|months?|years?|date|dt)[\W_]*|^t[\W_]|[\W_]t$", re.I)
@@ -25,9 +37,7 @@ _COMPOSITE = {"pfs", "dfs", "rfs", "efs"}
 def guess_endpoints(table: Table) -> Keys | None:
     """The keywords for a table with a row per subject and kind of event, if it is one."""
     frame = table.frame
-    id = table.find("id") or _first(table, ("usubjid",))
-    id = id or next(filter(vocabulary.sounds_like_subject, frame), None)
-    time, status = _first(table, _TIMES), _first(table, _STATUSES)
+    id, time, status = _id(table), _first(table, _TIMES), _first(table, _STATUSES)
     if not (id and time and status) or frame[id].is_unique:
         return None
     known = [name for name in frame if name_key(name) in _KINDS]
@@ -39,6 +49,20 @@ def guess_endpoints(table: Table) -> Keys | None:
             keys: Keys = {"id": id, "endpoint": kind, "time": time, "status": status}
             return keys | _order(frame[kind]) | _censoring(frame[status])
     return None
+
+
+def guess_subjects(table: Table) -> Keys | None:
+    """The keywords for a table with a row per subject, one time and one status, if it is one."""
+    id, time, status = _id(table), _first(table, _TIMES), _first(table, _STATUSES)
+    if not (time and status) or (id and not table.frame[id].is_unique):
+        return None
+    keys: Keys = {"id": id} if id else {}
+    return keys | {"time": time, "status": status} | _censoring(table.frame[status])
+
+
+def _id(table: Table) -> str | None:
+    subjects = filter(vocabulary.sounds_like_subject, table.frame)
+    return _first(table, ("id", "usubjid")) or next(subjects, None)
 
 
 def _first(table: Table, keys: tuple[str, ...]) -> str | None:
@@ -91,8 +115,12 @@ def guess_wide(table: Table) -> Keys | None:
     }
     return {
         "time": {states[time]: time for time in order},
-        "status": {states[time]: pairs[time] for time in order},
+        "status": {states[time]: _with_code(pairs[time]) for time in order},
     }
+
+
+def _with_code(status: str) -> str | list[str | int]:
+    return [status, 0] if "cnsr" in status.lower() else status
 
 
 def _stem(time: str) -> str:

@@ -43,6 +43,8 @@ def find_ids(ids: np.ndarray, among: np.ndarray) -> Ints:
 def _as_text(values: np.ndarray) -> np.ndarray:
     if pd.api.types.infer_dtype(values) == "string":
         return values.astype(StringDType())
+    if values.dtype.kind in "mM":  # their text shows the unit, which pandas 2 and 3 choose apart
+        values = values.astype(f"{values.dtype.kind}8[us]")
     return np.array([cell_text(value) for value in values], dtype=StringDType())
 
 

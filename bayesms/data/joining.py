@@ -25,7 +25,7 @@ from bayesms.numerics.arrays import Floats, Ints
 def join(cohort: Cohort, reading: Reading) -> Cohort:
     """Add the covariates of a table. With a "time" column, stays are cut where values change."""
     findings = reading.findings
-    own, holder = _own_ids(cohort, reading.columns["id"])
+    own, holder = _own_ids(cohort, reading)
     if holder is not None:
         findings.notes.append(f"Joined by the covariate {quoted(holder)}, as no id was named.")
     matched = _match_ids(own, findings.ids)
@@ -64,19 +64,32 @@ def join(cohort: Cohort, reading: Reading) -> Cohort:
     return replace(cohort, covariates=covariates).noting(*findings.notes)
 
 
-def _own_ids(cohort: Cohort, column: str) -> tuple[np.ndarray, str | None]:
+def _own_ids(cohort: Cohort, reading: Reading) -> tuple[np.ndarray, str | None]:
     """The ids to join on, and the covariate that holds them if the history has none of its own."""
+    column = reading.columns["id"]
     if not cohort.numbered:
         return cohort.ids, None
     for name in matching(column, list(cohort.covariates))[:1]:
         values = cohort.covariates[name][is_first(cohort.complete.subject)]
         if values.is_unique and values.notna().all():
             return values.to_numpy(), name
+    if _made_from_stays(cohort, reading):
+        return cohort.ids, None
     raise DataError(
         "The history has no ids of its own, only row numbers, so a join could give its subjects "
         "other people's covariates. Name its column of ids with id= when it is read, or add one; "
-        "join before take() repeats subjects."
+        "join before take() repeats subjects. Only if the table took its ids from .stays, pass "
+        f"as_is=[{quoted(column)}]."
     )
+
+
+def _made_from_stays(cohort: Cohort, reading: Reading) -> bool:
+    """Whether the table has the very index of ``stays`` and its ids, or the user vouches for it."""
+    column = reading.columns["id"]
+    if column in reading.trusted:
+        return True
+    ids, own = reading.table.frame[column], cohort.ids[cohort.arrays.subject]
+    return reading.index.is_(cohort.stay_index) and np.array_equal(ids, own)
 
 
 def _match_ids(own: np.ndarray, ids: np.ndarray) -> Ints:

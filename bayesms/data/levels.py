@@ -34,7 +34,7 @@ def find_levels(values: Sequence[object], levels: Sequence[object]) -> Ints:
         return found
     texts, meanings = (np.array([*map(f, levels)], dtype=object) for f in (_tidy, _meaning))
     typed = np.array([not isinstance(level, str) for level in levels], dtype=bool)
-    for k in np.flatnonzero(found < 0):
+    for k in np.flatnonzero(found < 0).tolist():
         same = (meanings == _meaning(values[k])) & (typed | (not isinstance(values[k], str)))
         (matches,) = np.nonzero(same | (texts == _tidy(values[k])))
         found[k] = matches[0] if len(matches) == 1 else -1

@@ -98,6 +98,7 @@ class Reading:
         self._refuse_shared_columns(["id", *states], times)
         self.time_keywords = [*times, *extras]
         self.table.require([("as_is", name) for name in options.get("as_is") or ()])
+        self.trusted = {self.table.find(name) for name in options.get("as_is") or ()}
         self._replace_cells(request)
         self.findings = self._find_subjects(request, in_order=own_index is not None)
         self.subject = self.findings.subject

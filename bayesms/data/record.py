@@ -32,7 +32,7 @@ __all__ = ["fingerprint", "from_dataset", "to_dataset"]
 
 _FIELDS = tuple(field.name for field in fields(StayArrays))
 _DATA = ("complete", "covariates", "ids", "states", "edges", "unit", "recruitment", "origins")
-_NO_DETAILS = (*_DATA, "notes", "table_rows")  # the last is of no use without the table
+_NO_DETAILS = (*_DATA, "notes", "table_rows", "table_index")  # the last two need the table
 _DETAILS = {field.name: field.default for field in fields(Cohort) if field.name not in _NO_DETAILS}
 Description = dict[str, Any]
 

@@ -24,9 +24,11 @@ _NO_EVENT = _pattern(
 )
 _DEATH = r"dead|deaths?|died|deceased|expired|tod|tot|verstorben|décès|décédée?|muert[eoa]|死亡"
 _EVENT = rf"{_DEATH}|events?|fail(ed|ure)|relapsed?|recur(red|rence)|progress(ed|ion)"
+_GOOD_END = _pattern(r"discharg|recover|cured|heal(ed|ing)|remission|transplant|extubat|home")
 _SURELY_CENSORED = _pattern(r"cnsr\w?|(is)?censored|zensiert|censurée?|censurado|censurato")
 _PERHAPS_CENSORED = _pattern(r"censor|censoring|censure|censura|zensur")
 _FILLERS = {"is", "was", "still", "flag", "fl", "ind", "indicator", "yn", "status", "var", "code"}
+_FILLERS |= {"vital", "os", "patient", "pt"}
 _NEGATIONS = {"not", "no", "non", "un", "or", "vs"}
 _WORDS = re.compile(r"[A-Z]+(?![^\W\d_A-Z])|[^\W\d_][^\W\d_A-Z]*|\d+")
 _PERSON = r"u?subj(ect)?|pat(ient)?|pt|person|participant|individual|proband|animal|child"
@@ -69,6 +71,11 @@ def sounds_like_no_event(name: str) -> bool:
 def sounds_like_event(name: str) -> bool:
     """Whether a state's name is that of a usual event, such as "dead" or "died of cancer"."""
     return bool(re.fullmatch(rf"({_EVENT})( (of|from|due|occurred)\b.*)?", name, re.IGNORECASE))
+
+
+def names_an_outcome(name: str) -> bool:
+    """Whether a state's name is that of a usual event, or of a good end such as discharge."""
+    return sounds_like_event(name) or bool(_GOOD_END.match(name))
 
 
 def sounds_like_death(name: str) -> bool:

@@ -75,3 +75,18 @@ def test_small_risk_sets_that_are_not_early_count_in_silence():
     close(after, before / 2)
     small = cohort(ALONE, BESIDE, n=6)
     close(classical.kaplan_meier(small, 49)["estimate"], [1 / 2])
+
+
+@pytest.mark.filterwarnings("ignore:State .* runs empty")
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        lambda data: classical.fine_gray(data, "arm", "dead").table[["coef", "se"]],
+        lambda data: classical.gray_test(data, "arm")["statistic"],
+    ],
+)
+def test_subdistribution_methods_pass_over_an_event_that_ends_everyone(estimate):
+    with pytest.warns(BayesmsWarning, match="Counted 1 early event.*as censoring"):
+        found = estimate(cohort(ALONE))
+    close(found, estimate(cohort(("well", "cens", 48, 49))))
+    assert np.isfinite(np.asarray(found)).all()

@@ -136,3 +136,39 @@ def test_the_coding_and_each_warning_are_shown_once_until_a_key_settles_it(tmp_p
     assert inspect(tmp_path / "analysis.toml")[1].count('"age" has 999') == 1
     for setting in ('as_is=["age"]', 'recode.age={999=""}'):
         assert "No problems" in inspect(path, "--set", setting)[1]
+
+
+def test_a_row_per_subject_is_guessed_with_the_coding_of_cnsr(tmp_path):
+    path = tmp_path / "os.csv"
+    path.write_text("USUBJID,AVAL,CNSR\na,5,0\nb,7,1\nc,9,2\nd,11,0\n")
+    status, output = inspect(path)
+    assert status == 0
+    assert 'layout "subjects"' in output
+    assert "4 subjects (2 censored)" in output
+
+
+def test_a_wide_table_is_guessed_with_the_coding_of_cnsr(tmp_path):
+    path = tmp_path / "wide.csv"
+    path.write_text("id,rel_time,rel_cnsr,os_time,os_cnsr\n1,2,0,5,0\n2,7,1,7,1\n3,9,1,9,1\n")
+    status, output = inspect(path)
+    assert status == 0
+    assert "3 subjects (2 censored) in 4 stays" in output
+
+
+@pytest.mark.parametrize(
+    ("setting", "shown"),
+    [
+        ("as_is=wt.loss", "0 to 99.9"),
+        ("recode.wt.loss.99.9=", "wt.loss (1 subject)"),
+        ('recode.wt.loss={"99.9"=""}', "wt.loss (1 subject)"),
+        ("missing_values=99.9", "wt.loss (1 subject)"),
+    ],
+)
+def test_the_advice_of_a_warning_can_be_given_with_set(tmp_path, setting, shown):
+    path = tmp_path / "study.csv"
+    rows = (f"{k + 1},{k % 2},{k / 4 if k < 29 else 99.9}\n" for k in range(30))
+    path.write_text("time,status,wt.loss\n" + "".join(rows))
+    assert "1 warning" in inspect(path)[1]
+    output = inspect(path, "--set", setting)[1]
+    assert shown in output
+    assert "No problems" in output

@@ -61,6 +61,7 @@ def test_a_mask_from_a_shuffled_or_filtered_table_follows_its_labels(table):
 
 def test_an_index_that_can_mean_two_things_is_warned_of():
     history, mask = subjects(TABLE), (TABLE["sex"] == "F") & (TABLE["age"] > 0)
+    mask = pd.Series(mask.to_numpy())  # nothing shows which table it was made from
     with pytest.warns(BayesmsWarning, match="another order"):
         history.subset(mask)
     assert history.subset(mask.to_numpy()).n_subjects == len(WOMEN)
@@ -157,3 +158,18 @@ def test_dates_are_the_same_days_with_and_without_a_zone(zones):
     history = subjects(TABLE.assign(start=own[0], time=own[1]), origin="start")
     labs = pd.concat(TABLE[["id"]].assign(day=day, high=k) for k, day in enumerate(other))
     assert history.join(labs, time="day").stays["high"].tolist() == [0] * 60
+
+
+def test_a_mask_made_from_the_table_itself_goes_by_its_rows():
+    mask = (TABLE["sex"] == "F") & (TABLE["age"] > 0)
+    assert ages(subjects(TABLE).subset(mask)) == WOMEN
+
+
+def test_a_table_made_from_the_stays_is_joined_though_their_ids_are_row_numbers():
+    history = subjects(NAMELESS)
+    stays = history.stays
+    joined = history.join(stays[["id"]].assign(score=stays["age"])).stays
+    assert joined["score"].equals(joined["age"])
+    copied = pd.DataFrame({"id": stays["id"].tolist(), "score": stays["age"].tolist()})
+    assert "row numbers" in refusal(history.join, copied)
+    assert history.join(copied, as_is=["id"]).stays.equals(joined)

@@ -175,3 +175,19 @@ def test_the_history_ends_where_the_declared_graph_does_but_not_after_death():
     late = table.assign(relapse=[9, None])
     for order in (["relapse", "death"], ["death", "relapse"]):
         assert "after absorption" in refusal(wide, late, time={k: k for k in order}, **graph)
+
+
+def test_endpoints_in_the_wrong_order_get_that_advice_alone():
+    text = refusal(endpoints, LONG, endpoints={2: "dead", 1: "ill"})
+    assert "listed later in endpoints=" in text
+    assert "exit=" not in text
+
+
+@pytest.mark.parametrize("slip", [{"both": 51.0}, {"both": np.nan}, {"a": np.nan}])
+def test_a_slip_in_a_combined_state_is_named_and_not_the_order_of_its_events(slip):
+    a, b = np.random.default_rng(0).uniform(1, 50, (2, 40))
+    table = pd.DataFrame({"a": a, "b": b, "both": np.maximum(a, b), "dead": 100.0})
+    table.loc[7, list(slip)] = list(slip.values())
+    text = refusal(wide, table, time={name: name for name in table})
+    assert text.startswith('1 subject does not enter "both" just when')
+    assert "same_time" not in text

@@ -54,6 +54,7 @@ BY_HAND = {
     "I(age > 60 & sex == 'M' | dose > 1)": np.maximum(OLD * MALE, HIGH),
     "I(!age > 60 & male == TRUE)": (1 - OLD) * MALE,
     "I(!(age > 60) & (sex != 'F'))": (1 - OLD) * MALE,
+    "I(dose > 1 & !male | !age > 60)": np.maximum(HIGH * (1 - MALE), 1 - OLD),
     "I(50 < age <= 60)": (AGE > 50) * (1 - OLD),
     "I(age^2)": AGE**2,
     "I(-age^2 + 2*dose^-1 + age^(1/2))": -(AGE**2) + 2 / DOSE + np.sqrt(AGE),

@@ -122,3 +122,12 @@ def test_the_fingerprint_ignores_the_unit_in_which_pandas_holds_dates():
         return fingerprint(EventHistory.from_stays(stays))
 
     assert printed("ns") == printed("us") == printed("s", empty="str") != printed("ns", day=3)
+
+
+def test_the_fingerprint_ignores_the_unit_of_ids_that_are_dates():
+    def printed(unit, day=2):
+        ids = pd.to_datetime(["2020-01-01", f"2020-01-0{day}"]).as_unit(unit)
+        stays = table((1, 0, 1, 0, 1), (2, 0, "cens", 0, 2)).assign(id=ids)
+        return fingerprint(EventHistory.from_stays(stays))
+
+    assert printed("ns") == printed("us") == printed("s") != printed("ns", day=3)

@@ -161,14 +161,21 @@ def numbered_recurrences(name, recurs, **keywords):
     return EventHistory.from_counting(raw, same_time="order", **keywords)
 
 
-def visits(name, id, time):
-    return EventHistory.from_events(raw_file(name), id=id, time=time, exact=True, same_time="order")
+def visits(name, id, time, **keywords):
+    keywords |= {"id": id, "time": time, "exact": True, "same_time": "order"}
+    return EventHistory.from_events(raw_file(name), **keywords)
+
+
+# Its other columns are versions of the state, in which 98 and 99 do stand for "unknown".
+CAV_COVARIATES = ["donor", "sex", "cumrej", "ihd", "donor_gaps", "known", "obstype_mixed"]
 
 
 OTHERS = {
     "cgd": lambda: numbered_recurrences("cgd", 1),
     "bladder1": lambda: numbered_recurrences("bladder1", 1, entry="start", exit="stop"),
     "cav": lambda: visits("cav", "PTNUM", "years"),
+    "cav_schemes": lambda: visits("cav_schemes", "PTNUM", "years", covariates=CAV_COVARIATES),
+    "paquid_visits": lambda: visits("paquid_visits", "id", "age"),
     "Paq1000": lambda: EventHistory.from_subjects(
         raw_file("Paq1000"), entry="e", time="t", status="death", same_time="order"
     ),

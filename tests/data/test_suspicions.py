@@ -87,7 +87,7 @@ def test_other_names_of_a_status_are_left_alone(name):
 def test_indicators_named_for_censoring_are_refused_in_every_layout():
     table = renamed("CNSR", reverse=True).assign(id=range(N), tstart=0)
     keywords = {"time": {"dead": "time"}}
-    assert '("CNSR", 0)' in refusal(wide, table, status={"dead": "CNSR"}, **keywords)
+    assert '["CNSR", 0]' in refusal(wide, table, status={"dead": "CNSR"}, **keywords)
     assert events(wide(table, status={"dead": ("CNSR", 0)}, **keywords)) == EVENTS
     counting, keywords = EventHistory.from_counting, {"exit": "time", "status": {"dead": "CNSR"}}
     assert 'recode={"CNSR": {0: 1, 1: 0}}' in refusal(counting, table, **keywords)
@@ -399,3 +399,66 @@ def test_a_time_that_the_file_declares_missing_is_not_the_lack_of_an_event(tmp_p
     pytest.importorskip("pyreadstat").write_sav(table, path, missing_ranges={"relapse": [99]})
     assert 'declares 1 time in "relapse"' in doubt(wide, path, **ILLNESS)
     assert events(wide(path, status={"ill": "relapsed"}, **ILLNESS)) == 4
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("relapsed", "dead"), ("failure", "repaired"), ("progression", "next"), ("ill", "alive")],
+)
+def test_states_may_name_a_first_state_after_the_event_that_began_it(names):
+    history = subjects(TABLE, states=dict(enumerate(names)))
+    assert history.counts()["events"].to_dict() == {"->".join(names): EVENTS}
+
+
+def test_being_alive_is_an_event_if_its_state_is_named_so():
+    table = renamed("alive")
+    assert events(subjects(table, status="alive", states={1: "discharged"})) == EVENTS
+    assert "censored=1" in refusal(subjects, table, status="alive", states={1: "dead"})
+    assert "censored=1" in refusal(subjects, renamed("vital_alive"), status="vital_alive")
+
+
+@pytest.mark.parametrize(
+    ("table", "keywords"),
+    [
+        (TABLE.assign(censored=np.arange(N) % 3), {"status": "censored"}),
+        (renamed("censored"), {"status": "censored", "states": {1: "censored"}}),
+        (TABLE, {"states": {0: "relapse", 1: "disease-free"}}),
+    ],
+)
+def test_a_coding_that_may_be_meant_gets_one_warning(table, keywords):
+    assert "censored=0" in doubt(subjects, table, **keywords)
+    status = table[keywords.get("status", "status")]
+    assert events(subjects(table, censored=0, **keywords)) == (status > 0).sum()
+
+
+def test_deaths_may_be_censored_where_the_event_is_discharge(tmp_path):
+    labels = {"status": {0: "Died", 1: "Discharged alive"}}
+    pytest.importorskip("pyreadstat").write_dta(
+        TABLE, path := tmp_path / "icu.dta", variable_value_labels=labels
+    )
+    assert '0 is called "Died"' in doubt(subjects, path)
+    assert events(subjects(path, censored=0)) == EVENTS
+
+
+def test_a_subject_who_only_sounds_like_a_summary_is_not_refused():
+    named = TABLE.assign(id=[*(f"R{k}" for k in range(N - 1)), "Max"])
+    assert '"Max"' in doubt(subjects, named)
+    operated = pd.DataFrame({"surgery": ["Partial"] * (N - 1) + ["Total"]}).join(TABLE)
+    assert '"Total"' in doubt(subjects, operated)
+
+
+@pytest.mark.parametrize("zero", ["1960-01-01", "1970-01-01"])
+def test_day_numbers_of_stata_and_r_show_by_lying_close_together(zero):
+    start, end = ((dates - pd.Timestamp(zero)).dt.days for dates in (START, END))
+    table = TABLE.assign(time=end, start=start)
+    assert 'date_format="stata"' in doubt(subjects, table)
+    assert days(subjects(table, origin="start", date_format="stata")) == DAYS
+    # Ages in days have an entry, or spread over a lifetime.
+    assert days(subjects(table, entry="start")) == DAYS
+    assert events(subjects(TABLE.assign(time=TABLE["age"] * 365))) == EVENTS
+
+
+@pytest.mark.parametrize("cell", ["#NV", "#N/D"])
+def test_not_available_in_another_language_is_no_state(cell):
+    status = [cell, *TABLE["status"][1:]]
+    assert "spreadsheet error" in refusal(subjects, TABLE.assign(status=status))

@@ -47,8 +47,9 @@ def to_pandas(table: Any) -> Any:
 def _without_arrow_types(frame: pd.DataFrame) -> pd.DataFrame:
     """Arrow's dates and factors, inside pandas, would pass for other things."""
     result = frame.copy(deep=False)
-    for position, (_, column) in enumerate(frame.items()):
-        if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "iub":
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iub":
+            column = frame.iloc[:, position]
             result.isetitem(position, column.array.__arrow_array__().to_pandas().array)
     return result
 

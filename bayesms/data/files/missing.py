@@ -21,6 +21,7 @@ _UNKNOWN_NAME = "NAME NOM NOME NAAM NAVN NAMN NAZWA ИМЯ ¿NOMBRE"
 _ERRORS = [
     UNCOMPUTED,
     "#GETTING_DATA",
+    *("#NV", "#N/D", "#N/B", "#I/T", "#SAKNAS!", "#Н/Д"),  # noqa: RUF001 (#N/A in other languages)
     *(f"#{name}!" for name in _ERROR_NAMES.split()),
     *(f"#{name}?" for name in _UNKNOWN_NAME.split()),
     *(f"Err:{number}" for number in range(501, 541)),
@@ -72,9 +73,10 @@ def mark_errors(table: Table, request: Request) -> None:
     wanted = (*request.columns, *request.ids, *request.states)
     needed = {match for name in wanted for match in matching(name, names)}
     spared = {match for name in request.with_status for match in matching(name, names)}
-    for name, column in table.frame.items():
-        if not (is_text(column) or isinstance(column.dtype, pd.CategoricalDtype)):
+    for name, dtype in table.frame.dtypes.items():
+        if not (pd.api.types.is_string_dtype(dtype) or isinstance(dtype, pd.CategoricalDtype)):
             continue
+        column = table.frame[name]
         failed = column.isin(errors).to_numpy(bool)
         if failed.any() and name in needed - spared:
             raise DataError(_describe(table, name, failed, refused=True))

@@ -32,7 +32,10 @@ def as_typed(values: np.ndarray) -> Floats:
 def widened(frame: pd.DataFrame) -> tuple[pd.DataFrame, set[Hashable]]:
     """The frame with all its floats in double precision, and the columns that were not."""
     result, single = frame.copy(deep=False), set()
-    for position, (name, column) in enumerate(frame.items()):
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if dtype.kind not in "fO":
+            continue
+        column = frame.iloc[:, position]
         if column.dtype.kind == "f" and (values := _narrow(column)) is not None:
             result.isetitem(position, as_typed(values))
             single.add(name)

@@ -89,7 +89,7 @@ def follow(
     state[moves.row[last]], since[moves.row[last]] = moves.target[last], moves.exit[last]
     absorbing = _absorbing(reading, cells, moves, state[rows], rows)
     end = _end_of_follow_up(reading, cells, state, absorbing)
-    _check_follow_up(reading, cells, rows, since, end)
+    _check_follow_up(reading, cells, rows[reading.findings.readable(rows)], since, end)
     still = rows[~absorbing[state[rows]] & (end[rows] > since[rows])]
     # A subject who was censored at entry goes on, to be counted with the stays of no length.
     still = np.union1d(still, np.setdiff1d(rows[end[rows] <= since[rows]], moves.row))
@@ -197,11 +197,15 @@ def _moves(reading: Reading, cells: EventCells, rows: Ints, start: Ints, entry: 
         "Fill in the time of the earlier transition, or name the first state with from_state=.",
     )
     if names.edges is None:
+        unordered = row[~first & (event < np.roll(event, 1))]
         reading.findings.refuse(
-            row[~first & (event < np.roll(event, 1))],
-            "{n} event[|s] [comes|come] after one that is listed later in time=",
-            "Correct the times, list the states in their order, or declare transitions=.",
+            unordered,
+            "{n} event[|s] [comes|come] after one that is listed later in {keyword}=",
+            "Correct the times, list the states in their order, or declare transitions=. For two "
+            "events that come in either order, name the state of having had both with combined=.",
+            keyword="endpoints" if "endpoint" in reading.columns else "time",
         )
+        reading.findings.set_aside(unordered)
     return moves
 
 

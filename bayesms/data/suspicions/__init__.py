@@ -40,9 +40,15 @@ RULES: tuple[Callable[[Case], Iterator[Doubt]], ...] = (
 def examine(reading: Reading, draft: Draft | None = None) -> None:
     """Apply every rule, and record what it finds among the problems or the doubts."""
     case, findings = Case(reading, draft), reading.findings
+    asked: set[str | None] = set()
     for doubt in (doubt for rule in RULES for doubt in rule(case)):
         if doubt.keyword in reading.stated or (doubt.column and doubt.column in case.trusted):
             continue
+        # Several rules may doubt which code is censoring. It is asked once.
+        if doubt.keyword == "censored":
+            if doubt.column in asked and not doubt.certain:
+                continue
+            asked.add(doubt.column)
         text = f"{doubt.evidence} {doubt.remedy}"
         if doubt.column and not doubt.keyword:
             text += f" If the column is right as it is, pass as_is=[{quoted(doubt.column)}]."

@@ -27,11 +27,14 @@ def day_numbers(case: Case) -> Iterator[Doubt]:
         return
     spans = {n: (np.fmin.reduce(t), np.fmax.reduce(t)) for n, t in case.times.items() if len(t)}
     aged = any("age" in vocabulary.words(name) for name in spans)
-    # Excel's days from 1990 to 2064 would be ages above 90. Other days need the name to agree.
+    # Excel's days from 1990 to 2064 would be ages above 90. Other days need the name to agree,
+    # or everyone to be at risk from 0 and to leave close together, decades later.
+    from_zero = case.draft is not None and not case.draft.entry.any()
     suspects = [
         name
         for name, (low, high) in spans.items()
-        if high < 60_000 and low > (7_000 if vocabulary.sounds_like_date(name) else 32_874)
+        for agrees in [vocabulary.sounds_like_date(name) or (from_zero and high < 1.3 * low)]
+        if high < 60_000 and low > (7_000 if agrees else 32_874)
     ]
     if suspects and not aged and not case.trusted.intersection(suspects):
         low, high = spans[suspects[-1]]

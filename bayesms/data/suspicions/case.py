@@ -42,7 +42,7 @@ class Case:
         self.table, self.frame, self.names = reading.table, reading.table.frame, reading.names
         # A table that is refused anyway gets no warning, so what may explain that is a problem.
         self.refused = bool(reading.findings.problems)
-        self.trusted = {self.table.find(name) for name in reading.options.get("as_is") or ()}
+        self.trusted = reading.trusted
         self.covariates = list(reading.covariate_columns().values())
         self.times = {
             reading.columns[keyword]: values
@@ -51,9 +51,18 @@ class Case:
         }
 
     @cached_property
+    def columns(self) -> dict[str, pd.Series]:
+        """The table's columns, which are slow to take from a wide frame for each rule anew."""
+        return {str(name): column for name, column in self.frame.items()}
+
+    def columns_of(self, kinds: str) -> list[str]:
+        """The columns whose type is of one of NumPy's kinds."""
+        return [name for name, column in self.columns.items() if column.dtype.kind in kinds]
+
+    @cached_property
     def levels(self) -> dict[str, list[str]]:
         """The distinct cells of each covariate that is text or a factor."""
-        texts = (name for name in self.covariates if self.frame[name].dtype.kind == "O")
+        texts = (name for name in self.covariates if self.columns[name].dtype.kind == "O")
         found = {name: self.frame[name].unique()[: MOST_LEVELS + 1] for name in texts}
         return {
             name: list(dict.fromkeys(cell_text(cell) for cell in cells if not pd.isna(cell)))

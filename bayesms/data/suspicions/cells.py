@@ -20,7 +20,8 @@ def sentinels(case: Case) -> Iterator[Doubt]:
     """A value such as 999 or -99 lies far outside all the others."""
     times = [] if case.days else list(case.times)
     for name in (*times, *case.covariates):
-        column = case.frame[name].infer_objects()
+        column = case.columns[name]
+        column = column.infer_objects() if column.dtype == object else column
         if column.dtype.kind not in "iuf" or name in case.table.value_labels:
             continue
         values = column.to_numpy(float, na_value=np.nan)
@@ -50,25 +51,27 @@ def _outlying_codes(values: Floats) -> list[float]:
 
     if not (is_code(np.fmax.reduce(values)) or is_code(np.fmin.reduce(values))):
         return []
-    found, rest = list[float](), values[np.isfinite(values)]
+    found, rest = list[float](), np.sort(values[np.isfinite(values)])
     for sign in (1, -1):
         # Codes come in families, as 997, 998 and 999 do, so several are peeled off at once.
         peeled, inner = list[float](), rest
-        while len(inner) and len(peeled) < 4 and is_code(edge := sign * (sign * inner).max()):
+        while len(inner) and len(peeled) < 4 and is_code(edge := inner[-1 if sign > 0 else 0]):
             peeled.append(float(edge))
-            count, inner = (inner == edge).sum(), inner[inner != edge]
+            low, high = inner.searchsorted(edge), inner.searchsorted(edge, "right")
+            count, inner = int(high - low), inner[:low] if sign > 0 else inner[high:]
             if _stands_apart(edge, count, inner, sign):
                 found, rest, peeled = [*found, *peeled], inner, []
     return sorted(found)
 
 
 def _stands_apart(code: float, count: int, rest: Floats, sign: int) -> bool:
+    """Whether a code is far above (`sign` 1) or below the `rest`, which are sorted."""
     if sign * code < 0 or len(rest) < (5 if abs(code) > 100 or code < -90 else 20):
         return False
     if code == 9 and count == 1:  # the tail of a count
         return False
-    gap, width = sign * code - (sign * rest).max(), np.ptp(rest)
-    if code < 0 <= rest.min():
+    gap, width = code - rest[-1] if sign > 0 else rest[0] - code, rest[-1] - rest[0]
+    if code < 0 <= rest[0]:
         return bool(gap >= 5 and width > 0)
     # A column that reaches near its code shows it by a heap on that one value.
     heaped = abs(code) > 900 and count >= 3 and gap > width / 4

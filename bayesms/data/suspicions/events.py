@@ -29,7 +29,7 @@ def _reversed(status: Status, evidence: str, certain: bool) -> Doubt:
         return Doubt(status.column, evidence, remedy, "censored", certain)
     if status.keyword == "status":
         remedy = (
-            f"Give the event's code with the column in status=, as in ({column}, {_codes(no)})."
+            f"Give the event's code with the column in status=, as in [{column}, {_codes(no)}]."
         )
     else:
         swap = f"{_codes(no[:1])}: 1, {_codes(yes[:1])}: 0"
@@ -45,10 +45,16 @@ def _codes(codes: list[str]) -> str:
 def status_named_for_censoring(case: Case) -> Iterator[Doubt]:
     """In a column called CNSR, "censored" or "alive", 1 is no event."""
     for status in case.statuses:
-        meaning, zero = vocabulary.meaning_of_one(status.column), _labels(case, status).get("0", "")
+        meaning, labels = vocabulary.meaning_of_one(status.column), _labels(case, status)
+        declared = case.names.renamed if status.column == case.state_column else {}
+        zero, state = labels.get("0", ""), status.state or declared.get("1")
         # The event of a state such as "discharged" may well be to be alive.
-        if meaning == "alive" and status.state and not vocabulary.sounds_like_event(status.state):
+        if meaning == "alive" and state and not vocabulary.sounds_like_event(state):
             continue
+        # Censoring is the event of a reverse Kaplan-Meier curve.
+        agrees = bool(state and vocabulary.sounds_like_censoring(state))
+        # Outside CDISC, several codes beside 0 are more likely causes than reasons for censoring.
+        causes = len(status.yes) > 1 and "cnsr" not in status.column.lower()
         if status.column == case.state_column and CENSORED_LABEL not in case.names.codes:
             continue
         if meaning and not (vocabulary.sounds_like_no_event(zero) or zero.lower() == "yes"):
@@ -57,7 +63,9 @@ def status_named_for_censoring(case: Case) -> Iterator[Doubt]:
                 f"By its name, 1 in {quoted(status.column)} {says.get(meaning, 'marks censoring')}"
                 ", but it is read as an event, and 0 as none."
             )
-            yield _reversed(status, evidence, certain=meaning != "perhaps")
+            yield _reversed(
+                status, evidence, certain=not (meaning == "perhaps" or agrees or causes)
+            )
 
 
 def further_reasons_for_censoring(case: Case) -> Iterator[Doubt]:
@@ -87,10 +95,20 @@ def contrary_labels(case: Case) -> Iterator[Doubt]:
         others = [c for c in status.yes if vocabulary.sounds_like_no_event(labels.get(c, ""))]
         if answers == ["yes", "no"] and not vocabulary.meaning_of_one(status.column):
             events, others = status.no, status.yes
+        # Deaths are censored on purpose where the event is discharge.
+        rival = alone and vocabulary.names_an_outcome(answers[-1])
+        certain = bool(events) and (bool(others) or (alone and not rival))
+        if status.column == case.state_column and "0" in case.names.renamed:
+            # In states=, 0 also names the first state, which may be "relapsed" but not "dead".
+            first = labels["0"].lower()
+            impossible = bool(events) and (first == "yes" or vocabulary.sounds_like_death(first))
+            if not (impossible or (events and others)):
+                continue
+            worded = any(vocabulary.sounds_like_censoring(labels[code]) for code in others)
+            certain = certain and (impossible or worded)
         if events or (others and alone and not vocabulary.sounds_like_no_event(answers[0])):
             called = " and ".join(f"{c} is called {quoted(labels[c])}" for c in [*events, *others])
             evidence = f"In {quoted(status.column)}, {called}, but 0 is read as no event."
-            certain = bool(events) and (bool(others) or alone)
             yield _reversed(replace(status, yes=others or status.yes), evidence, certain)
 
 

@@ -1,6 +1,7 @@
 """Rows that are not the subjects that they are taken for."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from bayesms.errors import listing
 from bayesms.numerics.arrays import Flags, Floats, Ints
 
 _ROWS_TO_SCAN, _LAST_ROWS, _MOST_HEADINGS = 20_000, 20, 8
+_MOST_ROWS_EACH = 12
 
 
 def summary_rows(case: Case) -> Iterator[Doubt]:
@@ -21,7 +23,7 @@ def summary_rows(case: Case) -> Iterator[Doubt]:
     if case.draft is None:
         return
     first = 0 if size <= _ROWS_TO_SCAN else size - _LAST_ROWS
-    for column in (name for name in frame if frame[name].dtype.kind == "O"):
+    for column in case.columns_of("O"):
         cells = frame[column].iloc[first:]
         counts, is_id = cells.value_counts(), column == case.reading.columns.get("id")
         rare = counts.index if is_id else counts.index[counts == 1]
@@ -32,10 +34,13 @@ def summary_rows(case: Case) -> Iterator[Doubt]:
         others = cells[~cells.isin(headings)].dropna().map(cell_text).astype(object)
         # "SD" may be initials or stable disease, but not among numbers.
         alien = len(others) > 2 and others.str.fullmatch(r".*\d.*" if is_id else r"[\d.,]+").all()
-        certain = bool(alien and is_id) or _sums_up(case, rows, 1 if alien or others.empty else 2)
-        footing = rows[0] == size - len(rows) > 0 and any(map(vocabulary.surely_summary, headings))
-        certain |= footing and (is_id or column == frame.iloc[-1].first_valid_index())
-        if certain or (footing and size > _LAST_ROWS):
+        sure, odd_id = any(map(vocabulary.surely_summary, headings)), bool(alien and is_id)
+        certain = (odd_id and sure) or _sums_up(case, rows, 1 if alien or others.empty else 2)
+        footing = rows[0] == size - len(rows) > 0 and sure
+        # Among the levels of a factor, "Total" may be a kind of surgery.
+        leads = column == frame.iloc[-1].first_valid_index()
+        certain |= footing and (is_id or (leads and (case.table.from_file or others.is_unique)))
+        if certain or odd_id or (footing and size > _LAST_ROWS):
             template = "{n} row[|s] seem[s|] to sum up the others ({place}: {cells} in {column})."
             values = {"cells": listing(map(visible, cells.loc[rows])), "column": quoted(column)}
             evidence = say(len(rows), template, place=case.table.place(int(rows[0])), **values)
@@ -84,21 +89,21 @@ def repeated_subjects(case: Case) -> Iterator[Doubt]:
     if not case.reading.numbered:
         return
     used = set(case.reading.columns.values())
-    columns = {name: frame[name] for name in frame if name not in used}
+    columns = {name: column for name, column in case.columns.items() if name not in used}
     index = case.reading.index
     columns |= {n: pd.Series(index.get_level_values(n)) for n in index.names if isinstance(n, str)}
-    coded = {n: pd.factorize(c)[0] for n, c in columns.items() if c.dtype.kind in "iuO"}
-    coded |= {
-        n: pd.factorize(c)[0] for n, c in columns.items() if vocabulary.sounds_like_subject(n)
-    }
-    for name, codes in coded.items():
+    subjects = set(filter(vocabulary.sounds_like_subject, columns))
+    columns = {n: c for n, c in columns.items() if c.dtype.kind in "iuO" or n in subjects}
+    coded = cache(lambda name: pd.factorize(columns[name].array)[0])
+    for name in (n for n in columns if n in subjects or _may_repeat_evenly(columns[n])):
+        codes = coded(name)
         sizes = np.bincount(codes[codes >= 0], minlength=1)
-        if sizes.max() < 2 or len(sizes) < max(3, len(frame) / 12):
+        if sizes.max() < 2 or len(sizes) < max(3, len(frame) / _MOST_ROWS_EACH):
             continue
-        named, even = vocabulary.sounds_like_subject(name), sizes.min() == sizes.max()
+        named, even = name in subjects, sizes.min() == sizes.max()
         if not (named or (even and len(sizes) >= 20 and not vocabulary.sounds_like_group(name))):
             continue
-        kinds = [n for n, other in coded.items() if _tells_apart(other, codes, sizes.max())]
+        kinds = [n for n in columns if _tells_apart(coded(n), codes, sizes.max())]
         if named or (kinds and _same_people(case, name, codes)):
             evidence = (
                 f"No id was named, so the {len(frame):,} rows count as different subjects, but "
@@ -115,6 +120,15 @@ def repeated_subjects(case: Case) -> Iterator[Doubt]:
             )
             yield Doubt(name, evidence, remedy)
             return
+
+
+def _may_repeat_evenly(column: pd.Series) -> bool:
+    """A quick look at the first value, which spares most columns of integers a full count."""
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind == "O":
+        return True
+    values = column.to_numpy()
+    rows = int(np.count_nonzero(values == values[0]))
+    return 1 < rows <= _MOST_ROWS_EACH and len(values) % rows == 0
 
 
 def _tells_apart(kind: Ints, subject: Ints, rows_each: int) -> bool:
