@@ -1,6 +1,5 @@
 """The ``[[quantities]]`` of an analysis file, put to a fit."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +10,8 @@ import xarray as xr
 from bayesms.analysis.sections import OutputSection, QuantitySection
 from bayesms.data.design import level_label
 from bayesms.errors import ArgumentError, suggest
-from bayesms.predict.arguments import as_list, check_keywords
-from bayesms.predict.quantities import QUANTITIES, Quantities
-from bayesms.predict.question import Shared
+from bayesms.fit import QUANTITIES, Fit
+from bayesms.predict.arguments import as_list, check_keywords, keywords_of
 from bayesms.predict.trajectory import NewGroup, Trajectory
 
 
@@ -27,7 +25,7 @@ class Request:
             )
         self.section, self.name = section, section.name
         self.title = section.title or section.name.replace("_", " ").capitalize()
-        parameters = _parameters(section.name)
+        parameters = keywords_of(getattr(Fit, section.name))
         self.takes_executor = "executor" in parameters
         parameters.pop("executor", None)
         given = dict(section.model_extra or {})
@@ -37,7 +35,7 @@ class Request:
             if required and name not in self.keywords:
                 raise ArgumentError(f'"{section.name}" needs the key "{name}". Add it here.')
 
-    def answer(self, fit: Quantities, executor: Any = None) -> dict[str, xr.DataArray]:
+    def answer(self, fit: Fit, executor: Any = None) -> dict[str, xr.DataArray]:
         """The quantity's draws and those of its contrast, if one was asked, by their titles."""
         where = {"executor": executor} if self.takes_executor else {}
         draws = getattr(fit, self.name)(**self.keywords, **where)
@@ -66,14 +64,6 @@ class Request:
         return {f"{self.title}: {a} {word} {b}": contrast.rename(kind)}
 
 
-def _parameters(name: str) -> dict[str, bool]:
-    """A quantity's keywords, and whether each is required."""
-    _, *parameters = inspect.signature(getattr(Quantities, name)).parameters.values()
-    own = {p.name: p.default is p.empty for p in parameters if p.kind is not p.VAR_KEYWORD}
-    shared = Shared.__annotations__ if len(own) < len(parameters) else ()
-    return dict.fromkeys(shared, False) | own
-
-
 def _inherited(parameters: Mapping[str, bool], output: OutputSection) -> dict[str, Any]:
     """The start wherever it applies. An optional time would change what is asked, so it stays."""
     wanted = [name for name in ("times", "horizon") if parameters.get(name)]
@@ -82,7 +72,7 @@ def _inherited(parameters: Mapping[str, bool], output: OutputSection) -> dict[st
 
 
 def _as_objects(given: dict[str, Any]) -> dict[str, Any]:
-    """Tables of profiles and courses of covariates, for which TOML has no type."""
+    """Tables of profiles and trajectories, for which TOML has no type."""
     result = dict(given)
     for name in ("covariates", "population"):
         rows = given.get(name)

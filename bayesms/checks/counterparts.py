@@ -16,7 +16,8 @@ from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_at
-from bayesms.predict.quantities import Quantities
+from bayesms.predict.occupation import transition_probabilities
+from bayesms.predict.question import Question
 
 _PARTS = ("", "_lower", "_upper")
 _Cell = tuple[int, int]  # a transition, and one of its terms
@@ -153,7 +154,7 @@ def _probabilities(
     markov = estimates["aalen_johansen"]
     columns = dict.fromkeys((f"posterior{part}" for part in _PARTS), np.nan * markov["estimate"])
     if has_average_course(spec):
-        draws = Quantities(posterior).transition_probabilities(times, start=start)
+        draws = transition_probabilities(Question(posterior, start, {}), times, None)
         limits = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], ("chain", "draw"))
         parts = draws.mean(("chain", "draw")), *(limits.isel(quantile=i, drop=True) for i in (0, 1))
         columns = dict(zip(columns, parts, strict=True))

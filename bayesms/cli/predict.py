@@ -128,12 +128,12 @@ def _predictions(
     """Summarise a block of subjects at a time, so that memory does not limit their number."""
     import pandas as pd
 
+    from bayesms.fit import Fit
     from bayesms.inference.progress import progress_bar
     from bayesms.predict.arguments import state_number
-    from bayesms.predict.quantities import Quantities
     from bayesms.predict.summary import summarize
 
-    data, method = posterior.spec.data, getattr(Quantities(posterior), quantity)
+    data, method = posterior.spec.data, getattr(Fit(posterior), quantity)
     sources = [state for state in data.states if state not in data.absorbing]
     if from_state is not None:
         sources = [data.states[state_number(data.states, from_state, "--from-state")]]

@@ -4,9 +4,10 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar, get_args
 
 import numpy as np
+import pandas as pd
 
 from bayesms.data import EventHistory
 from bayesms.data.files.precision import as_typed
@@ -17,7 +18,9 @@ from bayesms.numerics.arrays import Floats
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 Label: TypeAlias = str | int
-States: TypeAlias = Label | Sequence[Label] | Mapping[str, Label | Sequence[Label]]
+Labels: TypeAlias = Label | Sequence[Label]
+States: TypeAlias = Labels | Mapping[str, Labels]
+Covariates: TypeAlias = Mapping[str, object] | pd.Series | pd.DataFrame
 
 ROUNDING = 1e-12  # times that differ by less than this share are one time
 
@@ -60,9 +63,20 @@ def check_keywords(given: Iterable[str], known: Sequence[str]) -> None:
             raise ArgumentError(f'There is no keyword "{name}" here. {suggest(name, known)}')
 
 
+def keywords_of(function: Callable[..., object]) -> dict[str, bool]:
+    """A function's keywords, with those of an unpacked TypedDict, and whether each is required."""
+    found: dict[str, bool] = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            found |= dict.fromkeys(get_args(parameter.annotation)[0].__annotations__, False)
+        elif name != "self":
+            found[name] = parameter.default is parameter.empty
+    return found
+
+
 def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Answer a misspelt keyword with the nearest right one, in place of Python's TypeError."""
-    known = [name for name in inspect.signature(function).parameters if name != "self"]
+    known = list(keywords_of(function))
 
     @functools.wraps(function)
     def checked(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:

@@ -4,17 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bayesms.data.arrays import is_first
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
 from bayesms.numerics.exposure import piece_at, split_at
-from bayesms.predict.arguments import ROUNDING
+from bayesms.predict.arguments import ROUNDING, checked_times
 from bayesms.predict.course import check_size
 from bayesms.predict.jobs import Job, Projection, blocks
 from bayesms.predict.large_cohort import averaged
 from bayesms.predict.profiles import Profiles
+from bayesms.predict.question import by_chain
 from bayesms.predict.rates import Rates
 
 _VALUES_PER_BLOCK = 2_000_000
@@ -100,14 +102,14 @@ def _summed(
     return np.add.reduceat(cells, np.flatnonzero(is_first(time))).swapaxes(0, 1)
 
 
-def ratio_draws(rates: Rates, times: Floats | None) -> xr.DataArray:
-    """(draw, transition, term[, time]); NaN where a transition does not have the term."""
+def ratio_draws(rates: Rates, times: ArrayLike | None) -> xr.DataArray:
+    """(chain, draw, transition, term[, time]); NaN where a transition does not have the term."""
     hazards = rates.spec.hazards
     terms = list(dict.fromkeys(term for hazard in hazards for term in hazard.terms))
     if times is None and any(len(hazard.effect_cuts) for hazard in hazards):
         cuts = np.unique(np.concatenate([hazard.effect_cuts for hazard in hazards]))
         times = np.append(cuts, max(rates.spec.data.end, 1.01 * cuts[-1]))  # one in each period
-    at = np.zeros(1) if times is None else times
+    at = np.zeros(1) if times is None else checked_times(times)
     check_size(len(rates), len(hazards), len(terms), len(at))
     logs = np.full((len(rates), len(hazards), len(terms), len(at)), np.nan)
     for k, hazard in enumerate(hazards):
@@ -119,5 +121,5 @@ def ratio_draws(rates: Rates, times: Floats | None) -> xr.DataArray:
         "time": at,
     }
     with np.errstate(over="ignore"):
-        ratios = xr.DataArray(np.exp(logs), dims=["draw", *coords], coords=coords)
-    return ratios.isel(time=0, drop=True) if times is None else ratios
+        ratios = xr.DataArray(np.exp(logs), coords, ["draw", *coords], "hazard_ratio")
+    return by_chain(ratios.isel(time=0, drop=True) if times is None else ratios, rates)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, listing
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.predict.arguments import is_before
+from bayesms.predict.arguments import checked_times, is_before
 from bayesms.predict.exact_course import Selection
 from bayesms.predict.jobs import Projection
 from bayesms.predict.occupation import with_moving_start
@@ -47,10 +48,10 @@ class _Roles:
         return cls(initial, exposed, absorbing, exposing, (source == initial) & ~exposing)
 
 
-def extra_stay_at(asked: Question, times: Floats, horizon: float) -> xr.DataArray:
+def extra_stay_at(asked: Question, when: ArrayLike, horizon: float) -> xr.DataArray:
     """The stay after having the event at each time, less the stay without it so far."""
     roles = _Roles.of(asked.data, "The extra length of stay")
-    asked.check_times(np.append(times, horizon))
+    times = asked.times(np.append(checked_times(when), horizon))[:-1]
     if is_before(horizon, times.max()):
         raise ArgumentError(f"The time {times.max():g} is past the horizon, {horizon:g}.")
     states, values = len(asked.data.states), asked.empty(len(times))
@@ -87,7 +88,7 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
             f'the transitions out of "{asked.data.states[roles.initial]}". Keep the forward clock '
             "for those, or ask for the extra stay at given times=."
         )
-    asked.check_times(np.array([horizon]))
+    asked.times(horizon)
     times, copy = np.array([horizon, max(horizon, asked.data.end)]), len(asked.data.states)
     options = {"selection": Selection(asked.rates, roles.initial), "integrals": True}
     parts = []
@@ -111,10 +112,10 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
     return result.assign_attrs(horizon=horizon)
 
 
-def attributable(asked: Question, times: Floats, fraction: bool) -> xr.DataArray:
+def attributable(asked: Question, when: ArrayLike, fraction: bool) -> xr.DataArray:
     """Compare the risks of those who have and have not had the event by each time."""
     roles = _Roles.of(asked.data, "An attributable risk")
-    asked.check_times(times)
+    times = asked.times(when)
     projection = asked.follow(roles.initial, times, integrals=True)
     ending = asked.rates.edges[:, 1] == roles.absorbing[:, None]
 

@@ -1,22 +1,25 @@
 """Quantities that are sums of a projection's features: probabilities, times and counts."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesms.data.first_states import Initial, stated_shares
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
-from bayesms.predict.arguments import States, checked_amount, state_sets, state_values
+from bayesms.predict.arguments import States, checked_amount, is_before, state_sets, state_values
 from bayesms.predict.hazard_curves import HazardCurves
 from bayesms.predict.question import Question
 
 
-def hazards(asked: Question, times: Floats, cumulative: bool) -> xr.DataArray:
-    asked.check_times(times)
-    sources, engine = asked.rates.edges[:, 0], partial(HazardCurves, cumulative=cumulative)
+def hazards(asked: Question, when: ArrayLike, cumulative: bool) -> xr.DataArray:
+    times, sources = asked.times(when), asked.rates.edges[:, 0]
     values = asked.empty(len(sources), len(times))
+    engine = partial(HazardCurves, cumulative=cumulative)
     for state in np.unique(sources).tolist():
         curves = asked.follow(state, asked.evaluated(times), engine=engine)
         values[:, sources == state] = curves.features.swapaxes(1, 2)
@@ -26,17 +29,17 @@ def hazards(asked: Question, times: Floats, cumulative: bool) -> xr.DataArray:
     return asked.label(values, name, transition=asked.data.transitions, time=times)
 
 
-def transition_probabilities(asked: Question, times: Floats, states: States | None) -> xr.DataArray:
+def transition_probabilities(
+    asked: Question, when: ArrayLike, states: States | None
+) -> xr.DataArray:
     names, sets = state_sets(asked.data.states, states)
-    values = _from_each_state(asked, times, sets, 0)
-    dims = {"from_state": asked.data.states, "to_state": names, "time": times}
-    return asked.label(values, "probability", **dims)
+    return _from_each_state(asked, "probability", asked.times(when), sets, {"to_state": names})
 
 
 def state_probabilities(
-    asked: Question, times: Floats, states: States | None, initial: Initial | None
+    asked: Question, when: ArrayLike, states: States | None, initial: Initial | None
 ) -> xr.DataArray:
-    asked.check_times(times)
+    times = asked.times(when)
     names, sets = state_sets(asked.data.states, states)
     values = asked.empty(len(names), len(times))
     if initial is None:
@@ -54,32 +57,45 @@ def state_probabilities(
     return result
 
 
+def cumulative_incidence(asked: Question, when: ArrayLike, initial: Initial | None) -> xr.DataArray:
+    if not (absorbing := asked.data.absorbing):
+        raise ArgumentError("No state is absorbing here. Use first_passage_probabilities.")
+    return state_probabilities(asked, when, absorbing, initial).rename("cumulative_incidence")
+
+
 def time_in_state(
-    asked: Question, times: Floats, states: States | None, values: object, discount: float
+    asked: Question, horizon: ArrayLike, states: States | None, values: object, discount: float
 ) -> xr.DataArray:
-    if states is not None and values is not None:
-        raise ArgumentError("values= sums over all the states, so leave states= out.")
-    names, matrix = state_sets(asked.data.states, states)
-    if values is not None:
-        names, matrix = ["value"], state_values(asked.data, values)[None]
-    result = _from_each_state(asked, times, matrix, len(asked.data.states), discount)
-    dims = {"from_state": asked.data.states, "state": names, "time": times}
+    first = len(asked.data.states)
     if values is None:
-        return asked.label(result, "time_in_state", **dims)
-    return asked.label(result, "value", **dims).isel(state=0, drop=True)
+        names, sets = state_sets(asked.data.states, states)
+        return _up_to(asked, "time_in_state", horizon, sets, {"state": names}, first, discount)
+    if states is not None:
+        raise ArgumentError("values= sums over all the states, so leave states= out.")
+    worth = state_values(asked.data, values)[None]
+    return _up_to(asked, "value", horizon, worth, {}, first, discount)
 
 
-def expected_transitions(asked: Question, times: Floats, discount: float) -> xr.DataArray:
-    each = np.eye(len(asked.data.transitions))
-    values = _from_each_state(asked, times, each, 2 * len(asked.data.states), discount)
-    dims = {"from_state": asked.data.states, "transition": asked.data.transitions, "time": times}
-    return asked.label(values, "expected_transitions", **dims)
+def expected_transitions(asked: Question, horizon: ArrayLike, discount: float) -> xr.DataArray:
+    each, first = np.eye(len(asked.data.transitions)), 2 * len(asked.data.states)
+    rows = {"transition": asked.data.transitions}
+    return _up_to(asked, "expected_transitions", horizon, each, rows, first, discount)
 
 
 def dynamic_probabilities(
-    asked: Question, starts: Floats, ends: Floats, states: States | None
+    asked: Question,
+    starts: Floats,
+    horizon: float | None,
+    window: float | None,
+    states: States | None,
 ) -> xr.DataArray:
-    asked.check_times(ends)
+    if (horizon is None) == (window is None):
+        raise ArgumentError("Give either horizon=, a fixed time, or window=, a length of time.")
+    name, given = ("window", window) if horizon is None else ("horizon", horizon)
+    ends = starts * (horizon is None) + checked_amount(given, name)
+    if any(map(is_before, ends, starts)):
+        raise ArgumentError(f"start={starts.max():g} is past the horizon. Leave it out.")
+    asked.times(ends)
     names, sets = state_sets(asked.data.states, states)
     values = asked.empty(len(asked.data.states), len(names), len(starts))
     for index, start in enumerate(asked.on_record(starts)):
@@ -87,7 +103,8 @@ def dynamic_probabilities(
             projection = asked.follow(state, ends[[index]], start=float(start))
             values[:, state, :, index] = asked.combine(projection, sets)[:, :, 0]
     dims = {"from_state": asked.data.states, "to_state": names, "start": starts}
-    return with_moving_start(asked.label(values, "probability", **dims), asked, "in the state")
+    result = asked.label(values, "probability", **dims)
+    return with_moving_start(result, asked, "in the state").assign_attrs({name: given})
 
 
 def with_moving_start(result: xr.DataArray, asked: Question, whom: str) -> xr.DataArray:
@@ -100,12 +117,25 @@ def with_moving_start(result: xr.DataArray, asked: Question, whom: str) -> xr.Da
 
 
 def _from_each_state(
-    asked: Question, times: Floats, matrix: Floats, first: int, discount: float = 0.0
-) -> Floats:
-    """(draw, from_state, row of the matrix, time, scenario)."""
-    asked.check_times(times)
+    asked: Question,
+    name: str,
+    times: Floats,
+    matrix: Floats,
+    rows: Mapping[str, Sequence[str]],
+    first: int = 0,
+    discount: float = 0.0,
+) -> xr.DataArray:
+    """Apply the matrix, whose `rows` have these labels, to the features from `first` on."""
     options = {"integrals": first > 0, "discount": checked_amount(discount, "discount")}
     values = asked.empty(len(asked.data.states), len(matrix), len(times))
     for state in range(len(asked.data.states)):
         values[:, state] = asked.combine(asked.follow(state, times, **options), matrix, first)
-    return values
+    return asked.label(values, name, from_state=asked.data.states, **rows, time=times)
+
+
+def _up_to(asked: Question, name: str, horizon: Any, *setting: Any) -> xr.DataArray:
+    """`_from_each_state`, where a single horizon is an attribute and not a dimension."""
+    result = _from_each_state(asked, name, asked.times(horizon, "horizon"), *setting)
+    if np.ndim(horizon):
+        return result
+    return result.isel(time=0, drop=True).assign_attrs(horizon=float(horizon))

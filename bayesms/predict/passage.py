@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 
 from bayesms.data.graph import reachable
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.predict.arguments import States, state_sets
+from bayesms.predict.arguments import States, checked_times, state_sets
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.question import Question
 from bayesms.predict.rates import Rates
@@ -27,8 +28,8 @@ _SIMULATED_TIMES = 400
 Distribution = Callable[[Ints, Floats], Floats]  # (draws, times) -> (draw, time, scenario)
 
 
-def probabilities(asked: Question, times: Floats, states: States | None) -> xr.DataArray:
-    asked.check_times(times)
+def probabilities(asked: Question, when: ArrayLike, states: States | None) -> xr.DataArray:
+    times = asked.times(when)
     names, sets = state_sets(asked.data.states, states)
     values = asked.empty(len(asked.data.states), len(names), len(times))
     values += sets.T[:, :, None, None]
@@ -39,10 +40,13 @@ def probabilities(asked: Question, times: Floats, states: States | None) -> xr.D
     return asked.label(values, "first_passage_probability", **dims)
 
 
-def quantiles(asked: Question, levels: Floats, states: States | None, end: float) -> xr.DataArray:
+def quantiles(
+    asked: Question, wanted: ArrayLike, states: States | None, horizon: float | None
+) -> xr.DataArray:
+    levels, end = checked_times(wanted, "quantiles"), asked.horizon(horizon)
     if not ((levels > 0) & (levels < 1)).all():
         raise ArgumentError(f"quantiles= lie between 0 and 1, such as 0.5, not {levels.tolist()}.")
-    asked.check_times(np.array([end]))
+    asked.times(end)
     names, sets = state_sets(asked.data.states, states)
     values = asked.empty(len(asked.data.states), len(names), len(levels))
     values += np.where(sets.T, asked.start, np.inf)[:, :, None, None]

@@ -1,6 +1,6 @@
 """The arguments that all quantities share, checked once, and the labels of their results."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -14,9 +14,10 @@ from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.executors import Executor, checked_executor
 from bayesms.predict.arguments import (
-    Label,
-    check_keywords,
+    Covariates,
+    Labels,
     checked_amount,
+    checked_times,
     hazard_factors,
     is_before,
 )
@@ -37,16 +38,16 @@ _FEWEST_FOR_SPREAD = 40
 
 
 class Shared(TypedDict, total=False):
-    """The keywords of every quantity. `Quantities` explains them."""
+    """The keywords of every quantity. `Fit` explains them."""
 
-    covariates: Mapping[str, Any] | pd.Series | pd.DataFrame | None
-    by: Mapping[str, Any] | None
-    population: Mapping[str, Any] | pd.DataFrame | None
+    covariates: Covariates | None
+    by: Mapping[str, object] | None
+    population: Mapping[str, object] | pd.DataFrame | None
     weights: str | ArrayLike | None
     bootstrap: bool
     seed: int | None
     scale: Mapping[str, float] | None
-    remove: Label | Sequence[Label] | None
+    remove: Labels | None
     spent: float | Literal["own"] | None
     draws: int | None
     executor: Executor | None
@@ -58,10 +59,7 @@ class Question:
     Values have a last axis of *scenarios*: each combination of `by=`, with each profile.
     """
 
-    def __init__(
-        self, posterior: Posterior, start: Any, shared: Shared, own: Sequence[str] = ()
-    ) -> None:
-        check_keywords(shared, [*own, *Shared.__annotations__])
+    def __init__(self, posterior: Posterior, start: float | None, shared: Shared) -> None:
         self.spec, self.data = posterior.spec, posterior.spec.data
         factors = hazard_factors(self.data, shared.get("scale"), shared.get("remove"))
         self.rates = Rates.of(posterior, shared.get("draws")).scaled(factors)
@@ -127,15 +125,20 @@ class Question:
                 f"For one who has been in it since then, give spent={start - latest:g}."
             )
 
-    def check_times(self, times: Floats) -> None:
+    def horizon(self, given: float | None) -> float:
+        """By default the end of follow-up."""
+        return self.data.end if given is None else checked_amount(given, "horizon")
+
+    def times(self, given: ArrayLike, name: str = "times") -> Floats:
         """Refuse times before the start, and warn of those that the data do not reach."""
-        times = self.evaluated(times)
-        if times.min() < self.start:
+        checked = checked_times(given, name)
+        if (times := self.evaluated(checked)).min() < self.start:
             raise ArgumentError(
                 f"The time {times.min():g} is before the start, {self.start:g}. Times are on the "
                 "study's clock, not counted from the start, which defaults to the earliest entry."
             )
         warn_beyond_data(self.rates, self.start, times.max())
+        return checked
 
     def empty(self, *lengths: int) -> Floats:
         """Zeros (draw, *lengths, scenario), unless they are too many."""

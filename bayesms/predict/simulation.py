@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
+from bayesms.data.alignment import by_row, by_subject
 from bayesms.data.arrays import is_first
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.design import profiles
@@ -14,10 +15,12 @@ from bayesms.data.files import as_frame
 from bayesms.data.graph import all_numbers, transition_names
 from bayesms.data.labels import check_name, split_transition
 from bayesms.errors import ArgumentError, listing, suggest
+from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Paths, Starts, draw_paths
 from bayesms.predict.arguments import (
+    Covariates,
     checked_count,
     hazard_factors,
     suggests_keywords,
@@ -28,7 +31,14 @@ from bayesms.predict.profiles import Profiles
 from bayesms.predict.question import warn_beyond_data
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import profile_table, require_trajectories
-from bayesms.predict.study import Study, generator, subject_rows
+from bayesms.predict.study import (
+    Study,
+    SubjectStates,
+    SubjectTimes,
+    aligned,
+    generator,
+    subject_rows,
+)
 from bayesms.predict.trajectory import Trajectory, instances
 from bayesms.predict.written_hazards import hazard_pieces, path_hazards, relative_risks
 
@@ -38,13 +48,13 @@ def simulate(
     hazards: Mapping[str, Any],
     n: int | None = None,
     *,
-    covariates: Mapping[str, Any] | pd.DataFrame | None = None,
+    covariates: Covariates | None = None,
     hazard_ratios: Mapping[str, Any] | None = None,
     clock: str | Mapping[str, str] = "forward",
-    initial: Any = None,
-    entry: Any = 0.0,
-    censoring: Any = np.inf,
-    spent: Any = 0.0,
+    initial: SubjectStates | None = None,
+    entry: SubjectTimes = 0.0,
+    censoring: SubjectTimes = np.inf,
+    spent: SubjectTimes = 0.0,
     resolution: float | None = None,
     seed: int | None = None,
 ) -> EventHistory:
@@ -74,6 +84,7 @@ def simulate(
     entry, censoring, spent
         When follow-up begins and ends, and the time already spent in the state at entry. Each is
         a number, one per subject, or a SciPy distribution such as ``scipy.stats.uniform(2, 3)``.
+        A Series, here or as `initial`, is matched to the rows of `covariates` by its index.
     resolution
         Record events at the end of their step, such as 1 for whole days. Entry is rounded down
         and censoring up before simulating. Events of one day keep their order.
@@ -96,7 +107,8 @@ def simulate(
     _check_written_covariates(table)
     given = {"entry": entry, "censoring": censoring, "spent": spent, "resolution": resolution}
     given["initial"] = states[next(iter(by_edge))[0]] if initial is None else initial
-    study = Study.of((states, edges), table, subject_rows(n, len(table), rng), given, rng)
+    rows = subject_rows(n, len(table), rng)
+    study = Study.of((states, edges), table, rows, _by_row(given, table, rows), rng)
     reset, starts = _resets(names, clock), study.starts
     pieces = [
         hazard_pieces(name, by_edge[edge], (starts.end - starts.began * own).max())
@@ -107,12 +119,12 @@ def simulate(
     return study.history(paths, ["Simulated from given hazards."])
 
 
-def simulate_from_draws(posterior: Posterior, given: Mapping[str, Any]) -> EventHistory:
-    """`given` holds the arguments of `Quantities.simulate`."""
+def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHistory:
+    """`given` holds the arguments of `Fit.simulate`."""
     spec, data, rng = posterior.spec, posterior.spec.data, generator(given["seed"])
     rates = Rates.of(posterior).scaled(hazard_factors(data, given["scale"], given["remove"]))
-    table, rows, defaults = _subjects(rates, given, rng)
-    given = {**given, **{name: value for name, value in defaults.items() if given[name] is None}}
+    table, rows, given, defaults = _subjects(spec, given, rng)
+    given |= {name: value for name, value in defaults.items() if given[name] is None}
     if isinstance(given["resolution"], str) and given["resolution"] == "auto":
         given["resolution"] = spec.resolution
     study = Study.of((data.states, data.edges), table, rows, given, rng)
@@ -136,11 +148,15 @@ def simulate_from_draws(posterior: Posterior, given: Mapping[str, Any]) -> Event
     return history
 
 
+def _by_row(given: Mapping[str, Any], table: pd.DataFrame, rows: Ints) -> dict[str, Any]:
+    return aligned(given, lambda value, what: by_row(value, table.index, what), len(table), rows)
+
+
 def _subjects(
-    rates: Rates, given: Mapping[str, Any], rng: np.random.Generator
-) -> tuple[pd.DataFrame, Ints, dict[str, Any]]:
-    """The profiles, each subject's row among them, and the defaults of their follow-up."""
-    spec, data = rates.spec, rates.spec.data
+    spec: Specification, given: Mapping[str, Any], rng: np.random.Generator
+) -> tuple[pd.DataFrame, Ints, dict[str, Any], dict[str, Any]]:
+    """The profiles, each subject's row among them, `given` by subject, and its defaults."""
+    data = spec.data
     defaults: dict[str, Any] = {"censoring": data.end, "entry": data.start, "spent": 0.0}
     if given["covariates"] is not None:
         table = profile_table(spec, given["covariates"])
@@ -148,7 +164,8 @@ def _subjects(
             source = spec.observed.recorded.source[initial_stays(spec, data.start)]
             shares = np.bincount(source, minlength=len(data.states)) / len(source)
             defaults["initial"] = dict(zip(data.states, shares, strict=True))
-        return table, subject_rows(given["n"], len(table), rng), defaults
+        rows = subject_rows(given["n"], len(table), rng)
+        return table, rows, _by_row(given, table, rows), defaults
     require_trajectories(spec, {})
     first, stays = np.flatnonzero(is_first(data.arrays.subject)), data.arrays
     rows = subject_rows(given["n"], len(first), rng)
@@ -156,7 +173,8 @@ def _subjects(
     defaults |= {"initial": np.array(data.states)[stays.source[own]], "entry": stays.entry[own]}
     if given["entry"] is None and given["initial"] is None:
         defaults["spent"] = np.nan_to_num(stays.entry - stays.began)[own]
-    return data.stays.iloc[first], rows, defaults
+    given = aligned(given, lambda v, what: by_subject(v, data._cohort, what), len(first), rows)
+    return data.stays.iloc[first], rows, given, defaults
 
 
 def _paths_by_draw(

@@ -1,16 +1,18 @@
 """Who is simulated and for how long, and the event history that their paths make."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
 from bayesms.data.arrays import CENSORED, StayArrays, is_last
 from bayesms.data.cohort import STAY_COLUMNS
-from bayesms.errors import ArgumentError, counted
+from bayesms.data.first_states import Initial, stated_shares
+from bayesms.errors import ArgumentError, DataError, counted, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import split_at
 from bayesms.numerics.paths import MAX_JUMPS, Paths, Starts
@@ -19,6 +21,17 @@ from bayesms.predict.rounding import on_grid, round_stays
 from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
 
 MAX_SUBJECTS = 20_000_000
+_BY_SUBJECT = ("initial", "entry", "censoring", "spent")
+
+
+class Distribution(Protocol):
+    """Such as ``scipy.stats.uniform(2, 3)``."""
+
+    def rvs(self, *, size: int, random_state: np.random.Generator) -> ArrayLike: ...
+
+
+SubjectStates: TypeAlias = Initial | ArrayLike
+SubjectTimes: TypeAlias = ArrayLike | Distribution
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -33,14 +46,31 @@ def subject_rows(n: Any, rows: int, rng: np.random.Generator) -> Ints:
     return np.arange(rows) if count == rows else rng.integers(rows, size=count)
 
 
+def aligned(
+    given: Mapping[str, Any], match: Callable[[pd.Series, str], np.ndarray], count: int, rows: Ints
+) -> dict[str, Any]:
+    """Match each Series to the `count` rows of a table, so that a value goes with its row."""
+    result = dict(given)
+    for name in _BY_SUBJECT if count > 1 else ():
+        value = given[name]
+        if isinstance(value, pd.Series) and (
+            len(value) == count or len(value) > count == len(rows)
+        ):
+            try:
+                result[name] = match(value, f"{name}=")[rows]
+            except DataError as error:
+                if len(value) != len(rows):
+                    raise
+                warn(f"{name}= was taken by position. {error}")
+    return result
+
+
 def initial_states(states: Sequence[str], initial: Any, n: int, rng: np.random.Generator) -> Ints:
     """From one state, a dict of shares, or a state for each subject."""
     if isinstance(initial, Mapping):
-        numbers = [state_number(states, name, "initial") for name in initial]
-        shares = np.array([checked_amount(share, "initial") for share in initial.values()])
-        if not np.isclose(shares.sum(), 1):
-            raise ArgumentError(f"The shares in initial= add up to {shares.sum():g}, not to 1.")
-        return rng.choice(numbers, size=n, p=shares / shares.sum())
+        shares = stated_shares(states, initial)
+        named = list(dict.fromkeys(state_number(states, name, "initial") for name in initial))
+        return rng.choice(named, size=n, p=shares[named])
     if np.ndim(initial) == 0:
         return np.full(n, state_number(states, initial, "initial"))
     if np.shape(initial) != (n,):
@@ -87,8 +117,7 @@ class Study:
         """Check the keywords initial, entry, censoring, spent and resolution."""
         (states, edges), n, step = graph, len(rows), given["resolution"]
         state = initial_states(states, given["initial"], n, rng)
-        names = ("entry", "censoring", "spent")
-        entry, end, spent = (per_subject(given[name], name, n, rng) for name in names)
+        entry, end, spent = (per_subject(given[name], name, n, rng) for name in _BY_SUBJECT[1:])
         if (stuck := ~np.isin(state, [source for source, _ in edges])).any():
             name = states[state[stuck][0]]
             raise ArgumentError(f'No transition leaves "{name}". Choose another initial= state.')

@@ -9,20 +9,19 @@ from typing import Any
 
 import pandas as pd
 
-from bayesms.checks.methods import Checking
 from bayesms.checks.result import CheckResult
 from bayesms.data.writing import replacing
 from bayesms.errors import ArgumentError, BayesmsWarning, StorageError, counted
 from bayesms.inference.sampling import checked_seed
 from bayesms.report import page
 from bayesms.report.blocks import Section
-from bayesms.report.estimates import Estimator, checked_draws
+from bayesms.report.estimates import Estimator, Fitted, checked_draws
 from bayesms.report.findings import Findings
 from bayesms.report.sections import asked, checks, data, model, record, results, summary
 from bayesms.report.timeline import Timeline
 
 
-def write(fit: Checking, path: str | os.PathLike[str], given: Mapping[str, Any]) -> Path:
+def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -> Path:
     """`given` holds the keywords of `Fit.report`."""
     target = _checked_path(path)
     estimator = Estimator(fit, given["prob"], checked_seed(given["seed"]))
@@ -75,7 +74,7 @@ def _check_sensitivity(table: Any) -> None:
         raise ArgumentError("sensitivity= takes the table that fit.sensitivity returns.")
 
 
-def _checks(fit: Checking, given: Any, seed: int) -> dict[str, CheckResult]:
+def _checks(fit: Fitted, given: Any, seed: int) -> dict[str, CheckResult]:
     """Convergence is part of every report on a fit, whatever else was checked."""
     if given is None:
         return fit.check(seed=seed)

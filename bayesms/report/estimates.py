@@ -1,12 +1,14 @@
 """Medians and intervals of a fit's quantities, at a cost that is bounded for any study."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayesms.checks.result import CheckResult
 from bayesms.checks.study import at_most
 from bayesms.classical.intervals import normal_quantile
 from bayesms.data.arrays import is_first
@@ -14,7 +16,6 @@ from bayesms.errors import ArgumentError
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import sample_prior
 from bayesms.predict.large_cohort import MOST_PROFILES
-from bayesms.predict.quantities import Quantities
 from bayesms.predict.standardisation import require_trajectories
 
 PARTS = ("estimate", "lower", "upper")
@@ -26,8 +27,19 @@ _PRIOR_PROFILES = 25
 _FEWEST_FOR_ERRORS = 8
 
 
+@runtime_checkable
+class Fitted(Protocol):
+    """A `Fit`, as figures and reports see it. They ask for its other quantities by name."""
+
+    _posterior: Posterior
+
+    def __init__(self, posterior: Posterior) -> None: ...
+    def hazard_ratios(self, times: ArrayLike | None = None) -> xr.DataArray: ...
+    def check(self, names: str | None = None, *, seed: int = 0) -> dict[str, CheckResult]: ...
+
+
 def posterior_of(fit: Any) -> Posterior:
-    if not isinstance(fit, Quantities):
+    if not isinstance(fit, Fitted):
         raise ArgumentError(
             f"This figure takes a fit, not a {type(fit).__name__}. Give the result of Model.fit, "
             "Model.sample_prior or bayesms.load."
@@ -73,7 +85,7 @@ class Estimator:
     averages are not exact.
     """
 
-    def __init__(self, fit: Quantities, prob: float = 0.95, seed: int = 0) -> None:
+    def __init__(self, fit: Fitted, prob: float = 0.95, seed: int = 0) -> None:
         normal_quantile(prob)
         self.posterior, self.fit, self.prob, self.seed = posterior_of(fit), fit, prob, seed
         self.spec, self.data = self.posterior.spec, self.posterior.spec.data
@@ -108,7 +120,7 @@ class Estimator:
     def prior(self, seed: int) -> "Estimator":
         """The same for the model's prior. A flat prior, which has no draws, is refused."""
         draws = sample_prior(self.spec, seed=seed, draws=_PRIOR_DRAWS)
-        return Estimator(Quantities(draws), self.prob, seed)
+        return Estimator(type(self.fit)(draws), self.prob, seed)
 
     def draws(
         self, quantity: str, when: Any, start: float, draws: int, **more: Any

@@ -22,9 +22,15 @@ from bayesms.checks.study import has_average_course
 from bayesms.classical.arguments import Names, positions
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
-from bayesms.predict.quantities import Quantities
 from bayesms.report import ratios
-from bayesms.report.estimates import CURVE_DRAWS, Estimator, band, checked_draws, posterior_of
+from bayesms.report.estimates import (
+    CURVE_DRAWS,
+    Estimator,
+    Fitted,
+    band,
+    checked_draws,
+    posterior_of,
+)
 from bayesms.report.figures import checks, diagram, forest, probabilities, style
 from bayesms.report.figures import draws as any_draws
 from bayesms.report.figures import hazards as rates
@@ -54,7 +60,7 @@ def state_diagram(data: EventHistory, *, ax: Axes | None = None) -> Axes:
 
 
 def state_probabilities(
-    fit: Quantities,
+    fit: Fitted,
     times: Any = None,
     start: float | None = None,
     *,
@@ -71,7 +77,7 @@ def state_probabilities(
 
 
 def against_aalen_johansen(
-    fit: Quantities,
+    fit: Fitted,
     times: Any = None,
     start: float | None = None,
     *,
@@ -95,7 +101,7 @@ def against_aalen_johansen(
 
 
 def hazards(
-    fit: Quantities,
+    fit: Fitted,
     times: Any = None,
     start: float | None = None,
     *,
@@ -113,7 +119,7 @@ def hazards(
 
 
 def cumulative_hazards(
-    fit: Quantities,
+    fit: Fitted,
     times: Any = None,
     start: float | None = None,
     *,
@@ -133,7 +139,7 @@ def cumulative_hazards(
     return show(chart, ax)
 
 
-def hazard_ratios(fit: Quantities, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+def hazard_ratios(fit: Fitted, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
     """A forest plot beside Cox's estimates, with a panel for each term of the formula.
 
     An effect that changes with time has a row for each period.
@@ -147,7 +153,7 @@ def hazard_ratios(fit: Quantities, *, prob: float = 0.95, ax: Any = None) -> np.
 
 
 def over_time(
-    fit: Quantities,
+    fit: Fitted,
     values: xr.DataArray,
     *,
     label: str | None = None,
@@ -182,7 +188,7 @@ def over_time(
 
 
 def prior_and_posterior(
-    fit: Quantities,
+    fit: Fitted,
     times: Any = None,
     start: float | None = None,
     *,
@@ -208,7 +214,7 @@ def prior_and_posterior(
     return show(Chart([*panels, *chart.panels], chart.keys), ax)
 
 
-def check(fit: Quantities, result: CheckResult, *, ax: Any = None) -> np.ndarray:
+def check(fit: Fitted, result: CheckResult, *, ax: Any = None) -> np.ndarray:
     """The figure of one result of ``fit.check()``, with the panels that fail it first.
 
     A predictive check shows its envelopes, and marks where the data leave them.
@@ -220,7 +226,7 @@ def check(fit: Quantities, result: CheckResult, *, ax: Any = None) -> np.ndarray
 
 
 def _question(
-    fit: Quantities, times: Any, start: float | None, prob: float = 0.95, covariates: Any = None
+    fit: Fitted, times: Any, start: float | None, prob: float = 0.95, covariates: Any = None
 ) -> tuple[Estimator, Timeline]:
     if not isinstance(covariates, Mapping | None):
         raise ArgumentError(

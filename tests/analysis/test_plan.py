@@ -8,7 +8,7 @@ import xarray as xr
 import bayesms as ms
 from bayesms.analysis.plan import Plan
 from bayesms.cli.run import DEMO
-from bayesms.predict.quantities import QUANTITIES
+from bayesms.fit import QUANTITIES
 
 ROOT = Path(__file__).parents[2]
 STUDY = '[data]\nexample = "abortion"\n[model]\nformula = "group"\n'

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import bayesms as ms
-from bayesms.predict.quantities import QUANTITIES
+from bayesms.fit import QUANTITIES
 from tests.predict.known import HOSPITAL, ILLNESS_DEATH, Pickling, close, first, known_fit, solve
 
 RESET = ILLNESS_DEATH | {"1->2": {0: 0.05, 2: 0.6}}
