@@ -125,6 +125,7 @@ class StateNames:
     def declare_transitions(self, transitions: Any, keyword: str = "transitions") -> None:
         """Fix the graph."""
         pairs = [split_transition(transition) for transition in transitions]
+        pairs = [(a, b) for a, b in pairs if not self._is_censoring(b)]
         targets = {b for _, b in pairs}
         edges = {
             (self.number(a, keyword, a not in targets), self.number(b, keyword)) for a, b in pairs
@@ -160,6 +161,11 @@ class StateNames:
             name = CENSORED_LABEL if number == CENSORED else self.names[number]
             self.codes[name] = written(column, sorted(own))
 
+    def _is_censoring(self, name: str) -> bool:
+        """Whether a declared name is a word for censoring that censored= lists, and so no state."""
+        worded = len(name) > 1 and sounds_like_censoring(name) and name not in self.renamed.values()
+        return worded and self.censoring_given and name in self.censored
+
     def _declare_states(self, states: Any) -> None:
         if isinstance(states, Mapping):
             self.renamed = {
@@ -168,6 +174,8 @@ class StateNames:
                 if not (label(code) in self.censored and sounds_like_censoring(label(name)))
             }
             states = self.renamed.values()
+        elif states is not None:
+            states = [state for state in states if not self._is_censoring(label(state))]
         for state in () if states is None else states:
             self.add(label(state))
 

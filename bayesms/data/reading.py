@@ -236,6 +236,7 @@ class Reading:
     def _replace_cells(self, request: Request) -> None:
         table, options = self.table, self.options
         recode(table, options.get("recode") or {}, request.verbatim(list(table.frame)))
+        self.as_written = table.frame.copy(deep=False)  # before day numbers become dates
         if (program := (options.get("date_format") or "").lower()) in DAY_ZERO:
             if "entry" in self.time_keywords:
                 self.adopt("entry")

@@ -3,6 +3,9 @@
 Any warning that a test does not expect is an error, so a plain read asserts that there is none.
 """
 
+import json
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -462,3 +465,58 @@ def test_day_numbers_of_stata_and_r_show_by_lying_close_together(zero):
 def test_not_available_in_another_language_is_no_state(cell):
     status = [cell, *TABLE["status"][1:]]
     assert "spreadsheet error" in refusal(subjects, TABLE.assign(status=status))
+
+
+def test_mending_one_cell_of_a_status_does_not_vouch_for_its_coding():
+    table = renamed("CNSR", reverse=True).replace({"CNSR": {1: 9}})
+    assert "censored=1" in refusal(subjects, table, status="CNSR", recode={"CNSR": {9: 1}})
+    for new in ({0: 1, 9: 0}, {"0": "1", "9": "0"}):
+        assert events(subjects(table, status="CNSR", recode={"CNSR": new})) == EVENTS
+
+
+@pytest.mark.parametrize(
+    "declared",
+    [{"states": ["well", "censored", "dead"]}, {"transitions": ["well->censored", "well->dead"]}],
+)
+def test_a_declared_state_that_is_listed_as_censoring_is_no_state(declared):
+    table = TABLE.assign(status=np.where(TABLE["status"], "dead", "censored"))
+    history = subjects(table, censored="censored", **declared)
+    assert history.states == ("well", "dead")
+    assert history.counts()["events"].to_dict() == {"well->dead": EVENTS}
+
+
+def test_a_wide_column_of_censoring_times_is_sent_to_exit():
+    time, dead = TABLE["time"], TABLE["status"] == 1
+    table = pd.DataFrame({"lost": time.mask(dead), "dead": time.where(dead)})
+    assert "as exit=" in refusal(wide, table, time={"lost": "lost", "dead": "dead"})
+    history = wide(table, time={"dead": "dead"}, exit="lost")
+    assert (events(history), days(history)) == (EVENTS, DAYS)
+
+
+def advised(text):
+    """The recode= of a message, with "" for what is left to the user."""
+    return json.loads(re.search(r"recode=(\{.*?\}\})", text)[1].replace("...", '""'))
+
+
+@pytest.mark.parametrize(
+    ("written", "keywords"),
+    [
+        (lambda dates: dates.dt.strftime("%d/%m/%Y"), {}),
+        (lambda dates: dates, {}),
+        (lambda dates: dates.dt.date, {}),
+        (lambda dates: dates.dt.tz_localize("Asia/Tokyo"), {}),
+        (lambda dates: (dates - pd.Timestamp("1899-12-30")).dt.days, {"date_format": "excel"}),
+    ],
+)
+def test_the_advice_on_a_far_date_can_be_copied(written, keywords):
+    died = END.where(TABLE["status"] == 1, pd.Timestamp("2099-12-31"))
+    table = pd.DataFrame({"start": START, "died": died, "last": END}).apply(written)
+    keywords = keywords | {"time": {"dead": "died"}, "exit": "last", "origin": "start"}
+    history = wide(table, recode=advised(refusal(wide, table, **keywords)), **keywords)
+    assert (events(history), days(history)) == (EVENTS, DAYS)
+
+
+def test_the_advice_on_spellings_keeps_the_usual_one():
+    table = TABLE.assign(arm=column("Drug", "Drug", "drug", "DRUG", "Placebo"))
+    history = subjects(table, recode=advised(doubt(subjects, table)))
+    assert set(history.stays["arm"]) == {"Drug", "Placebo"}

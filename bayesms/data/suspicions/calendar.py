@@ -7,16 +7,13 @@ import numpy as np
 
 from bayesms.data import vocabulary
 from bayesms.data.arrays import CENSORED
+from bayesms.data.files.table import cell_text
 from bayesms.data.suspicions.case import Case, Doubt
 from bayesms.data.wording import quoted, say
 from bayesms.errors import listing
 
 _YEAR = 365.25
 _FAR_YEAR = re.compile(r"(?<![\d.:])(2[3-9]\d\d|[3-9]\d{3})(?!\d)|\.9999$")
-_REPLACE = (
-    'Replace it, as written in the table, with recode=: by the end of follow-up, or by "" if an '
-    "event did not happen."
-)
 
 
 def day_numbers(case: Case) -> Iterator[Doubt]:
@@ -48,6 +45,14 @@ def day_numbers(case: Case) -> Iterator[Doubt]:
         yield Doubt(suspects[-1], evidence, remedy)
 
 
+def _replace(column: str, cell: object) -> str:
+    text = cell_text(cell).removesuffix(" 00:00:00") if not isinstance(cell, str) else cell
+    return (
+        f"Replace it with recode={{{quoted(column)}: {{{quoted(text)}: ...}}}}: by the end of "
+        'follow-up, or by "" if an event did not happen.'
+    )
+
+
 def far_dates(case: Case) -> Iterator[Doubt]:
     """9999-12-31 stands for "still ongoing", and 1900-01-01 for "unknown"."""
     if not case.days:
@@ -58,7 +63,7 @@ def far_dates(case: Case) -> Iterator[Doubt]:
         unread = case.frame[name][np.isnan(days)].dropna().astype(str) if case.refused else ()
         for cell in [cell for cell in dict.fromkeys(unread) if _FAR_YEAR.search(cell)][:1]:
             evidence = f'{quoted(cell)} in {quoted(name)} seems to stand for "still ongoing".'
-            yield Doubt(name, evidence, _REPLACE, certain=True)
+            yield Doubt(name, evidence, _replace(name, cell), certain=True)
         for sign in (1, -1) if np.isfinite(days).any() else ():
             day = sign * np.nanmax(np.where(np.isfinite(days), sign * days, np.nan))
             text, rest = str(np.datetime64(int(day), "D")), known[known != day]
@@ -74,7 +79,8 @@ def far_dates(case: Case) -> Iterator[Doubt]:
                 meaning = "still ongoing" if year > 1900 else "unknown"
                 values = {"name": quoted(name), "text": text, "meaning": meaning}
                 evidence = say((days == day).sum(), template, **values)
-                yield Doubt(name, evidence, _REPLACE, certain=case.refused)
+                cell = case.reading.as_written[name].iloc[int(np.argmax(days == day))]
+                yield Doubt(name, evidence, _replace(name, cell), certain=case.refused)
                 break
 
 

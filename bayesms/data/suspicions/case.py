@@ -95,7 +95,12 @@ class Case:
         if self.state_column and self.names.censored == {"0"}:
             codes = {label(code) for code in self.frame[self.state_column].unique()} - {""}
             statuses.append(Status(self.state_column, sorted(codes - {"0"}), ["0"], "censored"))
-        recoded = {self.table.find(name) for name in self.reading.options.get("recode") or ()}
+        # Who recodes 0, or writes both codes anew, has thought about them. A mended slip is less.
+        recoded = {
+            self.table.find(name)
+            for name, new in (self.reading.options.get("recode") or {}).items()
+            if "0" in map(label, new) or {"0", "1"} <= set(map(label, new.values()))
+        }
         return [status for status in statuses if status.column not in recoded]
 
     @cached_property

@@ -123,7 +123,8 @@ def levels_spelt_twice(case: Case) -> Iterator[Doubt]:
                 f"{quoted(name)} has levels that differ only in spelling, such as "
                 f"{listing(groups[0])}. They count as different levels."
             )
-            new = f"{quoted(groups[0][0])}: {quoted(groups[0][-1])}"
+            usual = max(groups[0], key=lambda level: case.count(name, level))
+            new = ", ".join(f"{quoted(odd)}: {quoted(usual)}" for odd in groups[0] if odd != usual)
             remedy = f"Join them with recode={{{quoted(name)}: {{{new}}}}}."
             # A column in which nothing repeats is no factor, but names or remarks.
             yield Doubt(name, evidence, remedy, slight=len(levels) == len(case.frame))

@@ -143,7 +143,9 @@ def state_like_censoring(case: Case) -> Iterator[Doubt]:
         if not names.closed and (worded or coded or (name == "0" and not zero_is_event)):
             evidence = say(len(rows), template, name=quoted(name), verb="would be")
             evidence += f" a code for censoring {case.reading.findings.where(draft.row[rows])}."
-            remedy = "If it is, list it in censored=. If it is a state, declare states=."
+            way = "list it in censored=" if case.state_column else "leave it out"
+            way += " and give its times as exit=" * (case.reading.cells is not None)
+            remedy = f"If it is, {way}. If it is a state, declare states=."
             yield Doubt(case.state_column, evidence, remedy, "states", certain=True)
         elif case.state_column and (
             name.lower().startswith(("cens", "cnsr", "zens"))
