@@ -12,7 +12,7 @@ import numpy as np
 from bayesms.analysis.questions import Request
 from bayesms.analysis.reading import place, read_analysis, within
 from bayesms.analysis.sections import Analysis
-from bayesms.analysis.tables import AS_FITTED
+from bayesms.checks.variations import AS_FITTED
 from bayesms.checks.varied import varied
 from bayesms.errors import ArgumentError, BayesmsWarning, warn
 from bayesms.fit import Fit

@@ -12,7 +12,8 @@ from bayesms.analysis import tables
 from bayesms.analysis.plan import Plan
 from bayesms.checks import tasks
 from bayesms.checks.result import CheckResult
-from bayesms.checks.study import has_average_course
+from bayesms.checks.study import has_fixed_covariates
+from bayesms.checks.variations import AS_FITTED
 from bayesms.errors import warn
 from bayesms.fit import Fit
 from bayesms.report import plots
@@ -20,6 +21,7 @@ from bayesms.report.estimates import Estimator
 
 HAZARD_RATIOS, PROBABILITIES = "hazard_ratios", "transition_probabilities"
 SENSITIVITY = "sensitivity"
+_TITLES = {HAZARD_RATIOS: "Hazard ratios", PROBABILITIES: "Transition probabilities"}
 Tables = dict[str, pd.DataFrame]  # by the name of the file, without ".csv"
 
 
@@ -40,19 +42,17 @@ class Results:
         return self.plan.analysis.output.prob
 
     def main_tables(self) -> Tables:
-        made = {}
+        made, data = {}, self.fit._posterior.spec.observed.data
         for name, draws in self._main_draws(self.fit):
             if name == PROBABILITIES:
-                made[name] = tables.beside_aalen_johansen(
-                    draws, self.fit._posterior.spec.observed.data, self.prob
-                )
+                made[name] = tables.beside_aalen_johansen(draws, data, self.prob)
             else:
                 made[name] = tables.summary(draws, self.prob)
         if PROBABILITIES not in made:
             warn(
                 "A covariate changes over time, or exists only in some states, so there is no "
-                "average course to tabulate or draw. Ask for probabilities in [[quantities]], with "
-                "its course in covariates."
+                "average to tabulate or draw. Ask for probabilities in [[quantities]], with "
+                "its values in covariates."
             )
         return self._keep(made)
 
@@ -76,9 +76,12 @@ class Results:
 
     def sensitivity(self) -> Tables:
         """As `Fit.sensitivity` does for one quantity, but with each refit serving them all."""
-        titles = {name: title for name, title in self._all_titles().items() if name in self.tables}
-        found = {name: {tables.AS_FITTED: self.tables[name]} for name in titles}
-        for variation, refit in self._refits():
+        titles = {n: title for n, title in (self.titles | _TITLES).items() if n in self.tables}
+        found = {name: {AS_FITTED: self.tables[name]} for name in titles}
+        progress, posterior = self.plan.analysis.fit.progress is not False, self.fit._posterior
+        specs = {title: model._spec for title, model in self.plan.refits.items()}
+        for variation, own in tasks.refits(posterior, specs, 0, self.executor, progress):
+            refit = Fit(own)
             answers = (self._answers(refit, k) for k in range(len(self.plan.requests)))
             asked = {name: draws for each in answers for name, _, draws in each}
             for name, draws in (dict(self._main_draws(refit)) | asked).items():
@@ -116,15 +119,11 @@ class Results:
         self.tables |= made
         return made
 
-    def _all_titles(self) -> dict[str, str]:
-        main = {HAZARD_RATIOS: "Hazard ratios", PROBABILITIES: "Transition probabilities"}
-        return self.titles | main
-
     def _main_draws(self, fit: Fit) -> Iterator[tuple[str, xr.DataArray]]:
         line, estimator = self.plan.timeline, Estimator(fit)
         if any(hazard.terms for hazard in estimator.spec.hazards):
             yield HAZARD_RATIOS, fit.hazard_ratios()
-        if has_average_course(estimator.spec):
+        if has_fixed_covariates(estimator.spec):
             # The report's estimator, so that the table and the report have the same numbers.
             draws = estimator.draws(PROBABILITIES, line.times, line.start, estimator.table_draws)
             yield PROBABILITIES, draws
@@ -135,12 +134,3 @@ class Results:
         for k, (title, draws) in enumerate(request.answer(fit, self.executor).items()):
             contrast = f"_{draws.name}" if k else ""
             yield f"quantity_{position + 1}_{request.name}{contrast}", title, draws
-
-    def _refits(self) -> Iterator[tuple[str, Fit]]:
-        settings, models = self.fit._posterior.settings, self.plan.refits
-        jobs = [(m._spec, settings, tasks.task_seed(0, k)) for k, m in enumerate(models.values())]
-        progress = self.plan.analysis.fit.progress is not False
-        refits = tasks.run_tasks(tasks.refit, jobs, self.executor, "Refitting", progress)
-        for title, refit in zip(models, refits, strict=True):
-            tasks.warn_of_unsound([] if tasks.is_sound(refit) else [f'"{title}"'])
-            yield title, Fit(refit)

@@ -7,15 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesms import classical
-from bayesms.checks.result import CheckResult
-from bayesms.checks.study import reachable
+from bayesms.checks.result import VERDICTS, CheckResult
+from bayesms.checks.study import possible_rows
+from bayesms.checks.variations import with_shifts
 from bayesms.data import EventHistory
 from bayesms.data.design import level_label
 from bayesms.predict.summary import summarize
 
 STATISTICS = ["mean", "median", "sd", "lower", "upper"]
-AS_FITTED = "as fitted"
-_VERDICTS = {True: "passed", False: "failed", None: "does not apply"}
 _CLASSICAL = {
     "estimate": "aalen_johansen",
     "lower": "aalen_johansen_lower",
@@ -37,29 +36,18 @@ def beside_aalen_johansen(draws: xr.DataArray, data: EventHistory, prob: float) 
     steps = estimate[list(_CLASSICAL)].to_dataframe(list(table.index.names))
     for k, (name, column) in enumerate(_CLASSICAL.items(), len(STATISTICS)):
         table.insert(k, column, steps[name])
-    return _possible_rows(table, data)
-
-
-def _possible_rows(table: pd.DataFrame, data: EventHistory) -> pd.DataFrame:
-    """The rows of P(start, t) for the pairs of states that a path joins."""
-    pairs = [(data.states[a], data.states[b]) for a, b in np.argwhere(reachable(data))]
-    possible = [pair for pair in pairs if pair[0] not in data.absorbing]
-    return table[table.index.droplevel("time").isin(possible)]
+    return possible_rows(table, data)
 
 
 def verdicts(checks: Mapping[str, CheckResult]) -> pd.DataFrame:
-    rows = [(name, _VERDICTS[check.passed], check.message) for name, check in checks.items()]
+    rows = [(name, VERDICTS[check.passed], check.message) for name, check in checks.items()]
     return pd.DataFrame(rows, columns=["check", "verdict", "message"]).set_index("check")
 
 
 def side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """One result under each refit, with the median's `shift` in sds of the fit's posterior."""
+    """The refits of each row of a result, next to each other."""
     parts = {name: table[STATISTICS].set_axis(_row_names(table)) for name, table in tables.items()}
-    fitted = parts[AS_FITTED]
-    unit = fitted["sd"].where(fitted["sd"] > 1e-12 * fitted["median"].abs())
-    for part in parts.values():
-        part["shift"] = (part["median"] - fitted["median"]) / unit
-    whole = pd.concat(parts, names=["variation", "where"]).swaplevel()
+    whole = with_shifts(parts, ["variation", "where"]).swaplevel()
     whole = whole.iloc[np.argsort(pd.factorize(whole.index.get_level_values(0))[0], kind="stable")]
     # What no draw of any fit changes, such as staying in an absorbing state, says nothing.
     return whole[(whole["sd"] != 0).groupby("where").transform("any")]

@@ -17,17 +17,17 @@ __all__ = ["CheckResult", "CrossValidation", "calibrate", "compare"]
 
 # Imported on first use, as the kernels behind them take a second to load.
 _HOMES = {
-    "CheckResult": "result",
-    "CrossValidation": "cross_validation",
-    "calibrate": "calibration",
-    "compare": "comparison",
+    "CheckResult": "bayesms.checks.result",
+    "CrossValidation": "bayesms.checks.cross_validation",
+    "calibrate": "bayesms.checks.calibration",
+    "compare": "bayesms.checks.comparison",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

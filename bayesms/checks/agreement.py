@@ -14,8 +14,8 @@ from scipy import special
 from bayesms.checks import scores
 from bayesms.checks.probability_gaps import ProbabilityGaps, probability_gaps
 from bayesms.checks.ratio_gaps import ratio_gaps
-from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult, sentences
-from bayesms.checks.sizes import SMALL_LOG_RATIO, SMALL_PROBABILITY, apart, ratio
+from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
+from bayesms.checks.sizes import SMALL_LOG_RATIO, SMALL_PROBABILITY, apart, ratio, sentences
 from bayesms.checks.study import FEW_AT_RISK, at_most, stated_priors
 from bayesms.data.design import per_transition
 from bayesms.errors import counted, listing
@@ -93,10 +93,8 @@ def _judged_ratios(table: pd.DataFrame) -> pd.DataFrame:
 def _judged_probabilities(table: pd.DataFrame) -> pd.DataFrame:
     if table.empty:
         return table
-    where, group = (
-        table["source"] + "->" + table["target"],
-        table["start"].map("start={:.6g}".format),
-    )
+    where = table["source"] + "->" + table["target"]
+    group, staying = table["start"].map("start={:.6g}".format), table["source"] == table["target"]
     rarer = np.minimum(table[["posterior", "classical"]], 1 - table[["posterior", "classical"]])
     small = _SMALL_SHARE * rarer.max(axis=1).groupby(where).transform("max")
     # Events are whole, so a gap of one is no evidence even where the two variances are equal.
@@ -105,9 +103,7 @@ def _judged_probabilities(table: pd.DataFrame) -> pd.DataFrame:
     variance = _hausman(table) + one_event**2 + _NOISE**2
     table = _judged(table, table["se"], variance, notable)
     # Staying comes first among equals, as in a study of survival.
-    size = table["gap"].abs().where(table["flagged"], 0) + 1e-9 * (
-        table["source"] == table["target"]
-    )
+    size = table["gap"].abs().where(table["flagged"], 0) + 1e-9 * staying
     table = table.assign(quantity="probability", where=where, group=group, note="", size=size)
     return table.sort_values(["flagged", "size", "z"], ascending=False)
 

@@ -15,7 +15,8 @@ from bayesms.checks.checkpoint import Checkpoint
 from bayesms.checks.pointwise import total_log_likelihood
 from bayesms.checks.replicates import Spells
 from bayesms.checks.reported import Label, hazard_ratio_draws, probability_draws
-from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult, first_few, p_text, sentences
+from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult
+from bayesms.checks.sizes import first_few, p_text, sentences
 from bayesms.checks.study import typical_times, well_observed_from
 from bayesms.data.arrays import StayArrays
 from bayesms.errors import ArgumentError, ModelError, counted
@@ -30,9 +31,7 @@ from bayesms.predict.rates import Rates
 _LEVEL = 0.01
 _RANKED_DRAWS = 99
 _DEGREES = 4
-_MOST_GROWTH = (
-    50  # a simulated study with more stays, as a multiple of the real one, is drawn again
-)
+_MOST_GROWTH = 50  # a simulated study with more times the real stays is drawn again
 _SPELLS_AT_ONCE = 200
 _ATTEMPTS = 20
 
@@ -154,9 +153,8 @@ def _quantities(
 
 def _rank(truth: float, draws: Floats, rng: np.random.Generator) -> float:
     """The truth's place among the draws, spread over its cell so as to be uniform on (0, 1)."""
-    return float(np.sum(draws < truth) + rng.random() * (1 + np.sum(draws == truth))) / (
-        len(draws) + 1
-    )
+    place = np.sum(draws < truth) + rng.random() * (1 + np.sum(draws == truth))
+    return float(place) / (len(draws) + 1)
 
 
 def _uniformity(records: list[dict[str, Any]]) -> CheckResult:
@@ -169,13 +167,8 @@ def _uniformity(records: list[dict[str, Any]]) -> CheckResult:
     p = np.minimum(np.maximum(special.chdtrc(_DEGREES, statistic), simulated) * len(index), 1.0)
     columns = {"mean_rank": ranks.mean(axis=0), "coverage": np.mean(np.abs(ranks - 0.5) < 0.475, 0)}
     table = pd.DataFrame(columns | {"statistic": statistic, "p": p, "flagged": p <= _LEVEL}, index)
-    return CheckResult(
-        "calibration",
-        not table["flagged"].any(),
-        _verdict(table, records),
-        table,
-        _curves(index, ranks),
-    )
+    passed, message = not table["flagged"].any(), _verdict(table, records)
+    return CheckResult("calibration", passed, message, table, _curves(index, ranks))
 
 
 def _smooth_statistic(ranks: Floats) -> Floats:

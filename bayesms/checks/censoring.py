@@ -40,9 +40,9 @@ class Censoring:
         origin = entry * _counts_from_entry(entry[censored], exit[censored])
         left, right, stratum = entry - origin, exit - origin, _strata(entry, state)
         times, jumps, passed = list[Floats](), [], np.zeros(len(entry), dtype=np.int64)
-        for members in (stratum == label for label in np.unique(stratum)):
-            own, share = reverse_kaplan_meier(left[members], right[members], censored[members])
-            passed[members] = sum(map(len, times)) + np.searchsorted(own, right[members])
+        for rows in (stratum == label for label in np.unique(stratum)):
+            own, share = reverse_kaplan_meier(left[rows], right[rows], censored[rows])
+            passed[rows] = sum(map(len, times)) + np.searchsorted(own, right[rows])
             times.append(np.append(own, np.inf))
             jumps.append(-np.log(np.maximum(1 - np.append(share, 1.0), np.exp(-_CERTAIN))))
         cumulative, hidden = np.cumsum(np.concatenate(jumps)), np.flatnonzero(~censored)
@@ -63,8 +63,8 @@ def _counts_from_entry(entry: Floats, exit: Floats) -> bool:
 
 def _strata(entry: Floats, state: Ints) -> Ints:
     stratum = state * _MOST_STRATA
-    for members in (state == label for label in np.unique(state)):
-        count = int(np.clip(members.sum() // _PER_STRATUM, 1, _MOST_STRATA))
-        limits = np.quantile(entry[members], np.arange(1, count) / count)
-        stratum[members] += np.searchsorted(limits, entry[members])
+    for rows in (state == label for label in np.unique(state)):
+        count = int(np.clip(rows.sum() // _PER_STRATUM, 1, _MOST_STRATA))
+        limits = np.quantile(entry[rows], np.arange(1, count) / count)
+        stratum[rows] += np.searchsorted(limits, entry[rows])
     return stratum

@@ -8,7 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesms import classical
-from bayesms.checks.study import has_average_course, incomplete_columns, reachable, typical_times
+from bayesms.checks.study import (
+    has_fixed_covariates,
+    incomplete_columns,
+    possible_rows,
+    typical_times,
+)
 from bayesms.data import EventHistory
 from bayesms.errors import ConvergenceWarning, ModelError
 from bayesms.hazards import arguments
@@ -26,11 +31,8 @@ _Cell = tuple[int, int]  # a transition, and one of its terms
 def compare_classical(
     posterior: Posterior, times: Any, start: float | None, prob: float
 ) -> dict[str, pd.DataFrame]:
-    probabilities = _probabilities(posterior, times, start, prob)
-    return {
-        "hazard_ratios": hazard_ratio_table(posterior, prob),
-        "transition_probabilities": probabilities,
-    }
+    table = _probabilities(posterior, times, start, prob)
+    return {"hazard_ratios": hazard_ratio_table(posterior, prob), "transition_probabilities": table}
 
 
 def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
@@ -39,11 +41,11 @@ def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     for k, hazard in enumerate(spec.hazards):
         if not hazard.terms:
             continue
-        by_epoch = posterior.transition_slots(k)[:, hazard.coefficient_slots]
+        by_period = posterior.transition_slots(k)[:, hazard.coefficient_slots]
         for j, logs in enumerate(log_ratio_draws(posterior, k).T):
             limits = np.quantile(logs, [0.5, (1 - prob) / 2, (1 + prob) / 2])
             coef, se, lower, upper = cox.get((k, j), [np.nan] * 4)
-            varies = bool(np.ptp(by_epoch[:, :, j], axis=1).any())
+            varies = bool(np.ptp(by_period[:, :, j], axis=1).any())
             note = refusals.get(k) or _differences(spec, k, varies)
             with np.errstate(over="ignore"):
                 ratios = [*np.exp(limits), np.exp(coef), lower, upper]
@@ -56,8 +58,8 @@ def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
 def log_ratio_draws(posterior: Posterior, k: int) -> Floats:
     """(draw, term). An effect that changes with time is averaged over the events."""
     hazard, rows = posterior.spec.hazards[k], posterior.spec.rows(k)
-    epochs = piece_at(hazard.effect_cuts, rows.exit[rows.event])
-    weights = np.bincount(epochs, minlength=len(hazard.effect_cuts) + 1) + 1e-9
+    periods = piece_at(hazard.effect_cuts, rows.exit[rows.event])
+    weights = np.bincount(periods, minlength=len(hazard.effect_cuts) + 1) + 1e-9
     return (weights / weights.sum()) @ posterior.transition_slots(k)[:, hazard.coefficient_slots]
 
 
@@ -153,7 +155,7 @@ def _probabilities(
     }
     markov = estimates["aalen_johansen"]
     columns = dict.fromkeys((f"posterior{part}" for part in _PARTS), np.nan * markov["estimate"])
-    if has_average_course(spec):
+    if has_fixed_covariates(spec):
         draws = transition_probabilities(Question(posterior, start, {}), times, None)
         limits = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], ("chain", "draw"))
         parts = draws.mean(("chain", "draw")), *(limits.isel(quantile=i, drop=True) for i in (0, 1))
@@ -164,19 +166,14 @@ def _probabilities(
     table = xr.Dataset(columns).to_dataframe(["from_state", "to_state", "time"])[list(columns)]
     table["note"] = _caveat(spec)
     table.attrs["start"] = markov.attrs["start"]
-    return table[table.index.droplevel("time").isin(_possible_pairs(data))]
+    return possible_rows(table, data)
 
 
 def _caveat(spec: Specification) -> str:
     if incomplete_columns(spec):
         return "A covariate exists only in some states, so the fit predicts only for given values."
     if spec.changing_columns:
-        return "A covariate changes over time, so the fit predicts only along a given course."
+        return "A covariate changes over time, so the fit predicts only for given values of it."
     if not spec.is_markov:
         return "The posterior is for those who have just entered the state at the start."
     return ""
-
-
-def _possible_pairs(data: EventHistory) -> list[tuple[str, str]]:
-    pairs = [(data.states[a], data.states[b]) for a, b in np.argwhere(reachable(data))]
-    return [pair for pair in pairs if pair[0] not in data.absorbing]

@@ -12,7 +12,8 @@ from scipy.special import logsumexp
 
 from bayesms.checks import tasks
 from bayesms.checks.pointwise import by_subject, subject_effects
-from bayesms.checks.result import sentences
+from bayesms.checks.sizes import sentences
+from bayesms.checks.study import at_mean
 from bayesms.data.arrays import is_first
 from bayesms.data.wording import visible
 from bayesms.errors import ArgumentError, counted, warn
@@ -145,8 +146,7 @@ def _subsampled(
     sample would miss them and understate its own error, so they are always taken.
     """
     spec, n, effects = rates.spec, rates.spec.data.n_subjects, subject_effects(rates.spec)
-    means = {name: getattr(rates, name).mean(axis=0)[None] for name in ("slots", "group_sd")}
-    centre = replace(rates.take(slice(1)), **means)
+    centre = at_mean(rates)
     plug_in = np.concatenate([block.mean_density() for block in by_subject(centre, spec, effects)])
     few = rates.take(np.arange(_SCREENING_DRAWS) * len(rates) // _SCREENING_DRAWS)
     influence = np.concatenate([b.total.var(axis=0) for b in by_subject(few, spec, effects)])

@@ -24,14 +24,14 @@ def forecast(rates: Rates, other: Specification, rows: Ints, start: float, times
     frame, result = other.observed.frame.iloc[rows], np.empty((len(times), states, len(rows)))
     keys = pd.DataFrame(_unseen_groups(rates.spec, frame) | {0: stays.source[rows]})
     size = max(_VALUES_PER_BLOCK // (len(rates) * len(times) * states), 1)
-    for members in keys.groupby(list(keys)).indices.values():
-        *unseen, state = keys.iloc[members[0]]
+    for alike in keys.groupby(list(keys)).indices.values():
+        *unseen, state = keys.iloc[alike[0]]
         own = frame.drop(columns=[c for c, drop in zip(keys, unseen, strict=False) if drop])
         if not other.is_markov:
-            began = other.observed.stays.began[rows[members]]
-            result[..., members] = _simulated(rates, own.iloc[members], state, began, start, times)
+            began = other.observed.stays.began[rows[alike]]
+            result[..., alike] = _simulated(rates, own.iloc[alike], state, began, start, times)
             continue
-        for block in np.split(members, np.arange(size, len(members), size)):
+        for block in np.split(alike, np.arange(size, len(alike), size)):
             projection = follow(rates, Cohort(own.iloc[block]), state, start, times)
             result[..., block] = projection.features.mean(axis=0)
     return result

@@ -7,26 +7,28 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks import scores
-from bayesms.checks.advice import as_typed, can_follow
 from bayesms.checks.dependence import Dependence, dependences
 from bayesms.checks.envelope import worst_points
 from bayesms.checks.landmarks import landmark_band
 from bayesms.checks.markov_moves import probability_moves
-from bayesms.checks.result import (
-    CURVE_COLUMNS,
-    LEVEL,
-    PANEL,
-    CheckResult,
+from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
+from bayesms.checks.sizes import (
+    apart,
+    as_typed,
+    can_follow,
+    consequence,
     first_few,
+    is_large,
     p_text,
     sentences,
+    small_probability,
 )
-from bayesms.checks.sizes import apart, consequence, is_large, small_probability
 from bayesms.checks.study import REPLICATED_SUBJECTS, at_most
 from bayesms.errors import counted, listing
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 
+FEWEST_REPLICATES = 39  # with fewer, no rank reaches the level of 2.5%
 _COLUMNS = ["events", "statistic", "df", "p"]
 _CLOCKS = {
     "duration": "the time spent in its state",
@@ -35,13 +37,13 @@ _CLOCKS = {
 }
 
 
-def markov(posterior: Posterior, draws: int, rng: np.random.Generator) -> CheckResult:
+def markov(posterior: Posterior, rng: np.random.Generator, draws: int) -> CheckResult:
     """Half of the level goes to the tests of hazards, and half to the landmark estimates."""
     tested, sampled = at_most(posterior, scores.TESTED_SUBJECTS, rng)
     hazards = tested.spec.hazards
     results = [found for k in range(len(hazards)) for found in dependences(tested, k)]
     few, thinned = at_most(posterior, REPLICATED_SUBJECTS, rng, "The landmark estimates")
-    band = landmark_band(few, draws, LEVEL / 2, rng)
+    band = landmark_band(few, max(draws // 2, FEWEST_REPLICATES), LEVEL / 2, rng)
     notes = _untested(tested.spec, {hazards[found.transition].name for found in results})
     if not results and band is None:
         reason = "Everyone enters each state at the same time, so there is no past to depend on."

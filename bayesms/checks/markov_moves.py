@@ -12,10 +12,9 @@ import pandas as pd
 
 from bayesms.checks.averaged import Averaged, affordable_draws, constant_between, mean_hazard
 from bayesms.checks.dependence import Dependence
-from bayesms.checks.study import reachable, typical_times, well_observed_from
-from bayesms.hazards.observed import Rows
+from bayesms.checks.study import at_mean, reachable, typical_times, well_observed_from
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.rates import Rates
 
 _FEWEST_SUBJECTS = 30
@@ -27,56 +26,36 @@ _DRAWS = 100
 def probability_moves(posterior: Posterior, found: Sequence[Dependence]) -> pd.DataFrame:
     """The `fitted` P(start, time), its `sd` and its `move`, by source, target, start and time."""
     spec, data, stays = posterior.spec, posterior.spec.data, posterior.spec.observed.stays
-    origin, rates = (
-        well_observed_from(spec),
-        Rates.of(posterior, min(_DRAWS, affordable_draws(spec))),
-    )
+    origin = well_observed_from(spec)
+    rates = Rates.of(posterior, min(_DRAWS, affordable_draws(spec)))
     starts = np.union1d(origin, typical_times(spec, origin, _START_SHARES))
-    limits = constant_between(
-        spec, np.union1d(starts, typical_times(spec, origin, np.linspace(0, 1, 41)))
-    )
+    spread = typical_times(spec, origin, np.linspace(0, 1, 41))
+    limits, centre = constant_between(spec, np.union1d(starts, spread)), at_mean(rates)
     hazards = [mean_hazard(rates, k, spec.rows(k), limits)[0] for k in range(len(spec.hazards))]
     fitted, rows = Averaged(spec, limits, np.stack(hazards, axis=-1)), []
-    centre = replace(rates.take(slice(1)), slots=rates.slots.mean(axis=0, keepdims=True))
-    overall = [_factor(centre, own, np.ones(data.n_subjects, bool), limits) for own in found]
+    overall = [_factor(centre, own, stays.subject, limits) for own in found]
     for start in starts[starts < data.end]:
-        times, present = (
-            typical_times(spec, start, _TIME_SHARES),
-            (stays.entry <= start) & (start < stays.exit),
-        )
+        times = typical_times(spec, start, _TIME_SHARES)
+        present = (stays.entry <= start) & (start < stays.exit)
         before = fitted.probabilities(start, times)
         for a in np.flatnonzero(np.bincount(stays.source[present]) >= _FEWEST_SUBJECTS):
-            members = np.isin(
-                np.arange(data.n_subjects), stays.subject[present & (stays.source == a)]
-            )
-            changed = fitted.rates.copy()
+            subjects, changed = stays.subject[present & (stays.source == a)], fitted.rates.copy()
             for own, base in zip(found, overall, strict=True):
-                changed[..., own.transition] *= np.nan_to_num(
-                    _factor(centre, own, members, limits) / base, nan=1.0
-                )
+                factor = _factor(centre, own, subjects, limits) / base
+                changed[..., own.transition] *= np.nan_to_num(factor, nan=1.0)
             after = replace(fitted, rates=changed).probabilities(start, times)
             for b in np.flatnonzero(reachable(data)[a]):
                 old, new = before[:, :, a, b], after[:, :, a, b]
-                labels = {
-                    "source": data.states[a],
-                    "target": data.states[b],
-                    "start": start,
-                    "time": times,
-                }
+                labels = {"source": data.states[a], "target": data.states[b], "start": start}
                 numbers = {"fitted": old.mean(0), "sd": old.std(0), "move": (new - old).mean(0)}
-                rows.append(pd.DataFrame(labels | numbers))
+                rows.append(pd.DataFrame(labels | {"time": times} | numbers))
     return pd.concat(rows, ignore_index=True) if rows else pd.DataFrame()
 
 
-def _factor(rates: Rates, found: Dependence, members: Flags, limits: Floats) -> Floats:
+def _factor(rates: Rates, found: Dependence, subjects: Ints, limits: Floats) -> Floats:
     """By which the dependence multiplies these subjects' mean hazard; NaN where none is at risk."""
-    chosen = np.flatnonzero(members[rates.spec.observed.stays.subject[found.rows.stay]])
+    chosen = np.flatnonzero(np.isin(rates.spec.observed.stays.subject[found.rows.stay], subjects))
     rows = found.rows.take(chosen)
-
-    def mean(own: Rows) -> Floats:
-        return mean_hazard(rates, found.transition, own, limits)[0][0]
-
-    plain = mean(rows)
-    return mean(
-        replace(rows, offset=rows.offset + found.log_factors[found.bins[chosen]])
-    ) / np.where(plain > 0, plain, np.nan)
+    moved = replace(rows, offset=rows.offset + found.log_factors[found.bins[chosen]])
+    old, new = (mean_hazard(rates, found.transition, own, limits)[0][0] for own in (rows, moved))
+    return new / np.where(old > 0, old, np.nan)

@@ -59,8 +59,8 @@ def by_subject(
     A subject who is left out takes their own effect along, so its fitted value must not be used.
     """
     slots = [rates.own_slots(k).copy() for k in range(len(spec.hazards))]
-    for _, column, members in effects:
-        for k in members:
+    for _, column, shared_by in effects:
+        for k in shared_by:
             slots[k][:, spec.hazards[k].group_slots(column)] = 0.0
     rows = [spec.rows(k) for k in range(len(spec.hazards))]
     owners = [spec.observed.stays.subject[own.stay] for own in rows]
@@ -72,13 +72,13 @@ def by_subject(
         at_event, cumulative, events = (np.array(part) for part in zip(*parts, strict=True))
         alone, total = at_event - cumulative, at_event.sum(axis=0)
         plain = np.ones(len(rows), dtype=bool)
-        for index, _, members in effects:
-            sd, plain[members] = rates.group_sd[:, [index]], False
-            for k in members:
+        for index, _, shared_by in effects:
+            sd, plain[shared_by] = rates.group_sd[:, [index]], False
+            for k in shared_by:
                 term = over_effect(events[k], cumulative[k], sd)
                 alone[k] = at_event[k] + term
-            if len(members) > 1:
-                term = over_effect(events[members].sum(0), cumulative[members].sum(0), sd)
+            if len(shared_by) > 1:
+                term = over_effect(events[shared_by].sum(0), cumulative[shared_by].sum(0), sd)
             total += term
         yield Block(subjects, total - cumulative[plain].sum(axis=0), alone)
 

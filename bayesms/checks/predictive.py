@@ -12,8 +12,8 @@ import pandas as pd
 from bayesms.checks.curves import Sample
 from bayesms.checks.envelope import envelope, labelled, worst_points
 from bayesms.checks.replicates import Spells, replicate
-from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult, first_few, sentences
-from bayesms.checks.sizes import apart, consequence, small_probability
+from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult
+from bayesms.checks.sizes import apart, consequence, first_few, sentences, small_probability
 from bayesms.checks.study import REPLICATED_SUBJECTS, at_most, typical_times, well_observed_from
 from bayesms.data import EventHistory
 from bayesms.data.arrays import StayArrays
@@ -33,19 +33,19 @@ _LEAST_EVENTS = 2.0  # no scale of the envelope is below the effect of this many
 
 def posterior_predictive(
     posterior: Posterior,
+    rng: np.random.Generator,
     groups: Sequence[str],
     statistic: Statistic | None,
     draws: int,
-    rng: np.random.Generator,
 ) -> CheckResult:
     posterior, sampled = at_most(posterior, REPLICATED_SUBJECTS, rng)
     spec, spells = posterior.spec, Spells(posterior.spec)
     start = well_observed_from(spec)
     times = typical_times(spec, start, _SHARES)
     observed = Sample(spells.observed, spec.data)
-    members = {"": np.ones(len(spells.first_rows), dtype=bool)}
-    members |= {label: flags for name in groups for label, flags in _levels(spells, name)}
-    panels = [_Panels(spells, label, flags, start, times) for label, flags in members.items()]
+    subsets = {"": np.ones(len(spells.first_rows), dtype=bool)}
+    subsets |= {label: flags for name in groups for label, flags in _levels(spells, name)}
+    panels = [_Panels(spells, label, flags, start, times) for label, flags in subsets.items()]
     points, values = [panel.points(observed) for panel in panels], []
     own = None if statistic is None else _OwnStatistic(statistic, spells)
     for stays in replicate(posterior, spells, draws, rng):
@@ -77,15 +77,15 @@ class _Panels:
 
     spells: Spells
     label: str
-    members: Flags  # by spell
+    chosen: Flags  # by spell
     start: float
     times: Floats
 
     def points(self, observed: Sample) -> pd.DataFrame:
         data, stays = self.spells.spec.data, observed.stays
-        at_risk = number_at_risk(stays.select(self.members[stays.subject]), self.times)
+        at_risk = number_at_risk(stays.select(self.chosen[stays.subject]), self.times)
         one_event = _LEAST_EVENTS / np.maximum(at_risk[:, stays.edges[:, 0]], 1)
-        one_subject, names = _LEAST_EVENTS / self.members.sum(), list(data.transitions)
+        one_subject, names = _LEAST_EVENTS / self.chosen.sum(), list(data.transitions)
         return pd.concat(
             [
                 labelled("probability", list(data.states), self.label, self.times, one_subject),
@@ -95,7 +95,7 @@ class _Panels:
         )
 
     def values(self, sample: Sample) -> Floats:
-        rows = self.members[sample.stays.subject]
+        rows = self.chosen[sample.stays.subject]
         increments, edges = sample.increments(rows), sample.edge[rows]
         occupied = self.shares @ sample.probabilities(increments, self.start, self.times)
         hazards = sample.cumulative_hazards(increments, self.start, self.times)
@@ -105,14 +105,14 @@ class _Panels:
     @cached_property
     def shares(self) -> Floats:
         """Of the states in which the group's earliest spells begin."""
-        stays, rows = self.spells.observed, self.spells.first_rows[self.members]
+        stays, rows = self.spells.observed, self.spells.first_rows[self.chosen]
         early = rows[stays.entry[rows] <= max(self.start, stays.entry[rows].min())]
         counts = np.bincount(stays.source[early], minlength=len(self.spells.spec.data.states))
         return counts / counts.sum()
 
 
 def _levels(spells: Spells, name: str) -> Iterator[tuple[str, Flags]]:
-    """Each value of a covariate, or each third of a continuous one, with its members."""
+    """Each value of a covariate, or each third of a continuous one, with its spells."""
     known = spells.spec.data.covariates
     if name not in known:
         raise ArgumentError(

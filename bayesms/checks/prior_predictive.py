@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.counterparts import cox_estimates
-from bayesms.checks.reported import sample_course
-from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult, first_few, sentences
-from bayesms.checks.sizes import consequence
+from bayesms.checks.reported import sample_probabilities
+from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult
+from bayesms.checks.sizes import consequence, first_few, sentences
 from bayesms.checks.study import at_most, reachable, typical_times, well_observed_from
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
@@ -58,7 +58,7 @@ def _median_stays(rates: Rates, rng: np.random.Generator) -> Iterator[_Implied]:
     for state in np.unique(stays.source).tolist():
         start = float(np.median(stays.entry[stays.source == state]))
         leaving = rates.scaled(1.0 * (rates.edges[:, 0] == state))
-        staying = sample_course(leaving, state, start, start + lengths, rng)[:, :, state]
+        staying = sample_probabilities(leaving, state, start, start + lengths, rng)[:, :, state]
         middles = np.concatenate([[0.0], np.sqrt(lengths[1:] * lengths[:-1]), [np.inf]])
         label = "median_stay", data.states[state], f"from {start:.6g}"
         yield _Implied(label, middles[np.sum(staying > 0.5, axis=1)])
@@ -72,7 +72,7 @@ def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[_Implie
     estimate, variance = aalen_johansen_with_variance(stays, times, start)
     implied, curves = [], []
     for a in np.unique(stays.source[stays.covering(start)]).tolist():
-        course = sample_course(rates, a, start, times, rng)
+        draws = sample_probabilities(rates, a, start, times, rng)
         # An estimate of 0 or 1 has no variance, yet allows a few events' worth.
         margin = _ERRORS * (np.sqrt(variance[:, a]) + 1 / np.sum(stays.source == a))
         for b in np.flatnonzero(reachable(data)[a]):
@@ -80,8 +80,8 @@ def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[_Implie
             for t in np.searchsorted(times, tabulated):
                 label = "probability", where, f"from {start:.6g} to {times[t]:.6g}"
                 allowed = seen[t] - margin[t, b], seen[t] + margin[t, b]
-                implied.append(_Implied(label, course[:, t, b], seen[t], *allowed))
-            band = np.quantile(course[:, :, b], [0.5, 0.025, 0.975], axis=0)
+                implied.append(_Implied(label, draws[:, t, b], seen[t], *allowed))
+            band = np.quantile(draws[:, :, b], [0.5, 0.025, 0.975], axis=0)
             columns = "probability", where, f"start={start:.6g}", times, seen, *band
             curves.append(pd.DataFrame(dict(zip(CURVE_COLUMNS, columns, strict=True))))
     return implied, pd.concat(curves, ignore_index=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesms.checks.averaged import Averaged, affordable_draws, constant_between, mean_hazard
 from bayesms.checks.study import (
     FEW_AT_RISK,
+    at_mean,
     on_grid,
     person_time_quantiles,
     reachable,
@@ -62,10 +63,8 @@ def probability_gaps(
     followed, at_risk = _follow_up(stays, limits)
     # Aalen-Johansen stands still while nobody is at risk.
     fitted = Averaged(spec, limits, hazards * followed[:, stays.edges[:, 0]])
-    readings = [stays] + (
-        [_untied(stays, spec.resolution, spec.grid_shift, rng)] if spec.resolution else []
-    )
-    counts = [_expected_counts(fitted, stays, at_risk), *map(count_events, readings)]
+    untied = [_untied(stays, spec.resolution, spec.grid_shift, rng)] if spec.resolution else []
+    counts = [_expected_counts(fitted, stays, at_risk), *map(count_events, [stays, *untied])]
     tables = [t for i in range(len(times) - 1) for t in _from(fitted, stays, counts, times[i:])]
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
     return ProbabilityGaps(table, limits, events, hazards.mean(axis=0) * exposure)
@@ -82,8 +81,9 @@ def _compared_times(rates: Rates, stays: Stays) -> Floats:
     spec = rates.spec
     origin, times = well_observed_from(spec), _spread(stays, _EVENT_SHARES, _TIME_SHARES)
     rounded = [round(t, 1 - int(np.floor(np.log10(t - origin)))) for t in times[times > origin]]
-    centre = replace(rates.take(slice(1)), slots=rates.slots.mean(axis=0, keepdims=True))
-    misfits = [time for k in range(len(spec.hazards)) for time in _misfits(centre, k, stays)]
+    misfits = [
+        time for k in range(len(spec.hazards)) for time in _misfits(at_mean(rates), k, stays)
+    ]
     times = on_grid(np.append(rounded, misfits[:_MOST_MISFITS]), spec)
     if spec.resolution is None:
         # A spike's transitions lie within an instant, which must not be divided.
@@ -113,9 +113,7 @@ def _follow_up(stays: Stays, limits: Floats) -> tuple[Floats, Floats]:
     for state in np.unique(stays.source):
         here = stays.source == state
         times, sizes = risk_set_sizes(stays.entry[here], stays.exit[here])
-        for total, weight in zip(
-            totals, (np.ones(len(sizes)), 1 / np.maximum(sizes, 1)), strict=True
-        ):
+        for total, weight in zip(totals, (1.0, 1 / np.maximum(sizes, 1)), strict=True):
             passed = np.append(0.0, np.cumsum(weight * (sizes > 0) * np.diff(times)))
             total[:, state] = np.diff(np.interp(limits, times, passed))
     return totals[0] / np.diff(limits)[:, None], np.maximum(totals[0] / (totals[1] + 1e-300), 1)

@@ -8,11 +8,21 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks import scores
-from bayesms.checks.advice import as_typed, can_follow
 from bayesms.checks.counterparts import log_ratio_draws
-from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult, first_few, p_text, sentences
+from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult
 from bayesms.checks.scores import FEWEST_EVENTS, Exposed, Scores
-from bayesms.checks.sizes import SMALL_LOG_RATIO, apart, consequence, is_large, ratio
+from bayesms.checks.sizes import (
+    SMALL_LOG_RATIO,
+    apart,
+    as_typed,
+    can_follow,
+    consequence,
+    first_few,
+    is_large,
+    p_text,
+    ratio,
+    sentences,
+)
 from bayesms.checks.study import at_most
 from bayesms.errors import counted, listing
 from bayesms.hazards.arguments import varying_terms
@@ -34,21 +44,15 @@ class _Drift:
 
 
 def proportional_hazards(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
-    if not any(h.design.terms or h.reference for h in posterior.spec.hazards):
+    whole, hazards = posterior.spec, posterior.spec.hazards
+    if not (testable := [k for k, h in enumerate(hazards) if h.design.terms or h.reference]):
         return CheckResult(_NAME, None, "The model has no covariates, so no effect can drift.")
-    whole = posterior.spec
     posterior, sampled = at_most(posterior, scores.TESTED_SUBJECTS, rng)
-    hazards = posterior.spec.hazards
-    drifts = [d for k in range(len(hazards)) for d in _drifts(posterior, k) if d.test[1]]
+    drifts = [d for k in testable for d in _drifts(posterior, k) if d.test[1]]
     tested = {drift.transition for drift in drifts}
-    skipped = [
-        h.name for k, h in enumerate(hazards) if (h.design.terms or h.reference) and k not in tested
-    ]
-    note = (
-        f"Too few events, or no variation, to test {listing(skipped, quote=False)}."
-        if skipped
-        else ""
-    )
+    skipped = [hazards[k].name for k in testable if k not in tested]
+    note = f"Too few events, or no variation, to test {listing(skipped, quote=False)}."
+    note *= bool(skipped)
     if not drifts:
         return CheckResult(_NAME, None, sentences(note, sampled))
     labels = [(hazards[d.transition].name, hazards[d.transition].terms[d.term]) for d in drifts]
@@ -57,22 +61,18 @@ def proportional_hazards(posterior: Posterior, rng: np.random.Generator) -> Chec
     table = pd.DataFrame(rows, index, ["events", "statistic", "df", "p"])
     table["p"] = np.minimum(table["p"] * len(table), 1.0)
     table["flagged"] = table["p"] <= LEVEL
-    failed = sorted(
-        ((p, drift) for p, drift in zip(table["p"], drifts, strict=True) if p <= LEVEL),
-        key=lambda pair: pair[0],
-    )
+    ranked = sorted(zip(table["p"], drifts, strict=True), key=lambda pair: pair[0])
+    failed = [(p, drift) for p, drift in ranked if p <= LEVEL]
     matters = any(_matters(posterior, drift) for _, drift in failed)
     if failed:
-        findings = (f"{_course(posterior, drift)} ({p_text(p)})." for p, drift in failed)
+        findings = (f"The {_in_words(posterior, drift)} ({p_text(p)})." for p, drift in failed)
         remedy = _remedy(whole, [drift for _, drift in failed])
-        verdict = sentences(
-            first_few(f"The {text}" for text in findings), consequence(matters), *remedy
-        )
+        verdict = sentences(first_few(findings), consequence(matters), *remedy)
     else:
         verdict = (
             f"No effect drifts over time beyond what the model allows for "
             f"({counted(len(table), 'test')}, overall {p_text(table['p'].min())}). At worst, and "
-            f"within chance, the {_course(posterior, min(drifts, key=lambda d: d.test[2]))}."
+            f"within chance, the {_in_words(posterior, min(drifts, key=lambda d: d.test[2]))}."
         )
     curves = pd.concat([drift.curve for drift in drifts], ignore_index=True)
     return CheckResult(_NAME, not failed, sentences(verdict, note, sampled), table, curves, matters)
@@ -80,8 +80,6 @@ def proportional_hazards(posterior: Posterior, rng: np.random.Generator) -> Chec
 
 def _drifts(posterior: Posterior, k: int) -> Iterator[_Drift]:
     spec, hazard = posterior.spec, posterior.spec.hazards[k]
-    if not (hazard.design.terms or hazard.reference):
-        return
     spread = scores.has_latent_effects(hazard)
     own = Exposed(hazard, spec.rows(k), scores.tested_slots(posterior, k, spread))
     if own.rows.event.sum() < FEWEST_EVENTS:
@@ -151,7 +149,7 @@ def _curve(
     return pd.DataFrame(curve | {"lower": fitted - margin, "upper": fitted + margin}).dropna()
 
 
-def _course(posterior: Posterior, drift: _Drift) -> str:
+def _in_words(posterior: Posterior, drift: _Drift) -> str:
     hazard, curve = posterior.spec.hazards[drift.transition], drift.curve
     gap = curve["observed"] - curve["expected"]
     ends = curve.loc[sorted([gap.idxmin(), gap.idxmax()])]

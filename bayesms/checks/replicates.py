@@ -14,7 +14,7 @@ from bayesms.data.arrays import StayArrays, follows, is_first, is_last, select
 from bayesms.hazards.observed import within_steps
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Starts, draw_paths
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
@@ -24,7 +24,7 @@ from bayesms.predict.rates import Rates
 class Spells:
     """Stretches of unbroken follow-up. Each is repeated from its observed first state.
 
-    Mostly a spell is a subject. If a covariate changes, its course after a different transition is
+    Mostly a spell is a subject. If a covariate changes, its path after a different transition is
     unknown, so every row is a spell, and ends at its first transition.
     """
 
@@ -73,11 +73,7 @@ class Spells:
     ) -> StayArrays:
         """One replicate with exact times. Nobody is followed beyond the study's last exit."""
         ends = np.minimum(self.censoring.draw(rng), self.spec.observed.data.end)
-        return self._paths(rates, draw, ends, np.arange(len(ends))[some], rng)
-
-    def _paths(
-        self, rates: Rates, draw: int, ends: Floats, spells: Ints, rng: np.random.Generator
-    ) -> StayArrays:
+        spells = np.arange(len(ends))[some]
         first = select(self.observed, self.first_rows[spells])
         # Only Markov hazards are fitted to a stay whose beginning is unknown, and they ignore it.
         began = np.where(np.isnan(first.began), first.entry, first.began)
@@ -111,8 +107,4 @@ def replicate(
     rates, spec = Rates.of(posterior, count), posterior.spec
     for draw in np.arange(count) * len(rates) // count:
         stays = spells.draw(rates, int(draw), rng)
-        yield (
-            stays
-            if spec.resolution is None
-            else within_steps(stays, spec.resolution, spec.rounding)
-        )
+        yield within_steps(stays, spec.resolution, spec.rounding) if spec.resolution else stays

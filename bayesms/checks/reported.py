@@ -26,8 +26,8 @@ def hazard_ratio_draws(rates: Rates, transitions: Iterable[int]) -> dict[Label, 
         for term, slots in zip(hazard.terms, hazard.coefficient_slots.T, strict=True):
             values = rates.own_slots(k)[:, slots]
             names = [f"{term} in {piece}" for piece in piece_labels(hazard.effect_cuts)]
-            for epoch, name in enumerate(names if np.ptp(values, axis=1).any() else [term]):
-                draws["hazard_ratio", hazard.name, name] = values[:, epoch]
+            for period, name in enumerate(names if np.ptp(values, axis=1).any() else [term]):
+                draws["hazard_ratio", hazard.name, name] = values[:, period]
     return draws
 
 
@@ -37,7 +37,7 @@ def probability_draws(
     """P(start, t) from each state that has subjects at `start`."""
     data, stays, draws = rates.spec.data, rates.spec.observed.recorded, {}
     for a in np.unique(stays.source[(stays.entry <= start) & (start < stays.exit)]).tolist():
-        probability = sample_course(rates, a, start, times, rng)
+        probability = sample_probabilities(rates, a, start, times, rng)
         for b in np.flatnonzero(reachable(data)[a]):
             where = f"{data.states[a]}->{data.states[b]}"
             for time, values in zip(times, probability[:, :, b].T, strict=True):
@@ -45,7 +45,7 @@ def probability_draws(
     return draws
 
 
-def sample_course(
+def sample_probabilities(
     rates: Rates, state: int, start: float, times: Floats, rng: np.random.Generator
 ) -> Floats:
     """(draw, time, state) for a sample of those whom an average covers, with fixed covariates.
@@ -61,8 +61,8 @@ def sample_course(
         cohort = Cohort(frame, np.full((1, len(frame)), 1 / len(frame)))
         return follow(rates, cohort, state, start, times).features[..., 0]
     profiles, same, points = Profiles.of(spec, frame), np.ones(_PATHS), rng.random((_PATHS, 12))
-    member = np.arange(_PATHS) % len(frame)
-    starts = Starts(member, np.full(_PATHS, state), start * same, start * same, times[-1] * same)
+    profile = np.arange(_PATHS) % len(frame)
+    starts = Starts(profile, np.full(_PATHS, state), start * same, start * same, times[-1] * same)
     tallies = [
         tally_paths(rates.path_hazards(draw, profiles), starts, points, rng, times, states, 0.0)[0]
         for draw in range(len(rates))

@@ -1,6 +1,5 @@
 """The one result type of all checks."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from html import escape
 
@@ -11,11 +10,8 @@ from bayesms.data.wording import visible
 LEVEL = 0.05  # the chance that a test fails a correct model, over all its comparisons
 PANEL = ["quantity", "where", "group"]
 CURVE_COLUMNS = [*PANEL, "time", "observed", "expected", "lower", "upper"]
-_VERDICTS = {True: "passed", False: "FAILED", None: "does not apply"}
-
-
-def _no_curves() -> pd.DataFrame:
-    return pd.DataFrame(columns=CURVE_COLUMNS)
+VERDICTS = {True: "passed", False: "failed", None: "does not apply"}
+_VERDICTS = VERDICTS | {False: "FAILED"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +40,7 @@ class CheckResult:
     passed: bool | None
     message: str
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
-    curves: pd.DataFrame = field(default_factory=_no_curves)
+    curves: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=CURVE_COLUMNS))
     matters: bool | None = None
 
     def __repr__(self) -> str:
@@ -54,18 +50,3 @@ class CheckResult:
         heading = f"<b>{escape(self.name)}: {_VERDICTS[self.passed]}.</b> {escape(self.message)}"
         table = self.table.to_html(max_rows=30, float_format="{:.3g}".format, border=0)
         return f"<div><p>{heading}</p>{'' if self.table.empty else table}</div>"
-
-
-def sentences(*parts: str) -> str:
-    return " ".join(part for part in parts if part)
-
-
-def first_few(findings: Iterable[str], most: int = 3) -> str:
-    """The first findings, and how many more the table has."""
-    found = list(findings)
-    more = f"The table has {len(found) - most:,} more." if len(found) > most else ""
-    return sentences(*found[:most], more)
-
-
-def p_text(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"

@@ -9,8 +9,8 @@ from scipy.special import softmax
 
 from bayesms.checks.pointwise import total_log_likelihood
 from bayesms.checks.reported import hazard_ratio_draws, probability_draws
-from bayesms.checks.result import PANEL, CheckResult, first_few, sentences
-from bayesms.checks.sizes import apart, consequence, ratio
+from bayesms.checks.result import PANEL, CheckResult
+from bayesms.checks.sizes import apart, consequence, first_few, ratio, sentences
 from bayesms.checks.study import typical_times, well_observed_from
 from bayesms.hazards.structure import Variable
 from bayesms.inference.posterior import Posterior

@@ -1,8 +1,14 @@
-"""When a finding is large enough to matter, and its numbers in words."""
+"""The parts of a check's message: its findings, whether they matter, and advice to paste."""
 
+import json
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+
+from bayesms.errors import ModelError
+from bayesms.hazards.build import specify
+from bayesms.hazards.specification import Specification
 
 SMALL_PROBABILITY = 0.01
 SMALL_LOG_RATIO = 0.02  # per standard deviation or level of a term
@@ -33,3 +39,30 @@ def is_large(move: Any, sd: Any, small: Any) -> Any:
 
 def consequence(matters: bool) -> str:
     return "That matters for the results." if matters else "That is too small to matter."
+
+
+def sentences(*parts: str) -> str:
+    return " ".join(part for part in parts if part)
+
+
+def first_few(findings: Iterable[str], most: int = 3) -> str:
+    """The first findings, and how many more the table has."""
+    found = list(findings)
+    more = f"The table has {len(found) - most:,} more." if len(found) > most else ""
+    return sentences(*found[:most], more)
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+
+
+def can_follow(spec: Specification, changes: Mapping[str, object]) -> bool:
+    try:
+        specify(spec.data, {**spec.options, **changes})
+    except ModelError:
+        return False
+    return True
+
+
+def as_typed(changes: Mapping[str, object]) -> str:
+    return " with ".join(f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in changes.items())

@@ -12,6 +12,7 @@ from bayesms.hazards.resolution import grid_cell
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Flags, Floats
+from bayesms.predict.rates import Rates
 
 FEW_AT_RISK = 10
 REPLICATED_SUBJECTS = 10_000
@@ -49,6 +50,13 @@ def reachable(data: EventHistory) -> Flags:
     return np.linalg.matrix_power(step, len(step)).astype(bool)
 
 
+def possible_rows(table: pd.DataFrame, data: EventHistory) -> pd.DataFrame:
+    """The rows of P(start, t) for the pairs of states that a path joins."""
+    pairs = [(data.states[a], data.states[b]) for a, b in np.argwhere(reachable(data))]
+    possible = [pair for pair in pairs if pair[0] not in data.absorbing]
+    return table[table.index.droplevel("time").isin(possible)]
+
+
 def at_most(
     posterior: Posterior, subjects: int, rng: np.random.Generator, user: str = "This"
 ) -> tuple[Posterior, str]:
@@ -65,6 +73,12 @@ def at_most(
     return replace(posterior, spec=posterior.spec.with_data(sample)), note
 
 
+def at_mean(rates: Rates) -> Rates:
+    """One draw, at the posterior mean."""
+    means = {name: getattr(rates, name).mean(axis=0)[None] for name in ("slots", "group_sd")}
+    return replace(rates.take(slice(1)), **means)
+
+
 def completed_covariates(spec: Specification) -> pd.DataFrame:
     """Each stay's covariates. One that exists only in other states, such as the grade of an
     illness, comes from the subject's next stay that has it, or else from all such stays in turn.
@@ -74,9 +88,8 @@ def completed_covariates(spec: Specification) -> pd.DataFrame:
         values = frame[name].groupby(spec.observed.stays.subject).bfill()
         donors, lacking = frame[name].dropna(), np.flatnonzero(values.isna())
         if len(lacking):
-            values.iloc[lacking] = donors.array[
-                np.arange(len(lacking)) * len(donors) // len(lacking)
-            ]
+            in_turn = np.arange(len(lacking)) * len(donors) // len(lacking)
+            values.iloc[lacking] = donors.array[in_turn]
         frame[name] = values
     return frame
 
@@ -85,7 +98,7 @@ def incomplete_columns(spec: Specification) -> list[str]:
     return [name for name in spec.columns if spec.observed.frame[name].isna().any()]
 
 
-def has_average_course(spec: Specification) -> bool:
+def has_fixed_covariates(spec: Specification) -> bool:
     """Whether every subject has one known value of each covariate, to predict with."""
     return not spec.changing_columns and not incomplete_columns(spec)
 
@@ -109,7 +122,6 @@ def stated_priors(spec: Specification, transition: str) -> set[str]:
     given = spec.options.get("priors") or {}
     scopes = {key for key in given if key == "*" or isinstance(given[key], Mapping)}
     scopes.discard("coefficients")
-    own = (
-        given[key] for key in scopes if key.replace(" ", "") in ("*", transition.replace(" ", ""))
-    )
+    names = "*", transition.replace(" ", "")
+    own = (given[key] for key in scopes if key.replace(" ", "") in names)
     return set(given).difference(scopes).union(*own)

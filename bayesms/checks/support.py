@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.counterparts import log_ratio_draws
-from bayesms.checks.result import CheckResult, first_few, sentences
-from bayesms.checks.sizes import ratio
+from bayesms.checks.result import CheckResult
+from bayesms.checks.sizes import first_few, ratio, sentences
 from bayesms.checks.study import FEW_AT_RISK, risk_set_sizes
 from bayesms.data.arrays import follows
 from bayesms.data.design import level_label

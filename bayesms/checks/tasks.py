@@ -1,6 +1,6 @@
 """Run refits here or on an executor. Each has its own seed, so the result is the same."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,24 @@ def refit(spec: Specification, settings: dict[str, Any], seed: int) -> Posterior
     lengths = {name: settings[name] for name in ("draws", "chains", "tune") if name in settings}
     spec, likelihood = choose_likelihood(spec, method, None, None)
     return sample_posterior(spec, seed=seed, likelihood=likelihood, **lengths)
+
+
+def refits(
+    posterior: Posterior,
+    specs: Mapping[str, Specification],
+    seed: int,
+    executor: Any,
+    progress: bool,
+) -> Iterator[tuple[str, Posterior]]:
+    """Each variation by name, sampled as the fit was. A warning names any that did not converge."""
+    jobs = [(own, posterior.settings, task_seed(seed, i)) for i, own in enumerate(specs.values())]
+    unsound = []
+    for name, own in zip(
+        specs, run_tasks(refit, jobs, executor, "Refitting", progress), strict=True
+    ):
+        unsound += [f'"{name}"'] * (not is_sound(own))
+        yield name, own
+    warn_of_unsound(unsound)
 
 
 def is_sound(posterior: Posterior) -> bool:

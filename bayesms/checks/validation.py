@@ -33,12 +33,12 @@ class _Outcomes:
     absorbed: Flags
     state: Ints  # (time, subject); -1 where unknown
 
-    def weights(self, times: Floats, members: Flags) -> Floats:
-        """(time, member): one over the chance of being followed for long enough, or 0."""
-        end, absorbed = self.end[members], self.absorbed[members]
+    def weights(self, times: Floats, subjects: Flags) -> Floats:
+        """(time, subject): one over the chance of being followed for long enough, or 0."""
+        end, absorbed = self.end[subjects], self.absorbed[subjects]
         censored_at, share = reverse_kaplan_meier(np.full(len(end), -np.inf), end, ~absorbed)
         needed = np.searchsorted(censored_at, np.minimum(end, times[:, None]))
-        return (self.state[:, members] >= 0) / running_product(1 - share)[needed]
+        return (self.state[:, subjects] >= 0) / running_product(1 - share)[needed]
 
 
 def validate(rates: Rates, data: Any, times: Any, start: float | None) -> dict[str, pd.DataFrame]:
@@ -75,7 +75,7 @@ def _with_other_data(spec: Specification, data: Any) -> Specification:
     other = spec.with_data(data)
     if changing := spec.changing_columns or other.changing_columns:
         raise ArgumentError(
-            f"{listing(changing)} changes over time, so a subject's course cannot be predicted "
+            f"{listing(changing)} changes over time, so a subject's states cannot be predicted "
             "from the start. Validate a model of the values at the start, or make it a state."
         )
     return other

@@ -20,7 +20,7 @@ from bayesms.inference.sampling import checked_seed
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.summary import summarize
 
-_AS_FITTED = "as fitted"
+AS_FITTED = "as fitted"
 
 
 def sensitivity(
@@ -35,29 +35,28 @@ def sensitivity(
     tasks.require_refittable(posterior, "Refitting")
     spec, seed = posterior.spec, checked_seed(seed)
     # A mistake in the quantity or a variation must show before anything is sampled.
-    tables = {_AS_FITTED: summarize(quantity(posterior), prob)}
+    tables = {AS_FITTED: summarize(quantity(posterior), prob)}
     specs = _standard(spec) if variations is None else _given(spec, variations)
-    jobs = [
-        (own, posterior.settings, tasks.task_seed(seed, i)) for i, own in enumerate(specs.values())
-    ]
-    refits, unsound = tasks.run_tasks(tasks.refit, jobs, executor, "Refitting", progress), []
-    for name, refit in zip(specs, refits, strict=True):
+    for name, refit in tasks.refits(posterior, specs, seed, executor, progress):
         tables[name] = summarize(quantity(refit), prob)
-        unsound += [f'"{name}"'] * (not tasks.is_sound(refit))
-    tasks.warn_of_unsound(unsound)
-    fitted = tables[_AS_FITTED]
+    return with_shifts(tables, ["variation"])
+
+
+def with_shifts(tables: Mapping[str, pd.DataFrame], names: list[str]) -> pd.DataFrame:
+    """One result under each refit, with the median's `shift` in sds of the fit's posterior."""
+    fitted = tables[AS_FITTED]
     unit = fitted["sd"].where(fitted["sd"] > 1e-12 * fitted["median"].abs())
     for table in tables.values():
         table["shift"] = (table["median"] - fitted["median"]) / unit
-    return pd.concat(tables, names=["variation"])
+    return pd.concat(tables, names=names)
 
 
 def _given(spec: Specification, variations: Any) -> dict[str, Specification]:
-    valid = isinstance(variations, Mapping) and variations and _AS_FITTED not in variations
+    valid = isinstance(variations, Mapping) and variations and AS_FITTED not in variations
     if not valid or not all(isinstance(changes, Mapping) for changes in variations.values()):
         raise ArgumentError(
             'variations= holds arguments of Model by name, as in {"five pieces": {"cuts": 5}}. '
-            f'The name "{_AS_FITTED}" is taken.'
+            f'The name "{AS_FITTED}" is taken.'
         )
     specs = {}
     for name, changes in variations.items():

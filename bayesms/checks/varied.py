@@ -53,10 +53,7 @@ def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dic
 
     def family(references: list[str | None], k: int) -> list[str]:
         leader = references[k] or names[k]
-        return [
-            leader,
-            *(name for name, own in zip(names, references, strict=True) if own == leader),
-        ]
+        return [leader, *(names[j] for j, own in enumerate(references) if own == leader)]
 
     before = [hazard.reference for hazard in spec.hazards]
     after = arguments.references(options.get("proportional"), names)

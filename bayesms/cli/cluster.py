@@ -1,7 +1,7 @@
 """A connection to a Dask scheduler, for the work that takes an ``executor=``."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -39,18 +39,12 @@ def connected(address: str | None) -> Iterator[Any]:
             f'No Dask scheduler answers at "{address}". Give the address that `dask scheduler` '
             "prints, such as tcp://127.0.0.1:8786, or leave out --scheduler."
         ) from None
-    try:
-        _wait_for_a_worker(client, address)
+    with closing(client):
+        try:
+            client.wait_for_workers(1, timeout=PATIENCE)  # or the first task would wait for ever
+        except TimeoutError:
+            raise ArgumentError(
+                f'The scheduler at "{address}" has no workers. '
+                f"Start one with `dask worker {address}`."
+            ) from None
         yield client
-    finally:
-        client.close()
-
-
-def _wait_for_a_worker(client: Any, address: str) -> None:
-    """Without one, the first task would wait for ever."""
-    try:
-        client.wait_for_workers(1, timeout=PATIENCE)
-    except TimeoutError:
-        raise ArgumentError(
-            f'The scheduler at "{address}" has no workers. Start one with `dask worker {address}`.'
-        ) from None

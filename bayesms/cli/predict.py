@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bayesms.cli.terminal import show, wrapped
-from bayesms.errors import ArgumentError, StorageError, counted, suggest
+from bayesms.cli.terminal import OverwriteFile, check_output, show, wrapped
+from bayesms.errors import ArgumentError, counted, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +21,7 @@ _QUANTITIES = (
     "expected_transitions",
 )
 _VALUES_PER_BLOCK = 10_000_000
+_IfUnclear = Annotated[str | None, typer.Option(help="If the file does not show it.")]
 
 
 def predict(
@@ -49,16 +50,14 @@ def predict(
     new_groups: Annotated[
         bool, typer.Option("--new-groups", help="Accept centres that the study did not have.")
     ] = False,
-    encoding: Annotated[str | None, typer.Option(help="If the file does not show it.")] = None,
-    separator: Annotated[str | None, typer.Option(help="If the file does not show it.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="If the file does not show it.")] = None,
+    encoding: _IfUnclear = None,
+    separator: _IfUnclear = None,
+    decimal: _IfUnclear = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write.")] = Path(
         "predictions.csv"
     ),
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace that file if it exists.")
-    ] = False,
+    overwrite: OverwriteFile = False,
 ) -> None:
     """Write predictions with intervals for new subjects, from a saved fit."""
     from bayesms.data.export import write_table
@@ -67,7 +66,7 @@ def predict(
 
     if quantity not in _QUANTITIES:
         raise ArgumentError(f'--quantity cannot be "{quantity}". {suggest(quantity, _QUANTITIES)}')
-    _check_output(output, overwrite, (fit, subjects))
+    check_output(output, overwrite, fit, subjects)
     posterior = storage.load(fit)
     options: Any = {"encoding": encoding, "separator": separator, "decimal": decimal}
     table, notes = read_subjects(
@@ -85,15 +84,6 @@ def predict(
         f"time {result.attrs['start']:g} to {', '.join(f'{time:g}' for time in at)}, with "
         f"{100 * prob:g}% intervals."
     )
-
-
-def _check_output(output: Path, overwrite: bool, inputs: tuple[Path, ...]) -> None:
-    if not output.parent.is_dir():
-        raise StorageError(f'There is no folder "{output.parent}". Create it, or change --output.')
-    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-        raise StorageError(f'"{output}" is one of the inputs. Choose another --output.')
-    if output.exists() and not overwrite:
-        raise StorageError(f'"{output}" exists already. Choose another name, or pass --overwrite.')
 
 
 def _parsed_times(text: str) -> list[float]:

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from bayesms.cli.cluster import Scheduler, connected
-from bayesms.cli.terminal import show, wrapped
-from bayesms.errors import ArgumentError, StorageError
+from bayesms.cli.terminal import OverwriteFile, check_output, show, wrapped
+from bayesms.errors import ArgumentError
 
 
 def report(
@@ -18,9 +18,7 @@ def report(
             "--output", "-o", metavar="FILE", help="By default report.html, beside the fit."
         ),
     ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace that file if it exists.")
-    ] = False,
+    overwrite: OverwriteFile = False,
     scheduler: Scheduler = None,
 ) -> None:
     """Write the report of a saved fit, with all that its analysis file asked for."""
@@ -30,7 +28,9 @@ def report(
     from bayesms.fit import load
 
     loaded, target = load(fit), output or fit.with_name("report.html")
-    _check_target(target, overwrite)
+    if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
+        raise ArgumentError(f'A report is a file that ends in .html, but --output is "{target}".')
+    check_output(target, overwrite)
     if (plan := Plan.from_fit(loaded)) is None:
         loaded.report(target)
     else:
@@ -47,14 +47,3 @@ def report(
     note_rewritten(target)
     show(wrapped(loaded.data.coding))
     show(f'Wrote "{target}".')
-
-
-def _check_target(target: Path, overwrite: bool) -> None:
-    if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
-        raise ArgumentError(f'A report is a file that ends in .html, but --output is "{target}".')
-    if not target.parent.is_dir():
-        raise StorageError(f'There is no folder "{target.parent}". Make it, or change --output.')
-    if target.exists() and not overwrite:
-        raise StorageError(
-            f'"{target}" exists already. Choose another name with --output, or pass --overwrite.'
-        )

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from bayesms.analysis.results import HAZARD_RATIOS, PROBABILITIES, SENSITIVITY, Results
-from bayesms.analysis.tables import AS_FITTED
+from bayesms.checks.variations import AS_FITTED
 from bayesms.cli.terminal import wrapped
 from bayesms.data.design import level_label
 from bayesms.data.wording import visible

@@ -6,13 +6,25 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
-from bayesms.errors import BayesmsError, BayesmsWarning
+from bayesms.errors import BayesmsError, BayesmsWarning, StorageError
 
 FAILED, CHECK_FAILED, INTERRUPTED = 1, 3, 130  # 2 is a mistake on the command line
+OverwriteFile = Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")]
+
+
+def check_output(output: Path, overwrite: bool, *inputs: Path) -> None:
+    """Refuse a file that cannot or may not be written, before the work is done."""
+    if not output.parent.is_dir():
+        raise StorageError(f'There is no folder "{output.parent}". Create it, or change --output.')
+    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
+        raise StorageError(f'"{output}" is one of the inputs. Choose another --output.')
+    if output.exists() and not overwrite:
+        raise StorageError(f'"{output}" exists already. Choose another name, or pass --overwrite.')
 
 
 def show(text: str, err: bool = False) -> None:

@@ -78,16 +78,14 @@ def recognise(estimator: Estimator, values: xr.DataArray) -> Recipe | None:
 def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> xr.Dataset | None:
     """`PARTS`, labelled like `values`. Groups are those of the data, and independent."""
     data, start = estimator.spec.observed.data, values.attrs.get("start")
-    shared: dict[str, Any] = {
-        "start": start,
-        "groups": list(recipe.by) or None,
-        "prob": estimator.prob,
-    }
-    when = _when(values)
+    when, groups = _when(values), list(recipe.by) or None
+    shared: dict[str, Any] = {"start": start, "groups": groups, "prob": estimator.prob}
     if recipe.quantity == "extra_length_of_stay":
         if recipe.by:
             return None
-        result = _extra_stay(estimator, values)
+        weighting = np.atleast_1d(values["weighting"]).tolist()
+        stay = classical.extra_length_of_stay(data, when, start, weighting=weighting)["estimate"]
+        result = xr.Dataset({"estimate": stay, "lower": np.nan * stay, "upper": np.nan * stay})
     elif recipe.quantity == "time_in_state":
         parts = [classical.time_in_state(data, time, **shared) for time in np.atleast_1d(when)]
         result = xr.concat(parts, "time").assign_coords(time=when) if np.ndim(when) else parts[0]
@@ -171,14 +169,3 @@ def _contrast(a: xr.Dataset, b: xr.Dataset, ratio: bool, prob: float) -> xr.Data
         estimate, spread = a["estimate"] - b["estimate"], (a["variance"] + b["variance"]) ** 0.5
         limits = [estimate + sign * z * spread for sign in (-1, 1)]
     return xr.Dataset(dict(zip(PARTS, [estimate, *limits], strict=True)))
-
-
-def _extra_stay(estimator: Estimator, values: xr.DataArray) -> xr.Dataset:
-    estimate = classical.extra_length_of_stay(
-        estimator.spec.observed.data,
-        _when(values),
-        values.attrs.get("start"),
-        weighting=np.atleast_1d(values["weighting"]).tolist(),
-    )["estimate"]
-    nothing = np.nan * estimate
-    return xr.Dataset({"estimate": estimate, "lower": nothing, "upper": nothing})

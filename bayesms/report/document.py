@@ -49,10 +49,8 @@ def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -
 
 def _checked_path(path: Any) -> Path:
     """Refuse before the work, and never replace a fit or a data file by mistake."""
-    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (
-        ".html",
-        ".htm",
-    ):
+    suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else ""
+    if suffix not in (".html", ".htm"):
         raise ArgumentError(f'A report is an HTML file, such as "report.html", not {path!r:.80}.')
     if not Path(path).parent.is_dir():
         raise StorageError(f"{path} cannot be written: its folder does not exist. Create it first.")

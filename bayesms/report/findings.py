@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.checks.result import CheckResult
-from bayesms.checks.study import has_average_course, reachable
+from bayesms.checks.study import has_fixed_covariates, reachable
 from bayesms.data.arrays import is_first
 from bayesms.errors import BayesmsError, warn
 from bayesms.report import crude, ratios
@@ -49,7 +49,7 @@ class Findings:
 
     @property
     def predicts(self) -> bool:
-        return has_average_course(self.spec)
+        return has_fixed_covariates(self.spec)
 
     @cached_property
     def initial_states(self) -> list[int]:

@@ -8,6 +8,8 @@ from bayesms.data import EventHistory
 from bayesms.report.timeline import duration, moment
 
 STATE_DIMS = ("to_state", "state")
+_TIME_DIMS = ("time", "start", "horizon")
+_OWN_DIMS = (*_TIME_DIMS, *STATE_DIMS, "transition", "term", "profile", "weighting", "quantile")
 _HEADINGS = {"from_state": "From", "to_state": "To"}
 
 
@@ -21,25 +23,14 @@ def label_text(data: EventHistory, value: object, dim: object = None) -> str:
     if isinstance(value, str):
         known = value in data.transitions
         return arrow(data, data.transitions.index(value)) if known else value
-    if isinstance(value, int | float) and dim in ("time", "start", "horizon"):
+    if isinstance(value, int | float) and dim in _TIME_DIMS:
         return duration(data, value)
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def heading(name: object) -> str:
     """Only the package's own names are reworded, never a covariate's."""
-    own = (
-        "time",
-        "start",
-        "horizon",
-        "transition",
-        "term",
-        "profile",
-        "weighting",
-        "quantile",
-        *STATE_DIMS,
-    )
-    return _HEADINGS.get(str(name), str(name).capitalize() if name in own else str(name))
+    return _HEADINGS.get(str(name), str(name).capitalize() if name in _OWN_DIMS else str(name))
 
 
 def cell_title(cell: xr.Dataset, data: EventHistory) -> str:

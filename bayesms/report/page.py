@@ -51,14 +51,8 @@ def _svg(panel: Panel, prefix: str) -> Markup:
     That takes half the time of a layout engine, and lines up neighbouring panels.
     """
     figure, (left, below, above) = Figure((panel.width, panel.height), dpi=_POINTS), panel.margins
-    ax = figure.add_axes(
-        (
-            left / panel.width,
-            below / panel.height,
-            1 - (left + 0.12) / panel.width,
-            1 - (below + above) / panel.height,
-        )
-    )
+    size = 1 - (left + 0.12) / panel.width, 1 - (below + above) / panel.height
+    ax = figure.add_axes((left / panel.width, below / panel.height, *size))
     panel.draw(ax)
     figure.savefig(buffer := io.BytesIO(), format="svg")
     labelled = ax.get_tightbbox(RendererSVG(1, 1, io.StringIO())) or figure.bbox

@@ -18,7 +18,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bayesms.checks.result import CheckResult
-from bayesms.checks.study import has_average_course
+from bayesms.checks.study import has_fixed_covariates
 from bayesms.classical.arguments import Names, positions
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
@@ -205,7 +205,7 @@ def prior_and_posterior(
     if estimator.posterior.is_prior:
         raise ArgumentError("This is a prior sample, with no posterior. Give the result of fit().")
     prior, panels = estimator.prior(seed), list[Panel]()
-    if has_average_course(estimator.spec):
+    if has_fixed_covariates(estimator.spec):
         asked = "state_probabilities", timeline.grid, timeline.start, draws
         before, after = prior.curve(*asked), estimator.curve(*asked)
         panels += probabilities.prior_and_posterior(before, after, timeline, prob).panels

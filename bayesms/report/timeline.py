@@ -1,10 +1,12 @@
 """The times that figures and tables show, and the words for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from bayesms.classical import arguments
@@ -60,6 +62,10 @@ class Timeline:
     def end(self) -> float:
         return max(float(self.times[-1]), self.horizon)
 
+    def classical(self, estimator: Callable[..., xr.Dataset], when: Any, **more: Any) -> xr.Dataset:
+        """An estimate from the start, with the times as the model reads them."""
+        return estimator(self.spec.observed.data, when, start=self.start, **more)
+
     @cached_property
     def grid(self) -> Floats:
         """Where curves are evaluated: evenly, and more densely where the events are."""
@@ -82,9 +88,8 @@ class Timeline:
     @cached_property
     def _event_times(self) -> Floats:
         stays = self.spec.observed.data.arrays
-        return stays.exit[
-            (stays.target >= 0) & (stays.exit > self.start) & (stays.exit <= self.end)
-        ]
+        times = stays.exit[stays.target >= 0]
+        return times[(times > self.start) & (times <= self.end)]
 
     def at_risk(self, times: Floats) -> Floats:
         """(time, state): those at risk just before each time, or just after the start."""

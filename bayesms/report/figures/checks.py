@@ -30,28 +30,27 @@ _AXES = {
 }
 _ENVELOPES = ("probability", "cumulative_hazard", "landmark")
 _THIN = "#f6d5bd"
+_FLAGGED = Key("Flagged", "dot", style.ALARM)
+_DASHES: dict[str, Any] = {"color": style.INK, "linewidth": 0.7, "linestyle": "--"}
 
 
 def check_chart(result: CheckResult, spec: Specification) -> Chart:
     """It has no panels if the check has nothing to show."""
-    if result.name == "agreement" and result.passed is not None:
-        curves = _curves(result, spec) if len(result.curves) else Chart([])
-        keys = [
-            Key("Aalen-Johansen", "line", style.INK),
-            Key("Fit, with its 95% interval", "band", style.GREY),
-        ]
-        keys += [Key("Flagged", "dot", style.ALARM)] * (not result.passed)
-        gaps = Panel("Gaps from the classical estimates", partial(_draw_gaps, result.table), 2.3)
-        return Chart([gaps, *curves.panels], keys)
-    if len(result.curves):
-        return _curves(result, spec)
-    drawers = {"convergence": _convergence, "prior_sensitivity": _sensitivity, "support": _support}
-    if result.passed is None or result.name not in drawers:
-        return Chart([])
-    return drawers[result.name](result.table, spec)
+    if result.passed is not None and result.name in _OWN_CHARTS:
+        return _OWN_CHARTS[result.name](result, spec)
+    return _curves(result, spec)
 
 
-def outside(curve: pd.DataFrame) -> Any:
+def _agreement(result: CheckResult, spec: Specification) -> Chart:
+    keys = [
+        Key("Aalen-Johansen", "line", style.INK),
+        Key("Fit, with its 95% interval", "band", style.GREY),
+    ]
+    gaps = Panel("Gaps from the classical estimates", partial(_draw_gaps, result.table), 2.3)
+    return Chart([gaps, *_curves(result, spec).panels], keys + [_FLAGGED] * (not result.passed))
+
+
+def _outside(curve: pd.DataFrame) -> Any:
     return (curve["observed"] < curve["lower"]) | (curve["observed"] > curve["upper"])
 
 
@@ -65,12 +64,12 @@ def _curves(result: CheckResult, spec: Specification) -> Chart:
         fails = label in failed or (where, group) in failed
         curve = curve.sort_values("time")
         # A posterior interval is no envelope: a classical estimate leaves it by chance.
-        marked = outside(curve) & (fails or result.name != "agreement")
+        marked = _outside(curve) & (fails or result.name != "agreement")
         draw = partial(_draw_curve, curve, marked.to_numpy(), spec, title)
         leaves = quantity in _ENVELOPES and marked.any()
         ranked.append((not fails, not leaves, Panel(f"{title}: {quantity}", draw, 2.3)))
     keys = [Key("Observed", "line", style.INK), Key("Expected, with its band", "band", style.GREY)]
-    keys += [Key("Outside the band", "dot", style.ALARM)] * bool(outside(result.curves).any())
+    keys += [Key("Outside the band", "dot", style.ALARM)] * bool(_outside(result.curves).any())
     return Chart([panel for *_, panel in sorted(ranked, key=lambda item: item[:2])], keys)
 
 
@@ -129,52 +128,45 @@ def _draw_gaps(table: pd.DataFrame, ax: Axes) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
-def _scatter_chart(table: pd.DataFrame, title: str, draw: Any, one: str) -> Chart:
-    keys = [Key(one, "dot", style.GREY)]
-    keys += [Key("Flagged", "dot", style.ALARM)] * bool(table["flagged"].any())
+def _scatter_chart(result: CheckResult, title: str, draw: Any, one: str) -> Chart:
+    keys = [Key(one, "dot", style.GREY)] + [_FLAGGED] * bool(result.table["flagged"].any())
     return Chart([Panel(title, draw)], keys)
 
 
-def _convergence(table: pd.DataFrame, spec: Specification) -> Chart:
+def _convergence(result: CheckResult, spec: Specification) -> Chart:
+    table = result.table
     if "r_hat" not in table or table["r_hat"].isna().all():
         return Chart([])
 
     def draw(ax: Axes) -> None:
         _scatter(ax, table, table[["ess_bulk", "ess_tail"]].min(axis=1), table["r_hat"])
-        ax.axhline(diagnostics.HIGHEST_R_HAT, color=style.INK, linewidth=0.7, linestyle="--")
-        ax.axvline(diagnostics.LOWEST_ESS, color=style.INK, linewidth=0.7, linestyle="--")
+        ax.axhline(diagnostics.HIGHEST_R_HAT, **_DASHES)
+        ax.axvline(diagnostics.LOWEST_ESS, **_DASHES)
         ax.set_xlim(left=0)
         title = "Good: below and right of the dashes"
         style.frame(ax, title, "Effective sample size (bulk or tail)", "R-hat")
 
-    return _scatter_chart(table, "R-hat against effective sample size", draw, "A parameter")
+    return _scatter_chart(result, "R-hat against effective sample size", draw, "A parameter")
 
 
-def _sensitivity(table: pd.DataFrame, spec: Specification) -> Chart:
-    if table.empty:
-        return Chart([])
-
+def _sensitivity(result: CheckResult, spec: Specification) -> Chart:
     def draw(ax: Axes) -> None:
-        _scatter(ax, table, table["likelihood"], table["prior"])
-        ax.axhline(sensitivity.THRESHOLD, color=style.INK, linewidth=0.7, linestyle="--")
+        _scatter(ax, result.table, result.table["likelihood"], result.table["prior"])
+        ax.axhline(sensitivity.THRESHOLD, **_DASHES)
         ax.set(xlim=(0, None), ylim=(0, None))
-        style.frame(
-            ax,
-            "Good: below the dashes",
-            "Sensitivity to the likelihood",
-            "Sensitivity to the prior",
-        )
+        labels = "Sensitivity to the likelihood", "Sensitivity to the prior"
+        style.frame(ax, "Good: below the dashes", *labels)
 
-    return _scatter_chart(table, "Sensitivity to prior and likelihood", draw, "A result")
+    return _scatter_chart(result, "Sensitivity to prior and likelihood", draw, "A result")
 
 
-def _support(table: pd.DataFrame, spec: Specification) -> Chart:
+def _support(result: CheckResult, spec: Specification) -> Chart:
     """The numbers at risk in each state, and the stretches in which the check found too few."""
     data = spec.data
     timeline = Timeline.of(spec, [data.end])
     entries = np.quantile(data.arrays.entry, np.linspace(0, 1, 200), method="inverted_cdf")
     times = np.unique(np.concatenate([timeline.steps, timeline.grid, entries]))
-    at_risk, found = timeline.at_risk(times), table.reset_index()
+    at_risk, found = timeline.at_risk(times), result.table.reset_index()
     if len(found):
         found = found[found["flagged"].astype(bool)].dropna(subset=["left", "right"])
 
@@ -190,3 +182,12 @@ def _support(table: pd.DataFrame, spec: Specification) -> Chart:
     titles = {source: f"At risk in “{data.states[source]}”" for source, _ in data.edges}
     panels = [Panel(title, partial(draw, state), 2.1) for state, title in titles.items()]
     return Chart(panels, [Key("Too little data", "area", _THIN)] * bool(len(found)))
+
+
+# Any other check is drawn from its `curves`.
+_OWN_CHARTS = {
+    "agreement": _agreement,
+    "convergence": _convergence,
+    "prior_sensitivity": _sensitivity,
+    "support": _support,
+}

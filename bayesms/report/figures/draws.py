@@ -38,7 +38,7 @@ def over_time(
     keys: list[Key],
     ylabel: str,
     reference: float | None = None,
-    crude: xr.Dataset | None = None,
+    classical: xr.Dataset | None = None,
 ) -> Chart:
     """A panel for each cell that is uncertain at some time."""
     along = str(time_dim(band))
@@ -48,7 +48,7 @@ def over_time(
 
     def draw(cell: Mapping[str, int], title: str, ax: Axes) -> None:
         own = band.isel(cell)
-        steps = None if crude is None else crude["estimate"].isel(cell).sortby(along)
+        steps = None if classical is None else classical["estimate"].isel(cell).sortby(along)
         _draw(ax, times, own, _colour(own, data), steps)
         if reference is not None:
             ax.axhline(reference, color=style.GREY, linewidth=0.7, zorder=1, gid="reference")
@@ -69,16 +69,16 @@ def over_time(
     return Chart(panels, keys + style.beyond_keys(data, data.start, times[-1]))
 
 
-def _draw(ax: Axes, times: Any, band: xr.Dataset, shade: str, crude: xr.DataArray | None) -> None:
+def _draw(ax: Axes, times: Any, band: xr.Dataset, shade: str, steps: xr.DataArray | None) -> None:
     if len(times) >= _FEWEST_FOR_A_CURVE:
         style.draw_band(ax, times, band, shade)
-        if crude is not None:
-            style.draw_steps(ax, times, crude)
+        if steps is not None:
+            style.draw_steps(ax, times, steps)
         return
     ax.vlines(times, band["lower"], band["upper"], shade, linewidth=1.8, gid="interval")
     ax.plot(times, band["estimate"], "o", color=shade, markersize=4.5, gid="estimate")
-    if crude is not None:
-        ax.plot(times, crude, "s", color=style.INK, mfc="none", markersize=5, gid="classical")
+    if steps is not None:
+        ax.plot(times, steps, "s", color=style.INK, mfc="none", markersize=5, gid="classical")
 
 
 def _colour(cell: xr.Dataset, data: EventHistory) -> str:

@@ -18,7 +18,7 @@ from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.labels import arrow
 from bayesms.report.timeline import Timeline, moment, time_label
 
-_MOST_CRUDE_PIECES, _EVENTS_PER_CRUDE_RATE = 12, 15
+_MOST_UNJOINED, _EVENTS_PER_RATE = 12, 15
 _SPIKE_WIDTH, _SPIKE_HEIGHT = 0.002, 10  # of the axis, and of the other pieces
 
 
@@ -28,14 +28,14 @@ def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
     band = estimator.curve("hazards", middles, timeline.start, **asked)
     band = band.isel(time=[0, *range(len(middles))])
     unit = f"per {data.unit.removesuffix('s')}" if data.unit else "per unit of time"
-    crude = asked.get("covariates") is None
+    compared = asked.get("covariates") is None
 
     def draw(k: int, ax: Axes) -> None:
         hazard = estimator.spec.hazards[k]
         times = limits - _origin(hazard, timeline)
         style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target), step="pre")
-        if crude and hazard.clock != "both" and not hazard.entry_time:
-            cuts = _crude_cuts(hazard.cuts, estimator.spec.rows(k))
+        if compared and hazard.clock != "both" and not hazard.entry_time:
+            cuts = _joined_cuts(hazard.cuts, estimator.spec.rows(k))
             pieces = piece_table(cuts, [estimator.spec.rows(k)])
             rates = (pieces["events"] / pieces["exposure"].where(pieces["exposure"] > 0)).to_numpy()
             inside = middles - _origin(hazard, timeline)
@@ -49,38 +49,36 @@ def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
         top = lasting if upper.max() > _SPIKE_HEIGHT * lasting > 0 else upper.max()
         ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(top)))
 
-    return _chart(estimator, timeline, draw, "Events over time at risk" if crude else None)
+    return _chart(estimator, timeline, draw, "Events over time at risk" if compared else None)
 
 
-def _crude_cuts(cuts: Floats, rows: Rows) -> Floats:
+def _joined_cuts(cuts: Floats, rows: Rows) -> Floats:
     """Many pieces have a few events each, and their rates are noise. So join neighbours until
     they have enough, but never across a sudden change.
     """
-    if len(cuts) < _MOST_CRUDE_PIECES:
+    if len(cuts) < _MOST_UNJOINED:
         return cuts
     pieces = piece_table(cuts, [rows])
     events, exposure = pieces["events"].to_numpy(float), pieces["exposure"].to_numpy()
-    shares = np.cumsum(events)[:-1] // _EVENTS_PER_CRUDE_RATE
+    shares = np.cumsum(events)[:-1] // _EVENTS_PER_RATE
     full = np.diff(shares, prepend=0) > 0
     return cuts[np.union1d(np.flatnonzero(full), sudden_changes(events, exposure)[0])]
 
 
 def cumulative_hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
     band = estimator.curve("cumulative_hazards", timeline.grid, timeline.start, **asked)
-    steps = classical.nelson_aalen(estimator.spec.observed.data, timeline.steps, timeline.start)[
-        "estimate"
-    ]
-    crude = [h.is_markov and asked.get("covariates") is None for h in estimator.spec.hazards]
+    steps = timeline.classical(classical.nelson_aalen, timeline.steps)["estimate"]
+    compared = [h.is_markov and asked.get("covariates") is None for h in estimator.spec.hazards]
 
     def draw(k: int, ax: Axes) -> None:
         hazard = estimator.spec.hazards[k]
         times = timeline.grid - _origin(hazard, timeline)
         style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target))
-        if crude[k]:
+        if compared[k]:
             style.draw_steps(ax, timeline.steps, steps.isel(transition=k))
         _frame(ax, timeline, k, "Cumulative hazard")
 
-    return _chart(estimator, timeline, draw, "Nelson-Aalen" if any(crude) else None)
+    return _chart(estimator, timeline, draw, "Nelson-Aalen" if any(compared) else None)
 
 
 def _chart(estimator: Estimator, timeline: Timeline, draw: Any, steps: str | None) -> Chart:

@@ -41,9 +41,7 @@ def against_aalen_johansen(
     band: xr.Dataset, timeline: Timeline, sources: Sequence[int], key: Key
 ) -> Chart:
     data = timeline.spec.data
-    steps = classical.aalen_johansen(timeline.spec.observed.data, timeline.steps, timeline.start)[
-        "estimate"
-    ]
+    steps = timeline.classical(classical.aalen_johansen, timeline.steps)["estimate"]
 
     def draw(source: int, target: int, title: str, ax: Axes) -> None:
         pair = {"from_state": source, "to_state": target}

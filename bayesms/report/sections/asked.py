@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesms.report.blocks import Block, Table, Text, limited_figure
-from bayesms.report.cells import Scale, beside, cell
 from bayesms.report.estimates import band
 from bayesms.report.figures import draws, style
 from bayesms.report.figures.chart import Key
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.labels import cell_title, heading, label_text
+from bayesms.report.rounding import Scale, beside, cell
 from bayesms.report.sections.results import half_step
 from bayesms.report.timeline import duration, moment
 

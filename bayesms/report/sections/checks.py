@@ -6,64 +6,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.result import CheckResult
+from bayesms.checks.battery import CHECKS, check_title
+from bayesms.checks.result import VERDICTS, CheckResult
 from bayesms.data import EventHistory
+from bayesms.report import rounding
 from bayesms.report.blocks import Block, Table, Text, limited_figure, limited_table
 from bayesms.report.figures.checks import check_chart
 from bayesms.report.findings import Findings
 from bayesms.report.labels import label_text
-from bayesms.report.rounding import (
-    MISSING,
-    interval_text,
-    last_digits,
-    level,
-    number_text,
-    ratio_digits,
-)
+from bayesms.report.rounding import MISSING, interval_text, level, number_text
 
 _MOST_PANELS, _MOST_ROWS = 6, 60
-_VERDICTS = {True: "passed", False: "failed", None: "does not apply"}
-_TITLES = {
-    "agreement": "Agreement with the classical estimates",
-    "markov": "Markov assumption",
-    "support": "Support in the data",
-}
-_CAPTIONS = {
-    "convergence": "The diagnostics of every parameter.",
-    "agreement": (
-        "The gaps from the classical estimates, and the probabilities from the starts "
-        "with the clearest gaps. The fit's probabilities are averaged over those at risk."
-    ),
-    "posterior_predictive": (
-        "The classical estimates in the data, among those in studies that were simulated from the "
-        "fit. One envelope holds for all panels together."
-    ),
-    "prior_predictive": "The classical estimates in the data, and what the priors allow.",
-    "markov": (
-        "What the model leaves unexplained. The bands around points are pointwise, so a few "
-        "points may lie outside by chance."
-    ),
-    "proportional_hazards": (
-        "Each effect in successive periods. The bands are pointwise, so a few points may lie "
-        "outside by chance."
-    ),
-    "prior_sensitivity": "How far each result moves when the prior or the likelihood gains weight.",
-    "support": "The number at risk in each state, over the whole of follow-up.",
-}
-
-
-def check_title(name: str) -> str:
-    return _TITLES.get(name, name.replace("_", " ").capitalize())
 
 
 def blocks(findings: Findings, sensitivity: pd.DataFrame | None) -> Iterator[Block]:
     for result in findings.checks.values():
         title = check_title(result.name)
-        yield Text(f"{title}: {_VERDICTS[result.passed]}", "heading")
+        yield Text(f"{title}: {VERDICTS[result.passed]}", "heading")
         yield Text(result.message)
         if (chart := check_chart(result, findings.spec)).panels:
             most = 12 if result.name.endswith("predictive") else _MOST_PANELS
-            yield limited_figure(_CAPTIONS.get(result.name, title), chart, most, "check")
+            caption = CHECKS[result.name].caption if result.name in CHECKS else title
+            yield limited_figure(caption, chart, most, "check")
         if len(result.table):
             yield _numbers(result, findings.data)
     yield Text("Sensitivity to the model's choices", "heading")
@@ -95,17 +59,17 @@ def _variations(rows: dict[str, dict], fits: list[str]) -> Iterator[str]:
     values = {fit: [row["median"], row["lower"], row["upper"]] for fit, row in rows.items()}
     first = next(iter(values.values()))
     # The draws are gone, so this is a limit's error at an effective sample size of 2,000.
-    digits = last_digits(first, [(first[2] - first[1]) / 65] * 3)
+    digits = rounding.last_digits(first, [(first[2] - first[1]) / 65] * 3)
     for n, fit in enumerate(fits):
         if fit not in rows:
             yield MISSING
             continue
-        own = ratio_digits(values[fit], digits) if values[fit][1] > 0 else digits
+        own = rounding.ratio_digits(values[fit], digits) if values[fit][1] > 0 else digits
         shift = f", shift {number_text(rows[fit]['shift'], -1)}" if n else ""
         yield interval_text(values[fit], own) + shift
 
 
-def frame_table(caption: str, frame: pd.DataFrame, data: EventHistory, **options: Any) -> Table:
+def _folded_table(caption: str, frame: pd.DataFrame, data: EventHistory) -> Table:
     named = [name for name in frame.index.names if name is not None]
     flat = frame.reset_index() if named else frame
     header = [str(name).replace("_", " ") for name in flat.columns]
@@ -113,7 +77,7 @@ def frame_table(caption: str, frame: pd.DataFrame, data: EventHistory, **options
         [label_text(data, value) if n < len(named) else _text(value) for n, value in enumerate(row)]
         for row in flat.astype(object).itertuples(index=False)
     ]
-    return Table(caption, header, rows, labels=len(named), **options)
+    return Table(caption, header, rows, labels=len(named), folded=True)
 
 
 def _numbers(result: CheckResult, data: EventHistory) -> Table:
@@ -126,7 +90,7 @@ def _numbers(result: CheckResult, data: EventHistory) -> Table:
         caption = "The worst element of each parameter, with flagged rows first."
     if "flagged" in table:
         table = table.sort_values("flagged", ascending=False, kind="stable")
-    return limited_table(frame_table(caption, table, data, folded=True), _MOST_ROWS)
+    return limited_table(_folded_table(caption, table, data), _MOST_ROWS)
 
 
 def _text(value: Any) -> str:

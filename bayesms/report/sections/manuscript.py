@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesms.checks.battery import CHECKS
 from bayesms.checks.study import incomplete_columns
 from bayesms.data.design import per_transition
 from bayesms.errors import counted
@@ -32,15 +33,6 @@ _CLOCKS = {
     "multiplicatively",
 }
 _ROUNDINGS = {"down": " and rounded down", "nearest": " and rounded to the nearest"}
-_CHECKS = {
-    "agreement": "comparison with classical estimates",
-    "posterior_predictive": "posterior predictive checks",
-    "prior_predictive": "prior predictive checks",
-    "markov": "tests of the Markov assumption",
-    "proportional_hazards": "tests of proportional hazards",
-    "prior_sensitivity": "power-scaling of the prior and the likelihood",
-    "support": "a search for sparse data",
-}
 
 
 def paragraph(findings: Findings) -> str:
@@ -206,11 +198,9 @@ def _reporting(findings: Findings) -> Iterator[str]:
         f"We report {findings.source.lower()} medians with {level(findings.prob)} equal-tailed "
         "intervals."
     )
-    done = {
-        name: r for name, r in findings.checks.items() if name in _CHECKS and r.passed is not None
-    }
-    if done:
-        names = _CHECKS | ({} if spec.is_markov else {"markov": "tests of the time scales"})
+    names = {name: check.method for name, check in CHECKS.items() if check.method}
+    names |= {} if spec.is_markov else {"markov": "tests of the time scales"}
+    if done := {n: r for n, r in findings.checks.items() if n in names and r.passed is not None}:
         yield f"We assessed the model by {joined(names[name] for name in done)}."
         failed = joined(names[name] for name, result in done.items() if not result.passed)
         yield f"Of these, {failed} showed a problem." if failed else "None showed a problem."

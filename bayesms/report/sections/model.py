@@ -6,12 +6,11 @@ from bayesms.hazards.description import transition_parts
 from bayesms.hazards.structure import Variable
 from bayesms.report import ratios
 from bayesms.report.blocks import Block, Table, Text, limited_figure
-from bayesms.report.cells import cell
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 from bayesms.report.figures import forest, probabilities
 from bayesms.report.findings import Findings
 from bayesms.report.labels import arrow, joined
-from bayesms.report.rounding import level
+from bayesms.report.rounding import cell, level
 from bayesms.report.sections.results import MOST_PANELS
 from bayesms.report.timeline import moment
 

@@ -11,12 +11,11 @@ from bayesms.data.arrays import is_first
 from bayesms.errors import listing
 from bayesms.report import ratios
 from bayesms.report.blocks import Block, Figure, Table, Text, limited_figure, limited_table
-from bayesms.report.cells import Scale, beside, cell
 from bayesms.report.estimates import PARTS
 from bayesms.report.figures import forest, hazards, probabilities, style
 from bayesms.report.findings import Findings
 from bayesms.report.labels import arrow, joined
-from bayesms.report.rounding import MISSING, interval_text, level, number_text
+from bayesms.report.rounding import MISSING, Scale, beside, cell, interval_text, level, number_text
 from bayesms.report.timeline import duration, moment, time_label
 
 MOST_PANELS = 36
@@ -51,7 +50,7 @@ def no_prediction(findings: Findings) -> str:
         )
     return (
         f"The value of {listing(findings.spec.changing_columns)} changes during follow-up, so "
-        "probabilities, times in state and hazards exist only for a stated course of it. Ask for "
+        "probabilities, times in state and hazards exist only for a stated path of it. Ask for "
         "them with covariates= or by=, and pass them to the report as results."
     )
 
@@ -68,9 +67,16 @@ def half_step(findings: Findings) -> str:
     )
 
 
-def _pair(ours: xr.Dataset, theirs: xr.Dataset, at: dict, scale: Scale) -> list[str]:
+def _cells(ours: xr.Dataset, theirs: xr.Dataset, scale: Scale = "percent", **at: int) -> list[str]:
     own = ours.isel(at)
     return [cell(own, scale), beside(own, theirs.isel(at), scale)]
+
+
+def _pairs(findings: Findings) -> list[tuple[int, int, list[str]]]:
+    """The states to predict from, each with a state that can follow it, and their names."""
+    follows, states = reachable(findings.data), findings.data.states
+    pairs = ((a, b) for a in findings.sources for b in np.flatnonzero(follows[a]))
+    return [(a, b, [states[a], states[b]]) for a, b in pairs]
 
 
 def _averaged(findings: Findings, table: xr.Dataset) -> str:
@@ -81,15 +87,13 @@ def _averaged(findings: Findings, table: xr.Dataset) -> str:
 
 def _state_probabilities(findings: Findings) -> Iterator[Block]:
     data, timeline, ours = findings.data, findings.timeline, findings.state_probabilities
-    theirs = classical.state_probabilities(
-        findings.spec.observed.data, timeline.times, start=timeline.start, prob=findings.prob
-    )
+    theirs = timeline.classical(classical.state_probabilities, timeline.times, prob=findings.prob)
     yield Text("State probabilities", "heading")
     origin = f"from the states in which subjects were at {moment(data, timeline.start)}"
     caption = f"{findings.source} mean probability of each state, {origin}."
     yield Figure(caption, probabilities.stacked(findings.state_curves, timeline))
     rows = [
-        [state, f"{time:,.6g}", *_pair(ours, theirs, {"state": s, "time": t}, "percent")]
+        [state, f"{time:,.6g}", *_cells(ours, theirs, state=s, time=t)]
         for s, state in enumerate(data.states)
         for t, time in enumerate(timeline.times)
     ]
@@ -111,18 +115,10 @@ def _transition_probabilities(findings: Findings) -> Iterator[Block]:
     if len(findings.sources) == 1:
         return  # these are the state probabilities again
     ours = findings.tabulated("transition_probabilities", timeline.times)
-    theirs = classical.aalen_johansen(
-        findings.spec.observed.data, timeline.times, timeline.start, prob=findings.prob
-    )
+    theirs = timeline.classical(classical.aalen_johansen, timeline.times, prob=findings.prob)
     rows = [
-        [
-            data.states[a],
-            data.states[b],
-            duration(data, time),
-            *_pair(ours, theirs, {"from_state": a, "to_state": b, "time": t}, "percent"),
-        ]
-        for a in findings.sources
-        for b in np.flatnonzero(reachable(data)[a])
+        [*names, duration(data, time), *_cells(ours, theirs, from_state=a, to_state=b, time=t)]
+        for a, b, names in _pairs(findings)
         for t, time in enumerate(timeline.times)
     ]
     header = ["From", "To", "Time", findings.source, "Aalen-Johansen"]
@@ -160,17 +156,10 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
 
 def _time_in_state(findings: Findings) -> Iterator[Block]:
     data, timeline, ours = findings.data, findings.timeline, findings.time_in_state
-    theirs = classical.time_in_state(
-        findings.spec.observed.data, timeline.horizon, start=timeline.start, prob=findings.prob
-    )
+    theirs = timeline.classical(classical.time_in_state, timeline.horizon, prob=findings.prob)
     rows = [
-        [
-            data.states[a],
-            data.states[b],
-            *_pair(ours, theirs, {"from_state": a, "state": b}, "plain"),
-        ]
-        for a in findings.sources
-        for b in np.flatnonzero(reachable(data)[a])
+        [*names, *_cells(ours, theirs, "plain", from_state=a, state=b)]
+        for a, b, names in _pairs(findings)
     ]
     caption = (
         f"{time_label(data, 'Mean time')} spent in each state between "

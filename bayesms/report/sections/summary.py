@@ -4,17 +4,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from bayesms.checks.battery import check_title
 from bayesms.checks.study import reachable
 from bayesms.errors import counted
 from bayesms.report.blocks import Alert, Block, Items, Text
-from bayesms.report.cells import cell, spelt_out
 from bayesms.report.estimates import band
 from bayesms.report.figures.draws import time_dim
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.labels import arrow, cell_title, joined
 from bayesms.report.ratios import entangled
+from bayesms.report.rounding import cell, spelt_out
 from bayesms.report.sections.asked import scale_of, uncertain_cells
-from bayesms.report.sections.checks import check_title
 from bayesms.report.sections.results import no_prediction
 from bayesms.report.timeline import duration, moment
 
