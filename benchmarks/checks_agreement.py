@@ -1,6 +1,6 @@
 """How often `agreement` fails a right model, and how often it flags a misleading one.
 
-python benchmarks/checks_agreement.py [--replications 20] [--first-seed 2000] [NAME ...]
+python benchmarks/checks_agreement.py [--replications 30] [--first-seed 2000] [NAME ...]
 """
 
 import argparse
@@ -161,7 +161,7 @@ def replication(name, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*RIGHT, *MISLEADING])
-    parser.add_argument("--replications", type=int, default=20)
+    parser.add_argument("--replications", type=int, default=30)
     parser.add_argument("--first-seed", type=int, default=2000, help="lower ones set the limits")
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
