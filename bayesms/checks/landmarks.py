@@ -52,8 +52,7 @@ def _landmarks(spells: Spells) -> tuple[list[_Landmark], list[pd.DataFrame]]:
         return landmarks, points
     follows = reachable(data)
     for start in typical_times(spec, well_observed_from(spec), _LANDMARK_SHARES).tolist():
-        present = stays.source[(stays.entry <= start) & (start < stays.exit)]
-        sizes, times = np.bincount(present), typical_times(spec, start, _TIME_SHARES)
+        sizes, times = stays.in_each_state(start), typical_times(spec, start, _TIME_SHARES)
         states = np.flatnonzero(sizes >= _FEWEST_SUBJECTS).tolist()
         if states:
             landmarks.append(

@@ -36,9 +36,9 @@ def probability_moves(posterior: Posterior, found: Sequence[Dependence]) -> pd.D
     overall = [_factor(centre, own, stays.subject, limits) for own in found]
     for start in starts[starts < data.end]:
         times = typical_times(spec, start, _TIME_SHARES)
-        present = (stays.entry <= start) & (start < stays.exit)
+        present = stays.covering(start)
         before = fitted.probabilities(start, times)
-        for a in np.flatnonzero(np.bincount(stays.source[present]) >= _FEWEST_SUBJECTS):
+        for a in np.flatnonzero(stays.in_each_state(start) >= _FEWEST_SUBJECTS):
             subjects, changed = stays.subject[present & (stays.source == a)], fitted.rates.copy()
             for own, base in zip(found, overall, strict=True):
                 factor = _factor(centre, own, subjects, limits) / base

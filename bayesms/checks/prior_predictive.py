@@ -71,7 +71,7 @@ def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[_Implie
     times = np.union1d(typical_times(spec, start, _SHARES), tabulated)
     estimate, variance = aalen_johansen_with_variance(stays, times, start)
     implied, curves = [], []
-    for a in np.unique(stays.source[stays.covering(start)]).tolist():
+    for a in np.flatnonzero(stays.in_each_state(start)).tolist():
         draws = sample_probabilities(rates, a, start, times, rng)
         # An estimate of 0 or 1 has no variance, yet allows a few events' worth.
         margin = _ERRORS * (np.sqrt(variance[:, a]) + 1 / np.sum(stays.source == a))

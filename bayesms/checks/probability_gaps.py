@@ -162,7 +162,7 @@ def _from(
 ) -> Iterator[pd.DataFrame]:
     """From the first of the times to each later one, for states with enough subjects then."""
     start, times, data = times[0], times[1:], fitted.spec.data
-    present = np.bincount(stays.source[stays.covering(start)], minlength=stays.n_states)
+    present = stays.in_each_state(start, stays.n_states)
     sources = (present >= FEW_AT_RISK) & stays.transient()
     followed = number_at_risk(stays, times).sum(axis=1) >= FEW_AT_RISK
     t, a, b = np.nonzero(followed[:, None, None] & sources[:, None] & reachable(data))

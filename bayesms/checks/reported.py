@@ -36,7 +36,7 @@ def probability_draws(
 ) -> dict[Label, Floats]:
     """P(start, t) from each state that has subjects at `start`."""
     data, stays, draws = rates.spec.data, rates.spec.observed.recorded, {}
-    for a in np.unique(stays.source[(stays.entry <= start) & (start < stays.exit)]).tolist():
+    for a in np.flatnonzero(stays.in_each_state(start)).tolist():
         probability = sample_probabilities(rates, a, start, times, rng)
         for b in np.flatnonzero(reachable(data)[a]):
             where = f"{data.states[a]}->{data.states[b]}"

@@ -5,12 +5,13 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.risk_sets import AtRisk
 
 CENSORED = -1
 
 
 @dataclass(frozen=True, eq=False)
-class StayArrays:
+class StayArrays(AtRisk):
     """Read-only arrays with one value per stay, sorted by subject and then by entry.
 
     Attributes

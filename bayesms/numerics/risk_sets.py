@@ -9,8 +9,33 @@ import numpy as np
 from bayesms.numerics.arrays import Flags, Floats, Ints
 
 
+class AtRisk:
+    """Who is at risk just after a time, for any stays that are sorted by subject and entry."""
+
+    subject: Ints
+    source: Ints
+    entry: Floats
+    exit: Floats
+
+    def first(self) -> Flags:
+        """Marks each subject's first stay."""
+        return np.diff(self.subject, prepend=-1) != 0
+
+    def covering(self, time: float) -> Flags:
+        """The stays that are under way just after `time`."""
+        return (self.entry <= time) & (time < self.exit)
+
+    def covering_or_joining(self, time: float) -> Flags:
+        """Those, and the first stays of the subjects who join the study later."""
+        return self.covering(time) | (self.first() & (self.entry > time))
+
+    def in_each_state(self, time: float, states: int = 0) -> Ints:
+        """The number at risk in each state, of at least so many, just after `time`."""
+        return np.bincount(self.source[self.covering(time)], minlength=states)
+
+
 @dataclass(frozen=True, eq=False)
-class Stays:
+class Stays(AtRisk):
     """Stays sorted by subject and entry, and the graph that they move on.
 
     The target of a censored stay is -1. ``edges`` has one (source, target) row per transition.
@@ -44,14 +69,6 @@ class Stays:
         lookup = np.full((self.n_states, self.n_states + 1), -1)
         lookup[self.edges[:, 0], self.edges[:, 1]] = np.arange(len(self.edges))
         return lookup[self.source, self.target]
-
-    def covering(self, time: float) -> Flags:
-        """The stays that are under way just after `time`."""
-        return (self.entry <= time) & (time < self.exit)
-
-    def first(self) -> Flags:
-        """Marks each subject's first stay."""
-        return np.diff(self.subject, prepend=-1) != 0
 
     def last(self) -> Flags:
         """Marks each subject's last stay."""

@@ -36,7 +36,7 @@ class HazardCurves(Job):
 
     def run(self, executor: Executor | None) -> Floats:
         rates, profiles, count = self.rates, self.profiles, self.shape[2]
-        leaving = np.flatnonzero(rates.edges[:, 0] == self.state)
+        leaving = np.flatnonzero(rates.edges[:, 0] == self.state).tolist()
         result = np.zeros((len(rates), len(self.times), len(leaving), count))
         alike, cells = np.ptp(profiles.spent) == 0, len(self.times) + rates.slots.shape[1]
         for block in blocks(len(profiles), len(profiles) if alike else _VALUES_PER_BLOCK // cells):

@@ -33,8 +33,7 @@ def covered_stays(spec: Specification, state: int, start: float) -> tuple[Ints, 
     """
     stays, label = spec.observed.recorded, spec.data.states[state]
     in_state = stays.source == state
-    present = (stays.entry <= start) & (start < stays.exit)
-    rows = np.flatnonzero(in_state & (present | (is_first(stays.subject) & (stays.entry > start))))
+    rows = np.flatnonzero(in_state & stays.covering_or_joining(start))
     if len(rows):
         whom = f'in "{label}" at time {start:g} or joining the study in it later'
         return rows, f"{counted(len(rows), 'subject')} {whom}"
@@ -43,7 +42,7 @@ def covered_stays(spec: Specification, state: int, start: float) -> tuple[Ints, 
         rows = rows[is_first(stays.subject[rows])]
         whom = f'ever in "{label}", as nobody is in it at time {start:g}'
         return rows, f"{counted(len(rows), 'subject')} {whom}"
-    rows = np.flatnonzero(is_first(stays.subject))
+    rows = np.flatnonzero(stays.first())
     return rows, f'all {counted(len(rows), "subject")}, as nobody is ever in "{label}"'
 
 

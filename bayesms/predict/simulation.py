@@ -105,8 +105,9 @@ def simulate(
         raise ArgumentError("Give the number of subjects, n=, or a table of covariates=.")
     table = profiles({} if covariates is None else covariates)
     _check_written_covariates(table)
-    given = {"entry": entry, "censoring": censoring, "spent": spent, "resolution": resolution}
-    given["initial"] = states[next(iter(by_edge))[0]] if initial is None else initial
+    initial = states[next(iter(by_edge))[0]] if initial is None else initial
+    given = {"initial": initial, "entry": entry, "censoring": censoring, "spent": spent}
+    given["resolution"] = resolution
     rows = subject_rows(n, len(table), rng)
     study = Study.of((states, edges), table, rows, _by_row(given, table, rows), rng)
     reset, starts = _resets(names, clock), study.starts

@@ -10,7 +10,6 @@ import xarray as xr
 
 from bayesms.checks.result import CheckResult
 from bayesms.checks.study import has_fixed_covariates, reachable
-from bayesms.data.arrays import is_first
 from bayesms.errors import BayesmsError, warn
 from bayesms.report import crude, ratios
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
@@ -55,8 +54,7 @@ class Findings:
     def initial_states(self) -> list[int]:
         """The states in which subjects are at the start, or join the study later."""
         stays, start = self.data.arrays, self.timeline.start
-        present = (stays.exit > start) & ((stays.entry <= start) | is_first(stays.subject))
-        return np.unique(stays.source[present]).tolist()
+        return np.unique(stays.source[stays.covering_or_joining(start)]).tolist()
 
     @cached_property
     def sources(self) -> list[int]:

@@ -108,9 +108,10 @@ def test_times_that_differ_by_a_rounding_error_are_one(tenths, blur):
         close(ask(times, off[0]), ask(times, 0.3), 1e-12)
     moving = tenths.dynamic_probabilities
     close(moving(off[:2], horizon=0.6), moving(times[:2], horizon=0.6), 1e-12)
-    course = {"x": ms.Trajectory({0.1 * 3: 1})}
+    trajectory = {"x": ms.Trajectory({0.1 * 3: 1})}
     close(
-        tenths.hazards(0.6, 0.3, covariates=course), tenths.hazards(0.6, 0.3, covariates={"x": 1})
+        tenths.hazards(0.6, 0.3, covariates=trajectory),
+        tenths.hazards(0.6, 0.3, covariates={"x": 1}),
     )
 
 

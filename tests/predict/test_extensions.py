@@ -135,8 +135,10 @@ def test_known_and_new_centres():
 
 
 def test_a_changing_covariate_is_not_carried_forward_unasked():
-    course = ms.Trajectory({0: 0, 2: 1})
-    data = known_fit(ILLNESS_DEATH, {"0->1": 0.5}).simulate(300, covariates={"x": course}, seed=1)
+    trajectory = ms.Trajectory({0: 0, 2: 1})
+    data = known_fit(ILLNESS_DEATH, {"0->1": 0.5}).simulate(
+        300, covariates={"x": trajectory}, seed=1
+    )
     stays = data.stays
     assert (stays["x"] == (stays["entry"] >= 2)).all()
     assert not ((stays["entry"] < 2) & (stays["exit"] > 2)).any()
@@ -144,8 +146,8 @@ def test_a_changing_covariate_is_not_carried_forward_unasked():
     for question in (lambda: prior.time_in_state(3), prior.simulate):
         with pytest.raises(ms.ArgumentError, match='"x" changes over time'):
             question()
-    result = prior.time_in_state(3, by={"x": {"never": 0, "later": course}})
-    close(result.sel(x="later"), prior.time_in_state(3, covariates={"x": course}))
+    result = prior.time_in_state(3, by={"x": {"never": 0, "later": trajectory}})
+    close(result.sel(x="later"), prior.time_in_state(3, covariates={"x": trajectory}))
     with pytest.raises(ms.ArgumentError, match="Trajectory begins at 1"):
         prior.time_in_state(3, covariates={"x": ms.Trajectory({1: 0})})
 
