@@ -92,7 +92,6 @@ class Fit:
         """The seed that reproduces these draws."""
         return self._posterior.settings.get("seed")
 
-    @suggests_keywords
     def hazard_ratios(
         self, times: ArrayLike | None = None, *, draws: int | None = None
     ) -> xr.DataArray:
@@ -103,7 +102,6 @@ class Fit:
         """
         return ratio_draws(Rates.of(self._posterior, draws), times)
 
-    @suggests_keywords
     def hazards(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
@@ -113,14 +111,12 @@ class Fit:
         """
         return occupation.hazards(self._ask(start, shared), times, cumulative=False)
 
-    @suggests_keywords
     def cumulative_hazards(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
         """The integral of `hazards` from `start`, as (chain, draw, transition, time)."""
         return occupation.hazards(self._ask(start, shared), times, cumulative=True)
 
-    @suggests_keywords
     def transition_probabilities(
         self,
         times: ArrayLike,
@@ -135,7 +131,6 @@ class Fit:
         """
         return occupation.transition_probabilities(self._ask(start, shared), times, states)
 
-    @suggests_keywords
     def state_probabilities(
         self,
         times: ArrayLike,
@@ -153,7 +148,6 @@ class Fit:
         """
         return occupation.state_probabilities(self._ask(start, shared), times, states, initial)
 
-    @suggests_keywords
     def cumulative_incidence(
         self,
         times: ArrayLike,
@@ -168,7 +162,6 @@ class Fit:
         """
         return occupation.cumulative_incidence(self._ask(start, shared), times, initial)
 
-    @suggests_keywords
     def dynamic_probabilities(
         self,
         start: ArrayLike,
@@ -187,7 +180,6 @@ class Fit:
         asked = self._ask(starts.min(), shared)
         return occupation.dynamic_probabilities(asked, starts, horizon, window, states)
 
-    @suggests_keywords
     def time_in_state(
         self,
         horizon: ArrayLike,
@@ -214,7 +206,6 @@ class Fit:
         """
         return occupation.time_in_state(self._ask(start, shared), horizon, states, values, discount)
 
-    @suggests_keywords
     def expected_transitions(
         self,
         horizon: ArrayLike,
@@ -229,7 +220,6 @@ class Fit:
         """
         return occupation.expected_transitions(self._ask(start, shared), horizon, discount)
 
-    @suggests_keywords
     def first_passage_probabilities(
         self,
         times: ArrayLike,
@@ -244,7 +234,6 @@ class Fit:
         """
         return passage.probabilities(self._ask(start, shared), times, states)
 
-    @suggests_keywords
     def first_passage_quantiles(
         self,
         quantiles: ArrayLike = 0.5,
@@ -262,7 +251,6 @@ class Fit:
         """
         return passage.quantiles(self._ask(start, shared), quantiles, states, horizon)
 
-    @suggests_keywords
     def extra_length_of_stay(
         self,
         horizon: float | None = None,
@@ -289,7 +277,6 @@ class Fit:
             return intermediate.extra_stay(asked, asked.horizon(horizon))
         return intermediate.extra_stay_at(asked, times, asked.horizon(horizon))
 
-    @suggests_keywords
     def attributable_mortality(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
@@ -300,7 +287,6 @@ class Fit:
         """
         return intermediate.attributable(self._ask(start, shared), times, fraction=False)
 
-    @suggests_keywords
     def attributable_fraction(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
@@ -310,7 +296,6 @@ class Fit:
         """
         return intermediate.attributable(self._ask(start, shared), times, fraction=True)
 
-    @suggests_keywords
     def simulate(
         self,
         n: int | None = None,
@@ -586,6 +571,8 @@ QUANTITIES = tuple(
     for name, method in vars(Fit).items()
     if getattr(method, "__annotations__", {}).get("return") is xr.DataArray
 )
+for _name in (*QUANTITIES, "simulate"):
+    setattr(Fit, _name, suggests_keywords(getattr(Fit, _name)))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -7,7 +7,13 @@ the subject's whole path. Influences are those of the infinitesimal jackknife.
 import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.risk_sets import RiskSets, remaining_total, running_product, steps_until
+from bayesms.numerics.risk_sets import (
+    RiskSets,
+    remaining_total,
+    running_product,
+    steps_until,
+    under_way,
+)
 
 
 class Lifetimes:
@@ -51,7 +57,7 @@ class Lifetimes:
         This is equation (10) of de Uña-Álvarez and Mandel. It is NaN if nobody is followed.
         """
         survival, influence = self.survival(time)
-        followed = (self.entry <= time) & (time < self.exit)
+        followed = under_way(self.entry, self.exit, time)
         if not followed.any():
             unknown = np.nan if survival > 0 else 0.0
             return np.full(marks.shape[1], unknown), np.full(marks.shape, unknown)

@@ -9,6 +9,10 @@ import numpy as np
 from bayesms.numerics.arrays import Flags, Floats, Ints
 
 
+def under_way(entry: Floats, exit: Floats, time: float) -> Flags:
+    return (entry <= time) & (time < exit)
+
+
 class AtRisk:
     """Who is at risk just after a time, for any stays that are sorted by subject and entry."""
 
@@ -23,7 +27,7 @@ class AtRisk:
 
     def covering(self, time: float) -> Flags:
         """The stays that are under way just after `time`."""
-        return (self.entry <= time) & (time < self.exit)
+        return under_way(self.entry, self.exit, time)
 
     def covering_or_joining(self, time: float) -> Flags:
         """Those, and the first stays of the subjects who join the study later."""

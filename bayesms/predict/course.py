@@ -12,7 +12,6 @@ import numpy as np
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
-from bayesms.predict.arguments import is_before
 from bayesms.predict.exact_course import Integral, Selection
 from bayesms.predict.jobs import Job, Projection
 from bayesms.predict.population import Cohort
@@ -58,11 +57,7 @@ def follow(
     profiles = cohort.coded or Profiles.of(rates.spec, cohort.frame)
     own = cohort.spent if spent is None else spent
     profiles, code = replace(profiles, spent=np.full(len(profiles), own, dtype=float)).distinct()
-    if is_before(start, profiles.known_from):
-        raise ArgumentError(
-            f"A Trajectory begins at {profiles.known_from:g}, after the start at {start:g}. "
-            "Give its value from the start on."
-        )
+    profiles.require_known(start, "the start")
     weights = None
     if cohort.weights is not None:
         weights, code = merged(cohort.weights, code), np.zeros(1, dtype=np.int64)

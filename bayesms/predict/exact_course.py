@@ -7,12 +7,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bayesms.data.graph import reachable
-from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.product_integral import plan_steps, propagate
-from bayesms.predict.arguments import is_before
 from bayesms.predict.jobs import Job, Projection, blocks
 from bayesms.predict.large_cohort import averaged
 from bayesms.predict.population import drawn_shares
@@ -105,12 +103,8 @@ class Integral(Job):
         origin = rates.spec.data.start
         if self.start <= origin or not self.profiles.unknown.any():
             return None
-        if is_before(origin, self.profiles.known_from):
-            raise ArgumentError(
-                "An average over random effects depends on who has survived until start=, so a "
-                f"Trajectory must begin at the earliest entry, {origin:g}. Give its value from "
-                "then on."
-            )
+        why = "An average over random effects depends on who has survived until start=. "
+        self.profiles.require_known(origin, "the earliest entry", why)
         return grouped(drawn_shares(rates.spec, origin, rates.identity), rates.spec.data.n_subjects)
 
     def _node_shares(self, own: Profiles, weight: Floats) -> Floats:

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data.design import level_codes
+from bayesms.errors import ArgumentError
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import Variable
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
+from bayesms.predict.arguments import is_before
 from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
 
 UNKNOWN_GROUP = -1  # the effect is its sd times the profile's `latent` value
@@ -61,6 +63,14 @@ class Profiles:
 
     def __len__(self) -> int:
         return self.offsets.shape[-1]
+
+    def require_known(self, time: float, what: str, why: str = "") -> None:
+        """Refuse a trajectory that begins after `time`, which `what` names."""
+        if is_before(time, self.known_from):
+            raise ArgumentError(
+                f"A Trajectory begins at {self.known_from:g}, after {what} at {time:g}. {why}"
+                f"Give its value from {what} on."
+            )
 
     def take(self, chosen: Ints | slice) -> "Profiles":
         return replace(

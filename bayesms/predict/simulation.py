@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.data.alignment import by_row, by_subject
 from bayesms.data.arrays import is_first
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.design import profiles
@@ -35,7 +34,6 @@ from bayesms.predict.study import (
     Study,
     SubjectStates,
     SubjectTimes,
-    aligned,
     generator,
     subject_rows,
 )
@@ -108,8 +106,7 @@ def simulate(
     initial = states[next(iter(by_edge))[0]] if initial is None else initial
     given = {"initial": initial, "entry": entry, "censoring": censoring, "spent": spent}
     given["resolution"] = resolution
-    rows = subject_rows(n, len(table), rng)
-    study = Study.of((states, edges), table, rows, _by_row(given, table, rows), rng)
+    study = Study.of((states, edges), table, subject_rows(n, len(table), rng), given, rng)
     reset, starts = _resets(names, clock), study.starts
     pieces = [
         hazard_pieces(name, by_edge[edge], (starts.end - starts.began * own).max())
@@ -124,16 +121,14 @@ def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHis
     """`given` holds the arguments of `Fit.simulate`."""
     spec, data, rng = posterior.spec, posterior.spec.data, generator(given["seed"])
     rates = Rates.of(posterior).scaled(hazard_factors(data, given["scale"], given["remove"]))
-    table, rows, given, defaults = _subjects(spec, given, rng)
+    table, rows, defaults = _subjects(spec, given, rng)
     given |= {name: value for name, value in defaults.items() if given[name] is None}
     if isinstance(given["resolution"], str) and given["resolution"] == "auto":
         given["resolution"] = spec.resolution
-    study = Study.of((data.states, data.edges), table, rows, given, rng)
+    own = data if given["covariates"] is None else None
+    study = Study.of((data.states, data.edges), table, rows, given, rng, own)
     coded = Profiles.of(spec, table).take(rows).with_drawn_effects(rng)
-    if study.starts.entry.min() < coded.known_from:
-        raise ArgumentError(
-            f"A Trajectory begins at {coded.known_from:g}, after entry. Give its value from entry."
-        )
+    coded.require_known(study.starts.entry.min(), "entry")
     count = len(rates) if given["draws"] is None else checked_count(given["draws"], "draws")
     chosen = rng.permutation(len(rates))[: min(count, len(rows))]
     notes = [_origin(posterior, chosen)]
@@ -149,14 +144,10 @@ def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHis
     return history
 
 
-def _by_row(given: Mapping[str, Any], table: pd.DataFrame, rows: Ints) -> dict[str, Any]:
-    return aligned(given, lambda value, what: by_row(value, table.index, what), len(table), rows)
-
-
 def _subjects(
     spec: Specification, given: Mapping[str, Any], rng: np.random.Generator
-) -> tuple[pd.DataFrame, Ints, dict[str, Any], dict[str, Any]]:
-    """The profiles, each subject's row among them, `given` by subject, and its defaults."""
+) -> tuple[pd.DataFrame, Ints, dict[str, Any]]:
+    """The profiles, each subject's row among them, and the defaults of their follow-up."""
     data = spec.data
     defaults: dict[str, Any] = {"censoring": data.end, "entry": data.start, "spent": 0.0}
     if given["covariates"] is not None:
@@ -165,8 +156,7 @@ def _subjects(
             source = spec.observed.recorded.source[initial_stays(spec, data.start)]
             shares = np.bincount(source, minlength=len(data.states)) / len(source)
             defaults["initial"] = dict(zip(data.states, shares, strict=True))
-        rows = subject_rows(given["n"], len(table), rng)
-        return table, rows, _by_row(given, table, rows), defaults
+        return table, subject_rows(given["n"], len(table), rng), defaults
     require_trajectories(spec, {})
     first, stays = np.flatnonzero(is_first(data.arrays.subject)), data.arrays
     rows = subject_rows(given["n"], len(first), rng)
@@ -174,8 +164,7 @@ def _subjects(
     defaults |= {"initial": np.array(data.states)[stays.source[own]], "entry": stays.entry[own]}
     if given["entry"] is None and given["initial"] is None:
         defaults["spent"] = np.nan_to_num(stays.entry - stays.began)[own]
-    given = aligned(given, lambda v, what: by_subject(v, data._cohort, what), len(first), rows)
-    return data.stays.iloc[first], rows, given, defaults
+    return data.stays.iloc[first], rows, defaults
 
 
 def _paths_by_draw(

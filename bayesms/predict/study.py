@@ -1,6 +1,6 @@
 """Who is simulated and for how long, and the event history that their paths make."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
+from bayesms.data.alignment import by_row, by_subject
 from bayesms.data.arrays import CENSORED, StayArrays, is_last
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.first_states import Initial, stated_shares
@@ -46,23 +47,23 @@ def subject_rows(n: Any, rows: int, rng: np.random.Generator) -> Ints:
     return np.arange(rows) if count == rows else rng.integers(rows, size=count)
 
 
-def aligned(
-    given: Mapping[str, Any], match: Callable[[pd.Series, str], np.ndarray], count: int, rows: Ints
-) -> dict[str, Any]:
-    """Match each Series to the `count` rows of a table, so that a value goes with its row."""
-    result = dict(given)
-    for name in _BY_SUBJECT if count > 1 else ():
-        value = given[name]
-        if isinstance(value, pd.Series) and (
-            len(value) == count or len(value) > count == len(rows)
-        ):
-            try:
-                result[name] = match(value, f"{name}=")[rows]
-            except DataError as error:
-                if len(value) != len(rows):
-                    raise
-                warn(f"{name}= was taken by position. {error}")
-    return result
+def _aligned(
+    value: Any, name: str, table: pd.DataFrame, rows: Ints, own: EventHistory | None
+) -> Any:
+    """Match a Series to the table's rows, which may be a study's `own` subjects, by its index."""
+    if not isinstance(value, pd.Series) or len(table) == 1:
+        return value
+    if len(value) != len(table) and not len(value) > len(table) == len(rows):
+        return value  # It is for the subjects drawn from the table, or else of a wrong length.
+    try:
+        if own is None:
+            return by_row(value, table.index, f"{name}=")[rows]
+        return by_subject(value, own._cohort, f"{name}=")[rows]
+    except DataError as error:
+        if len(value) != len(rows):
+            raise
+        warn(f"{name}= was taken by position. {error}")
+        return value
 
 
 def initial_states(states: Sequence[str], initial: Any, n: int, rng: np.random.Generator) -> Ints:
@@ -113,9 +114,11 @@ class Study:
         rows: Ints,
         given: Mapping[str, Any],
         rng: np.random.Generator,
+        own: EventHistory | None = None,
     ) -> "Study":
         """Check the keywords initial, entry, censoring, spent and resolution."""
         (states, edges), n, step = graph, len(rows), given["resolution"]
+        given = {name: _aligned(given[name], name, covariates, rows, own) for name in _BY_SUBJECT}
         state = initial_states(states, given["initial"], n, rng)
         entry, end, spent = (per_subject(given[name], name, n, rng) for name in _BY_SUBJECT[1:])
         if (stuck := ~np.isin(state, [source for source, _ in edges])).any():
