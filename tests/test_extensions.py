@@ -70,21 +70,6 @@ def test_the_horseshoe_keeps_large_effects_and_shrinks_the_rest():
     assert noise[0] < 0.5 * noise[1]
 
 
-def test_splines_interactions_and_offsets_recover_the_truth():
-    rng, size = np.random.default_rng(4), 2000
-    x, arm, weight = (
-        rng.uniform(-2, 2, size),
-        rng.integers(2, size=size),
-        rng.lognormal(0, 0.5, size),
-    )
-    rate = weight * np.exp(0.4 * x**2 + 0.5 * arm * x)
-    table = survival(rng.exponential(1 / rate), 1.0, x=x, arm=arm, weight=weight)
-    fit = fitted(table, "bs(x, df=4) + arm + arm:x + offset(log(weight))")
-    asked = pd.DataFrame({"x": [-1.5, 0, 1.5], "arm": [0, 1, 1], "weight": [1, 3, 1]})
-    ours = np.log(fit.cumulative_hazards([0.5], covariates=asked)).squeeze(("time", "transition"))
-    assert_recovers(ours, np.log(0.5) + np.array([0.9, np.log(3), 1.65]), 0.1)
-
-
 def cox_case(name):
     return reference.expected("cox")[name]
 
@@ -182,22 +167,6 @@ def test_an_effect_that_changes_with_time_is_recovered():
     assert_recovers(np.log(fit.hazard_ratios([0.2, 1.2])), np.log([2, 0.5]), 0.15)
     staying = fit.state_probabilities([0.3, 1.5], covariates={"arm": 1}).sel(state="0")
     assert_recovers(staying, np.exp([-0.6, -1.5]), 0.02)
-
-
-def test_a_covariate_that_changes_is_fitted_and_never_carried_forward():
-    rng = np.random.default_rng(7)
-    switch, budget = rng.uniform(0, 2, 2000), rng.exponential(size=2000)
-    time = np.where(budget < 0.5 * switch, budget / 0.5, switch + (budget - 0.5 * switch) / 1.5)
-    rows = [survival(time, switch, on=0), survival(time, 3.0, switch, on=1)]
-    fit = fitted(pd.concat(rows), "on")
-    assert_recovers(log_ratios(fit), np.log(3), 0.08)
-    path = {"on": ms.Trajectory({0: 0, 1: 1})}
-    staying = fit.state_probabilities([0.5, 1.6], covariates=path).sel(state="0")
-    assert_recovers(staying, np.exp([-0.25, -1.4]), 0.02)
-    with pytest.raises(ms.ArgumentError, match="Trajectory"):
-        fit.state_probabilities([1])
-    with pytest.raises(ms.ArgumentError, match="begins at 1"):
-        fit.state_probabilities([2], covariates={"on": ms.Trajectory({1: 1})})
 
 
 @pytest.fixture(scope="module")

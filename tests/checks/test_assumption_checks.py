@@ -173,15 +173,6 @@ def test_checks_that_do_not_apply_say_so():
     assert all("does not apply" in repr(result) for result in results.values())
 
 
-@pytest.mark.parametrize("name", ["centres", "subjects", "both", "entry_time", "changing"])
-def test_extensions_are_checked_and_cross_validated(name):
-    data, options = studies.extended(name, studies.study(studies.ILLNESS_DEATH, 420, 0))
-    fit = quick_fit(data, "x + z", cuts=3, **options)
-    results = fit.check([*TESTS, "prior_sensitivity", "support"], draws=39)
-    assert [results[test].passed for test in TESTS] == [True] * 3
-    assert 5 < fit.loo(subjects=100).table.loc["total", "p"] < 35
-
-
 def test_a_large_study_is_sampled_and_the_message_says_so(correct, monkeypatch):
     monkeypatch.setattr("bayesms.checks.predictive.REPLICATED_SUBJECTS", 125)
     message = one(correct, "posterior_predictive").message

@@ -1,0 +1,167 @@
+"""The rows of the table: each feature, with a truth that needs it and what it refuses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from bayesms import priors
+
+ILLNESS_DEATH = ("0->1", "0->2", "1->2")
+DEATHS = ["0->2", "1->2"]
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A study of x (0 or 1) and z (-1, 0 or 1), and the model that suits it."""
+
+    options: dict = field(default_factory=dict)  # of `Model`
+    design: dict = field(default_factory=dict)  # of `studies.simulate`
+    formula: tuple[str, ...] = ()  # added to "x + z"
+    terms: dict[str, Callable] = field(default_factory=dict)  # what that adds, written out
+    effects: tuple[Callable, ...] = ()  # of (transition, time, began, who), on the true log hazard
+    prior: dict = field(default_factory=dict)  # the mean and sd of terms of 0->1, if not default
+    refused: dict[str, str] = field(default_factory=dict)  # words of the error, by column
+
+    def __add__(self, other):
+        return Feature(
+            *(
+                own | theirs if isinstance(own, dict) else own + theirs
+                for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True)
+            )
+        )
+
+
+def trend(time):
+    """The course of every true baseline."""
+    return 0.4 * (time > 8)
+
+
+def spline(index):
+    basis = BSpline([0, 0, 0, 0.5, 1, 1, 1], np.eye(4)[index], 2)
+    return lambda who: basis(who["dose"])
+
+
+def after_illness(effect):
+    return (lambda name, time, began, who: (name == "1->2") * effect(time, began),)
+
+
+SPLINE = "bs(dose, knots=[0.5], degree=2)"
+DEFAULT_CUTS = {"cuts": None}
+NO_INTERMEDIATE_STATE = dict.fromkeys(
+    [
+        "extra_length_of_stay",
+        "extra stay by time",
+        "attributable_mortality",
+        "attributable_fraction",
+    ],
+    "one intermediate state and no way back",
+)
+EARLY_DEATHS = after_illness(lambda time, began: np.where(time - began <= 4, 0.5, -0.5))
+
+FEATURES = {
+    "plain": Feature(DEFAULT_CUTS, {"transitions": ("0->1",)}, refused=NO_INTERMEDIATE_STATE),
+    "competing risks": Feature(
+        design={"transitions": ("0->1", "0->2")}, refused=NO_INTERMEDIATE_STATE
+    ),
+    "later states": Feature(),
+    "a way back": Feature(
+        design={"transitions": ("0->1", "0->2", "1->0", "1->2")}, refused=NO_INTERMEDIATE_STATE
+    ),
+    "several starting states": Feature(design={"ill_at_first": 0.3}),
+    "delayed entry": Feature(design={"late": 0.6}),
+    "changing covariate": Feature(
+        design={"switches": True},
+        formula=("on",),
+        terms={"on": lambda who: who["on"]},
+        effects=(lambda name, time, began, who: 0.6 * who["on"],),
+        refused=dict.fromkeys(["average", "simulate the study", "validate"], '"on" changes over'),
+    ),
+    "offset": Feature(
+        formula=("offset(log(size))",),
+        terms={"offset": lambda who: np.log(who["size"])},
+        effects=(lambda name, time, began, who: np.log(who["size"]),),
+    ),
+    "spline": Feature(
+        formula=(SPLINE,),
+        terms={f"{SPLINE}[{index}]": spline(index) for index in (1, 2, 3)},
+        effects=(lambda name, time, began, who: 0.6 - 4 * (who["dose"] - 0.5) ** 2,),
+    ),
+    "product far from zero": Feature(
+        formula=("year", "x:year"),
+        terms={"year": lambda who: who["year"], "x:year": lambda who: who["x"] * who["year"]},
+        effects=(lambda name, time, began, who: 0.1 * who["x"] * (who["year"] - 2010),),
+        prior={"x": None},
+    ),
+    "whole days": Feature(DEFAULT_CUTS, {"rounding": "up"}),
+    "rounded down": Feature({"rounding": "down", "resolution": 1}, {"rounding": "down"}),
+    "rounded to nearest": Feature(DEFAULT_CUTS | {"rounding": "nearest"}, {"rounding": "nearest"}),
+    "spike": Feature(DEFAULT_CUTS, {"spike": 0.4}),
+    "independent baseline": Feature({"baseline": "independent"}),
+    "stated priors": Feature(
+        {
+            "priors": {
+                "x": priors.HazardRatio(0.5, 8),
+                "z": priors.Normal(1, 2, per=4),
+                "0->2": {"level": priors.Rate(0.005, 0.2)},
+                "1->2": {"level": priors.MedianStay(1, 30)},
+                "step_size": priors.HalfNormal(0.2),
+            }
+        },
+        prior={"x": (np.log(2), np.log(4) / 1.96), "z": (0.25, 0.5)},
+    ),
+    "horseshoe": Feature(
+        {"priors": {"coefficients": priors.Horseshoe()}}, prior={"x": None, "z": None}
+    ),
+    "flat": Feature(
+        {"priors": {"coefficients": priors.Flat(), "level": priors.Flat()}},
+        refused=dict.fromkeys(["sample_prior", "prior_predictive"], "flat prior"),
+    ),
+    "shared": Feature({"shared": {"x": "*", "z": DEATHS}}),
+    "pooled": Feature({"pooled": "x"}),
+    "proportional": Feature({"proportional": {"1->2": "0->2"}}),
+    "centres": Feature(
+        {"random_effects": {"centre": ["0->1", DEATHS]}},
+        effects=(lambda name, time, began, who: 0.25 * (who["centre"] - 2.5),),
+    ),
+    "frailty": Feature(
+        {"random_effects": {"id": [list(ILLNESS_DEATH)]}},
+        effects=(lambda name, time, began, who: 0.5 * who["frailty"],),
+        refused=dict.fromkeys(["laplace", "partitions"], "random_effects= by subject"),
+    ),
+    "time-varying effect": Feature(
+        {"time_varying": {"x": ["0->1", "1->2"]}, "effect_cuts": [6]},
+        effects=(lambda name, time, began, who: -1.2 * (name == "0->1") * who["x"] * (time > 6),),
+    ),
+    "reset clock": Feature(
+        {"clock": {"1->2": "reset"}}, effects=EARLY_DEATHS + after_illness(lambda t, _: -trend(t))
+    ),
+    "both clocks": Feature({"clock": {"1->2": "both"}}, effects=EARLY_DEATHS),
+    "entry_time": Feature(
+        {"entry_time": "1->2"}, effects=after_illness(lambda time, began: 0.08 * (began - 5))
+    ),
+}
+
+
+def crossed(*names, refused=()):
+    parts = [FEATURES[name] for name in names]
+    return {" + ".join(names): sum(parts, Feature(refused=dict(refused)))}
+
+
+FEATURES |= crossed("rounded down", "delayed entry", "time-varying effect", "offset")
+FEATURES |= crossed("several starting states", "proportional", "shared", "centres")
+FEATURES |= crossed(
+    "reset clock",
+    "entry_time",
+    "centres",
+    refused={"unknown group": "cannot be combined with clock="},
+)
+
+# What the checks of assumptions must find.
+VIOLATIONS = Feature(
+    effects=(
+        lambda name, time, began, who: (name == "0->1") * who["z"] * np.where(time < 5, 0.7, -1.3),
+        *after_illness(lambda time, began: np.where(time - began <= 2, 0.8, -1.2)),
+    )
+)
