@@ -103,8 +103,8 @@ def simulate(
         raise ArgumentError("Give the number of subjects, n=, or a table of covariates=.")
     table = profiles({} if covariates is None else covariates)
     _check_written_covariates(table)
-    initial = states[next(iter(by_edge))[0]] if initial is None else initial
-    given = {"initial": initial, "entry": entry, "censoring": censoring, "spent": spent}
+    given: dict[str, Any] = {"entry": entry, "censoring": censoring, "spent": spent}
+    given["initial"] = states[next(iter(by_edge))[0]] if initial is None else initial
     given["resolution"] = resolution
     study = Study.of((states, edges), table, subject_rows(n, len(table), rng), given, rng)
     reset, starts = _resets(names, clock), study.starts
