@@ -2,15 +2,27 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import fields
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
 from bayesms.errors import ConvergenceWarning, warn
 from bayesms.fit import Fit
 from bayesms.hazards.build import specify
 from bayesms.hazards.description import describe
+from bayesms.hazards.options import (
+    Baseline,
+    ByTransition,
+    Clock,
+    ModelOptions,
+    Names,
+    Priors,
+    Rounding,
+)
 from bayesms.hazards.specification import Specification
 from bayesms.inference import diagnostics, sampling
 from bayesms.inference.laplace import choose_likelihood
@@ -19,8 +31,6 @@ from bayesms.inference.stacks import import_arviz
 
 if TYPE_CHECKING:
     import pymc
-
-Names = str | Sequence[str] | Mapping[str, Any] | None
 
 
 class Model:
@@ -73,38 +83,24 @@ class Model:
     def __init__(
         self,
         data: EventHistory,
-        formula: str | Mapping[str, str | None] | None = None,
+        formula: ByTransition[str] = None,
         *,
-        cuts: Any = None,
-        baseline: str | Mapping[str, str] = "random_walk",
-        priors: Mapping[str, Any] | None = None,
-        resolution: float | str | None = "auto",
-        rounding: str | None = None,
+        cuts: ByTransition[ArrayLike] = None,
+        baseline: ByTransition[Baseline] = "random_walk",
+        priors: Priors | None = None,
+        resolution: float | Literal["auto"] | None = "auto",
+        rounding: Rounding | None = None,
         shared: Names = None,
         pooled: Names = None,
         proportional: Mapping[str, str] | None = None,
         random_effects: Names = None,
         time_varying: Names = None,
-        effect_cuts: Any = None,
-        clock: str | Mapping[str, str] = "forward",
+        effect_cuts: ByTransition[ArrayLike] = None,
+        clock: ByTransition[Clock] = "forward",
         entry_time: str | Sequence[str] | None = None,
     ) -> None:
-        options = {
-            "formula": formula,
-            "cuts": cuts,
-            "baseline": baseline,
-            "priors": priors,
-            "resolution": resolution,
-            "rounding": rounding,
-            "shared": shared,
-            "pooled": pooled,
-            "proportional": proportional,
-            "random_effects": random_effects,
-            "time_varying": time_varying,
-            "effect_cuts": effect_cuts,
-            "clock": clock,
-            "entry_time": entry_time,
-        }
+        given = locals()
+        options = ModelOptions(**{item.name: given[item.name] for item in fields(ModelOptions)})
         self._spec, caveats = specify(data, options)
         for caveat in caveats:
             warn(caveat)
@@ -122,7 +118,7 @@ class Model:
     @property
     def resolution(self) -> float | None:
         """The recording step in use, or None if times are taken as exact."""
-        return self._spec.resolution
+        return self._spec.likelihood.resolution
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -162,11 +158,11 @@ class Model:
         seed: int | None = None,
         draws: int = 1000,
         chains: int = 4,
-        method: str = "nuts",
+        method: Literal["nuts", "laplace"] = "nuts",
         progress: bool = True,
         tune: int = 400,
         target_accept: float | None = None,
-        partitions: Any = None,
+        partitions: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
         executor: Any = None,
     ) -> Fit:
         """Sample the posterior. Divergences, a high R-hat or a low ESS give a warning.

@@ -74,7 +74,7 @@ def plain_pymc(seed):
     from arviz_base import convert_to_datatree
 
     tables = list(split_rows())
-    walks = [variable for variable in pneumonia()._spec.variables if variable.form == "walk"]
+    walks = [variable for variable in pneumonia()._spec.model.blocks if variable.form == "walk"]
     with Stopwatch() as watch, pm.Model() as model:
         for k, rows in enumerate(tables):
             share = rows.groupby("piece")["event"].sum().to_numpy() + 0.5
@@ -82,7 +82,7 @@ def plain_pymc(seed):
             level = pm.Normal(
                 f"level{k}", np.log((rows.event.sum() + 0.5) / rows.exposure.sum()), 2
             )
-            scale = walks[k].floored(pm.HalfNormal(f"sigma{k}", 0.5))
+            scale = walks[k].scales[0].floored(pm.HalfNormal(f"sigma{k}", 0.5))
             z = scale * pm.Normal(f"z{k}", shape=len(share) - 1)
             steps = pm.math.dot(np.linalg.cholesky(walks[k].step_covariance()), z)
             walk = pm.math.concatenate([[0.0], steps.cumsum()])
@@ -308,7 +308,7 @@ def varying_effect_memory(seed):
     for name, options in (("constant_mb", {}), ("fifty_pieces_mb", varying)):
         tracemalloc.start()
         spec = ms.Model(data, formula, **options)._spec
-        parts = [WhitenedPart(spec, transitions) for transitions in spec.independent_parts()]
+        parts = [WhitenedPart(spec, transitions) for transitions in spec.model.independent_parts()]
         peaks[name] = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         del parts

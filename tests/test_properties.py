@@ -36,7 +36,7 @@ def model_of(table):
 def densities(model):
     """The sampler's target at a fixed point, less its value at the mode. Draws follow from it."""
     spec, found = model._spec, []
-    for transitions in spec.independent_parts():
+    for transitions in spec.model.independent_parts():
         part = WhitenedPart(spec, transitions)
         away = part.mode + np.where(np.arange(part.size) < part.scales, 0.3, 0.0)
         found.append(log_density(away, part.buffer)[0] - log_density(part.mode, part.buffer)[0])

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ from bayesms.checks.variations import AS_FITTED
 from bayesms.checks.varied import varied
 from bayesms.errors import ArgumentError, BayesmsWarning, warn
 from bayesms.fit import Fit
-from bayesms.hazards.structure import Variable
 from bayesms.inference.sampling import check_counts, check_proper
 from bayesms.model import Model
 from bayesms.predict.course import check_size
@@ -65,7 +64,7 @@ class Plan:
         output, requests = analysis.output, []
         with within("[output]"):
             timeline = Timeline.of(model._spec, output.times, output.start, output.horizon)
-            if not model._spec.changing_columns:
+            if not model._spec.likelihood.changing_columns:
                 check_size(draws, len(model.data.states) ** 2, len(timeline.times))
         for position, section in enumerate(analysis.quantities):
             with within(place("quantities", position)):
@@ -123,7 +122,8 @@ def _refits(analysis: Analysis, model: Model, requests: Sequence[Request]) -> di
 def _rehearse(model: Model, requests: Sequence[Request], draws: int) -> None:
     if not requests:
         return
-    spec = replace(model._spec, variables=tuple(map(_narrowed, model._spec.variables)))
+    # A wide prior has draws too wild to simulate from, and a flat one has none.
+    spec = model._spec.with_blocks(block.narrowed(_NARROW) for block in model._spec.model.blocks)
     stand_in = Model._from_specification(spec).sample_prior(seed=0, draws=_REHEARSAL_DRAWS)
     for position, request in enumerate(requests):
         with within(place("quantities", position)), warnings.catch_warnings():
@@ -131,10 +131,3 @@ def _rehearse(model: Model, requests: Sequence[Request], draws: int) -> None:
             result = request.answer(stand_in)[request.title]
             kept = min(request.keywords.get("draws", draws), draws)
             check_size(kept, result.size // (result.sizes["chain"] * result.sizes["draw"]))
-
-
-def _narrowed(variable: Variable) -> Variable:
-    """A wide prior has draws too wild to simulate from, and a flat one has none."""
-    sd = np.minimum(variable.sd, _NARROW)
-    form = "normal" if variable.form == "flat" else variable.form
-    return replace(variable, form=form, sd=sd, scale_sd=min(variable.scale_sd, _NARROW))

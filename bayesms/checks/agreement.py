@@ -17,7 +17,6 @@ from bayesms.checks.ratio_gaps import ratio_gaps
 from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
 from bayesms.checks.sizes import SMALL_LOG_RATIO, SMALL_PROBABILITY, apart, ratio, sentences
 from bayesms.checks.study import FEW_AT_RISK, at_most, stated_priors
-from bayesms.data.design import per_transition
 from bayesms.errors import counted, listing
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
@@ -187,7 +186,9 @@ def _failure(spec: Specification, table: pd.DataFrame, gaps: ProbabilityGaps) ->
     found = table[table["flagged"]]
     for row in found.drop_duplicates("source").head(2).itertuples():
         yield f"The probability {_probability_text(row)}."
-    yield "The fit's value is for those at risk." * bool(spec.columns or not spec.is_markov)
+    yield "The fit's value is for those at risk." * bool(
+        spec.model.columns or not spec.model.is_markov
+    )
     # The remedy is for the first gap, at the part of its stretch where it arises fastest.
     first = found.iloc[0]
     within = (found["start"] >= first["start"]) & (found["time"] <= first["time"])
@@ -203,7 +204,7 @@ def _failure(spec: Specification, table: pd.DataFrame, gaps: ProbabilityGaps) ->
         yield f"{missed} Try {both}, or more pieces with cuts=."
     else:
         where = f"at {start:.6g}, at {time:.6g} and between them"
-        if time - start < 1.5 * (spec.resolution or 0):
+        if time - start < 1.5 * (spec.likelihood.resolution or 0):
             where = f"at {start:.6g} and {time:.6g}"
         yield f"{missed} {_more_pieces(spec, hazard.name, where)}"
 
@@ -219,7 +220,7 @@ def _more_pieces(spec: Specification, name: str, where: str) -> str:
 
 
 def _given(spec: Specification, option: str, name: str) -> Any:
-    return per_transition(spec.options.get(option), spec.data.transitions, option)[name]
+    return spec.options.each(option, spec.data.transitions)[name]
 
 
 def _not_compared(

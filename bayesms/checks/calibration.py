@@ -84,7 +84,7 @@ def calibrate(
     draws = checked_count(draws, "draws", _RANKED_DRAWS)
     sample_prior(spec, seed=seed, draws=1)  # refuses a flat prior
     store = Checkpoint(checkpoint, spec, {"seed": seed, "draws": draws})
-    spells = Spells(replace(spec, resolution=None))
+    spells = Spells(replace(spec, likelihood=replace(spec.likelihood, resolution=None)))
     jobs = [(spells, seed, index, draws) for index in range(len(store.records), count)]
     for record in tasks.run_tasks(_replication, jobs, executor, "Calibrating", progress):
         store.add(record)
@@ -138,7 +138,7 @@ def _quantities(
         labels = piece_labels(hazard.cuts) if hazard.reference is None else ()
         for piece, label in enumerate(labels):
             quantities["hazard", hazard.name, label] = rates.own_slots(k)[:, piece]
-    for variable in spec.variables:
+    for variable in spec.model.blocks:
         if variable.scale is not None:
             quantities["parameter", variable.scale, ""] = posterior.flat(variable.scale)
         if variable.role in ("groups", "duration"):

@@ -16,7 +16,6 @@ from bayesms.checks.study import (
 )
 from bayesms.data import EventHistory
 from bayesms.errors import ConvergenceWarning, ModelError
-from bayesms.hazards import arguments
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
@@ -75,7 +74,7 @@ def _differences(spec: Specification, k: int, varies: bool) -> str:
 
 def cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
     """Cox's estimates by cell, and for each transition without any, the reason."""
-    shared = arguments.linked_terms(spec.options.get("shared"), spec.hazards, "shared")
+    shared = spec.options.linked("shared", spec.hazards)
     column = {
         (k, j): f"x{k}_{j}"
         for k, hazard in enumerate(spec.hazards)
@@ -84,7 +83,7 @@ def cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], d
     column |= {use: column[uses[0]] for uses in shared for use in uses if use in column}
     coded, names = _coded_history(spec, column), spec.data.transitions
     estimates, refusals = {}, dict[int, str]()
-    for part in spec.independent_parts():
+    for part in spec.model.independent_parts():
         if not any(spec.hazards[k].terms for k in part):
             continue
         try:
@@ -172,8 +171,8 @@ def _probabilities(
 def _caveat(spec: Specification) -> str:
     if incomplete_columns(spec):
         return "A covariate exists only in some states, so the fit predicts only for given values."
-    if spec.changing_columns:
+    if spec.likelihood.changing_columns:
         return "A covariate changes over time, so the fit predicts only for given values of it."
-    if not spec.is_markov:
+    if not spec.model.is_markov:
         return "The posterior is for those who have just entered the state at the start."
     return ""

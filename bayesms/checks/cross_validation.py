@@ -221,7 +221,7 @@ def _ids(spec: Specification) -> np.ndarray:
 
 def data_digest(spec: Specification) -> str:
     """Equal for two models only if they give densities to the same events at the same times."""
-    stays = Observed.of(spec.data, (), spec.resolution, spec.rounding).stays
+    stays = Observed.of(spec.data, (), spec.likelihood.resolution, spec.likelihood.rounding).stays
     digest = hashlib.sha256(repr(spec.data.transitions).encode())
     for values in (stays.subject, stays.source, stays.target, stays.entry, stays.exit):
         digest.update(values.tobytes())

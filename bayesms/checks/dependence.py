@@ -51,7 +51,7 @@ def dependences(posterior: Posterior, k: int, granted: str = "") -> Iterator[Dep
     if granted == "reset":
         hazard, origin = replace(hazard, clock="reset"), began[rows.stay]
         rows = replace(rows, entry=rows.entry - origin, exit=rows.exit - origin)
-    slices = scores.slice_cuts(scores.event_times(rows, spec.resolution))
+    slices = scores.slice_cuts(scores.event_times(rows, spec.likelihood.resolution))
     other = "study_time" if hazard.clock == "reset" else "duration"
     extra = np.empty((len(rows.stay), 0))
     # Like the first baseline, a second one with enough pieces is left free.
@@ -92,7 +92,7 @@ def _binned(spec: Specification, rows: Rows, clock: str) -> tuple[Rows, Ints, Fl
     if clock == "entry_time":
         limits = np.unique(np.quantile(began[rows.event], np.arange(1, count) / count))
         return rows, np.searchsorted(limits, began), began[rows.event]
-    origin, step, shift = -began, spec.resolution, spec.grid_shift
+    origin, step, shift = -began, spec.likelihood.resolution, spec.likelihood.grid_shift
     if clock == "duration":
         # Counting from the end of the first day makes every bin a number of whole days.
         origin = began if step is None else np.ceil((began + shift) / step - 1e-3) * step - shift

@@ -27,7 +27,7 @@ def forecast(rates: Rates, other: Specification, rows: Ints, start: float, times
     for alike in keys.groupby(list(keys)).indices.values():
         *unseen, state = keys.iloc[alike[0]]
         own = frame.drop(columns=[c for c, drop in zip(keys, unseen, strict=False) if drop])
-        if not other.is_markov:
+        if not other.model.is_markov:
             began = other.observed.stays.began[rows[alike]]
             result[..., alike] = _simulated(rates, own.iloc[alike], state, began, start, times)
             continue

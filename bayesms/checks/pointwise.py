@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp, wrightomega
 
-from bayesms.hazards.likelihood import row_terms
+from bayesms.hazards.exact_times import row_terms
 from bayesms.hazards.observed import Rows
 from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
@@ -37,7 +37,7 @@ def total_log_likelihood(spec: Specification, slots: Floats) -> Floats:
     """(draw, transition), given all random effects."""
     total, size = np.zeros((len(slots), len(spec.hazards))), _block_size(len(slots) * 8)
     for k, hazard in enumerate(spec.hazards):
-        rows, own = spec.rows(k), slots[:, spec.first_slot[k] : spec.first_slot[k + 1]]
+        rows, own = spec.rows(k), slots[:, spec.model.first_slot[k] : spec.model.first_slot[k + 1]]
         for low in range(0, len(rows.stay), size):
             at_event, cumulative = row_terms(hazard, rows.take(slice(low, low + size)), own)
             total[:, k] += at_event.sum(axis=1) - cumulative.sum(axis=1)
@@ -47,7 +47,11 @@ def total_log_likelihood(spec: Specification, slots: Floats) -> Floats:
 def subject_effects(spec: Specification) -> list[tuple[int, str, list[int]]]:
     """The position, column and transitions of each random effect with a level per subject."""
     effects, frame, n = random_effects(spec), spec.observed.frame, spec.data.n_subjects
-    own = [c for _, c in effects if c not in spec.changing_columns and frame[c].nunique() == n]
+    own = [
+        c
+        for _, c in effects
+        if c not in spec.likelihood.changing_columns and frame[c].nunique() == n
+    ]
     return [(i, c, v.transitions) for i, (v, c) in enumerate(effects) if own and c == own[0]]
 
 

@@ -146,9 +146,12 @@ class _OwnStatistic:
 
     def values(self, stays: StayArrays) -> Floats:
         spec = self.spells.spec
-        if spec.resolution is not None:
+        if spec.likelihood.resolution is not None:
             stays = _shifted(
-                round_stays(_shifted(stays, spec.grid_shift), spec.resolution), -spec.grid_shift
+                round_stays(
+                    _shifted(stays, spec.likelihood.grid_shift), spec.likelihood.resolution
+                ),
+                -spec.likelihood.grid_shift,
             )
         result = self.statistic(self.spells.history(stays))
         try:

@@ -63,7 +63,11 @@ def probability_gaps(
     followed, at_risk = _follow_up(stays, limits)
     # Aalen-Johansen stands still while nobody is at risk.
     fitted = Averaged(spec, limits, hazards * followed[:, stays.edges[:, 0]])
-    untied = [_untied(stays, spec.resolution, spec.grid_shift, rng)] if spec.resolution else []
+    untied = (
+        [_untied(stays, spec.likelihood.resolution, spec.likelihood.grid_shift, rng)]
+        if spec.likelihood.resolution
+        else []
+    )
     counts = [_expected_counts(fitted, stays, at_risk), *map(count_events, [stays, *untied])]
     tables = [t for i in range(len(times) - 1) for t in _from(fitted, stays, counts, times[i:])]
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
@@ -85,7 +89,7 @@ def _compared_times(rates: Rates, stays: Stays) -> Floats:
         time for k in range(len(spec.hazards)) for time in _misfits(at_mean(rates), k, stays)
     ]
     times = on_grid(np.append(rounded, misfits[:_MOST_MISFITS]), spec)
-    if spec.resolution is None:
+    if spec.likelihood.resolution is None:
         # A spike's transitions lie within an instant, which must not be divided.
         written = spec.observed.recorded.exit
         ends = np.union1d(written[written != stays.exit], np.inf)
@@ -100,7 +104,11 @@ def _misfits(centre: Rates, k: int, stays: Stays) -> Floats:
     if len(moves) == 0:
         return moves
     events = EventTimes(
-        moves, stays.entry.min(), stays.exit.max(), spec.resolution, spec.grid_shift
+        moves,
+        stays.entry.min(),
+        stays.exit.max(),
+        spec.likelihood.resolution,
+        spec.likelihood.grid_shift,
     )
     limits = constant_between(spec, np.append(events.candidate_cuts(stays.exit), events.last_exit))
     hazard, exposure, seen = mean_hazard(centre, k, spec.rows(k), limits)

@@ -25,7 +25,6 @@ from bayesms.checks.sizes import (
 )
 from bayesms.checks.study import at_most
 from bayesms.errors import counted, listing
-from bayesms.hazards.arguments import varying_terms
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
@@ -101,7 +100,7 @@ def _tests(
     spec: Specification, k: int, parts: Sequence[Exposed], terms: Sequence[int]
 ) -> Iterator[_Drift]:
     hazard, own = parts[0].hazard, parts[0].rows
-    events = scores.event_times(own, spec.resolution)
+    events = scores.event_times(own, spec.likelihood.resolution)
     cuts = events.quantile_cuts(scores.bin_count(len(events.times)))
     periods = _period_scores(parts, cuts, np.union1d(scores.slice_cuts(events), cuts))
     period = piece_at(cuts, events.times)
@@ -170,7 +169,7 @@ def _matters(posterior: Posterior, drift: _Drift) -> bool:
 
 def _remedy(spec: Specification, drifts: Sequence[_Drift]) -> Iterator[str]:
     """The whole argument, with the terms that change with time already."""
-    varying, refused = varying_terms(spec.options.get("time_varying"), spec.hazards), []
+    varying, refused = spec.options.varying(spec.hazards), []
     new = [(d.transition, d.term) for d in drifts if (d.transition, d.term) not in varying]
 
     def argument(uses: Sequence[tuple[int, int]]) -> dict[str, Any]:
@@ -188,7 +187,7 @@ def _remedy(spec: Specification, drifts: Sequence[_Drift]) -> Iterator[str]:
         terms = listing(dict.fromkeys(spec.hazards[k].origins[j] for k, j in refused))
         yield (
             f"The effect of {terms} cannot change with time in this model, which takes a covariate "
-            "that is not shared, pooled or under a horseshoe prior. Free it of that, or report its "
+            "that has a normal prior and a coefficient of its own. Free it of that, or report its "
             "hazard ratio as an average over time."
         )
     if len(new) < len(drifts):

@@ -29,7 +29,7 @@ def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
     """
     spec, rows = posterior.spec, []
     cox = cox_estimates(spec, 0.95)[0]
-    for part in spec.independent_parts():
+    for part in spec.model.independent_parts():
         with_terms = [k for k in part if spec.hazards[k].terms]
         tilts = np.sum([_tilts(posterior, k) for k in with_terms], axis=0)
         for k in with_terms:
@@ -53,11 +53,12 @@ def _unlike_cox(posterior: Posterior, part: list[int]) -> str:
     hazards = [spec.hazards[k] for k in part]
     reasons = {
         "stated priors": any(_has_stated_prior(spec, k) for k in part),
-        "pooling": any(
-            v.form == "exchangeable" and v.transitions[0] in part for v in spec.variables
-        ),
         "random effects": any(hazard.groups for hazard in hazards),
-        "effects that change with time": any(len(hazard.effect_cuts) for hazard in hazards),
+        **{
+            b.beyond_cox: True
+            for b in spec.model.with_role("coefficient")
+            if b.beyond_cox and b.transitions[0] in part
+        },
         "second clock": any(hazard.clock == "both" for hazard in hazards),
         "extensions in PyMC": posterior.settings.get("method") == "pymc",
     }
@@ -80,7 +81,7 @@ def _tilts(posterior: Posterior, k: int) -> Floats:
     rows = spec.rows(k).split(hazard.effect_cuts)[0]
     if not rows.event.any():
         return np.zeros((2, len(slots)))
-    events = scores.event_times(rows, spec.resolution)
+    events = scores.event_times(rows, spec.likelihood.resolution)
     spread = person_time_quantiles(rows.entry, rows.exit, np.linspace(0, 1, _SLICES))
     slices = [replace(events, times=own).quantile_cuts(_SLICES) for own in (events.times, spread)]
     cuts = np.unique(np.concatenate([*slices, hazard.cuts, hazard.effect_cuts]))

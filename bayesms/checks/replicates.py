@@ -32,7 +32,7 @@ class Spells:
 
     @property
     def by_row(self) -> bool:
-        return bool(self.spec.changing_columns)
+        return bool(self.spec.likelihood.changing_columns)
 
     @cached_property
     def observed(self) -> StayArrays:
@@ -107,4 +107,8 @@ def replicate(
     rates, spec = Rates.of(posterior, count), posterior.spec
     for draw in np.arange(count) * len(rates) // count:
         stays = spells.draw(rates, int(draw), rng)
-        yield within_steps(stays, spec.resolution, spec.rounding) if spec.resolution else stays
+        yield (
+            within_steps(stays, spec.likelihood.resolution, spec.likelihood.rounding)
+            if spec.likelihood.resolution
+            else stays
+        )

@@ -57,7 +57,7 @@ def sample_probabilities(
     frame = completed_covariates(spec).iloc[
         rng.choice(rows, min(len(rows), _PROFILES), replace=False)
     ]
-    if spec.is_markov:
+    if spec.model.is_markov:
         cohort = Cohort(frame, np.full((1, len(frame)), 1 / len(frame)))
         return follow(rates, cohort, state, start, times).features[..., 0]
     profiles, same, points = Profiles.of(spec, frame), np.ones(_PATHS), rng.random((_PATHS, 12))

@@ -15,7 +15,6 @@ from bayesms.hazards.observed import Rows
 from bayesms.hazards.structure import Hazard
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.exposure import piece_at
 from bayesms.numerics.piece_sets import PieceSets
 
 FEWEST_EVENTS = 20
@@ -75,12 +74,12 @@ class Exposed:
 
     def risk(self, draw: int) -> Floats:
         """Each row's hazard over the baseline."""
-        rows, slots = self.rows, self.slots[draw]
-        effects = slots[self.hazard.coefficient_slots]
-        if len(effects) > 1:
-            effects = effects[piece_at(self.hazard.effect_cuts, rows.exit)]
-        linear = np.einsum("...j,...j", rows.matrix, effects)
-        return np.exp(linear + rows.offset + slots[rows.added_slot].sum(axis=1))
+        risk, periods = np.empty(len(self.rows.stay)), self.rows.by_period(self.hazard.effect_cuts)
+        for coefficients, (inside, rows) in zip(
+            self.hazard.coefficient_slots, periods, strict=True
+        ):
+            risk[inside] = np.exp(rows.linear_predictor(self.slots[draw], coefficients))
+        return risk
 
 
 def tested_slots(posterior: Posterior, k: int, spread: bool) -> Floats:

@@ -12,7 +12,7 @@ from bayesms.checks.reported import hazard_ratio_draws, probability_draws
 from bayesms.checks.result import PANEL, CheckResult
 from bayesms.checks.sizes import apart, consequence, first_few, ratio, sentences
 from bayesms.checks.study import typical_times, well_observed_from
-from bayesms.hazards.structure import Variable
+from bayesms.hazards.priors import PriorBlock
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.rates import Rates
@@ -37,11 +37,11 @@ def prior_sensitivity(posterior: Posterior, rng: np.random.Generator) -> CheckRe
     affordable = max(int(_MOST_TERMS / len(spec.observed.stays)), 2 * _FEWEST_DRAWS)
     rates = Rates.of(posterior, min(_DRAWS, affordable))
     kept = (np.arange(rates.chains)[:, None] * posterior.shape[1] + rates.draw_numbers).ravel()
-    priors = {v.name: _log_prior(posterior, v)[kept] for v in spec.variables}
+    priors = {v.name: _log_prior(posterior, v)[kept] for v in spec.model.blocks}
     likelihood = total_log_likelihood(spec, rates.slots)
     rows = {}
     for part, quantities in _quantities(posterior, rates, rng):
-        own = {v.name: priors[v.name] for v in spec.variables if v.transitions[0] in part}
+        own = {v.name: priors[v.name] for v in spec.model.blocks if v.transitions[0] in part}
         values = np.array(list(quantities.values()))
         together = sum(own.values(), np.zeros(len(rates)))
         by_prior = _sensitivity(values, together)
@@ -67,7 +67,7 @@ def _quantities(
 ) -> Iterator[tuple[list[int], dict[tuple[str, str, str], Floats]]]:
     """Sets of quantities with the transitions that they depend on: the others only add noise."""
     spec = posterior.spec
-    for part in spec.independent_parts():
+    for part in spec.model.independent_parts():
         if ratios := hazard_ratio_draws(rates, part):
             yield part, ratios
     start = well_observed_from(spec)
@@ -76,21 +76,9 @@ def _quantities(
         yield list(range(len(spec.hazards))), varying
 
 
-def _log_prior(posterior: Posterior, variable: Variable) -> Floats:
-    """The priors that a user states, up to a constant.
-
-    A walk's steps and the random effects, given their sd, are part of the model: scaling them too
-    would mimic a change in that sd which grows with their number, and flag every fit.
-    """
-    values, density = posterior.flat(variable.name), np.zeros(int(np.prod(posterior.shape)))
-    if variable.form == "normal":
-        density -= 0.5 * np.sum(variable.standardised(values) ** 2, axis=1)
-    elif variable.form in ("walk", "exchangeable"):
-        level = values @ (variable.weights / variable.weights.sum())
-        density -= 0.5 * ((level - variable.mean[0]) / variable.sd[0]) ** 2
-    if variable.scale is not None:
-        density -= 0.5 * (posterior.flat(variable.scale) / variable.scale_sd) ** 2
-    return density
+def _log_prior(posterior: Posterior, block: PriorBlock) -> Floats:
+    names = block.name, *(scale.name for scale in block.scales[:1])
+    return block.stated_log_density({name: posterior.flat(name) for name in names})
 
 
 def _sensitivity(values: Floats, log_density: Floats) -> Floats:

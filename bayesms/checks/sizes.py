@@ -58,7 +58,7 @@ def p_text(p: float) -> str:
 
 def can_follow(spec: Specification, changes: Mapping[str, object]) -> bool:
     try:
-        specify(spec.data, {**spec.options, **changes})
+        specify(spec.data, spec.options.changed(changes))
     except ModelError:
         return False
     return True

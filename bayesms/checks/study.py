@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ REPLICATED_SUBJECTS = 10_000
 
 def on_grid(times: Floats, spec: Specification) -> Floats:
     """The distinct times, each moved to the end of its recording step."""
-    step, shift = spec.resolution, spec.grid_shift
+    step, shift = spec.likelihood.resolution, spec.likelihood.grid_shift
     return np.unique(times if step is None else grid_cell(times + shift, step) * step - shift)
 
 
@@ -95,12 +96,12 @@ def completed_covariates(spec: Specification) -> pd.DataFrame:
 
 
 def incomplete_columns(spec: Specification) -> list[str]:
-    return [name for name in spec.columns if spec.observed.frame[name].isna().any()]
+    return [name for name in spec.model.columns if spec.observed.frame[name].isna().any()]
 
 
 def has_fixed_covariates(spec: Specification) -> bool:
     """Whether every subject has one known value of each covariate, to predict with."""
-    return not spec.changing_columns and not incomplete_columns(spec)
+    return not spec.likelihood.changing_columns and not incomplete_columns(spec)
 
 
 def risk_set_sizes(entry: Floats, leave: Floats) -> tuple[Floats, Floats]:
@@ -119,7 +120,7 @@ def person_time_quantiles(entry: Floats, leave: Floats, shares: Floats) -> Float
 
 def stated_priors(spec: Specification, transition: str) -> set[str]:
     """The keys of `priors=` that bear on a transition: parts such as "level", and terms."""
-    given = spec.options.get("priors") or {}
+    given: Mapping[str, Any] = spec.options.priors or {}
     scopes = {key for key in given if key == "*" or isinstance(given[key], Mapping)}
     scopes.discard("coefficients")
     names = "*", transition.replace(" ", "")

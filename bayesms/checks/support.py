@@ -13,7 +13,7 @@ from bayesms.checks.study import FEW_AT_RISK, risk_set_sizes
 from bayesms.data.arrays import follows
 from bayesms.data.design import level_label
 from bayesms.errors import counted
-from bayesms.hazards.arguments import linked_terms
+from bayesms.hazards.priors import RandomWalk
 from bayesms.hazards.specification import Specification
 from bayesms.inference.posterior import Posterior
 
@@ -98,7 +98,7 @@ def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Ite
 
 def _informing(spec: Specification, k: int, terms: Sequence[int]) -> set[int]:
     """The transitions whose events inform all these terms of k: k, and any that share them."""
-    shared = linked_terms(spec.options.get("shared"), spec.hazards, "shared")
+    shared = spec.options.linked("shared", spec.hazards)
     users = [{i for uses in shared if (k, j) in uses for i, _ in uses} for j in terms]
     return {k} | (set.intersection(*users) if users else set())
 
@@ -126,8 +126,10 @@ def _own_terms(spec: Specification, k: int) -> float:
     events = np.array(
         [np.sum((stays.source == h.source) & (stays.target == h.target)) for h in spec.hazards]
     )
-    for variable in (v for v in spec.variables if v.role == "coefficient" and k in v.transitions):
-        if variable.form == "walk":
+    for variable in (
+        v for v in spec.model.blocks if v.role == "coefficient" and k in v.transitions
+    ):
+        if isinstance(variable, RandomWalk):
             total += 1
             continue
         element, transition = np.unique(variable.uses[:, :2], axis=0).T

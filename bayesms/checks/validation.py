@@ -66,14 +66,14 @@ def validate(rates: Rates, data: Any, times: Any, start: float | None) -> dict[s
 def _with_other_data(spec: Specification, data: Any) -> Specification:
     if not isinstance(data, EventHistory):
         raise ArgumentError(f"validate takes an EventHistory, not a {type(data).__name__}.")
-    if missing := [name for name in spec.columns if name not in ("id", *data.covariates)]:
+    if missing := [name for name in spec.model.columns if name not in ("id", *data.covariates)]:
         raise ArgumentError(f"These data lack {listing(missing)}, which the model needs.")
     if data.unit and spec.data.unit and data.unit != spec.data.unit:
         raise ArgumentError(
             f"These data are in {data.unit}, but the fit is in {spec.data.unit}. Convert them."
         )
     other = spec.with_data(data)
-    if changing := spec.changing_columns or other.changing_columns:
+    if changing := spec.likelihood.changing_columns or other.likelihood.changing_columns:
         raise ArgumentError(
             f"{listing(changing)} changes over time, so a subject's states cannot be predicted "
             "from the start. Validate a model of the values at the start, or make it a state."

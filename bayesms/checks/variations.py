@@ -1,7 +1,6 @@
 """The same quantity under other cuts, priors and resolution."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from bayesms.errors import ArgumentError, ModelError, suggest, warn
 from bayesms.hazards.cuts import MAX_PIECES
 from bayesms.hazards.observed import Rows, on_duration_clock
 from bayesms.hazards.specification import Specification
-from bayesms.hazards.structure import Variable
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import checked_seed
 from bayesms.numerics.arrays import Floats
@@ -60,10 +58,10 @@ def _given(spec: Specification, variations: Any) -> dict[str, Specification]:
         )
     specs = {}
     for name, changes in variations.items():
-        for key in (key for key in changes if key not in spec.options):
+        for key in changes.keys() - vars(spec.options).keys():
             raise ArgumentError(
                 f'The variation "{name}" sets "{key}", which Model does not take. '
-                f"{suggest(key, spec.options)}"
+                f"{suggest(key, vars(spec.options))}"
             )
         try:
             specs[name], caveats = varied(spec, changes)
@@ -78,11 +76,13 @@ def _standard(spec: Specification) -> dict[str, Specification]:
     specs = {}
     if any(len(hazard.cuts) or len(hazard.duration_cuts) for hazard in spec.hazards):
         specs["fewer pieces"] = _recut(spec, lambda cuts, _: cuts[1::2])
-    specs["more pieces"] = _recut(spec, lambda cuts, rows: _finer(cuts, rows, spec.resolution))
-    if spec.resolution is not None:
+    specs["more pieces"] = _recut(
+        spec, lambda cuts, rows: _finer(cuts, rows, spec.likelihood.resolution)
+    )
+    if spec.likelihood.resolution is not None:
         specs |= _given(spec, {"exact times": {"resolution": None, "rounding": None}})
     for name, factor in (("tighter priors", 0.5), ("wider priors", 2.0)):
-        specs[name] = replace(spec, variables=tuple(_scaled(v, factor) for v in spec.variables))
+        specs[name] = spec.with_blocks(block.widened(factor) for block in spec.model.blocks)
     return specs
 
 
@@ -107,9 +107,3 @@ def _finer(cuts: Floats, rows: Rows, resolution: float | None) -> Floats:
     added = events.tidied(medians.to_numpy())
     known = np.isclose(added[:, None], cuts, rtol=1e-9, atol=0).any(axis=1)
     return np.union1d(cuts, added[~known][: MAX_PIECES - 1 - len(cuts)])
-
-
-def _scaled(variable: Variable, factor: float) -> Variable:
-    # The level of a second baseline is pinned, not believed.
-    sd = variable.sd * (1.0 if variable.role == "duration" else factor)
-    return replace(variable, sd=sd, scale_sd=variable.scale_sd * factor)

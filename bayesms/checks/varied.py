@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.data.design import per_transition
 from bayesms.errors import ModelError
-from bayesms.hazards import arguments
 from bayesms.hazards.build import specify
+from bayesms.hazards.priors import PriorBlock, RandomWalk
+from bayesms.hazards.records import to_record
 from bayesms.hazards.specification import Specification
-from bayesms.hazards.structure import Variable, to_record
 from bayesms.numerics.arrays import Floats
 
 Cuts = Mapping[str, Mapping[str, Floats]]  # by transition, and field of `Hazard`
@@ -25,30 +24,27 @@ def varied(
     spec: Specification, changes: Mapping[str, Any], cuts: Cuts | None = None
 ) -> tuple[Specification, list[str]]:
     """The specification and its caveats. `cuts` replace those that would be kept."""
-    options = {**spec.options, **changes}
+    options = spec.options.changed(changes)
     kept = {
         name: own | dict((cuts or {}).get(name, {}))
         for name, own in _kept_cuts(spec, changes).items()
     }
     new, caveats = specify(spec.data, options, cuts_of=kept)
     restated = _restated(spec, new, kept) if "priors" in changes else set()
-    fitted = {v.name: v for v in spec.variables if v.name not in restated}
+    fitted = {v.name: v for v in spec.model.blocks if v.name not in restated}
     variables = tuple(
         replace(fitted[v.name], uses=v.uses) if _is_same(spec, fitted.get(v.name), new, v) else v
-        for v in new.variables
+        for v in new.model.blocks
     )
-    return replace(new, variables=variables), caveats
+    return new.with_blocks(variables), caveats
 
 
 def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dict[str, Floats]]:
     """The cuts that the changes leave alone. ``cuts=None`` asks for the default anew."""
-    names, options = spec.data.transitions, {**spec.options, **changes}
+    names, options = spec.data.transitions, spec.options.changed(changes)
 
     def asked(option: str, name: str) -> tuple[Any, bool]:
-        old, new = (
-            per_transition(o.get(option), names, f"{option}=")[name]
-            for o in (spec.options, options)
-        )
+        old, new = (own.each(option, names)[name] for own in (spec.options, options))
         return new, changes.get(option, True) is not None and np.array_equal(old, new)
 
     def family(references: list[str | None], k: int) -> list[str]:
@@ -56,8 +52,8 @@ def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dic
         return [leader, *(names[j] for j, own in enumerate(references) if own == leader)]
 
     before = [hazard.reference for hazard in spec.hazards]
-    after = arguments.references(options.get("proportional"), names)
-    varying = options.get("time_varying") is not None and "time_varying" not in changes
+    after = options.references(names)
+    varying = options.time_varying is not None and "time_varying" not in changes
     kept = {}
     for k, hazard in enumerate(spec.hazards):
         clock, (stated, same) = asked("clock", hazard.name)[0], asked("cuts", family(after, k)[0])
@@ -76,21 +72,21 @@ def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dic
 def _restated(spec: Specification, new: Specification, cuts: Cuts) -> set[str]:
     """The variables on which a change of `priors=` bears."""
     try:
-        other = specify(
-            spec.data, {**new.options, "priors": spec.options.get("priors")}, cuts_of=cuts
-        )[0]
+        other = specify(spec.data, replace(new.options, priors=spec.options.priors), cuts_of=cuts)[
+            0
+        ]
     except ModelError:
-        return {variable.name for variable in new.variables}
-    records = {variable.name: to_record(variable) for variable in other.variables}
-    return {v.name for v in new.variables if records.get(v.name) != to_record(v)}
+        return {variable.name for variable in new.model.blocks}
+    records = {variable.name: to_record(variable) for variable in other.model.blocks}
+    return {v.name for v in new.model.blocks if records.get(v.name) != to_record(v)}
 
 
 def _is_same(
-    spec: Specification, old: Variable | None, other: Specification, new: Variable
+    spec: Specification, old: PriorBlock | None, other: Specification, new: PriorBlock
 ) -> bool:
     """Whether two variables stand for the same parameters. Random effects are centred anew."""
     if old is None or old.role == "groups":
         return False
     clocks = [[own.hazards[k].clock == "reset" for k in new.transitions] for own in (spec, other)]
     alike = (old.labels, old.form, old.transitions) == (new.labels, new.form, new.transitions)
-    return alike and (old.form != "walk" or clocks[0] == clocks[1])
+    return alike and (not isinstance(old, RandomWalk) or clocks[0] == clocks[1])

@@ -288,14 +288,15 @@ def _write_starter(path: Path, section: "DataSection", history: "EventHistory | 
 def _first_formula(history: "EventHistory") -> str:
     """The first few covariates that the model takes as they are, without a caveat."""
     from bayesms.hazards.build import specify
+    from bayesms.hazards.options import ModelOptions
 
     stays, terms = history.stays, list[str]()
-    unavoidable = len(specify(history, {})[1])
+    unavoidable = len(specify(history, ModelOptions())[1])
     for name in history.covariates[: 4 * _MOST_TERMS]:
         measured = stays[name].dtype.kind in "iufb"
         if len(terms) < _MOST_TERMS and (measured or stays[name].nunique() <= _MOST_LEVELS):
             term = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
             with suppress(BayesmsError):
-                caveats = specify(history, {"formula": " + ".join([*terms, term])})[1]
+                caveats = specify(history, ModelOptions(" + ".join([*terms, term])))[1]
                 terms += [term] if len(caveats) <= unavoidable else []
     return " + ".join(terms) or "1"

@@ -43,7 +43,7 @@ def _numbers(results: Results) -> Iterator[list[str]]:
     if PROBABILITIES in made:
         last = made[PROBABILITIES].xs(line.times[-1], level="time")
         title = f"Probabilities from {moment(data, line.start)} to {moment(data, line.times[-1])}"
-        adjusted = results.fit._posterior.spec.columns
+        adjusted = results.fit._posterior.spec.model.columns
         beside = {"Aalen-Johansen" + ", unadjusted" * bool(adjusted): last["aalen_johansen"]}
         yield _table(title, last, heading, PROBABILITIES, beside)
     if HAZARD_RATIOS in made:

@@ -5,31 +5,33 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.data.design import Design, check_identifiable, level_label, per_transition
+from bayesms.data.design import Design, check_identifiable
 from bayesms.data.formula import parse
-from bayesms.errors import ModelError, counted, listing, suggest
-from bayesms.hazards import arguments
+from bayesms.errors import ModelError, listing, suggest
 from bayesms.hazards.caveats import resolution_note, rounding_doubts, unsupported_parts
 from bayesms.hazards.cut_choice import Study, with_cuts
+from bayesms.hazards.exact_times import ExactTimes
+from bayesms.hazards.hazard_model import HazardModel
 from bayesms.hazards.observed import Observed, Rows, rows_at_risk
+from bayesms.hazards.options import ModelOptions
 from bayesms.hazards.resolution import choose_resolution
 from bayesms.hazards.rounding import checked_rounding, grid_shift
 from bayesms.hazards.specification import Specification
-from bayesms.hazards.structure import ENTRY_TIME, Hazard
-from bayesms.hazards.variables import baseline_families, define_variables
+from bayesms.hazards.structure import Hazard
+from bayesms.hazards.terms import TERMS, EntryTime, Term
+from bayesms.hazards.variables import baseline_families, define_blocks
 from bayesms.numerics.arrays import Floats
 
 
 def specify(
     data: EventHistory,
-    options: Mapping[str, Any],
+    options: ModelOptions,
     growth: float = 1.0,
     cuts_of: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> tuple[Specification, list[str]]:
-    """The specification for the keyword arguments of `Model`, and caveats that merit a warning.
+    """The specification for these options, and caveats that merit a warning.
 
     The default cuts are as many as a study of `growth` times the size needs. `cuts_of` holds,
     by transition, fields of `Hazard` with cuts that a refit must keep.
@@ -41,40 +43,37 @@ def specify(
         )
     if not data.transitions:
         raise ModelError("The data have no transitions. Declare them with transitions=.")
-    given = {name: value for name, value in options.items() if value is not None}
-    formulas = list(per_transition(given.get("formula"), data.transitions, "The formula").values())
-    effects = arguments.random_effect_sets(given.get("random_effects"), data.transitions)
-    observed = Observed.of(data, _named_columns(data, formulas, effects), None)
-    rounded_up = given.get("rounding", "up") == "up"
-    resolution = choose_resolution(options.get("resolution", "auto"), observed.recorded, rounded_up)
-    rounding = checked_rounding(given.get("rounding"), resolution)
+    formulas = list(options.each("formula", data.transitions).values())
+    addends = [
+        tuple(term for kind in TERMS for term in kind.of(options, data, k))
+        for k in range(len(formulas))
+    ]
+    observed = Observed.of(data, _named_columns(data, formulas, addends), None)
+    rounded_up = options.rounding in (None, "up")
+    resolution = choose_resolution(options.resolution, observed.recorded, rounded_up)
+    rounding = checked_rounding(options.rounding, resolution)
     observed = observed.on_grid(resolution, rounding)
 
-    hazards = _coded_hazards(data, observed, formulas, effects, given)
-    varying = arguments.varying_terms(given.get("time_varying"), hazards)
+    hazards = _coded_hazards(data, observed, formulas, addends, options)
     uncut = [
         replace(hazard, clock="forward") if hazard.clock == "both" else hazard for hazard in hazards
     ]
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
-    linked = [
-        uses
-        for kind in ("shared", "pooled")
-        for uses in arguments.linked_terms(given.get(kind), hazards, kind)
-    ]
+    linked = [*options.linked("shared", hazards), *options.linked("pooled", hazards)]
     caveats = unsupported_parts(hazards, rows, observed, linked)
-    caveats += rounding_doubts(data, observed, resolution, "rounding" in given)
+    caveats += rounding_doubts(data, observed, resolution, options.rounding is not None)
     hazards = _centred(hazards, rows, observed)
     study = Study(observed, rows, resolution, grid_shift(resolution, rounding), growth)
-    hazards = with_cuts(hazards, study, {k for k, _ in varying}, given)
+    hazards = with_cuts(hazards, study, {k for k, _ in options.varying(hazards)}, options)
     hazards = [replace(hazard, **(cuts_of or {}).get(hazard.name, {})) for hazard in hazards]
     del rows, study  # as large as the data
-    variables = define_variables(hazards, observed, varying, effects, given)
+    model = HazardModel(tuple(hazards), define_blocks(hazards, observed, options))
 
+    likelihood = ExactTimes(data, model.columns, resolution, rounding)
+    vars(likelihood)["observed"] = observed  # fills the cached property, with its coded terms
     notes = (*resolution_note(data, observed, resolution, rounding), *caveats)
-    kept = arguments.decode(arguments.encode(dict(options)))  # a copy, as a saved fit has it
-    spec = Specification(data, tuple(hazards), variables, resolution, kept, notes, rounding)
-    vars(spec)["observed"] = observed  # fills the cached property, with its coded terms
-    return spec, caveats
+    kept = ModelOptions.from_record(options.to_record())  # a copy, as a saved fit has it
+    return Specification(model, likelihood, kept, notes), caveats
 
 
 def _variables(text: str | None) -> list[str]:
@@ -83,10 +82,11 @@ def _variables(text: str | None) -> list[str]:
 
 
 def _named_columns(
-    data: EventHistory, formulas: Sequence[Any], effects: Sequence[tuple[str, list[int]]]
+    data: EventHistory, formulas: Sequence[Any], addends: Sequence[Sequence[Term]]
 ) -> list[str]:
     covariates = [name for text in formulas for name in _variables(text)]
-    groupings = [column for column, _ in effects]
+    covariates += [name for own in addends for t in own if t.label for name in t.reads]
+    groupings = [name for own in addends for t in own if not t.label for name in t.reads]
     for name in (*covariates, *(column for column in groupings if column != "id")):
         if name not in data.covariates:
             hint = "For the time of entering a state use entry_time=. " * name.startswith("entry")
@@ -103,27 +103,18 @@ def _coded_hazards(
     data: EventHistory,
     observed: Observed,
     formulas: Sequence[str | None],
-    effects: Sequence[tuple[str, list[int]]],
-    given: Mapping[str, Any],
+    addends: Sequence[tuple[Term, ...]],
+    options: ModelOptions,
 ) -> list[Hazard]:
-    names = data.transitions
-    clocks = ("forward", "reset", "both")
-    clock = arguments.choice_per_transition(given.get("clock"), names, "clock", clocks)
-    reference = arguments.references(given.get("proportional"), names)
-    timed = given.get("entry_time")
-    with_entry = [] if timed is None else arguments.named_transitions(timed, names, "entry_time")
     designs = {text: _design(text, formulas, data, observed) for text in dict.fromkeys(formulas)}
-    levels = {column: _group_levels(column, observed.frame[column]) for column, _ in effects}
     hazards = []
-    for k, (name, (source, target)) in enumerate(zip(names, data.edges, strict=True)):
-        groups = {column: levels[column] for column, members in effects if k in members}
-        design = designs[formulas[k]]
-        hazard = Hazard(name, source, target, clock[k], design, k in with_entry, reference[k])
+    for k, (name, clock) in enumerate(options.each("clock", data.transitions).items()):
+        hazard = Hazard(name, *data.edges[k], clock, designs[formulas[k]], addends[k])
         if len(set(hazard.terms)) < len(hazard.terms):
             raise ModelError(
                 f"{name} has two terms of one name: {listing(hazard.terms)}. Rename one."
             )
-        hazards.append(replace(hazard, groups=groups))
+        hazards.append(hazard)
     return hazards
 
 
@@ -146,15 +137,6 @@ def _design(
     return design
 
 
-def _group_levels(column: str, values: pd.Series) -> list[str]:
-    if values.isna().any():
-        raise ModelError(
-            f'The random effect\'s column "{column}" is missing in '
-            f"{counted(int(values.isna().sum()), 'stay')}. Fill it in, or drop those subjects."
-        )
-    return list(dict.fromkeys(map(level_label, pd.factorize(values, sort=True)[1])))
-
-
 def _centred(hazards: Sequence[Hazard], rows: Sequence[Rows], observed: Observed) -> list[Hazard]:
     """Centre terms at their mean over the events: the baseline is then nearly free of them."""
     result = list(hazards)
@@ -168,8 +150,7 @@ def _centred(hazards: Sequence[Hazard], rows: Sequence[Rows], observed: Observed
         for k in family:
             hazard = hazards[k]
             centre = np.array([_centre(columns[name]) for name in (*hazard.terms, "")])
-            if hazard.reference is not None:
-                centre[-2] = 0.0
+            centre[len(hazard.design.terms) : -1] *= [t.is_centred for t in hazard.column_terms]
             result[k] = replace(hazard, centre=centre, spread=_spreads(hazard, rows[k], observed))
     return result
 
@@ -191,7 +172,7 @@ def _spreads(hazard: Hazard, rows: Rows, observed: Observed) -> Floats:
         if len(values) and np.ptp(values) > 0:
             two_values = np.isin(values, (values.min(), values.max())).all()
             spreads[j] = np.ptp(values) if two_values else values.std(ddof=1)
-        elif term == ENTRY_TIME:
+        elif term == EntryTime.label:
             raise ModelError(
                 f"Everyone at risk of {hazard.name} entered its state at the same time, so "
                 "entry_time= has no effect to estimate there. Name the later transitions only."

@@ -7,9 +7,9 @@ import numpy as np
 from bayesms.data import EventHistory
 from bayesms.data.design import check_identifiable, level_label
 from bayesms.errors import ModelError, counted, listing
-from bayesms.hazards.arguments import Use
 from bayesms.hazards.crowding import crowds
 from bayesms.hazards.observed import Observed, Rows
+from bayesms.hazards.options import Use
 from bayesms.hazards.resolution import TOLERANCE, off_grid_by
 from bayesms.hazards.structure import Hazard
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesms.hazards.observed import Observed, Rows
+from bayesms.hazards.priors.normal import DEFAULT_COEFFICIENT_SD
 from bayesms.hazards.structure import Hazard
 from bayesms.numerics.arrays import Flags, Floats
 
-DEFAULT_COEFFICIENT_SD = 2.5
 # A long tail inflates the sd but not the median deviation. Three are 2 sd of a normal variable.
 MOST_MEDIAN_DEVIATIONS = 3.0
 _FEWEST_EVENTS = 20  # for a spread among the events
@@ -34,7 +34,7 @@ class CoefficientPrior:
 
     def marginal(self, terms: list[int]) -> tuple[Floats, Floats]:
         """The mean of some coefficients, and the lower triangular root of their covariance."""
-        upper = np.linalg.qr((self.mixing * self.sd)[terms].T, mode="r")
+        upper = np.linalg.qr((self.mixing * self.sd)[terms].T).R
         return (self.mixing @ self.mean)[terms], upper.T * np.sign(np.diag(upper))
 
 
@@ -52,8 +52,8 @@ def coefficient_prior(
     numeric = {name for name in hazard.design.numeric if name not in hazard.design.levels}
     continuous = {name for name in numeric if frame[name].nunique() > 2}
     # A bare variable comes before its powers, wherever the formula has it.
-    order = sorted(
-        np.flatnonzero(varies),
+    order: list[int] = sorted(
+        np.flatnonzero(varies).tolist(),
         key=lambda j: (len(variables[j]), hazard.origins[j] not in variables[j], hazard.origins[j]),
     )
     freed = values - values.mean(axis=0) if len(values) else values

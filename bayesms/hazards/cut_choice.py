@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.data.design import per_transition
 from bayesms.errors import ModelError
 from bayesms.hazards.crowding import INSTANT
 from bayesms.hazards.cuts import (
@@ -19,6 +18,7 @@ from bayesms.hazards.cuts import (
     stated_cuts,
 )
 from bayesms.hazards.observed import Observed, Rows, on_duration_clock
+from bayesms.hazards.options import ModelOptions
 from bayesms.hazards.structure import Hazard
 from bayesms.hazards.variables import baseline_families
 from bayesms.numerics.arrays import Floats, Ints
@@ -41,13 +41,13 @@ class Study:
 
 
 def with_cuts(
-    hazards: Sequence[Hazard], study: Study, varying: set[int], given: Mapping[str, Any]
+    hazards: Sequence[Hazard], study: Study, varying: set[int], options: ModelOptions
 ) -> list[Hazard]:
     names = [hazard.name for hazard in hazards]
-    cuts = per_transition(given.get("cuts"), names, "cuts=")
-    effect_cuts = per_transition(given.get("effect_cuts"), names, "effect_cuts=")
-    baseline = per_transition(given.get("baseline"), names, "baseline=")
-    if "effect_cuts" in given and not varying:
+    cuts, effect_cuts, baseline = (
+        options.each(o, names) for o in ("cuts", "effect_cuts", "baseline")
+    )
+    if options.effect_cuts is not None and not varying:
         raise ModelError("effect_cuts= is for effects that change with time. Add time_varying=.")
     result = list(hazards)
     for family in baseline_families(hazards):
@@ -134,9 +134,9 @@ def _expected_at_events(rows: Rows, cuts: Floats) -> tuple[Floats, Floats]:
     return mean @ events[events > 0], np.maximum(square - mean**2, 0) @ events[events > 0]
 
 
-def _check_family(members: Sequence[Hazard], cuts: Mapping[str, Any]) -> None:
-    leader = members[0]
-    for follower in members[1:]:
+def _check_family(family: Sequence[Hazard], cuts: Mapping[str, Any]) -> None:
+    leader = family[0]
+    for follower in family[1:]:
         own, shared = cuts[follower.name], cuts[leader.name]
         if follower.clock != leader.clock or not (own is None or np.array_equal(own, shared)):
             raise ModelError(

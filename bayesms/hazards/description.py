@@ -1,13 +1,12 @@
 """A model in words: every cut and prior, before anything is sampled."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from bayesms.errors import counted, listing
+from bayesms.errors import counted
+from bayesms.hazards.priors.block import printed_normal
 from bayesms.hazards.specification import Specification
-from bayesms.hazards.structure import Hazard, Variable
 
 _CLOCKS = {
     "forward": "time since the origin",
@@ -34,60 +33,17 @@ def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
         yield "duration cuts", _times(hazard.duration_cuts)
     if len(hazard.effect_cuts):
         yield "effect cuts", _times(hazard.effect_cuts)
-    for variable in spec.variables:
-        if k in variable.transitions:
-            yield from _priors(spec, k, variable)
-
-
-def _priors(spec: Specification, k: int, variable: Variable) -> Iterator[tuple[str, str]]:
-    hazard, scale = spec.hazards[k], f"HalfNormal({variable.scale_sd:.3g})"
-    uses = variable.uses[variable.uses[:, 1] == k]
-    walk = "random walk" + " with trends" * bool(len(variable.trends))
-    scale += f" above a floor of {variable.scale_floor:.3g}" * bool(variable.floor_share)
-    if variable.role == "baseline":
-        shape = f"{walk}, step size ~ {scale}" if variable.scale else "independent pieces"
-        shape = "constant" if variable.size == 1 else shape
-        yield "baseline", shape + _shared_with(spec, k, variable.uses)
-        yield "level", _normal("log hazard", variable.mean[0], variable.sd[0])
-    elif variable.role == "duration":
-        yield "duration baseline", f"{walk}, around 0, step size ~ {scale}"
-    elif variable.role == "groups":
-        effect = f"random effect of {counted(variable.size, 'group')}, normal with sd ~ {scale}"
-        yield hazard.grouping_at(uses[0, 2]), effect + _shared_with(spec, k, variable.uses)
-    else:
-        for element, _, slot in uses[np.isin(uses[:, 2], hazard.coefficient_slots[0])]:
-            term = hazard.terms[slot - hazard.coefficient_slots[0, 0]]
-            yield term, _coefficient(spec, k, variable, element, scale)
-
-
-def _coefficient(spec: Specification, k: int, variable: Variable, element: int, scale: str) -> str:
-    if variable.form in ("walk", "exchangeable"):
-        average = _normal("mean log hazard ratio", variable.mean[0], variable.sd[0])
-        if variable.form == "walk":
-            return f"{average}; changes with time as a random walk, step size ~ {scale}"
-        return f"{average}; pooled over {listing(variable.labels, 20, False)} with sd ~ {scale}"
-    if variable.form == "horseshoe":
-        slab = variable.sd[element] / variable.unit[element]
-        text = f"horseshoe per sd of the term, global scale ~ {scale}, slab {slab:.3g}"
-    else:
-        text = _normal("log hazard ratio", variable.mean[element], variable.sd[element])
-    if partners := variable.correlated_with(element):
-        text += f"; correlated with {listing((variable.labels[i] for i in partners), 20, False)}"
-    return text + _shared_with(spec, k, variable.uses[variable.uses[:, 0] == element])
-
-
-def _normal(what: str, mean: float, sd: float) -> str:
-    if math.isinf(sd):
-        return f"{what} ~ Flat"
-    with np.errstate(over="ignore"):
-        lower, upper = np.exp(mean + 1.959964 * sd * np.array([-1, 1]))
-    quantity = what.split("log ")[1] + " per unit" * what.endswith("ratio")
-    return f"{what} ~ Normal({mean:.3g}, {sd:.3g}), so 95%: {quantity} {lower:.3g} to {upper:.3g}"
-
-
-def _shared_with(spec: Specification, k: int, uses: np.ndarray) -> str:
-    others: list[Hazard] = [spec.hazards[j] for j in np.unique(uses[:, 1]) if j != k]
-    return f"; shared with {', '.join(hazard.name for hazard in others)}" if others else ""
+    for block in (block for block in spec.model.blocks if k in block.transitions):
+        uses = block.uses[block.uses[:, 1] == k]
+        is_coefficient = block.role == "coefficient"
+        first_period = np.isin(uses[:, 2], hazard.coefficient_slots[0])
+        for element, _, slot in uses[first_period] if is_coefficient else uses[:1]:
+            users = np.unique(block.uses[block.uses[:, 0] == element, 1])
+            others = ", ".join(spec.hazards[j].name for j in users if j != k)
+            name = "duration baseline" if block.role == "duration" else hazard.subject_of(slot)
+            yield name, block.printed(element) + f"; shared with {others}" * bool(others)
+        if block.role == "baseline":
+            yield "level", printed_normal("log hazard", *block.level())
 
 
 def _times(cuts: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""The likelihood without split rows: laid out for the kernel, and stay by stay."""
+"""The rows at risk as the kernel takes them, without splitting any at the cuts."""
 
 import numpy as np
 
@@ -11,9 +11,7 @@ from bayesms.numerics.exposure import (
     ends,
     exposure_by_piece,
     inner_widths,
-    integrate,
     piece_after,
-    piece_at,
 )
 
 
@@ -68,25 +66,3 @@ def arrange(
         matrix=matrix[order].T,
         added_slot=first_slot + added_slot[order].T,
     )
-
-
-def row_terms(hazard: Hazard, rows: Rows, slots: Floats) -> tuple[Floats, Floats]:
-    """Each row's log hazard at its event (else 0) and its cumulative hazard, as (draw, row).
-
-    `slots` is (draw, slot of this transition). The log likelihood is the first less the second.
-    """
-    log_rate = slots[:, hazard.baseline_slots]
-    rate, constant = np.exp(log_rate), rows.offset + slots[:, rows.added_slot].sum(axis=-1)
-    at_event, cumulative = np.zeros((2, len(slots), len(rows.stay)))
-    edges = np.concatenate([[0.0], hazard.effect_cuts, [np.inf]])
-    for epoch, coefficients in enumerate(hazard.coefficient_slots):
-        entry, leave = np.maximum(rows.entry, edges[epoch]), np.minimum(rows.exit, edges[epoch + 1])
-        inside = np.flatnonzero(entry < leave)
-        log_risk = constant[:, inside] + slots[:, coefficients] @ rows.matrix[inside].T
-        baseline = integrate(hazard.cuts, rate, entry[inside], leave[inside])
-        cumulative[:, inside] += np.exp(log_risk) * baseline
-        ends_here = (rows.event & (leave == rows.exit))[inside]
-        events = inside[ends_here]
-        piece = piece_at(hazard.cuts, rows.exit[events])
-        at_event[:, events] = log_risk[:, ends_here] + log_rate[:, piece]
-    return at_event, cumulative

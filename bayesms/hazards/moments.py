@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bayesms.hazards.likelihood import arrange, common_cuts
 from bayesms.hazards.observed import Rows
-from bayesms.hazards.structure import Hazard
+from bayesms.hazards.structure import Hazard, linear_predictor
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.density import Exposure
@@ -23,7 +23,6 @@ from bayesms.numerics.exposure import (
     exposure_by_piece,
     inner_widths,
     piece_after,
-    split_at,
 )
 
 _PRODUCTS_PER_BLOCK = 500_000
@@ -60,11 +59,13 @@ def moments_at(hazard: Hazard, rows: Rows, coefficients: Floats) -> Moments:
 def _sums(hazard: Hazard, rows: Rows, cell: Ints, coefficients: Floats) -> Floats:
     """(cell, piece, 1 + term, 1 + term), from the lowest of the rows' cells to the highest."""
     cuts = common_cuts(hazard)
-    row, epoch, entry, leave = split_at(hazard.effect_cuts, rows.entry, rows.exit)
+    inside, parts = zip(*rows.by_period(hazard.effect_cuts), strict=True)
+    pairs = zip(coefficients, parts, strict=True)
+    risk = np.exp(np.hstack([linear_predictor(b, own.matrix.T, own.offset) for b, own in pairs]))
+    entry, leave = np.hstack([(own.entry, own.exit) for own in parts])
     first, last, head, tail = ends(cuts, entry, leave)
-    rows, cell = rows.take(row), cell[row] - cell.min()
-    terms = np.column_stack([np.ones(len(cell)), rows.matrix])
-    risk = np.exp(rows.offset + np.sum(rows.matrix * coefficients[epoch], axis=1))
+    row = np.hstack(inside)
+    terms, cell = np.column_stack([np.ones(len(row)), rows.matrix[row]]), cell[row] - cell.min()
     products = np.einsum("ij,ik->ijk", terms * risk[:, None], terms)
     shape = int(cell.max()) + 1, len(cuts) + 1, *products.shape[1:]
 

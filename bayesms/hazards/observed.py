@@ -1,21 +1,23 @@
 """The data as the likelihood sees them: whole stays, and each transition's rows at risk."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
 from bayesms.data.arrays import StayArrays, is_first, is_last, select
-from bayesms.data.design import Design, level_codes
+from bayesms.data.design import Design
 from bayesms.errors import ModelError, counted, listing
 from bayesms.hazards.crowding import placed
 from bayesms.hazards.resolution import continued, place_within_days
 from bayesms.hazards.rounding import at_step_ends, grid_shift
-from bayesms.hazards.structure import Hazard
+from bayesms.hazards.structure import Hazard, linear_predictor
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.exposure import piece_at, split_at
+from bayesms.numerics.exposure import exposure_by_piece, piece_at, split_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,22 @@ class Rows:
     def take(self, chosen: Ints | slice) -> "Rows":
         return Rows(*(getattr(self, item.name)[chosen] for item in fields(self)))
 
+    def linear_predictor(self, slots: Any, coefficient_slots: Ints) -> Any:
+        """As (..., row), from slots (..., slot) and the coefficients of one period."""
+        levels = (slots[..., added] for added in self.added_slot.T)
+        return linear_predictor(slots[..., coefficient_slots], self.matrix.T, self.offset, *levels)
+
+    def by_period(self, cuts: Floats) -> Iterator[tuple[Ints, "Rows"]]:
+        """Between each two cuts, which rows are at risk, and their parts there."""
+        for left, right in pairwise([-np.inf, *cuts, np.inf]):
+            inside = np.flatnonzero((self.entry < right) & (left < self.exit))
+            own = self.take(inside) if len(cuts) else self
+            entry, leave = np.maximum(own.entry, left), np.minimum(own.exit, right)
+            yield (
+                inside,
+                replace(own, entry=entry, exit=leave, event=own.event & (own.exit <= right)),
+            )
+
     def split(self, cuts: Floats, origin: Floats | float = 0.0) -> tuple["Rows", Ints]:
         """Cut the rows where time - origin passes a cut. Also gives each part's piece."""
         if len(cuts) == 0:
@@ -109,14 +127,14 @@ def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
     frame, began = observed.frame, stays.began[stay]
     if not hazard.is_markov:
         _require_beginnings(hazard, frame["id"].iloc[stay[np.isnan(began)]])
-    added = np.zeros((len(stay), len(hazard.groups)), dtype=np.int64)
-    for index, (column, levels) in enumerate(hazard.groups.items()):
-        codes = level_codes(column, frame[column].iloc[stay], levels)
-        added[:, index] = hazard.group_slots(column)[codes]
+    own = frame.iloc[stay] if any(term.reads for term in hazard.addends) else frame.iloc[:0]
+    added = np.zeros((len(stay), len(hazard.level_slots)), dtype=np.int64)
+    for index, (term, slots) in enumerate(hazard.level_slots):
+        added[:, index] = slots[term.level_numbers(own)]
     origin = began if hazard.clock == "reset" else 0.0
     entry, leave = stays.entry[stay] - origin, stays.exit[stay] - origin
     event = stays.target[stay] == hazard.target
-    coded = hazard.completed(*observed.coded(hazard.design, hazard.source), began)
+    coded = hazard.code(own, began, observed.coded(hazard.design, hazard.source))
     rows = Rows(stay, entry, leave, event, *coded, added)
     if hazard.clock != "both":
         return rows
@@ -129,6 +147,19 @@ def on_duration_clock(rows: Rows, observed: Observed) -> Rows:
     """Rows whose times are since the origin, with the times since entering their state."""
     began = observed.stays.began[rows.stay]
     return replace(rows, entry=rows.entry - began, exit=rows.exit - began)
+
+
+def piece_table(cuts: Floats, row_sets: Sequence[Rows]) -> pd.DataFrame:
+    """Events and exposure per piece, summed over the transitions that share a baseline."""
+    ends = np.concatenate([rows.exit[rows.event] for rows in row_sets])
+    return pd.DataFrame(
+        {
+            "left": np.append(0.0, cuts),
+            "right": np.append(cuts, np.inf),
+            "events": np.bincount(piece_at(cuts, ends), minlength=len(cuts) + 1),
+            "exposure": sum(exposure_by_piece(cuts, r.entry, r.exit)[0] for r in row_sets),
+        }
+    )
 
 
 def event_totals(hazard: Hazard, rows: Rows) -> Floats:

@@ -6,17 +6,14 @@ from typing import Any
 
 from bayesms.data.design import known_transition
 from bayesms.errors import ModelError, listing, suggest
-from bayesms.hazards import priors
+from bayesms.hazards.priors import PRIORS, MedianStay, Prior
 from bayesms.hazards.structure import Hazard
 
 DEFAULT_LEVEL_SD = 2.0
 DEFAULT_SCALES = {"step_size": 0.5, "effect_step_size": 0.25, "pooling_sd": 0.5, "group_sd": 1.0}
 
-_FOR_COEFFICIENTS = (priors.Normal, priors.HazardRatio, priors.Horseshoe, priors.Flat)
-_ALLOWED: dict[str, tuple[type, ...]] = {
-    "level": (priors.Normal, priors.Rate, priors.MedianStay, priors.Flat),
-    "coefficients": _FOR_COEFFICIENTS,
-} | dict.fromkeys(DEFAULT_SCALES, (priors.HalfNormal,))
+_PARTS = {"level": "level", "coefficients": "coefficients"} | dict.fromkeys(DEFAULT_SCALES, "scale")
+_ALLOWED = {key: tuple(k for k in PRIORS if part in k._parts) for key, part in _PARTS.items()}
 
 _Key = tuple[str, str, str]  # transition or "*", part, term or "*"
 
@@ -31,7 +28,7 @@ class PriorChoice:
         self._matched: set[_Key] = set()
         self._read({} if given is None else given, "*", outermost=True)
 
-    def coefficient(self, uses: Sequence[tuple[Hazard, int]]) -> priors.Prior | None:
+    def coefficient(self, uses: Sequence[tuple[Hazard, int]]) -> Prior | None:
         """Any stated prior of a coefficient, given each transition and term that it serves."""
         found = [
             self._find(
@@ -47,20 +44,15 @@ class PriorChoice:
         prior = self._part(part, hazards)
         return DEFAULT_SCALES[part] if prior is None else prior.scale
 
-    def level(self, hazards: Sequence[Hazard], crude: float, share: float) -> tuple[float, float]:
-        """The mean and sd of the log level. `share` is the transition's part of all exits."""
+    def level(self, hazards: Sequence[Hazard], rate: float, share: float) -> tuple[float, float]:
+        """The mean and sd of the log level, given the overall rate and its share of all exits."""
         prior = self._part("level", hazards)
         if prior is None:
-            return math.log(crude), DEFAULT_LEVEL_SD
-        if isinstance(prior, priors.Flat):
-            return 0.0, math.inf
-        if isinstance(prior, priors.Normal):
-            if prior.per != 1:
-                raise ModelError('"per" has no meaning in a prior on the level. Leave it out.')
-            return prior.mean, prior.sd
-        mean, sd = prior._on_log_scale()
-        is_stay = isinstance(prior, priors.MedianStay)
-        return (math.log(share * math.log(2)) - mean if is_stay else mean), sd
+            return math.log(rate), DEFAULT_LEVEL_SD
+        if getattr(prior, "per", 1) != 1:
+            raise ModelError('"per" has no meaning in a prior on the level. Leave it out.')
+        mean, sd = prior._moments()
+        return (math.log(share * math.log(2)) - mean if isinstance(prior, MedianStay) else mean), sd
 
     def check_all_used(self) -> None:
         for scope, part, term in sorted(self._entries.keys() - self._matched):

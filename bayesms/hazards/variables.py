@@ -3,25 +3,37 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayesms.errors import ModelError
-from bayesms.hazards import arguments, priors
-from bayesms.hazards.arguments import Use
-from bayesms.hazards.coefficient_prior import (
-    DEFAULT_COEFFICIENT_SD,
-    CoefficientPrior,
-    coefficient_prior,
-)
+from bayesms.hazards.coefficient_prior import CoefficientPrior, coefficient_prior
 from bayesms.hazards.cuts import piece_labels
-from bayesms.hazards.observed import Observed, Rows, event_totals, on_duration_clock, rows_at_risk
+from bayesms.hazards.observed import (
+    Observed,
+    Rows,
+    event_totals,
+    on_duration_clock,
+    piece_table,
+    rows_at_risk,
+)
+from bayesms.hazards.options import ModelOptions, Use
 from bayesms.hazards.prior_choice import PriorChoice
-from bayesms.hazards.specification import piece_table
-from bayesms.hazards.structure import ENTRY_TIME, Form, Hazard, Variable
+from bayesms.hazards.priors import (
+    FlatBlock,
+    NormalBlock,
+    PooledBlock,
+    Prior,
+    PriorBlock,
+    RandomEffectBlock,
+    RandomWalk,
+)
+from bayesms.hazards.priors.normal import DEFAULT_COEFFICIENT_SD
+from bayesms.hazards.structure import Hazard
+from bayesms.hazards.terms import EntryTime
 from bayesms.hazards.walk import baseline_steps, effect_steps
 from bayesms.numerics.arrays import Floats, Ints
 
@@ -44,18 +56,12 @@ def baseline_families(hazards: Sequence[Hazard]) -> list[list[int]]:
     ]
 
 
-def define_variables(
-    hazards: Sequence[Hazard],
-    observed: Observed,
-    varying: Sequence[Use],
-    effects: Sequence[tuple[str, list[int]]],
-    given: Mapping[str, Any],
-) -> tuple[Variable, ...]:
-    maker = _Maker(hazards, observed, PriorChoice(given.get("priors"), hazards))
-    names, forms = [hazard.name for hazard in hazards], ("random_walk", "independent")
-    baselines = arguments.choice_per_transition(given.get("baseline"), names, "baseline", forms)
-    shared = arguments.linked_terms(given.get("shared"), hazards, "shared")
-    pooled = arguments.linked_terms(given.get("pooled"), hazards, "pooled")
+def define_blocks(
+    hazards: Sequence[Hazard], observed: Observed, options: ModelOptions
+) -> tuple[PriorBlock, ...]:
+    maker = _Maker(hazards, observed, PriorChoice(options.priors, hazards))
+    names, varying = [hazard.name for hazard in hazards], options.varying(hazards)
+    shared, pooled = options.linked("shared", hazards), options.linked("pooled", hazards)
     special = Counter([*varying, *(use for uses in (*shared, *pooled) for use in uses)])
     for k, j in (use for use, count in special.items() if count > 1):
         raise ModelError(
@@ -63,18 +69,18 @@ def define_variables(
             "and time_varying=. A coefficient can be only one of these."
         )
 
-    variables: list[Variable] = []
+    blocks: list[PriorBlock] = []
     for family in baseline_families(hazards):
-        variables += maker.baselines(family, walk=baselines[family[0]] == "random_walk")
+        blocks += maker.baselines(family, options.each("baseline", names)[names[family[0]]])
     for k, hazard in enumerate(hazards):
         own = [[(k, j)] for j in range(len(hazard.terms)) if (k, j) not in special]
-        variables += maker.coefficients(hazard.name, own)
-    variables += maker.coefficients("shared", shared)
-    variables += map(maker.pooled, pooled)
-    variables += map(maker.time_varying, varying)
-    variables += (maker.random_effect(column, members) for column, members in effects)
+        blocks += maker.coefficients(hazard.name, own)
+    blocks += maker.coefficients("shared", shared)
+    blocks += map(maker.pooled, pooled)
+    blocks += map(maker.time_varying, varying)
+    blocks += (maker.random_effect(*effect) for effect in options.random_effect_sets(names))
     maker.choice.check_all_used()
-    return tuple(variables)
+    return tuple(blocks)
 
 
 class _Maker:
@@ -85,110 +91,96 @@ class _Maker:
         self._taken: set[str] = set()
         self._defaults: dict[int, CoefficientPrior] = {}
 
-    def baselines(self, family: list[int], walk: bool) -> Iterator[Variable]:
-        members, leader = [self.hazards[k] for k in family], self.hazards[family[0]]
-        rows = [self.rows[k] for k in family]
-        mean, sd = self.choice.level(members, *self._crude_rate_and_share(family[0]))
-        key, size = self._key(leader.name), len(leader.cuts) + 1
-        uses = _whole(family, leader.baseline_slots)
-        variable = Variable(
-            f"log_hazard_{key}",
-            f"piece_{key}",
-            piece_labels(leader.cuts),
-            "baseline",
-            "normal",
-            uses,
-        )
-        if walk and size > 1:
-            scale = f"sigma_{key}", self.choice.scale("step_size", members)
-            yield _baseline_walk(variable, leader.cuts, rows, (mean, sd), scale)
+    def baselines(self, family: list[int], form: str) -> Iterator[PriorBlock]:
+        hazards, leader = [self.hazards[k] for k in family], self.hazards[family[0]]
+        rows, key = [self.rows[k] for k in family], self._key(leader.name)
+        mean, sd = self.choice.level(hazards, *self._overall_rate_and_share(family[0]))
+        labels, uses = piece_labels(leader.cuts), _whole(family, leader.baseline_slots)
+        layout = _layout(f"log_hazard_{key}", f"piece_{key}", labels, "baseline", uses)
+        if form == "random_walk" and len(labels) > 1:
+            layout |= self._scale(f"sigma_{key}", "step_size", hazards)
+            yield _baseline_walk(layout | _level(mean, sd), leader.cuts, rows)
         else:
-            yield _independent(variable, np.full(size, mean), np.full(size, sd), np.ones(size))
+            ones, kind = np.ones(len(labels)), FlatBlock if math.isinf(sd) else NormalBlock
+            yield kind(mean=mean * ones, sd=sd * ones, unit=ones, **layout)
         if len(leader.duration_cuts):
-            slots, labels = leader.duration_slots, piece_labels(leader.duration_cuts)
-            names = f"log_duration_ratio_{key}", f"duration_{key}"
-            variable = Variable(*names, labels, "duration", "walk", _whole(family, slots))
+            labels, uses = piece_labels(leader.duration_cuts), _whole(family, leader.duration_slots)
+            layout = _layout(
+                f"log_duration_ratio_{key}", f"duration_{key}", labels, "duration", uses
+            )
+            layout |= self._scale(f"sigma_duration_{key}", "step_size", hazards)
             rows = [on_duration_clock(own, self.observed) for own in rows]
-            scale = f"sigma_duration_{key}", self.choice.scale("step_size", members)
             yield _baseline_walk(
-                variable, leader.duration_cuts, rows, (0, _DURATION_LEVEL_SD), scale
+                layout | _level(0.0, _DURATION_LEVEL_SD), leader.duration_cuts, rows
             )
 
-    def coefficients(self, name: str, elements: Sequence[list[Use]]) -> Iterator[Variable]:
-        """One vector for each kind of prior among these coefficients."""
-        by_kind: dict[Any, list[tuple[list[Use], priors.Prior | None]]] = {}
+    def coefficients(self, name: str, elements: Sequence[list[Use]]) -> Iterator[PriorBlock]:
+        """One block for the normal priors among these coefficients, and one for each other."""
+        by_prior: dict[Prior | None, list[list[Use]]] = {}
         for uses in elements:
             prior = self._prior(uses)
-            kind = prior if isinstance(prior, priors.Flat | priors.Horseshoe) else None
-            by_kind.setdefault(kind, []).append((uses, prior))
-        for kind, members in by_kind.items():
-            key, sets = self._key(name, "beta"), [uses for uses, _ in members]
+            by_prior.setdefault(None if _normal_moments(prior) else prior, []).append(uses)
+        for prior, sets in by_prior.items():
+            key, unit = self._key(name, "beta"), np.array([self._unit(uses) for uses in sets])
             labels = tuple(self._label(uses, sets) for uses in sets)
-            variable = Variable(
-                f"beta_{key}", f"term_{key}", labels, "coefficient", "normal", self._slots(sets)
-            )
-            unit = np.array([self._unit(uses) for uses in sets])
-            if isinstance(kind, priors.Horseshoe):
-                yield replace(
-                    _independent(variable, 0 * unit, kind.slab * unit, unit),
-                    form="horseshoe",
-                    scale=f"shrinkage_{key}",
-                    scale_sd=kind.scale,
-                )
-            elif isinstance(kind, priors.Flat):
-                yield _independent(variable, 0 * unit, np.inf * unit, unit)
-            else:
-                yield self._normal(variable, sets)
+            layout = _layout(f"beta_{key}", f"term_{key}", labels, "coefficient", self._slots(sets))
+            yield prior._block(key, unit, **layout) if prior else self._normal(layout, sets, unit)
 
-    def pooled(self, uses: list[Use]) -> Variable:
-        members, unit = [self.hazards[k] for k, _ in uses], self._unit(uses)
-        key = self._key(members[0].terms[uses[0][1]], "pooled")
-        labels, slots = tuple(h.name for h in members), self._slots([[use] for use in uses])
-        variable = Variable(
-            f"pooled_{key}", f"transition_{key}", labels, "coefficient", "exchangeable", slots
+    def pooled(self, uses: list[Use]) -> PriorBlock:
+        hazards = [self.hazards[k] for k, _ in uses]
+        key = self._key(hazards[0].terms[uses[0][1]], "pooled")
+        labels, slots = tuple(h.name for h in hazards), self._slots([[use] for use in uses])
+        return PooledBlock(
+            **_layout(f"pooled_{key}", f"transition_{key}", labels, "coefficient", slots),
+            **self._scale(f"pooling_sd_{key}", "pooling_sd", hazards),
+            **_level(*self._moments(uses), self._unit(uses)),
+            weights=np.ones(len(uses)),
         )
-        scale = f"pooling_sd_{key}", self.choice.scale("pooling_sd", members)
-        level = self._level(uses)
-        return _linked(variable, "exchangeable", np.ones(len(uses)), level, unit, scale)
 
-    def time_varying(self, use: Use) -> Variable:
+    def time_varying(self, use: Use) -> PriorBlock:
         k, j = use
-        hazard, rows, unit = self.hazards[k], self.rows[k], self._unit([use])
-        if len(hazard.effect_cuts) == 0 or (hazard.entry_time and hazard.terms[j] == ENTRY_TIME):
+        hazard, term = self.hazards[k], self.hazards[k].terms[j]
+        if len(hazard.effect_cuts) == 0 or (hazard.entry_time and term == EntryTime.label):
             raise ModelError(
-                f'time_varying= cannot apply to "{hazard.terms[j]}" of {hazard.name}: it needs a '
+                f'time_varying= cannot apply to "{term}" of {hazard.name}: it needs a '
                 "covariate, and events in at least two pieces of effect_cuts=."
             )
-        key = self._key(f"{hazard.terms[j]}_{hazard.name}", "effect")
+        key = self._key(f"{term}_{hazard.name}", "effect")
         labels, slots = (
             piece_labels(hazard.effect_cuts),
             _whole([k], hazard.coefficient_slots[:, j]),
         )
-        variable = Variable(f"effect_{key}", f"epoch_{key}", labels, "coefficient", "walk", slots)
-        table = piece_table(hazard.effect_cuts, [rows])
-        weights, level = table["events"].to_numpy() + 0.5, self._level([use])
-        scale = f"sigma_effect_{key}", self.choice.scale("effect_step_size", [hazard])
-        walk = _linked(variable, "walk", weights, level, unit, scale)
-        return replace(walk, step_variance=effect_steps(table), floor_share=_FLOOR_SHARE)
+        table = piece_table(hazard.effect_cuts, [self.rows[k]])
+        return RandomWalk(
+            **_layout(f"effect_{key}", f"epoch_{key}", labels, "coefficient", slots),
+            **self._scale(f"sigma_effect_{key}", "effect_step_size", [hazard]),
+            **_level(*self._moments([use]), self._unit([use])),
+            weights=table["events"].to_numpy() + 0.5,
+            step_variance=effect_steps(table),
+            floor_share=_FLOOR_SHARE,
+        )
 
-    def random_effect(self, column: str, members: list[int]) -> Variable:
-        hazards = [self.hazards[k] for k in members]
+    def random_effect(self, column: str, users: list[int]) -> PriorBlock:
+        hazards = [self.hazards[k] for k in users]
         key = self._key(f"{column}_{'+'.join(hazard.name for hazard in hazards)}", "random")
-        labels = tuple(hazards[0].groups[column])
-        uses = np.vstack([_whole([k], self.hazards[k].group_slots(column)) for k in members])
-        events = sum(self.events[k][self.hazards[k].group_slots(column)] for k in members)
+        labels = hazards[0].groups[column]
+        uses = np.vstack([_whole([k], self.hazards[k].group_slots(column)) for k in users])
+        events = sum(self.events[k][self.hazards[k].group_slots(column)] for k in users)
         tied = {name for h in self.hazards if h.reference for name in (h.name, h.reference)}
         affordable = min(_MOST_CENTRED_GROUPS, np.sqrt(_CENTRING_COST_PER_EVENT * np.sum(events)))
         # Centring one of two proportional baselines would change the ratio between them.
         centred = len(labels) <= affordable and not tied & {h.name for h in hazards}
-        return replace(
-            Variable(f"random_{key}", f"group_{key}", labels, "groups", "groups", uses),
+        return RandomEffectBlock(
+            **_layout(f"random_{key}", f"group_{key}", labels, "groups", uses),
+            **self._scale(f"group_sd_{key}", "group_sd", hazards),
+            sd=np.empty(0),
             weights=np.add(events, 0.5) if centred else np.empty(0),
-            scale=f"group_sd_{key}",
-            scale_sd=self.choice.scale("group_sd", hazards),
         )
 
-    def _crude_rate_and_share(self, k: int) -> tuple[float, float]:
+    def _scale(self, name: str, part: str, hazards: Sequence[Hazard]) -> dict[str, Any]:
+        return {"scale": name, "scale_sd": self.choice.scale(part, hazards)}
+
+    def _overall_rate_and_share(self, k: int) -> tuple[float, float]:
         stays, rows = self.observed.stays, self.rows[k]
         # A state that nobody is in borrows its scale of time from the whole study.
         exposure = np.sum(rows.exit - rows.entry) or np.mean(stays.exit - stays.entry)
@@ -206,26 +198,32 @@ class _Maker:
         self._taken.add(family + key)
         return key
 
-    def _normal(self, variable: Variable, sets: Sequence[list[Use]]) -> Variable:
+    def _normal(
+        self, layout: dict[str, Any], sets: Sequence[list[Use]], unit: Floats
+    ) -> PriorBlock:
         """Coefficients with normal priors, of which the default ones may be correlated."""
-        mean, sd = np.transpose([self._level(uses) for uses in sets])
-        unit, root = np.array([self._unit(uses) for uses in sets]), np.eye(len(sets))
+        (mean, sd), root = np.transpose([self._moments(uses) for uses in sets]), np.eye(len(sets))
         leading = [self._leading(uses) for uses in sets]
         for k in {k for k, _ in leading}:
             elements = [element for element, use in enumerate(leading) if use[0] == k]
-            _, block = self._default(k).marginal([leading[element][1] for element in elements])
-            root[np.ix_(elements, elements)] = block / np.linalg.norm(block, axis=1, keepdims=True)
+            _, own = self._default(k).marginal([leading[element][1] for element in elements])
+            root[np.ix_(elements, elements)] = own / np.linalg.norm(own, axis=1, keepdims=True)
         is_default = [self._prior(uses) is None for uses in sets]
         for element, (k, j) in enumerate(leading):
             if is_default[element]:
                 unit[element] = self._default(k).sd[j] / DEFAULT_COEFFICIENT_SD
-        variable = replace(_independent(variable, mean, sd, unit), is_default=is_default)
-        return replace(variable, correlation_root=root) if np.tril(root, -1).any() else variable
+        block = NormalBlock(mean=mean, sd=sd, unit=unit, is_default=tuple(is_default), **layout)
+        return replace(block, correlation_root=root) if np.tril(root, -1).any() else block
 
-    def _level(self, uses: Sequence[Use]) -> tuple[float, float]:
+    def _moments(self, uses: Sequence[Use]) -> tuple[float, float]:
         """The prior mean and sd of one coefficient, or of the mean of linked ones."""
         if (prior := self._prior(uses)) is not None:
-            return _moments(prior, self._unit(uses))
+            if moments := prior._moments(self._unit(uses)):
+                return moments
+            raise ModelError(
+                f"A {type(prior).__name__} prior cannot be combined with pooled= or time_varying= "
+                "on the same term. Give that term a Normal or HazardRatio prior."
+            )
         k, j = self._leading(uses)
         mean, root = self._default(k).marginal([j])
         return float(mean[0]), float(root[0, 0])
@@ -236,18 +234,13 @@ class _Maker:
 
     def _default(self, k: int) -> CoefficientPrior:
         if k not in self._defaults:
-            stated: dict[int, tuple[float, float] | None] = {}
-            for j in range(len(self.hazards[k].terms)):
-                prior = self._prior([(k, j)])
-                if isinstance(prior, priors.Normal | priors.HazardRatio):
-                    stated[j] = _moments(prior, self._unit([(k, j)]))
-                elif prior is not None:
-                    stated[j] = None
+            given = {j: self._prior([(k, j)]) for j in range(len(self.hazards[k].terms))}
+            stated = {j: _normal_moments(p, self._unit([(k, j)])) for j, p in given.items() if p}
             hazard, rows = self.hazards[k], self.rows[k]
             self._defaults[k] = coefficient_prior(hazard, rows, self.observed, stated)
         return self._defaults[k]
 
-    def _prior(self, uses: Sequence[Use]) -> priors.Prior | None:
+    def _prior(self, uses: Sequence[Use]) -> Prior | None:
         return self.choice.coefficient([(self.hazards[k], j) for k, j in uses])
 
     def _unit(self, uses: Sequence[Use]) -> float:
@@ -275,48 +268,25 @@ def _whole(transitions: Sequence[int], slots: Ints) -> Ints:
     return np.vstack([np.column_stack([elements, 0 * elements + k, slots]) for k in transitions])
 
 
-def _moments(prior: priors.Prior, unit: float) -> tuple[float, float]:
-    """The mean and sd of a coefficient per unit as recorded."""
-    if isinstance(prior, priors.Flat):
-        return 0.0, math.inf
-    if not isinstance(prior, priors.Normal | priors.HazardRatio):
-        raise ModelError(
-            "A Horseshoe prior cannot be combined with pooled= or time_varying= on the same "
-            "term. Give that term a Normal or HazardRatio prior."
-        )
-    mean, sd = (prior.mean, prior.sd) if isinstance(prior, priors.Normal) else prior._on_log_scale()
-    factor = unit if prior.per == "sd" else 1 / prior.per
-    return mean * factor, sd * factor
+def _normal_moments(prior: Prior | None, unit: float = 1.0) -> tuple[float, float] | None:
+    moments = prior._moments(unit) if prior else None
+    return moments if moments and math.isfinite(moments[1]) else None
 
 
-def _independent(variable: Variable, mean: Floats, sd: Floats, unit: Floats) -> Variable:
-    form: Form = "normal" if np.isfinite(sd).all() else "flat"
-    return replace(variable, form=form, mean=mean, sd=sd, unit=unit)
+def _layout(name: str, dim: str, labels: tuple[str, ...], role: str, uses: Ints) -> dict[str, Any]:
+    return {"name": name, "dim": dim, "labels": labels, "role": role, "uses": uses}
 
 
-def _baseline_walk(
-    variable: Variable,
-    cuts: Floats,
-    rows: Sequence[Rows],
-    level: tuple[float, float],
-    scale: tuple[str, float],
-) -> Variable:
+def _level(mean: float, sd: float, unit: float = 1.0) -> dict[str, Any]:
+    return {"mean": np.array([mean]), "sd": np.array([sd]), "unit": np.array([unit])}
+
+
+def _baseline_walk(fields: dict[str, Any], cuts: Floats, rows: Sequence[Rows]) -> RandomWalk:
     table = piece_table(cuts, rows)
     last_exit = max(own.exit.max(initial=0) for own in rows)
     first_entry = min(own.entry.min(initial=last_exit) for own in rows)
     variance, trends = baseline_steps(table, first_entry, last_exit)
-    walk = _linked(variable, "walk", table["events"].to_numpy() + 0.5, level, 1.0, scale)
-    return replace(walk, step_variance=variance, trends=trends, floor_share=_FLOOR_SHARE)
-
-
-def _linked(
-    variable: Variable,
-    form: Form,
-    weights: Any,
-    level: tuple[float, float],
-    unit: float,
-    scale: tuple[str, float],
-) -> Variable:
-    mean, sd, units = np.array(level[:1]), np.array(level[1:]), np.array([unit])
-    variable = replace(variable, form=form, weights=weights, mean=mean, sd=sd, unit=units)
-    return replace(variable, scale=scale[0], scale_sd=scale[1])
+    weights = table["events"].to_numpy() + 0.5
+    return RandomWalk(
+        weights=weights, step_variance=variance, trends=trends, floor_share=_FLOOR_SHARE, **fields
+    )

@@ -1,6 +1,6 @@
 """Coordinates in which the posterior is close to a standard normal, whatever the scales are.
 
-A variable is `basis @ u`, with a basis in which the prior is independent and the likelihood
+A block is `basis @ u`, with a basis in which the prior is independent and the likelihood
 nearly so. Given the scales, u is then close to normal with known mean and precision, and the
 sampler moves its standardised value z. The posterior is unchanged; only its geometry is. Both
 textbook forms of a random walk, centred and non-centred, diverge on ordinary data.
@@ -14,11 +14,12 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from bayesms.hazards.likelihood import lay_out
-from bayesms.hazards.observed import Rows, event_totals
-from bayesms.hazards.specification import Specification, piece_table
-from bayesms.hazards.structure import Hazard, Variable
+from bayesms.hazards.observed import Rows, event_totals, piece_table
+from bayesms.hazards.priors import PriorBlock, RandomEffectBlock, RandomWalk
+from bayesms.hazards.specification import Specification
+from bayesms.hazards.structure import Hazard
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.density import Coordinates, Exposure, log_density, pack
+from bayesms.numerics.density import Coordinates, Exposure, ScaleDensity, log_density, pack
 from bayesms.numerics.exposure import piece_at
 from bayesms.numerics.shear import shear_at
 
@@ -27,7 +28,7 @@ _SMOOTHING_STEPS = 12
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """One variable's basis, and for each u its prior and the likelihood's approximation."""
+    """One block's basis, and for each u its prior and the likelihood's approximation."""
 
     basis: Any  # dense, or sparse and diagonal
     mean: Floats
@@ -53,23 +54,25 @@ class WhitenedPart:
         self, spec: Specification, transitions: list[int], totals: dict[int, Floats] | None = None
     ) -> None:
         self.transitions = transitions
-        self.variables = [v for v in spec.variables if v.transitions[0] in transitions]
+        self.blocks = [v for v in spec.model.blocks if v.transitions[0] in transitions]
         rows = {k: spec.rows(k) for k in transitions}
         has_own_likelihood = totals is None
         totals = totals or {k: event_totals(spec.hazards[k], rows[k]) for k in transitions}
-        self.whitenings = [_whiten(spec, v, rows, totals) for v in self.variables]
+        self.whitenings = [_whiten(spec, v, rows, totals) for v in self.blocks]
         self._name_scales()
 
-        kept = np.concatenate([np.arange(*spec.first_slot[k : k + 2]) for k in transitions])
-        pairs = zip(self.variables, self.whitenings, strict=True)
-        blocks = [spec.slot_map(v)[kept] @ sparse.csr_array(w.basis) for v, w in pairs]
+        kept = np.concatenate([np.arange(*spec.model.first_slot[k : k + 2]) for k in transitions])
+        pairs = zip(self.blocks, self.whitenings, strict=True)
+        blocks = [spec.model.slot_map(v)[kept] @ sparse.csr_array(w.basis) for v, w in pairs]
         self._to_slots = sparse.hstack(blocks, format="csr")
         self._to_slots.sort_indices()
         self._totals = np.concatenate([totals[k] for k in transitions])
-        self.first_slot = {k: int(np.searchsorted(kept, spec.first_slot[k])) for k in transitions}
+        self.first_slot = {
+            k: int(np.searchsorted(kept, spec.model.first_slot[k])) for k in transitions
+        }
         self.size = self.scales + self._to_slots.shape[1]
         self.mode = np.zeros(self.size)
-        self.mode[: self.scales] = np.log(np.where(self._scale_prior, self._scale_prior, 1))
+        self.mode[: self.scales] = np.log(self._typical)
         if has_own_likelihood:
             hazards, first = spec.hazards, self.first_slot
             self.use_exposures([lay_out(hazards[k], rows[k], first[k]) for k in transitions])
@@ -81,7 +84,7 @@ class WhitenedPart:
         self._shear = np.empty(0, dtype=np.int64), np.empty(0)
         self.buffer = self._pack()
         self._centre_on_mode()
-        is_coefficient = [v.role == "coefficient" for v in self.variables for _ in range(v.size)]
+        is_coefficient = [v.role == "coefficient" for v in self.blocks for _ in range(v.size)]
         if shear := shear_at(self.mode, self.buffer, np.array(is_coefficient)):
             self._shear = shear
             self.buffer = self._pack()
@@ -96,39 +99,36 @@ class WhitenedPart:
         return len(self._scale_prior)
 
     def values(self, positions: Floats) -> dict[str, Floats]:
-        """Every variable and scale, from positions (draw, coordinate)."""
+        """Every block and scale, from positions (draw, coordinate)."""
         values = {name: np.exp(positions[:, place]) for name, place in self.scale_places.items()}
-        for variable, whitening, u in zip(
-            self.variables, self.whitenings, self._unwhitened(positions), strict=True
+        for block, whitening, u in zip(
+            self.blocks, self.whitenings, self._unwhitened(positions), strict=True
         ):
-            values[variable.name] = (whitening.basis @ u.T).T
+            values[block.name] = (whitening.basis @ u.T).T
         return values
 
     def _name_scales(self) -> None:
         self.scale_places: dict[str, Any] = {}
-        priors: list[tuple[float, float]] = []  # each scale's half-normal sd and its floor
-        first, second = [], []
-        for variable, whitening in zip(self.variables, self.whitenings, strict=True):
-            first.append(np.where(whitening.scaled > 0, len(priors), -1))
-            second.append(np.full(variable.size, -1))
-            if variable.scale is not None:
-                self.scale_places[variable.scale] = len(priors)
-                priors.append((variable.scale_sd, variable.scale_floor))
-            if variable.form == "horseshoe":
-                second[-1] = len(priors) + np.arange(variable.size)
-                self.scale_places[variable.local_scale] = second[-1]
-                priors += [(0.0, 0.0)] * variable.size
-        self._scale_prior, self.scale_floor = np.array(priors, dtype=float).reshape(-1, 2).T
-        self._first, self._second = first, second
+        densities: list[ScaleDensity] = []
+        self._places = []  # by block: (2, element), with -1 for no scale
+        for block, whitening in zip(self.blocks, self.whitenings, strict=True):
+            self._places.append(np.full((2, block.size), -1))
+            for places, scale in zip(self._places[-1], block.scales, strict=False):
+                own = len(densities) + (np.arange(block.size) if scale.per_element else 0)
+                self.scale_places[scale.name] = own
+                places[:] = np.where(whitening.scaled > 0, own, -1)
+                densities += [scale.density()] * np.size(own)
+        self._scale_prior = np.array(densities, dtype=float).reshape(-1, len(ScaleDensity._fields))
+        self.scale_floor = np.array([density.floor for density in densities])
+        self._typical = [(2 * own.square) ** -0.5 if own.square else 1.0 for own in densities]
 
     def _scale_of_each(self, positions: Floats) -> list[Floats]:
         scales = np.hypot(np.exp(positions[:, : self.scales]), self.scale_floor)
         scales = np.column_stack([scales, np.ones(len(positions))])
-        pairs = zip(self._first, self._second, strict=True)
-        return [scales[:, first] * scales[:, second] for first, second in pairs]
+        return [scales[:, first] * scales[:, second] for first, second in self._places]
 
     def _unwhitened(self, positions: Floats) -> list[Floats]:
-        sizes = np.cumsum([variable.size for variable in self.variables])[:-1]
+        sizes = np.cumsum([block.size for block in self.blocks])[:-1]
         blocks = np.split(positions[:, self.scales :], sizes, axis=1)
         scales = self._scale_of_each(positions)
         moments = [w.moments(scale) for w, scale in zip(self.whitenings, scales, strict=True)]
@@ -144,22 +144,21 @@ class WhitenedPart:
             mean=joined("mean"),
             fixed=joined("fixed"),
             scaled=joined("scaled"),
-            first_scale=np.concatenate(self._first),
-            second_scale=np.concatenate(self._second),
+            first_scale=np.hstack(self._places)[0],
+            second_scale=np.hstack(self._places)[1],
             information=joined("information"),
             pull=joined("pull"),
             row_starts=self._to_slots.indptr,
             columns=self._to_slots.indices,
             weights=self._to_slots.data,
             event_totals=self._totals,
-            scale_floor=self.scale_floor,
             sheared=self._shear[0],
             shear=self._shear[1],
         )
         return pack(coordinates, self._exposures)
 
     def _centre_on_mode(self) -> None:
-        """Crude rates ignore the covariates, so move z = 0 to the mode of the density."""
+        """Observed rates ignore the covariates, so move z = 0 to the mode of the density."""
 
         def objective(position: Floats) -> tuple[float, Floats]:
             value, gradient = log_density(position, self.buffer)
@@ -187,38 +186,22 @@ class WhitenedPart:
 
 
 def _whiten(
-    spec: Specification, variable: Variable, rows: dict[int, Rows], totals: dict[int, Floats]
+    spec: Specification, block: PriorBlock, rows: dict[int, Rows], totals: dict[int, Floats]
 ) -> Whitening:
-    ones, zeros = np.ones(variable.size), np.zeros(variable.size)
-    growth = {k: _growth(spec.hazards[k], rows[k], totals[k]) for k in variable.transitions}
-    if variable.role == "groups":
-        basis, information = _group_basis(variable, rows, growth)
-        return Whitening(basis, zeros, zeros, ones, information, zeros)
-    curvature, guess = _curvature_and_guess(spec, variable, rows, totals, growth)
-    if variable.form == "horseshoe":
-        information, slab = np.diag(curvature) * variable.unit**2, variable.sd / variable.unit
-        return Whitening(np.diag(variable.unit), zeros, slab**-2, ones, information, zeros)
-    if variable.form in ("normal", "flat"):
-        root = variable.covariance_root() if variable.is_proper else np.diag(variable.unit)
-        basis = _rotated(root, curvature)
-        mean, fixed, scaled = (
-            np.linalg.solve(basis, variable.mean).astype(float, copy=False),
-            ones * variable.is_proper,
-            zeros,
-        )
-    else:
-        basis = np.linalg.inv(variable.level_and_contrasts()).astype(float, copy=False)
-        basis[:, 1:] = _rotated(basis[:, 1:], curvature)
-        is_level = np.eye(variable.size)[0]
-        mean, fixed, scaled = is_level * variable.mean, is_level / variable.sd**2, 1 - is_level
+    basis, mean, fixed, scaled = block.standard_form()
+    growth = {k: _growth(spec.hazards[k], rows[k], totals[k]) for k in block.transitions}
+    if isinstance(block, RandomEffectBlock):
+        basis, information = _group_basis(block, rows, growth)
+        return Whitening(basis, mean, fixed, scaled, information, 0 * information)
+    curvature, guess = _curvature_and_guess(spec, block, rows, totals, growth)
+    if not any(scale.per_element for scale in block.scales):
+        # Coordinates with one prior precision can be rotated until the curvature is diagonal too.
+        alike = scaled == scaled[-1]
+        rotation = np.linalg.eigh(basis[:, alike].T @ curvature @ basis[:, alike])[1]
+        basis[:, alike], mean[alike] = basis[:, alike] @ rotation, mean[alike] @ rotation
     information = np.sum(basis * (curvature @ basis), axis=0)
     pull = information * np.linalg.solve(basis, guess)
     return Whitening(basis, mean, fixed, scaled, information, pull)
-
-
-def _rotated(basis: Floats, curvature: Floats) -> Floats:
-    """Rotate a basis in which the prior is standard, so that the curvature is diagonal too."""
-    return basis @ np.linalg.eigh(basis.T @ curvature @ basis)[1]
 
 
 def _growth(hazard: Hazard, rows: Rows, totals: Floats) -> float:
@@ -228,28 +211,28 @@ def _growth(hazard: Hazard, rows: Rows, totals: Floats) -> float:
 
 def _curvature_and_guess(
     spec: Specification,
-    variable: Variable,
+    block: PriorBlock,
     rows: dict[int, Rows],
     totals: dict[int, Floats],
     growth: dict[int, float],
 ) -> tuple[Floats, Floats]:
-    """The likelihood's information on a variable, from its events, and a first estimate."""
-    if variable.role == "baseline":
-        hazard = spec.hazards[variable.transitions[0]]
-        table = piece_table(hazard.cuts, [rows[k] for k in variable.transitions])
+    """The likelihood's information on a block, from its events, and a first estimate."""
+    if block.role == "baseline":
+        hazard = spec.hazards[block.transitions[0]]
+        table = piece_table(hazard.cuts, [rows[k] for k in block.transitions])
         weights, exposure = table["events"].to_numpy() + 0.5, table["exposure"].to_numpy()
-        crude = weights.sum() / exposure.sum() if exposure.any() else np.exp(variable.mean[0])
-        rates = np.divide(weights, exposure, out=np.full(len(table), crude), where=exposure > 0)
-        events = sum(totals[k][hazard.baseline_slots] for k in variable.transitions)
-        if variable.form != "walk" or not exposure.any():
+        overall = weights.sum() / exposure.sum() if exposure.any() else np.exp(block.level()[0])
+        rates = np.divide(weights, exposure, out=np.full(len(table), overall), where=exposure > 0)
+        events = np.sum([totals[k][hazard.baseline_slots] for k in block.transitions], axis=0)
+        if not isinstance(block, RandomWalk) or not exposure.any():
             return np.diag(events + 0.5), np.log(rates)
         exposure = exposure * np.mean(list(growth.values()))
-        expected, guess = _smoothed(variable, events, exposure, np.log(rates))
+        expected, guess = _smoothed(block, events, exposure, np.log(rates))
         return np.diag(expected), guess
-    curvature = np.zeros((variable.size, variable.size))
-    for k in variable.transitions:
-        hazard, (element, _, slot) = spec.hazards[k], variable.uses[variable.uses[:, 1] == k].T
-        if variable.role == "duration":
+    curvature = np.zeros((block.size, block.size))
+    for k in block.transitions:
+        hazard, (element, _, slot) = spec.hazards[k], block.uses[block.uses[:, 1] == k].T
+        if block.role == "duration":
             curvature[element, element] += totals[k][slot] + 0.5
             continue
         epoch, term = np.divmod(slot - hazard.coefficient_slots[0, 0], len(hazard.terms))
@@ -257,19 +240,19 @@ def _curvature_and_guess(
             here = epoch == index
             own = moments[np.ix_(term[here], term[here])]
             curvature[np.ix_(element[here], element[here])] += growth[k] * own
-    return curvature, np.zeros(variable.size)
+    return curvature, np.zeros(block.size)
 
 
 def _smoothed(
-    variable: Variable, events: Floats, exposure: Floats, log_rate: Floats
+    block: RandomWalk, events: Floats, exposure: Floats, log_rate: Floats
 ) -> tuple[Floats, Floats]:
     """Each piece's expected events under a walk of typical scale, and its working estimate.
 
     A piece with few events owes its information to its neighbours, so its own count is a poor
     guide. This is the normal distribution closest to the posterior, without the covariates.
     """
-    parts = variable.level_and_contrasts()
-    prior = parts[1:].T @ parts[1:] / variable.floored(variable.scale_sd / 2) ** 2
+    steps = block.contrasts()
+    prior = steps.T @ steps / block.scales[0].floored(block.scale_sd / 2) ** 2
     variance = np.zeros(len(events))
     for _ in range(_SMOOTHING_STEPS):
         expected = exposure * np.exp(log_rate + variance / 2) + 1e-3
@@ -288,19 +271,19 @@ def _second_moments(hazard: Hazard, rows: Rows) -> list[Floats]:
 
 
 def _group_basis(
-    variable: Variable, rows: dict[int, Rows], growth: dict[int, float]
+    block: RandomEffectBlock, rows: dict[int, Rows], growth: dict[int, float]
 ) -> tuple[Any, Floats]:
-    """A group's information is its expected events: those at the crude rate and those seen."""
-    expected = np.zeros(variable.size)
-    for k in variable.transitions:
-        own, first_slot = rows[k], variable.uses[variable.uses[:, 1] == k][0, 2]
+    """A group's information is its expected events: those at the overall rate and those seen."""
+    expected = np.zeros(block.size)
+    for k in block.transitions:
+        own, first_slot = rows[k], block.uses[block.uses[:, 1] == k][0, 2]
         group = own.added_slot - first_slot
-        group = group[(group >= 0) & (group < variable.size)]
+        group = group[(group >= 0) & (group < block.size)]
         length = own.exit - own.entry
-        at_crude_rate = length * own.event.sum() / (length.sum() or 1.0)
-        expected += growth[k] * np.bincount(group, (at_crude_rate + own.event) / 2, variable.size)
-    if len(variable.weights) == 0:
-        return sparse.eye_array(variable.size, format="csr"), expected
-    centring = np.eye(variable.size) - variable.weights / variable.weights.sum()
+        at_overall_rate = length * own.event.sum() / (length.sum() or 1.0)
+        expected += growth[k] * np.bincount(group, (at_overall_rate + own.event) / 2, block.size)
+    if len(block.weights) == 0:
+        return sparse.eye_array(block.size, format="csr"), expected
+    centring = np.eye(block.size) - block.weights / block.weights.sum()
     information, basis = np.linalg.eigh(centring.T @ (expected[:, None] * centring))
     return basis, np.maximum(information, 0)

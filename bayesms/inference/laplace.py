@@ -49,7 +49,9 @@ class Expansion:
     def parts(self) -> list[WhitenedPart]:
         """Expand around the mode: each pass over the data moves the point of expansion there."""
         hazards, totals = self.spec.hazards, dict(enumerate(self.shards.sum(Shard.totals)))
-        parts = [WhitenedPart(self.spec, own, totals) for own in self.spec.independent_parts()]
+        parts = [
+            WhitenedPart(self.spec, own, totals) for own in self.spec.model.independent_parts()
+        ]
         point = [np.zeros(hazard.coefficient_slots.shape) for hazard in hazards]
         for _ in range(_MOST_EXPANSIONS):
             moments, largest = self.shards.sum(Shard.moments, point), 0.0

@@ -96,7 +96,13 @@ class Partitions:
         return cls(filled, recipe, subjects, [*notes, *doubts], executor)
 
     def shards(self, spec: Specification) -> Shards:
-        model = self.recipe, spec.hazards, spec.columns, spec.resolution, spec.rounding
+        model = (
+            self.recipe,
+            spec.hazards,
+            spec.model.columns,
+            spec.likelihood.resolution,
+            spec.likelihood.rounding,
+        )
         return Shards([InFile(file, *model) for file in self.files], self.executor)
 
 

@@ -43,26 +43,25 @@ class Posterior:
     @cached_property
     def slots(self) -> Floats:
         """(draw, slot), chains end to end. `hazards.structure` explains the slots."""
-        return self.spec.slots({v.name: self.flat(v.name) for v in self.spec.variables})
+        return self.spec.model.slots({v.name: self.flat(v.name) for v in self.spec.model.blocks})
 
     def transition_slots(self, k: int) -> Floats:
-        return self.slots[:, self.spec.first_slot[k] : self.spec.first_slot[k + 1]]
+        return self.slots[:, self.spec.model.first_slot[k] : self.spec.model.first_slot[k + 1]]
 
 
 def draws_dataset(spec: Specification, values: Mapping[str, Floats], chains: int) -> xr.Dataset:
     """Label flat draws of every variable and scale in the way that ArviZ expects."""
     dims: dict[str, tuple[str, ...]] = {}
-    for variable in spec.variables:
+    for variable in spec.model.blocks:
         dims[variable.name] = (variable.dim,)
-        if variable.scale is not None:
-            dims[variable.scale] = ()
-        if variable.form == "horseshoe":
-            dims[variable.local_scale] = (variable.dim,)
+        dims |= {scale.name: (variable.dim,) * scale.per_element for scale in variable.scales}
     arrays = {
         name: (("chain", "draw", *own), values[name].reshape(chains, -1, *values[name].shape[1:]))
         for name, own in dims.items()
     }
-    labels = {variable.dim: np.array(variable.labels, dtype=object) for variable in spec.variables}
+    labels = {
+        variable.dim: np.array(variable.labels, dtype=object) for variable in spec.model.blocks
+    }
     return with_draw_numbers(xr.Dataset(arrays, coords=labels))
 
 

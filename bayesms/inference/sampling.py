@@ -12,8 +12,8 @@ import xarray as xr
 
 from bayesms.errors import ArgumentError, ModelError
 from bayesms.hazards.caveats import levels_without_events
+from bayesms.hazards.priors import FlatBlock, PriorBlock
 from bayesms.hazards.specification import Specification
-from bayesms.hazards.structure import Variable
 from bayesms.hazards.whitening import WhitenedPart
 from bayesms.inference.laplace import Expansion
 from bayesms.inference.nuts import Draws, Run, sample_part
@@ -60,7 +60,7 @@ def sample_posterior(
     run = Run(int(draws), int(chains), int(tune), checked_target(target_accept), refine)
     check_proper(spec)
     if likelihood is None:
-        parts = [WhitenedPart(spec, transitions) for transitions in spec.independent_parts()]
+        parts = [WhitenedPart(spec, transitions) for transitions in spec.model.independent_parts()]
     else:
         parts = likelihood.parts()
     if progress and likelihood is None:
@@ -121,16 +121,9 @@ def _announce_if_slow(parts: list[WhitenedPart], run: Run) -> None:
 def sample_prior(spec: Specification, *, seed: int | None = None, draws: int = 1000) -> Posterior:
     seed = checked_seed(seed)
     check_counts(spec, draws=draws)
-    rng, values = np.random.default_rng(seed), {}
-    for variable in spec.variables:
-        scale = np.ones((draws, variable.size))
-        if variable.scale is not None:
-            values[variable.scale] = variable.scale_sd * np.abs(rng.standard_normal(draws))
-            scale *= values[variable.scale][:, None]
-        if variable.form == "horseshoe":
-            values[variable.local_scale] = np.abs(rng.standard_cauchy(scale.shape))
-            scale *= values[variable.local_scale]
-        values[variable.name] = variable.draw(scale, rng)
+    rng, values = np.random.default_rng(seed), dict[str, Any]()
+    for block in spec.model.blocks:
+        values |= block.draw_all(draws, rng)
     idata = xr.DataTree.from_dict({"prior": draws_dataset(spec, values, chains=1)})
     return Posterior(spec, idata, run_settings("prior", seed) | {"draws": int(draws), "chains": 1})
 
@@ -146,7 +139,7 @@ def adopt_draws(spec: Specification, idata: Any) -> Posterior:
         raise ArgumentError(
             "from_draws takes the result of pm.sample, with its posterior."
         ) from None
-    for variable in spec.variables:
+    for variable in spec.model.blocks:
         present = variable.name in draws and (variable.scale is None or variable.scale in draws)
         if not present or tuple(draws[variable.dim].to_numpy()) != variable.labels:
             raise ArgumentError(
@@ -185,7 +178,7 @@ def check_counts(spec: Specification, **counts: Any) -> None:
         if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < least:
             raise ArgumentError(f"{name}= is a whole number of at least {least}, not {count!r}.")
     per_chain = counts["draws"] + counts.get("tune", 0)
-    stored = per_chain * counts.get("chains", 1) * sum(v.size for v in spec.variables)
+    stored = per_chain * counts.get("chains", 1) * sum(v.size for v in spec.model.blocks)
     if stored > MAX_STORED_VALUES:
         raise ArgumentError(
             f"These draws would hold {stored:,} values; the limit is {MAX_STORED_VALUES:,}. "
@@ -195,8 +188,8 @@ def check_counts(spec: Specification, **counts: Any) -> None:
 
 def check_proper(spec: Specification) -> None:
     """A flat prior on something that the data do not bound leaves nothing to sample."""
-    for variable in (v for v in spec.variables if not v.is_proper):
-        if variable.role == "baseline" and variable.form == "flat":
+    for variable in (v for v in spec.model.blocks if not v.is_proper):
+        if variable.role == "baseline" and isinstance(variable, FlatBlock):
             name = spec.hazards[variable.transitions[0]].name
             unbounded = [name] * bool((spec.pieces().loc[name, "events"] == 0).any())
         else:
@@ -208,7 +201,7 @@ def check_proper(spec: Specification) -> None:
             )
 
 
-def _without_events(spec: Specification, variable: Variable) -> Iterator[int]:
+def _without_events(spec: Specification, variable: PriorBlock) -> Iterator[int]:
     """A transition for each element of a variable that the events of no transition bound."""
     rows = {k: spec.rows(k) for k in variable.transitions}
     lacking = {k: levels_without_events(spec.hazards[k], rows[k], spec.observed) for k in rows}

@@ -10,10 +10,9 @@ import io
 import json
 import os
 import sys
-from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -21,11 +20,10 @@ import xarray as xr
 from bayesms.data import record
 from bayesms.data.writing import replacing
 from bayesms.errors import BayesmsError, StorageError, listing
-from bayesms.hazards import arguments
+from bayesms.hazards.options import ModelOptions
 from bayesms.hazards.specification import Specification
+from bayesms.inference.migrations import FORMAT_VERSION, MIGRATIONS, Content
 from bayesms.inference.posterior import Posterior
-
-Content = dict[str, Any]
 
 _DATA_GROUP = "event_history"
 _SEAL = b"\nbayesms sha256 "
@@ -34,22 +32,13 @@ _BLOCK = 1 << 20
 _RESTORE = "Restore a copy, or run the analysis again."
 
 
-def _from_format_1(content: Content) -> Content:
-    return content | {"checksums": {}}
-
-
-# Each turns the content of one format into that of the next, beginning with format 1.
-_MIGRATIONS: tuple[Callable[[Content], Content], ...] = (_from_format_1,)
-FORMAT_VERSION = len(_MIGRATIONS) + 1
-
-
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     spec = posterior.spec
     tree = posterior.idata.copy()
     tree[_DATA_GROUP] = xr.DataTree(record.to_dataset(spec.data))
     content = {
         "specification": spec.to_record(),
-        "options": arguments.encode(spec.options),
+        "options": spec.options.to_record(),
         "settings": posterior.settings,
     }
     content["checksums"] = _checksums(tree, content)
@@ -71,7 +60,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     try:
         content = json.loads(tree.attrs.pop("bayesms"))
         found = _checksums(tree, content)
-        for migration in _MIGRATIONS[version - 1 :]:
+        for migration in MIGRATIONS[version - 1 :]:
             content = migration(content)
         altered = [part for part, own in content["checksums"].items() if found.get(part) != own]
         posterior = _posterior(tree, content)
@@ -171,9 +160,11 @@ def _checksum(values: np.ndarray) -> str:
 def _posterior(tree: xr.DataTree, content: Content) -> Posterior:
     data = record.from_dataset(tree[_DATA_GROUP].to_dataset())
     del tree[_DATA_GROUP]
-    options = arguments.decode(content["options"])
+    options = ModelOptions.from_record(content["options"])
     spec = Specification.from_record(content["specification"], data, options)
     posterior = Posterior(spec, tree, content["settings"])
-    if posterior.slots.shape[1] != spec.first_slot[-1] or len(spec.hazards) != len(data.edges):
+    if posterior.slots.shape[1] != spec.model.first_slot[-1] or len(spec.hazards) != len(
+        data.edges
+    ):
         raise ValueError("the draws do not fit the model")
     return posterior

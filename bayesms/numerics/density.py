@@ -25,10 +25,20 @@ RUN_LENGTH = 512  # rows whose work arrays stay in the fastest cache
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 
 
+class ScaleDensity(NamedTuple):
+    """Of log s: power log s - square s^2 - inverse / s^2 - tail log(1 + s^2), up to a constant."""
+
+    power: float = 0.0
+    square: float = 0.0
+    inverse: float = 0.0
+    tail: float = 0.0
+    floor: float = 0.0  # of a half-normal only: s acts as the hypotenuse of itself and this
+
+
 class Coordinates(NamedTuple):
     """The prior of u, how it is whitened, and how it reaches the slots."""
 
-    scale_prior: Floats  # the half-normal's sd; 0 marks a standard half-Cauchy
+    scale_prior: Floats  # (scale, field of ScaleDensity)
     mean: Floats
     fixed: Floats  # prior precision = fixed + scaled / (first scale * second scale)^2
     scaled: Floats
@@ -40,7 +50,6 @@ class Coordinates(NamedTuple):
     columns: Ints
     weights: Floats
     event_totals: Floats  # the events contribute event_totals . slots
-    scale_floor: Floats  # a scale acts as the hypotenuse of itself and this
     sheared: Ints  # coordinates of the sampler that move the others along with them
     shear: Floats  # (sheared, coordinate): what each adds to the position
 
@@ -246,13 +255,12 @@ def _from_slots(slope: Floats, starts: Ints, columns: Ints, weights: Floats, u: 
 
 @kernel
 def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats) -> float:
-    scale_prior, mean = _part(reals, words, 0), _part(reals, words, 1)
+    scale_prior, mean = _part(reals, words, 0).reshape(-1, 5), _part(reals, words, 1)
     fixed, scaled = _part(reals, words, 2), _part(reals, words, 3)
     first_scale, second_scale = _part(words, words, 4), _part(words, words, 5)
     information, pull = _part(reals, words, 6), _part(reals, words, 7)
     row_starts, columns = _part(words, words, 8), _part(words, words, 9)
     weights, event_totals = _part(reals, words, 10), _part(reals, words, 11)
-    scale_floor = _part(reals, words, 12)
     scales, size = len(scale_prior), len(mean)
 
     total = 0.0
@@ -261,14 +269,15 @@ def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats)
     above_floor = np.empty(scales)  # the derivative of the log of that hypotenuse
     for s in range(scales):
         square = math.exp(2 * position[s])
-        variance_ratio[s] = 1 / (square + scale_floor[s] ** 2)
+        power, rising, falling, tail, floor = scale_prior[s]
+        variance_ratio[s] = 1 / (square + floor**2)
         above_floor[s] = square * variance_ratio[s]
-        if scale_prior[s] > 0:
-            total += position[s] - 0.5 * square / scale_prior[s] ** 2
-            gradient[s] = 1 - square / scale_prior[s] ** 2
-        else:
-            total += position[s] - math.log1p(square)
-            gradient[s] = 1 - 2 * square / (1 + square)
+        total += (
+            power * position[s] - rising * square - falling / square - tail * math.log1p(square)
+        )
+        gradient[s] = power - 2 * (
+            rising * square - falling / square + tail * square / (1 + square)
+        )
 
     # The distance from the prior mean is kept apart, as a tiny scale would round it away.
     distance, u = np.empty(size), np.empty(size)
@@ -317,13 +326,13 @@ def _to_position(point: Floats, position: Floats, words: Ints, reals: Floats) ->
     NUTS lingers. The sampler moves a stretched version, under which a half-normal is near normal.
     It also moves coefficients that are entangled with the baseline together with that.
     """
-    scale_prior, scale_floor = _part(reals, words, 0), _part(reals, words, 12)
+    scale_prior = _part(reals, words, 0).reshape(-1, 5)
     for i in range(len(point)):
         position[i] = point[i]
-        if i < len(scale_floor) and scale_floor[i] > 0:
+        if i < len(scale_prior) and scale_prior[i, 4] > 0:
             falling = (math.sqrt(point[i] ** 2 + 4) - point[i]) / 2
-            position[i] = math.log(scale_prior[i] / falling) - falling**2 / 2
-    sheared, shear = _part(words, words, 13), _part(reals, words, 14)
+            position[i] = -0.5 * (math.log(2 * scale_prior[i, 1] * falling**2) + falling**2)
+    sheared, shear = _part(words, words, 12), _part(reals, words, 13)
     for k in range(len(sheared)):
         for i in range(len(point)):
             position[i] += shear[k * len(point) + i] * point[sheared[k]]
@@ -331,10 +340,10 @@ def _to_position(point: Floats, position: Floats, words: Ints, reals: Floats) ->
 
 @kernel
 def _sampler_density(point: Floats, gradient: Floats, words: Ints, reals: Floats) -> float:
-    position, scale_floor = np.empty(len(point)), _part(reals, words, 12)
+    position, scale_floor = np.empty(len(point)), _part(reals, words, 0)[4::5]
     _to_position(point, position, words, reals)
     total = _log_density(position, gradient, words, reals)
-    sheared, shear = _part(words, words, 13), _part(reals, words, 14)
+    sheared, shear = _part(words, words, 12), _part(reals, words, 13)
     along = np.zeros(len(sheared))
     for k in range(len(sheared)):
         for i in range(len(point)):

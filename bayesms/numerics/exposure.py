@@ -50,9 +50,12 @@ def exposure_by_piece(
 
 
 def integrate(cuts: Floats, rates: Floats, entry: Floats, exit: Floats) -> Floats:
-    """The integral of piecewise rates (..., piece) over each (entry, exit], as (..., stay)."""
+    """The integral of piecewise rates (..., piece) over each (entry, exit], as (..., stay).
+
+    The rates may be a tensor.
+    """
     first, last, head, tail = ends(cuts, entry, exit)
-    through = np.cumsum(rates * inner_widths(cuts), axis=-1)
+    through = (rates * inner_widths(cuts)).cumsum(axis=-1)
     between = through[..., np.maximum(last - 1, first)] - through[..., first]
     return rates[..., first] * head + between + rates[..., last] * tail
 

@@ -72,7 +72,7 @@ def follow(
 def _engine(rates: Rates, state: int, selection: Selection | None) -> Callable[..., Job]:
     if not rates.factors[rates.edges[:, 0] == state].any():
         return _Staying
-    if rates.spec.is_markov:
+    if rates.spec.model.is_markov:
         return partial(Integral, selection=selection or Selection(rates, state))
     return Microsimulation
 

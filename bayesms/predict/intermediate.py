@@ -107,7 +107,7 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
 
     values = asked.derive(_sums(parts), averages)[:, :, 0]
     result = asked.label(values, "extra_length_of_stay", weighting=WEIGHTINGS)
-    if asked.spec.resolution is not None:
+    if asked.spec.likelihood.resolution is not None:
         result.attrs["note"] = _WHOLE_STEPS
     return result.assign_attrs(horizon=horizon)
 

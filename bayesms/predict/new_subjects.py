@@ -1,5 +1,7 @@
 """Read the covariates of new subjects from a file, as a fit's model needs them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -27,7 +29,7 @@ def read_subjects(
     levels = {name: own for h in spec.hazards for name, own in h.design.levels.items()} | groups
     texts = [name for name, own in levels.items() if all(isinstance(level, str) for level in own)]
     # New subjects are not those of the study, even where their ids are the same.
-    wanted = [name for name in spec.columns if name != "id"]
+    wanted = [name for name in spec.model.columns if name != "id"]
     request = Request([id or "id", *wanted], [id or "id", *texts], options=options)
     table = open_table(source, request)
     needed = {name for hazard in spec.hazards for name in hazard.design.variables}
@@ -50,7 +52,7 @@ def read_subjects(
     warn_of_misspelt_groups(spec, [*columns, *spare, "id"])
     if averaged := [name for name in groups if name not in columns]:
         notes.append(f"Predictions are averaged over the random effect of {listing(averaged)}.")
-    if changing := spec.changing_columns:
+    if changing := spec.likelihood.changing_columns:
         notes.append(f"{listing(changing)} changed in the study, and is held at the given value.")
     return frame.set_axis(index), notes
 
@@ -83,7 +85,7 @@ def _tidy(cells: pd.Series) -> pd.Series:
 
 
 def _as_levels(
-    table: Table, cells: pd.Series, levels: list, is_group: bool, new_groups: bool
+    table: Table, cells: pd.Series, levels: Sequence[object], is_group: bool, new_groups: bool
 ) -> pd.Series:
     known = [level_label(level) for level in levels]
     codes, seen = pd.factorize(cells)

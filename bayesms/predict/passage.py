@@ -50,7 +50,7 @@ def quantiles(
     names, sets = state_sets(asked.data.states, states)
     values = asked.empty(len(asked.data.states), len(names), len(levels))
     values += np.where(sets.T, asked.start, np.inf)[:, :, None, None]
-    invert = _exact_quantiles if asked.spec.is_markov else _simulated_quantiles
+    invert = _exact_quantiles if asked.spec.model.is_markov else _simulated_quantiles
     for state, row, rates in _passages(asked, sets) if end > asked.start else ():
         values[:, state, row] = invert(asked, rates, state, sets[row], levels, end)
     dims = {"from_state": asked.data.states, "to_state": names, "quantile": levels}

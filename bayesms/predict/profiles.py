@@ -9,7 +9,7 @@ import pandas as pd
 from bayesms.data.design import level_codes
 from bayesms.errors import ArgumentError
 from bayesms.hazards.specification import Specification
-from bayesms.hazards.structure import Variable
+from bayesms.hazards.priors import PriorBlock
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
 from bayesms.predict.arguments import is_before
@@ -19,13 +19,9 @@ UNKNOWN_GROUP = -1  # the effect is its sd times the profile's `latent` value
 NEW_GROUP = -2  # the effect is drawn once per posterior draw
 
 
-def random_effects(spec: Specification) -> list[tuple[Variable, str]]:
+def random_effects(spec: Specification) -> list[tuple[PriorBlock, str]]:
     """Each random effect with its grouping column."""
-    found = []
-    for variable in (v for v in spec.variables if v.role == "groups"):
-        _, k, slot = variable.uses[0]
-        found.append((variable, spec.hazards[k].grouping_at(slot)))
-    return found
+    return [(block, spec.model.subject_of(block)) for block in spec.model.with_role("groups")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +39,18 @@ class Profiles:
     @classmethod
     def of(cls, spec: Specification, frame: pd.DataFrame) -> "Profiles":
         """Code a table. A random effect whose column is absent is marked `UNKNOWN_GROUP`."""
-        paths = instances(frame, Trajectory, spec.columns)
+        paths = instances(frame, Trajectory, spec.model.columns)
         breaks = changes(paths)
         phases = [_during(frame, paths, time) for time in (-np.inf, *breaks)]
         designs = {hazard.design.formula: hazard.design for hazard in spec.hazards}
         raw = {text: [design.code(phase) for phase in phases] for text, design in designs.items()}
-        coded = [[h.completed(*each) for each in raw[h.design.formula]] for h in spec.hazards]
+        coded = [
+            [
+                h.code(phase, coded=own)
+                for phase, own in zip(phases, raw[h.design.formula], strict=True)
+            ]
+            for h in spec.hazards
+        ]
         codes = [_group_codes(frame, column, v) for v, column in random_effects(spec)]
         groups = np.array(codes, dtype=np.int64).reshape(-1, len(frame))
         return cls(
@@ -113,7 +115,7 @@ def _during(frame: pd.DataFrame, changing: Iterable[str], time: float) -> pd.Dat
     return phase
 
 
-def _group_codes(frame: pd.DataFrame, column: str, variable: Variable) -> Ints:
+def _group_codes(frame: pd.DataFrame, column: str, variable: PriorBlock) -> Ints:
     codes = np.full(len(frame), UNKNOWN_GROUP)
     if column in frame:
         values = frame[column]

@@ -212,9 +212,9 @@ class Question:
         changes = zip(self.data.transitions, self.rates.factors, strict=True)
         if changed := [f"{name} times {factor:g}" for name, factor in changes if factor != 1]:
             attributes["what_if"] = "; ".join(changed)
-        if not self.spec.is_markov:
+        if not self.spec.model.is_markov:
             attributes["spent"] = "own" if self._own_clocks else self._spent or 0.0
-        if self.simulation_error or not self.spec.is_markov:
+        if self.simulation_error or not self.spec.model.is_markov:
             attributes["simulation_error"] = self.simulation_error
         return attributes
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.hazards.specification import Specification
-from bayesms.hazards.structure import Hazard
+from bayesms.hazards.structure import Hazard, linear_predictor
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
@@ -84,7 +84,7 @@ class Rates:
         return all(hazard.is_markov for hazard in self.spec.hazards if hazard.source == state)
 
     def own_slots(self, k: int) -> Floats:
-        return self.slots[:, self.spec.first_slot[k] : self.spec.first_slot[k + 1]]
+        return self.slots[:, self.spec.model.first_slot[k] : self.spec.model.first_slot[k + 1]]
 
     def forward(self, breaks: Floats, only: Ints | None = None) -> Clock:
         """The parts of the hazards that follow the study's clock. Covariates change at `breaks`.
@@ -138,13 +138,17 @@ class Rates:
         effects, blocks = random_effects(self.spec), []
         for k, hazard in enumerate(self.spec.hazards):
             slots = self.own_slots(k)
-            coefficients = slots[:, hazard.coefficient_slots]
-            log_risk = coefficients[:, None] @ profiles.matrices[k]  # draw, phase, period, profile
-            log_risk += profiles.offsets[k][:, None]
-            for index, (variable, column) in enumerate(effects):
-                if k in variable.transitions:
-                    known = slots[:, hazard.group_slots(column)]
-                    log_risk += self._group_effect(index, known, profiles)[:, None, None]
+            levels = (
+                self._group_effect(index, slots[:, hazard.group_slots(column)], profiles)[
+                    :, None, None
+                ]
+                for index, (block, column) in enumerate(effects)
+                if k in block.transitions
+            )
+            coefficients = slots[:, None, hazard.coefficient_slots]  # draw, phase, period, term
+            log_risk = linear_predictor(
+                coefficients, profiles.matrices[k], profiles.offsets[k][:, None], *levels
+            )
             blocks.append(log_risk.reshape(len(self), -1, len(profiles)))
         return _exp(np.concatenate(blocks, axis=1))
 

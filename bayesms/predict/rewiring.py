@@ -7,7 +7,8 @@ import numpy as np
 
 from bayesms.data import EventHistory
 from bayesms.data.arrays import CENSORED, StayArrays
-from bayesms.hazards.structure import Variable
+from bayesms.hazards.hazard_model import HazardModel
+from bayesms.hazards.priors import PriorBlock
 from bayesms.predict.rates import Rates
 
 
@@ -21,13 +22,10 @@ def rewired(rates: Rates, wires: Sequence[tuple[int, int, int]]) -> Rates:
     states = [str(state) for state in range(max(np.max(edges) + 1, len(spec.data.states)))]
     span = (np.array([time]) for time in (spec.data.start, spec.data.end, np.nan))
     one_stay = StayArrays(np.array([0]), np.array([0]), np.array([CENSORED]), *span)
-    spec = replace(
-        spec,
-        data=EventHistory._from_arrays(one_stay, None, states, edges),
-        hazards=tuple(replace(spec.hazards[k], source=a, target=b) for a, b, k in wires),
-        variables=tuple(_moved(variable, origins) for variable in spec.variables),
-        options={},
-    )
+    hazards = tuple(replace(spec.hazards[k], source=a, target=b) for a, b, k in wires)
+    model = HazardModel(hazards, tuple(_moved(block, origins) for block in spec.model.blocks))
+    nobody = replace(spec.likelihood, data=EventHistory._from_arrays(one_stay, None, states, edges))
+    spec = replace(spec, model=model, likelihood=nobody)
     slots = np.hstack([rates.own_slots(k) for k in origins])
     return replace(rates, spec=spec, slots=slots, factors=rates.factors[origins])
 
@@ -37,7 +35,7 @@ def without_subjects(rates: Rates) -> Rates:
     return rewired(rates, [(a, b, k) for k, (a, b) in enumerate(rates.spec.data.edges)])
 
 
-def _moved(variable: Variable, origins: list[int]) -> Variable:
+def _moved(variable: PriorBlock, origins: list[int]) -> PriorBlock:
     use, copy = np.nonzero(variable.uses[:, [1]] == origins)
     uses = variable.uses[use]
     uses[:, 1] = copy

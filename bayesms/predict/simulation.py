@@ -124,7 +124,7 @@ def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHis
     table, rows, defaults = _subjects(spec, given, rng)
     given |= {name: value for name, value in defaults.items() if given[name] is None}
     if isinstance(given["resolution"], str) and given["resolution"] == "auto":
-        given["resolution"] = spec.resolution
+        given["resolution"] = spec.likelihood.resolution
     own = data if given["covariates"] is None else None
     study = Study.of((data.states, data.edges), table, rows, given, rng, own)
     coded = Profiles.of(spec, table).take(rows).with_drawn_effects(rng)
@@ -132,7 +132,7 @@ def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHis
     count = len(rates) if given["draws"] is None else checked_count(given["draws"], "draws")
     chosen = rng.permutation(len(rates))[: min(count, len(rows))]
     notes = [_origin(posterior, chosen)]
-    if study.resolution and spec.rounding in ("down", "nearest"):
+    if study.resolution and spec.likelihood.rounding in ("down", "nearest"):
         notes.append(
             'Unlike the study\'s times, these are rounded up: fit them with rounding="up".'
         )

@@ -58,7 +58,7 @@ class Target:
         else:
             require_trajectories(rates.spec, self.by)
         self._fixed = self._fixed_weights(given.get("weights"))
-        for name in rates.spec.columns:
+        for name in rates.spec.model.columns:
             own = self.table[name] if self.table is not None and name in self.table else []
             warn_if_far(rates.spec, name, list(self.by[name].values()) if name in self.by else own)
 
@@ -188,7 +188,10 @@ def _ids(spec: Specification) -> pd.Index:
 def profile_table(spec: Specification, covariates: Any, by: Collection[str] = ()) -> pd.DataFrame:
     """`covariates=` as a table. A table may have other columns, but a dict may not."""
     covariates = as_frame(covariates)
-    table, known = profiles(covariates), [*dict.fromkeys([*spec.columns, *spec.data.covariates])]
+    table, known = (
+        profiles(covariates),
+        [*dict.fromkeys([*spec.model.columns, *spec.data.covariates])],
+    )
     for name in () if isinstance(covariates, pd.DataFrame) else table:
         if name not in known:
             raise ArgumentError(
@@ -202,7 +205,7 @@ def warn_of_misspelt_groups(
     spec: Specification, columns: Collection[object], others: Collection[object] = ()
 ) -> None:
     """A random effect without its column is averaged over, so a misspelling raises no error."""
-    known = {*spec.columns, *spec.data.covariates}
+    known = {*spec.model.columns, *spec.data.covariates}
     unused = [str(name) for name in columns if name not in known]
     unused += [str(name) for name in others if name is not None and name != "id"]
     for column in dict.fromkeys(column for _, column in random_effects(spec)):
@@ -225,7 +228,7 @@ def _resembles(name: str, column: str) -> bool:
 
 def require_trajectories(spec: Specification, given: Mapping[str, Any]) -> None:
     """Refuse to carry the subjects' own values of a changing covariate forward."""
-    if unknown := [name for name in spec.changing_columns if name not in given]:
+    if unknown := [name for name in spec.likelihood.changing_columns if name not in given]:
         raise ArgumentError(
             f"{listing(unknown)} changes over time, so a prediction needs its trajectory. "
             "Give it in covariates= or by=, as a fixed value or a Trajectory."
@@ -254,10 +257,10 @@ def _checked_by(spec: Specification, by: Any) -> dict[str, dict[Any, Any]]:
         raise ArgumentError(f'by= lists values by column, as in {{"sex": ["F", "M"]}}, not {by!r}.')
     checked = {}
     for name, values in (by or {}).items():
-        if name not in spec.columns:
+        if name not in spec.model.columns:
             raise ArgumentError(
                 f'by= names "{name}", which is in no formula of this model, so setting it would '
-                f"change nothing. {suggest(name, spec.columns)}"
+                f"change nothing. {suggest(name, spec.model.columns)}"
             )
         listed = list(values.values()) if isinstance(values, Mapping) else as_list(values)
         if not listed or any(np.ndim(v) or isinstance(v, Mapping) for v in listed):

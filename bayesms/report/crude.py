@@ -51,7 +51,7 @@ class Recipe:
 
 def recognise(estimator: Estimator, values: xr.DataArray) -> Recipe | None:
     labels = set(map(str, values.coords))
-    columns = [name for name in estimator.spec.columns if name in labels]
+    columns = [name for name in estimator.spec.model.columns if name in labels]
     own = labels - {"chain", "draw", *columns}
     quantity = next((name for name, dims in _QUANTITIES.items() if own == dims), None)
     if own == {"time", *_QUANTITIES["time_in_state"]}:
@@ -109,8 +109,8 @@ def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> x
 def _levels(estimator: Estimator) -> dict[str, list[Any]]:
     """The covariates that divide the subjects into a few groups."""
     spec = estimator.spec
-    seen = {name: spec.observed.frame[name].dropna().unique() for name in spec.columns}
-    fixed = (name for name in seen if name not in spec.changing_columns)
+    seen = {name: spec.observed.frame[name].dropna().unique() for name in spec.model.columns}
+    fixed = (name for name in seen if name not in spec.likelihood.changing_columns)
     return {name: seen[name].tolist() for name in fixed if len(seen[name]) <= _MOST_LEVELS}
 
 

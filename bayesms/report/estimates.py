@@ -102,19 +102,21 @@ class Estimator:
         pieces = len(np.unique(np.concatenate([hazard.cuts for hazard in hazards]))) + 1
         sources = len({hazard.source for hazard in hazards})
         work = min(self._profiles, MOST_PROFILES) * pieces * len(hazards) * sources
-        return total if self.spec.is_markov and work <= _MOST_WORK else min(total, FEWER_DRAWS)
+        return (
+            total if self.spec.model.is_markov and work <= _MOST_WORK else min(total, FEWER_DRAWS)
+        )
 
     @cached_property
     def sample_size(self) -> int | None:
         """How many subjects stand in for the study under a prior, if it has more."""
         # Simulated paths cost the same however many subjects they are spread over.
-        exact = self.posterior.is_prior and self.spec.is_markov
+        exact = self.posterior.is_prior and self.spec.model.is_markov
         too_many = exact and min(self._profiles, self.data.n_subjects) > _PRIOR_PROFILES
         return _PRIOR_PROFILES if too_many else None
 
     @cached_property
     def _profiles(self) -> int:
-        columns = list(self.spec.columns)
+        columns = list(self.spec.model.columns)
         return int((~self.spec.observed.frame.duplicated(columns)).sum()) if columns else 1
 
     def prior(self, seed: int) -> "Estimator":
@@ -131,7 +133,7 @@ class Estimator:
             require_trajectories(self.spec, {})
             more["population"] = self._sample
         result = getattr(self.fit, quantity)(when, start=start, draws=draws, **more)
-        if self.spec.is_markov and quantity.endswith("probabilities"):
+        if self.spec.model.is_markov and quantity.endswith("probabilities"):
             self.sampling_error = max(self.sampling_error, result.attrs.get("simulation_error", 0))
         return result
 

@@ -27,7 +27,9 @@ def ratio_table(estimator: Estimator, errors: bool = False) -> pd.DataFrame:
         ends = np.append(hazard.effect_cuts, 2 * hazard.effect_cuts.max(initial=1.0))
         draws = estimator.fit.hazard_ratios(ends).isel(transition=k)
         for j, (term, origin) in enumerate(zip(hazard.terms, hazard.origins, strict=True)):
-            periods = _periods(spec, hazard) if (k, j) in varying_terms(spec) else [""]
+            periods = (
+                _periods(spec, hazard) if (k, j) in spec.options.varying(spec.hazards) else [""]
+            )
             own: xr.DataArray = draws.sel(term=term).isel(time=slice(len(periods)))
             summary = band(own, estimator.prob, errors)
             for n, period in enumerate(periods):
@@ -51,16 +53,6 @@ def beside_cox(table: pd.DataFrame, estimator: Estimator) -> pd.DataFrame:
     return _by_term(table)
 
 
-def varying_terms(spec: Specification) -> list[tuple[int, int]]:
-    """The transition and the term of each effect that changes with time."""
-    walks = [v for v in spec.variables if v.role == "coefficient" and v.form == "walk"]
-    return [term_of(spec, *variable.uses[0, 1:]) for variable in walks]
-
-
-def term_of(spec: Specification, k: int, slot: int) -> tuple[int, int]:
-    return int(k), int(np.argwhere(spec.hazards[k].coefficient_slots == slot)[0, 1])
-
-
 def entangled(spec: Specification) -> list[str]:
     """The formula's terms whose ratios mean little alone: curves, interactions and their parts."""
     found = []
@@ -77,9 +69,7 @@ def cox_lacks(spec: Specification) -> list[str]:
     """The parts of the model that the Cox model beside it does not have."""
     parts = {
         "the random effects": any(hazard.groups for hazard in spec.hazards),
-        "the pooling of effects": any(v.form == "exchangeable" for v in spec.variables),
-        "the shrinkage": any(v.form == "horseshoe" for v in spec.variables),
-        "the change of effects with time": bool(varying_terms(spec)),
+        **{f"the {b.beyond_cox}": bool(b.beyond_cox) for b in spec.model.with_role("coefficient")},
         "the second clock": any(hazard.clock == "both" for hazard in spec.hazards),
     }
     return [name for name, present in parts.items() if present]

@@ -72,7 +72,9 @@ class Timeline:
         even = np.linspace(self.start, self.end, _CURVE_POINTS)
         points = np.union1d(even, _thinned(self._event_times, _CURVE_POINTS // 3))
         # Within a recording step the model's curve has nothing to be compared with.
-        points = rounded_down(points, self.spec.resolution, self.spec.grid_shift)
+        points = rounded_down(
+            points, self.spec.likelihood.resolution, self.spec.likelihood.grid_shift
+        )
         inside = points[(points > self.start) & (points < self.end)]
         return np.unique([self.start, *inside, *self.times, self.end])
 
@@ -140,13 +142,13 @@ def _round_times(spec: Specification, start: float, end: float) -> Floats:
     ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(start, end))
     margin = (ticks[1] - ticks[0]) / 2
     ticks = np.array([float(f"{t:.12g}") for t in ticks if start + margin < t < end - margin])
-    ticks = ticks + spec.grid_shift * _off_grid(ticks, spec, start, end)
+    ticks = ticks + spec.likelihood.grid_shift * _off_grid(ticks, spec, start, end)
     return np.append(ticks[~_off_grid(ticks, spec, start, end)], end)
 
 
 def _off_grid(times: Floats, spec: Specification, start: float, end: float) -> Any:
     """Marks times within a recording step, where that step is large enough to matter."""
-    step = spec.resolution
+    step = spec.likelihood.resolution
     if step is None or step < (end - start) / 200:
         return np.zeros(times.shape, dtype=bool)
-    return ~np.isclose(rounded_down(times, step, spec.grid_shift), times)
+    return ~np.isclose(rounded_down(times, step, spec.likelihood.grid_shift), times)

@@ -166,7 +166,7 @@ def test_the_standard_variations_change_cuts_priors_and_resolution():
 
     def quantity(own):
         spec = own._posterior.spec
-        seen.append((len(spec.pieces()), spec.resolution, spec.variables[0].scale_sd))
+        seen.append((len(spec.pieces()), spec.likelihood.resolution, spec.model.blocks[0].scale_sd))
         return own.state_probabilities([10])
 
     names = fit.sensitivity(quantity, progress=False).index.unique("variation")

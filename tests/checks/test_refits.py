@@ -8,7 +8,7 @@ import pytest
 import bayesms as ms
 from bayesms import priors
 from bayesms.checks.varied import varied
-from bayesms.hazards.structure import to_record
+from bayesms.hazards.records import to_record
 from benchmarks import checks_studies as studies
 from benchmarks.checks_studies import quick_fit
 
@@ -26,7 +26,7 @@ def both_clocks():
 
 
 def priors_of(spec):
-    return {v.name: to_record(v) | {"uses": None} for v in spec.variables}
+    return {v.name: to_record(v) | {"uses": None} for v in spec.model.blocks}
 
 
 def pieces(spec):
@@ -46,11 +46,11 @@ def test_a_fit_of_format_1_is_refitted_with_its_own_cuts_and_priors(saved, chang
 
 def test_a_stated_prior_changes_only_its_own_part_of_a_saved_fit(saved):
     spec = saved._posterior.spec
-    stated = dict(spec.options["priors"] or {}) | {"step_size": priors.HalfNormal(0.123)}
+    stated = dict(spec.options.priors or {}) | {"step_size": priors.HalfNormal(0.123)}
     before, after = priors_of(spec), priors_of(varied(spec, {"priors": stated})[0])
     changed = {name for name in before if before[name] != after[name]}
     assert changed == {
-        v.name for v in spec.variables if v.form == "walk" and v.role != "coefficient"
+        v.name for v in spec.model.blocks if v.form == "walk" and v.role != "coefficient"
     }
     assert {after[name]["scale_sd"] for name in changed} == {0.123}
 
@@ -76,11 +76,14 @@ def test_a_saved_fit_is_compared_as_it_was_fitted(saved):
 )
 def test_a_variation_is_the_model_that_its_arguments_give(both_clocks, changes):
     spec = both_clocks._posterior.spec
-    refit, direct = varied(spec, changes)[0], ms.Model(spec.data, **spec.options | changes)._spec
+    refit, direct = (
+        varied(spec, changes)[0],
+        ms.Model(spec.data, **vars(spec.options) | changes)._spec,
+    )
     assert pieces(refit) == pieces(direct)
-    for ours, theirs in zip(refit.variables, direct.variables, strict=True):
+    for ours, theirs in zip(refit.model.blocks, direct.model.blocks, strict=True):
         np.testing.assert_array_equal(ours.uses, theirs.uses)
-        np.testing.assert_allclose(ours.step_variance, theirs.step_variance)
+        np.testing.assert_allclose(*(getattr(b, "step_variance", 0) for b in (ours, theirs)))
         np.testing.assert_allclose(ours.sd, theirs.sd, rtol=0.05)
 
 

@@ -49,7 +49,7 @@ class Case:
         self.absorbing = [s for s in range(self.oracle.states) if s not in self.sources]
         self.who = {"x": 1, "z": -1, "dose": 0.25, "size": 2, "year": 2015, "centre": 4, "id": 0}
         self.profile = {
-            key: self.who[key] for key in self.fit._posterior.spec.columns if key != "on"
+            key: self.who[key] for key in self.fit._posterior.spec.model.columns if key != "on"
         }
         if "on" in feature.terms:
             self.who["switch"], self.profile["on"] = 5.0, ms.Trajectory({0: 0, 5: 1})

@@ -143,7 +143,7 @@ def test_products_and_powers_far_from_zero_are_not_shrunk(by_year, formula):
 def test_shifting_a_covariate_leaves_the_prior_of_the_hazards_as_it_is(by_year, formula):
     def prior_covariance(table):
         spec = ms.Model(ms.EventHistory.from_stays(table), formula)._spec
-        risks = spec.rows(0).matrix[:20] @ spec.variables[1].covariance_root()
+        risks = spec.rows(0).matrix[:20] @ spec.model.blocks[1].covariance_root()
         return risks @ risks.T
 
     shifted = by_year.assign(year=by_year["year"] - 2012, arm=by_year["arm"] + 1)

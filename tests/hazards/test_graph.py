@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import bayesms as ms
 from bayesms import priors
-from bayesms.hazards.likelihood import row_terms
+from bayesms.hazards.exact_times import row_terms
 from bayesms.hazards.whitening import WhitenedPart
 from bayesms.numerics.density import log_density
 from tests import reference
@@ -203,8 +203,8 @@ MODELS = {
 def test_the_kernel_has_the_value_and_gradient_of_the_pymc_model(centres, name):
     model = ms.Model(centres, **MODELS[name])
     spec, graph, rng = model._spec, model.to_pymc(), np.random.default_rng(1)
-    parts = [WhitenedPart(spec, transitions) for transitions in spec.independent_parts()]
-    names = [n for p in parts for n in (*p.scale_places, *(v.name for v in p.variables))]
+    parts = [WhitenedPart(spec, transitions) for transitions in spec.model.independent_parts()]
+    names = [n for p in parts for n in (*p.scale_places, *(v.name for v in p.blocks))]
     sampled, start = [graph.rvs_to_values[graph[n]] for n in names], graph.initial_point()
     logp = graph.logp()
     theirs = graph.compile_fn([logp, *pytensor.grad(logp, sampled)])
@@ -223,7 +223,7 @@ def test_the_kernel_has_the_value_and_gradient_of_the_pymc_model(centres, name):
     values = {}
     for z, part in zip(positions, parts, strict=True):
         values |= part.values(z[None])
-    slots = np.split(spec.slots(values), spec.first_slot[1:-1], axis=1)
+    slots = np.split(spec.model.slots(values), spec.model.first_slot[1:-1], axis=1)
     by_row = [row_terms(h, spec.rows(k), slots[k]) for k, h in enumerate(spec.hazards)]
     np.testing.assert_allclose([np.sum(a - b) for a, b in by_row], likelihoods(point), rtol=1e-11)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayesms as ms
-from bayesms.hazards.likelihood import row_terms
+from bayesms.hazards.exact_times import row_terms
 from bayesms.hazards.moments import moments_at, stand_ins
 from bayesms.inference.laplace import _smoothed
 from bayesms.numerics.density import total_cumulative_hazard

@@ -38,7 +38,7 @@ class Pickling:
 def with_draws(model, values, draws=2):
     """A fit with these values of some variables, and 0 (for a scale, 1) for the others."""
     spec, flat = model._spec, {}
-    for variable in spec.variables:
+    for variable in spec.model.blocks:
         flat[variable.name] = np.zeros((draws, variable.size)) + values.get(variable.name, 0.0)
         if variable.scale is not None:
             flat[variable.scale] = np.full(draws, values.get(variable.scale, 1.0))

@@ -55,7 +55,7 @@ def _about(findings: Findings, asked: Asked) -> str:
         parts.append(f"From {moment(data, attrs['start'])}{until}.")
     if "what_if" in attrs:
         parts.append(f"Involves changed hazards ({attrs['what_if']}), with the others as fitted.")
-    if "average_over" in attrs and findings.spec.columns:
+    if "average_over" in attrs and findings.spec.model.columns:
         parts.append(f"Averaged over the covariates of: {attrs['average_over']}.")
     if recipe and recipe.by and asked.classical is not None:
         parts.append(
@@ -68,7 +68,7 @@ def _about(findings: Findings, asked: Asked) -> str:
         parts.append(half_step(findings))
     elif recipe.quantity == "extra_length_of_stay":
         parts.append("The classical value has no interval, short of a bootstrap.")
-        parts.append(_AT_THE_END * (findings.spec.resolution is not None))
+        parts.append(_AT_THE_END * (findings.spec.likelihood.resolution is not None))
     return " ".join(parts).strip()
 
 

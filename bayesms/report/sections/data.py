@@ -85,7 +85,7 @@ def _covariates(findings: Findings) -> Iterator[list[str]]:
     spec = findings.spec
     first = spec.observed.frame[is_first(spec.observed.stays.subject)]
     groupings = {column for hazard in spec.hazards for column in hazard.groups}
-    for name in spec.columns:
+    for name in spec.model.columns:
         values = first[name].dropna()
         counts = values.value_counts(sort=False).sort_index()
         factor = any(name in hazard.design.levels for hazard in spec.hazards)

@@ -7,7 +7,6 @@ import numpy as np
 
 from bayesms.checks.battery import CHECKS
 from bayesms.checks.study import incomplete_columns
-from bayesms.data.design import per_transition
 from bayesms.errors import counted
 from bayesms.hazards.specification import Specification
 from bayesms.inference import diagnostics
@@ -20,8 +19,6 @@ from bayesms.report.sections.prior_wording import (
     baseline_priors,
     by_transition,
     effect_priors,
-    half_normal,
-    term_name,
     where,
 )
 from bayesms.report.timeline import duration, moment
@@ -65,14 +62,16 @@ def _study(findings: Findings) -> Iterator[str]:
         )
     incomplete = ["right censoring"] * bool(censored) + ["delayed entry"] * bool(late)
     if incomplete:
-        given = " given the current state" + " and the covariates" * bool(findings.spec.columns)
+        given = " given the current state" + " and the covariates" * bool(
+            findings.spec.model.columns
+        )
         yield f"We allowed for {joined(incomplete)}, assumed to be independent{given}."
-    if (step := findings.spec.resolution) is not None:
+    if (step := findings.spec.likelihood.resolution) is not None:
         yield (
             f"As times were recorded in steps of {duration(data, step)}"
-            f"{_ROUNDINGS.get(findings.spec.rounding or 'up', '')}, each transition was placed in "
-            "the middle of its step (evenly, if a subject had several in one"
-            f"{', and earlier where many left in one step' * bool(findings.spec.rounding)})."
+            f"{_ROUNDINGS.get(findings.spec.likelihood.rounding or 'up', '')}, each transition was "
+            "placed in the middle of its step (evenly, if a subject had several in one"
+            f"{', and earlier where many left in one step' * bool(findings.spec.likelihood.rounding)})."
         )
 
 
@@ -83,13 +82,13 @@ def _hazards(spec: Specification) -> Iterator[str]:
         yield "Each baseline hazard was constant."
     else:
         count = f"{min(sizes)} to {max(sizes)}" if min(sizes) < max(sizes) else f"{sizes[0]}"
-        cuts = per_transition(spec.options.get("cuts"), spec.data.transitions, "cuts=")
+        cuts = spec.options.each("cuts", spec.data.transitions)
         places = dict.fromkeys(_cut_at(spec, cuts[h.reference or h.name]) for h in spec.hazards)
         yield (
             f"Each baseline hazard was piecewise constant, with {count} pieces cut at "
             f"{joined(places, 'or')}. The time scale was {clocks}."
         )
-    if spec.is_markov:
+    if spec.model.is_markov:
         given = ["the covariates"] * any(hazard.design.variables for hazard in spec.hazards)
         given += ["the random effects"] * any(hazard.groups for hazard in spec.hazards)
         yield f"The process was assumed to be Markov{', given ' * bool(given)}{joined(given)}."
@@ -102,7 +101,7 @@ def _hazards(spec: Specification) -> Iterator[str]:
 def _cut_at(spec: Specification, stated: Any) -> str:
     if np.ndim(stated):
         return "times that we chose"
-    if stated is not None or spec.rounding is None:  # the default of a fit of format 1
+    if stated is not None or spec.likelihood.rounding is None:  # the default of a fit of format 1
         return "quantiles of its event times"
     return "times that followed its events, its person-time and any sudden change in its rate"
 
@@ -111,45 +110,39 @@ def _effects(spec: Specification) -> Iterator[str]:
     formulas = [(h.design.formula, k) for k, h in enumerate(spec.hazards) if h.design.variables]
     if formulas:
         shared, which = _linked(spec), by_transition(spec, formulas)
-        own = len(formulas) > 1 and not any(v.form == "exchangeable" for v in spec.variables)
-        separate = ", with separate coefficients for each transition" * (own and not shared)
+        own = len(formulas) > 1 and all(
+            len(b.transitions) == 1 for b in spec.model.with_role("coefficient")
+        )
+        separate = ", with separate coefficients for each transition" * own
         yield f"Covariates acted multiplicatively on the hazards ({which}){separate}."
         yield from shared
-    elif not spec.columns and not any(hazard.entry_time for hazard in spec.hazards):
+    elif not spec.model.columns and not any(hazard.entry_time for hazard in spec.hazards):
         yield "There were no covariates."
-    if changing := [name for name in spec.changing_columns if name not in incomplete_columns(spec)]:
+    if changing := [
+        name for name in spec.likelihood.changing_columns if name not in incomplete_columns(spec)
+    ]:
         yield f"We treated {joined(changing)} as time-dependent."
     if timed := [k for k, hazard in enumerate(spec.hazards) if hazard.entry_time]:
         yield f"The time of entering the state was a covariate of {where(spec, timed)}."
-    for variable in (v for v in spec.variables if v.role == "coefficient"):
-        subject = f"of {term_name(spec, variable, 0)} on {where(spec, variable.transitions)}"
-        if variable.form == "walk":
-            yield (
-                f"The log hazard ratio {subject} changed over {variable.size} periods as a random "
-                f"walk, whose scale had a {half_normal(variable)} prior."
-            )
-        elif variable.form == "exchangeable":
-            yield (
-                f"The log hazard ratios {subject} were drawn toward their mean, with a "
-                f"{half_normal(variable)} prior on their standard deviation."
-            )
+    for block in spec.model.with_role("coefficient"):
+        subject = f"{spec.model.subject_of(block)} on {where(spec, block.transitions)}"
+        yield from filter(None, [block.structure_in_words(subject)])
     for variable, column in random_effects(spec):
         whose = "subject" if column == "id" else column
         verb = "was shared by" if len(variable.transitions) > 1 else "acted on"
         yield (
             f"A normal random effect of {whose} on the log hazard {verb} "
-            f"{where(spec, variable.transitions)}, with a {half_normal(variable)} prior on its "
+            f"{where(spec, variable.transitions)}, with a {variable.half_normal} prior on its "
             "standard deviation."
         )
 
 
 def _linked(spec: Specification) -> list[str]:
     return [
-        f"The effect of {term_name(spec, variable, element)} was common to {where(spec, users)}."
-        for variable in spec.variables
-        if variable.role == "coefficient"
-        for element in range(variable.size)
-        if len(users := set(variable.uses[variable.uses[:, 0] == element, 1])) > 1
+        f"The effect of {spec.model.subject_of(block, element)} was common to {where(spec, users)}."
+        for block in spec.model.with_role("coefficient")
+        for element in range(block.size)
+        if len(users := set(block.uses[block.uses[:, 0] == element, 1])) > 1
     ]
 
 
@@ -187,8 +180,8 @@ def _computation(findings: Findings) -> Iterator[str]:
 def _reporting(findings: Findings) -> Iterator[str]:
     spec, versions = findings.spec, findings.posterior.settings.get("versions", {})
     if findings.predicts:
-        how = "the product integral" if spec.is_markov else "simulating paths"
-        averaged = ", and averaged over the subjects' covariates" * bool(spec.columns)
+        how = "the product integral" if spec.model.is_markov else "simulating paths"
+        averaged = ", and averaged over the subjects' covariates" * bool(spec.model.columns)
         yield (
             f"Probabilities and mean times in each state from "
             f"{moment(spec.data, findings.timeline.start)} were computed in each draw by "
@@ -199,7 +192,7 @@ def _reporting(findings: Findings) -> Iterator[str]:
         "intervals."
     )
     names = {name: check.method for name, check in CHECKS.items() if check.method}
-    names |= {} if spec.is_markov else {"markov": "tests of the time scales"}
+    names |= {} if spec.model.is_markov else {"markov": "tests of the time scales"}
     if done := {n: r for n, r in findings.checks.items() if n in names and r.passed is not None}:
         yield f"We assessed the model by {joined(names[name] for name in done)}."
         failed = joined(names[name] for name, result in done.items() if not result.passed)

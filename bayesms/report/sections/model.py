@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bayesms.hazards.description import transition_parts
-from bayesms.hazards.structure import Variable
+from bayesms.hazards.priors import PriorBlock
 from bayesms.report import ratios
 from bayesms.report.blocks import Block, Table, Text, limited_figure
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
@@ -31,36 +31,29 @@ def blocks(findings: Findings) -> Iterator[Block]:
         yield Table(caption, ["Part", "Definition"], rows, folded=len(spec.hazards) > _MOST_OPEN)
     if findings.posterior.is_prior:
         return
-    if scales := [variable for variable in spec.variables if variable.scale]:
+    if scales := [variable for variable in spec.model.blocks if variable.scale]:
         yield _scales(findings, scales)
     yield Text("What the priors imply", "heading")
-    if all(variable.is_proper for variable in spec.variables):
+    if all(variable.is_proper for variable in spec.model.blocks):
         yield from _implied(findings, findings.estimator.prior(findings.estimator.seed))
     else:
         yield Text("Some priors are flat. They have no draws, so what they imply cannot be shown.")
 
 
-def _scales(findings: Findings, variables: list[Variable]) -> Table:
+def _scales(findings: Findings, variables: list[PriorBlock]) -> Table:
     rows = []
     for variable in variables:
         summary = band(findings.posterior.dataset[variable.scale], findings.prob, errors=True)
         where = joined(arrow(findings.data, k) for k in variable.transitions)
-        rows.append([_scale_name(findings, variable), where, cell(summary, "ratio")])
+        rows.append(
+            [
+                variable.scale_title(findings.spec.model.subject_of(variable)),
+                where,
+                cell(summary, "ratio"),
+            ]
+        )
     caption = "Standard deviations and step sizes, on the scale of the log hazard."
     return Table(caption, ["Scale", "Transition", "Posterior"], rows, labels=2)
-
-
-def _scale_name(findings: Findings, variable: Variable) -> str:
-    _, k, slot = variable.uses[0]
-    hazard = findings.spec.hazards[k]
-    if variable.role == "groups":
-        column = next(name for name in hazard.groups if slot in hazard.group_slots(name))
-        return f"Random effect of {column}"
-    if variable.role != "coefficient":
-        return "Step of the baseline" + " on the second clock" * (variable.role == "duration")
-    term = hazard.terms[ratios.term_of(findings.spec, k, slot)[1]]
-    names = {"walk": f"Step of the effect of {term}", "exchangeable": f"Pooled effects of {term}"}
-    return names.get(variable.form, "Global scale of the horseshoe")
 
 
 def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:

@@ -49,15 +49,16 @@ def no_prediction(findings: Findings) -> str:
             "and pass them to the report as results."
         )
     return (
-        f"The value of {listing(findings.spec.changing_columns)} changes during follow-up, so "
-        "probabilities, times in state and hazards exist only for a stated path of it. Ask for "
+        f"The value of {listing(findings.spec.likelihood.changing_columns)} changes during "
+        "follow-up, so probabilities, times in state and hazards exist only for a stated path of "
+        "it. Ask for "
         "them with covariates= or by=, and pass them to the report as results."
     )
 
 
 def half_step(findings: Findings) -> str:
     """Why a mean stay differs from the classical one, if it does."""
-    if (step := findings.spec.resolution) is None:
+    if (step := findings.spec.likelihood.resolution) is None:
         return ""
     return (
         f"Times were recorded in steps of {duration(findings.data, step)}. The model places a "
@@ -80,7 +81,7 @@ def _pairs(findings: Findings) -> list[tuple[int, int, list[str]]]:
 
 
 def _averaged(findings: Findings, table: xr.Dataset) -> str:
-    if not findings.spec.columns or "average_over" not in table.attrs:
+    if not findings.spec.model.columns or "average_over" not in table.attrs:
         return ""
     return f" Averaged over the covariates of: {table.attrs['average_over']}."
 
@@ -138,7 +139,10 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
             f"Nobody is in {names} at {start}, so results from there {consequence}. A report with "
             "a later start describes those who are there by then."
         )
-    if findings.spec.columns and (data.arrays.entry[is_first(data.arrays.subject)] > time).any():
+    if (
+        findings.spec.model.columns
+        and (data.arrays.entry[is_first(data.arrays.subject)] > time).any()
+    ):
         yield (
             "The model's averages include those who joined the study later. At early times "
             "Aalen-Johansen rests on those who came first, whose covariates may differ."
@@ -146,7 +150,7 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
     # At the earliest entry, those who are in a state keep their own time in it.
     own = set() if time > data.start else set(findings.initial_states)
     entered = sorted({b for _, b in data.edges} & set(findings.sources) - own)
-    if not findings.spec.is_markov and entered:
+    if not findings.spec.model.is_markov and entered:
         names = joined((f"“{data.states[state]}”" for state in entered), "or")
         yield (
             f"A hazard depends on when its state was entered, so results from {names} are for "
@@ -219,11 +223,13 @@ def _hazards(findings: Findings) -> Iterator[Block]:
     fixed = (
         " The model's curve averages over the same subjects throughout, and the steps over those "
         "still at risk, so strong effects part them even if the model is right."
-    ) * bool(spec.columns)
+    ) * bool(spec.model.columns)
     ties = (
         " Nelson-Aalen counts a whole step at risk for those who leave within it, so it runs "
         "lower where many do."
-    ) * (spec.resolution is not None and any(hazard.is_markov for hazard in spec.hazards))
+    ) * (
+        spec.likelihood.resolution is not None and any(hazard.is_markov for hazard in spec.hazards)
+    )
     yield Text("Hazards", "heading")
     chart = hazards.hazards(estimator, timeline)
     caption = f"The hazard of each transition. A spike or a crude rate may run off the top.{fixed}"

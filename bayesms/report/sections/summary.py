@@ -27,7 +27,7 @@ def blocks(findings: Findings, caveats: Sequence[str]) -> Iterator[Block]:
     if findings.predicts:
         sentences += [_probabilities(findings), *_stays(findings)]
         line = findings.timeline
-        if (findings.spec.resolution or 0) > (line.horizon - line.start) / 1000:
+        if (findings.spec.likelihood.resolution or 0) > (line.horizon - line.start) / 1000:
             sentences[-1] += (
                 " The first stay is about half a recording step below the recorded one."
             )
