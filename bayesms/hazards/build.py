@@ -17,7 +17,7 @@ from bayesms.hazards.hazard_model import HazardModel
 from bayesms.hazards.observed import Observed, Rows, rows_at_risk
 from bayesms.hazards.options import ModelOptions
 from bayesms.hazards.resolution import choose_resolution
-from bayesms.hazards.rounding import checked_rounding, grid_shift
+from bayesms.hazards.rounding import EXACT, checked_rounding, grid_shift
 from bayesms.hazards.specification import Specification
 from bayesms.hazards.structure import Hazard
 from bayesms.hazards.terms import TERMS, EntryTime, Term
@@ -52,6 +52,7 @@ def specify(
     rounded_up = options.rounding in (None, "up")
     resolution = choose_resolution(options.resolution, observed.recorded, rounded_up)
     rounding = checked_rounding(options.rounding, resolution)
+    rounding = EXACT if options.resolution is None else rounding
     observed = observed.on_grid(resolution, rounding)
 
     hazards = _coded_hazards(data, observed, formulas, addends, options)

@@ -14,7 +14,7 @@ from bayesms.data.design import Design
 from bayesms.errors import ModelError, counted, listing
 from bayesms.hazards.crowding import placed
 from bayesms.hazards.resolution import continued, place_within_days
-from bayesms.hazards.rounding import at_step_ends, grid_shift
+from bayesms.hazards.rounding import EXACT, at_step_ends, grid_shift
 from bayesms.hazards.structure import Hazard, linear_predictor
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import exposure_by_piece, piece_at, split_at
@@ -75,7 +75,7 @@ class Observed:
 
 def within_steps(stays: StayArrays, resolution: float | None, rounding: str | None) -> StayArrays:
     """The times that the likelihood takes. A fit of format 1 has no rounding, and no crowding."""
-    if rounding is not None:
+    if rounding not in (None, EXACT):
         return placed(stays, resolution, grid_shift(resolution, rounding))
     return stays if resolution is None else place_within_days(stays, resolution)
 

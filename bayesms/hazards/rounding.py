@@ -22,6 +22,7 @@ from bayesms.numerics.arrays import Floats
 
 # How far a step's end lies beyond the time that is written for it, in steps.
 _TO_THE_END = {"up": 0.0, "down": 1.0, "nearest": 0.5}
+EXACT = "exact"  # in place of a rounding, where the user said that no time may move
 _APART = 1e-9  # of the time: keeps a subject's stays in order
 
 

@@ -18,8 +18,9 @@ PERSON_TIME_WEIGHT = 12.0
 CHANGE_PENALTY = 6.0
 _FEWEST_AT_A_CHANGE = 3  # events: the last subject's event alone is no spike
 _VARIANCE_PER_PROGRESS = 4.0
-# Of the step at a sudden change, and of the next ones toward its foot, in units of that change.
-_JUMP_SDS = (3.0, 1.5, 1.0)
+_JUMP_SD = 3.0  # of the step at a sudden change, in units of that change
+_FOOT_SDS = (4.0, 2.5)  # of the next steps, if the change may be a slope
+_SLOPES = (1.0, 4.5)  # log ratios; a slope any deeper would have shown as several changes
 _TREND_SDS = np.array([[2.0], [4.0]])
 
 
@@ -41,10 +42,10 @@ def baseline_steps(
     so_far, person_time = _middles(events, exposure)
     variance = _VARIANCE_PER_PROGRESS * np.diff(progress(so_far, events.sum(), person_time))
     steps, sizes, foot = sudden_changes(events, exposure)
-    for distance, sd in enumerate(_JUMP_SDS):
-        near = steps + distance * foot
-        inside = (near >= 0) & (near < len(variance)) & ((foot != 0) | (distance == 0))
-        np.add.at(variance, near[inside], (sd * sizes[inside]) ** 2)
+    variance[steps] += (_JUMP_SD * sizes) ** 2
+    for distance, sd in enumerate(_FOOT_SDS, 1):
+        near = (steps + distance * foot)[foot != 0]
+        np.add.at(variance, near[(near >= 0) & (near < len(variance))], sd**2)
 
     middle = pieces[["left", "right"]].to_numpy().clip(first_entry, last_exit).mean(axis=1)
     weights = _shares(exposure) + (events + 0.5) / np.sum(events + 0.5)
@@ -74,7 +75,8 @@ def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats, Ints
     count, time = (np.add.reduceat(values, [0, *starts]) for values in (events, exposure))
     sizes = np.diff(np.log((count + 0.5) / time))
     higher, lower = np.where(sizes > 0, [count[1:], count[:-1]], [count[:-1], count[1:]])
-    foot = np.where(sizes > 0, -1, 1) * ((np.abs(sizes) > 1) & (lower >= _FEWEST_AT_A_CHANGE))
+    may_slope = (_SLOPES[0] < np.abs(sizes)) & (np.abs(sizes) < _SLOPES[1])
+    foot = np.where(sizes > 0, -1, 1) * (may_slope & (lower >= _FEWEST_AT_A_CHANGE))
     kept = higher >= _FEWEST_AT_A_CHANGE
     return starts[kept] - 1, sizes[kept], foot[kept]
 

@@ -22,8 +22,8 @@ def _from_format_1(content: Content) -> Content:
         weights = np.array(walk["weights"])
         so_far = (np.cumsum(weights) - weights / 2) / weights.sum()
         growth = np.diff(np.log(so_far))
-        walk["step_variance"] = 14 * np.diff(so_far) + walk["early_variance"] * growth
-        walk["trends"] = [walk["trend_sd"] * growth] if walk["trend_sd"] else []
+        walk["step_variance"] = 14 * np.diff(so_far) + walk.get("early_variance", 0) * growth
+        walk["trends"] = [walk["trend_sd"] * growth] if walk.get("trend_sd") else []
     record["rounding"] = None
     return content | {"checksums": {}}
 

@@ -41,7 +41,7 @@ def test_a_fit_of_format_1_is_refitted_with_its_own_cuts_and_priors(saved, chang
     refit = varied(spec, changes)[0]
     assert pieces(refit) == pieces(spec)
     assert priors_of(refit) == priors_of(spec)
-    assert priors_of(ms.Model(spec.data, **spec.options)._spec) != priors_of(spec)
+    assert priors_of(ms.Model(spec.data, **vars(spec.options))._spec) != priors_of(spec)
 
 
 def test_a_stated_prior_changes_only_its_own_part_of_a_saved_fit(saved):

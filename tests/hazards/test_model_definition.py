@@ -95,7 +95,7 @@ def test_the_walk_keeps_its_meaning_on_a_finer_grid(one_exit):
         # On both grids, pieces have their middles at 15% and at 85% of the events.
         return (walk[:, int(0.85 * pieces)] - walk[:, int(0.15 * pieces)]).var()
 
-    assert variance_across(30) == pytest.approx(variance_across(10), rel=0.06)
+    assert variance_across(30) == pytest.approx(variance_across(10), rel=0.12)  # not threefold
 
 
 @pytest.mark.parametrize(

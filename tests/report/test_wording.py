@@ -20,7 +20,7 @@ def test_methods_of_the_usual_model(fit, read_report):
         "with 3 pieces cut at quantiles",
         "Markov, given the covariates.",
         "(arm + age), with separate coefficients",
-        "random walk, around a linear trend in the log of the cumulative share of events, with",
+        "around power and exponential trends, with",
         "with a half-normal(0.5) prior on its scale",
         "centred on the log of the crude rate, standard deviation 2)",
         "standard deviation 2.5 per standard deviation",

@@ -67,11 +67,12 @@ def _study(findings: Findings) -> Iterator[str]:
         )
         yield f"We allowed for {joined(incomplete)}, assumed to be independent{given}."
     if (step := findings.spec.likelihood.resolution) is not None:
+        rounding = findings.spec.likelihood.rounding
         yield (
             f"As times were recorded in steps of {duration(data, step)}"
-            f"{_ROUNDINGS.get(findings.spec.likelihood.rounding or 'up', '')}, each transition was "
+            f"{_ROUNDINGS.get(rounding or 'up', '')}, each transition was "
             "placed in the middle of its step (evenly, if a subject had several in one"
-            f"{', and earlier where many left in one step' * bool(findings.spec.likelihood.rounding)})."
+            f"{', and earlier where many left in one step' * bool(rounding)})."
         )
 
 
