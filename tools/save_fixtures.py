@@ -94,7 +94,9 @@ def fits(scratch: Path) -> Iterator[tuple[str, ms.Fit]]:
 
 def questions(name: str, fit: ms.Fit) -> dict[str, dict[str, Any]]:
     """Only what is computed exactly, so that a later version must give the same digits."""
-    profile = {"covariates": {column: PROFILE[column] for column in fit._posterior.spec.model.columns}}
+    profile = {
+        "covariates": {column: PROFILE[column] for column in fit._posterior.spec.model.columns}
+    }
     asked = {"hazard_ratios": {}, "hazards": {"times": TIMES, **profile}}
     if name == "clocks":
         return asked

@@ -72,13 +72,17 @@ def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats, Ints
     if len(seen) < 2:
         return np.empty(0, dtype=np.int64), np.empty(0), np.empty(0, dtype=np.int64)
     starts = seen[change_points(events[seen], exposure[seen], CHANGE_PENALTY)]
-    count, time = (np.add.reduceat(values, [0, *starts]) for values in (events, exposure))
-    sizes = np.diff(np.log((count + 0.5) / time))
-    higher, lower = np.where(sizes > 0, [count[1:], count[:-1]], [count[:-1], count[1:]])
+    while True:
+        count, time = (np.add.reduceat(values, [0, *starts]) for values in (events, exposure))
+        sizes = np.diff(np.log((count + 0.5) / time))
+        higher, lower = np.where(sizes > 0, [count[1:], count[:-1]], [count[:-1], count[1:]])
+        if len(slight := np.flatnonzero(higher < _FEWEST_AT_A_CHANGE)) == 0:
+            break
+        # One at a time: two close events at the edge of a real fall must not take that with them.
+        starts = np.delete(starts, slight[np.abs(sizes[slight]).argmin()])
     may_slope = (_SLOPES[0] < np.abs(sizes)) & (np.abs(sizes) < _SLOPES[1])
     foot = np.where(sizes > 0, -1, 1) * (may_slope & (lower >= _FEWEST_AT_A_CHANGE))
-    kept = higher >= _FEWEST_AT_A_CHANGE
-    return starts[kept] - 1, sizes[kept], foot[kept]
+    return starts - 1, sizes, foot
 
 
 def _middles(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayesms.data.design import level_codes
 from bayesms.errors import ArgumentError
-from bayesms.hazards.specification import Specification
 from bayesms.hazards.priors import PriorBlock
+from bayesms.hazards.specification import Specification
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
 from bayesms.predict.arguments import is_before

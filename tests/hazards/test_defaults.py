@@ -56,6 +56,13 @@ def test_a_sudden_fall_gets_a_cut_and_the_quiet_years_their_own_rate():
     assert lower < np.exp(-3e-5 * 3250) < upper < lower + 0.06
 
 
+def test_two_close_events_at_the_edge_of_a_fall_do_not_hide_it():
+    event = np.concatenate(
+        [np.linspace(0.2, 99.5, 400), [99.9, 99.9001, 700, 1500], np.full(600, np.inf)]
+    )
+    assert (ms.Model(history(event, 3000)).pieces["right"] - 99.9).abs().min() < 0.01
+
+
 def test_ebmt4_after_day_400_agrees_with_aalen_johansen():
     columns = {"Rec": "rec", "AE": "ae", "Rel": "rel", "Death": "srv"}
     raw = pd.read_csv(reference.raw_file("ebmt4"))
