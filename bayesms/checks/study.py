@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data import EventHistory
+from bayesms.data import EventHistory, graph
 from bayesms.data.arrays import is_first
 from bayesms.hazards.resolution import grid_cell
 from bayesms.hazards.specification import Specification
@@ -46,9 +46,7 @@ def well_observed_from(spec: Specification) -> float:
 
 def reachable(data: EventHistory) -> Flags:
     """Whether each state (column) can follow each state (row), at once or later."""
-    step = np.eye(len(data.states), dtype=bool)
-    step[tuple(np.transpose(data.edges))] = True
-    return np.linalg.matrix_power(step, len(step)).astype(bool)
+    return graph.reachable(data.edges, len(data.states))
 
 
 def possible_rows(table: pd.DataFrame, data: EventHistory) -> pd.DataFrame:
