@@ -7,6 +7,7 @@ import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -80,9 +81,12 @@ def _simulated(hazards, n, formula="x + z", ratios=None, **options):
 
 def _extension(name):
     def make(seed):
-        """The truth is a draw of the extended model's own prior."""
-        prior = studies.moderate_model(name, n=400).sample_prior(seed=seed, draws=1)
-        return prior.simulate(seed=seed, censoring=8), "x + z", studies.EXTENSIONS[name]
+        """The truth is a draw of the extended model's own prior, with events of every kind."""
+        model = studies.moderate_model(name, n=400)
+        for own in count(seed, 10**6):
+            data = model.sample_prior(seed=own, draws=1).simulate(seed=own, censoring=8)
+            if data.counts()["events"].min() >= 2:
+                return data, "x + z", studies.EXTENSIONS[name]
 
     return make
 
