@@ -100,9 +100,11 @@ def _under_weaker_priors(draws: Floats, log_prior: Floats, logs: bool) -> tuple[
     A normal posterior's precision, and its precision times its mean, are linear in the power.
     """
     sd = max(float(draws.std()), 1e-300)
-    standard, pull = (draws - draws.mean()) / sd, log_prior - log_prior.mean()
-    precision = float(np.clip(1 + (1 - _WEAKER) * np.mean(standard**2 * pull), _WEAKER, 1.0))
-    shift = -(1 - _WEAKER) * float(np.mean(standard * pull)) / precision
+    # By regression, as the moments would take the draws' chance skewness for a curvature.
+    powers = np.vander((draws - draws.mean()) / sd, 3)
+    bend, slope, _ = np.linalg.lstsq(powers, log_prior - log_prior.mean(), rcond=None)[0]
+    precision = float(np.clip(1 + (1 - _WEAKER) * 2 * bend, _WEAKER, 1.0))
+    shift = -(1 - _WEAKER) * float(slope) / precision
     values = np.median(draws) + np.array([0, shift * sd])
     return *(ratio(values) if logs else values.clip(0, 1)), shift, precision**-0.5
 
