@@ -193,13 +193,12 @@ def kfold(
 def _held_out(
     spec: Specification, effects: list[Any], settings: Any, fold: Ints, index: int, seed: int
 ) -> tuple[Floats, bool]:
-    kept, left_out = (
-        spec.with_data(spec.data.take(np.flatnonzero(mask)))
-        for mask in (fold != index, fold == index)
-    )
+    kept = spec.with_data(spec.data.take(np.flatnonzero(fold != index)))
     posterior = tasks.refit(kept, settings, seed)
-    blocks = by_subject(Rates.of(posterior), left_out, effects)
-    return np.concatenate([block.mean_density() for block in blocks]), tasks.is_sound(posterior)
+    # Spikes and a closing date show only in the whole study, so a fold alone would get other times.
+    blocks = by_subject(Rates.of(posterior), spec, effects)
+    density = np.concatenate([block.mean_density() for block in blocks])
+    return density[fold == index], tasks.is_sound(posterior)
 
 
 def _result(

@@ -142,7 +142,9 @@ def test_kfold_does_not_depend_on_the_executor(true_fit):
         assert alone.pointwise.equals(
             true_fit.kfold(3, executor=executor, progress=False).pointwise
         )
-    assert alone.elpd == pytest.approx(true_fit.loo().elpd, abs=6)
+    # Estimating costs p / 2, and half as much again on two thirds of the subjects.
+    total = true_fit.loo().table.loc["total"]
+    assert alone.elpd == pytest.approx(total["elpd"] - total["p"] / 4, abs=6)
     with pytest.raises(ms.ArgumentError, match="mix"):
         ms.compare({"a": alone, "b": true_fit})
 

@@ -11,7 +11,6 @@ from tests.combinations.features import FEATURES
 
 # The fits are too short to converge by the package's standard, which no cell relies on.
 pytestmark = pytest.mark.filterwarnings("ignore::bayesms.ConvergenceWarning", "ignore:Pareto k")
-KNOWN_FAULTS = {("kfold", "down", 0.6): "A fold alone has another closing date than the study."}
 
 
 @pytest.fixture(scope="module", params=FEATURES)
@@ -21,9 +20,6 @@ def case(request, tmp_path_factory):
 
 @pytest.mark.parametrize("column", COLUMNS)
 def test_a_cell_is_right_or_refused_by_name(case, column):
-    design = case.feature.design
-    if fault := KNOWN_FAULTS.get((column, design.get("rounding"), design.get("late"))):
-        pytest.xfail(fault)
     if column in case.feature.refused:
         with pytest.raises(ms.BayesmsError, match=case.feature.refused[column]):
             next(COLUMNS[column](case))
