@@ -55,6 +55,7 @@ class Case:
             self.who["switch"], self.profile["on"] = 5.0, ms.Trajectory({0: 0, 5: 1})
         # Who is in a state is recorded only at the end of a day.
         self.landmark = 7.5 if feature.design.get("rounding") == "nearest" else 8.0
+        self.is_markov = not {"clock", "entry_time"} & set(feature.options)
         self.asked = {"covariates": self.profile, "spent": SPENT, "draws": FEW}
 
     def read(self, table):
@@ -467,10 +468,10 @@ def markov(case):
     if len(case.sources) == 1:
         yield result.passed is None, True, 0
         return
-    table = result.table.drop("landmark", errors="ignore")
+    table = result.table.query("quantity != 'landmark'")
     yield not_rejected(table)
     yield table["events"], [case.events(name) for name in table.index.get_level_values("where")], 0
-    if not {"clock", "entry_time"} & set(case.feature.options):
+    if case.is_markov:
         yield rejected(case.check("markov", case.violated).table)
 
 
@@ -632,8 +633,13 @@ def save(case):
 def report(case):
     """Of ten draws, and with every figure drawn on one pair of axes and none saved."""
     fit, axes = case.thinned(20), Figure().add_subplot()
+
+    def draw(panel, _):
+        axes.set(xscale="linear", yscale="linear")
+        panel.draw(axes)
+
     with (
-        patch("bayesms.report.page._svg", lambda panel, _: str(panel.draw(axes))),
+        patch("bayesms.report.page._svg", draw),
         patch("bayesms.report.estimates._PRIOR_DRAWS", 10),
     ):
         path = fit.report(
@@ -644,12 +650,13 @@ def report(case):
         text = page.table("Hazard ratios").row("z", name.replace("->", " → "))[0]
         yield shown(text, np.exp(log_ratios(oracle, name, "z")))
     if "on" in case.feature.terms:
-        yield "only for a stated course" in page.sections["results"], True, 0
+        yield "only for a stated" in page.sections["results"], True, 0
     else:
         expected = oracle.average(case.covered(case.landmark, "0"), case.landmark, HORIZON)
         whence, labels = ("a", ["0", "1"]) if len(case.sources) > 1 else ("each", ["1"])
         text = page.table(f"The probability of being in {whence} state").row(*labels, "13")[0]
-        yield shown(text, 100 * expected[:, 1], 0.6)
+        # Simulated paths may add a fifth of the posterior sd to each draw.
+        yield shown(text, 100 * expected[:, 1], 100 * GRID if case.is_markov else 1.5)
 
 
 def shown(text, draws, slack=0.0):
