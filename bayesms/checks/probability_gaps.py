@@ -122,7 +122,7 @@ def _follow_up(stays: Stays, limits: Floats) -> tuple[Floats, Floats]:
         here = stays.source == state
         times, sizes = risk_set_sizes(stays.entry[here], stays.exit[here])
         for total, power in zip(totals, (0, 1), strict=True):
-            weight = 1 / np.maximum(sizes, 1) ** power
+            weight = np.maximum(sizes, 1) ** -float(power)
             passed = np.append(0.0, np.cumsum(weight * (sizes > 0) * np.diff(times)))
             total[:, state] = np.diff(np.interp(limits, times, passed))
     return totals[0] / np.diff(limits)[:, None], np.maximum(totals[0] / (totals[1] + 1e-300), 1)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bayesms.data import EventHistory
+from bayesms.data.arrays import is_last
 from bayesms.data.design import check_identifiable, level_label
 from bayesms.errors import ModelError, counted, listing
 from bayesms.hazards.crowding import crowds
@@ -29,7 +30,9 @@ def resolution_note(
         f"Times are recorded in steps of {step}, so each transition is placed within the step "
         f"that {_STEPS[rounding]} its recorded time. resolution=None takes the times as exact."
     )
-    lost = data.arrays.exit - observed.data.arrays.exit
+    lost = np.subtract(
+        *(own.exit[is_last(own.subject)] for own in (data.arrays, observed.recorded))
+    )
     if shortened := int(np.sum(lost > resolution / 4)):
         note += (
             f" Follow-up that ends between two steps ({counted(shortened, 'stay')} by more than a "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.data import EventHistory
-from bayesms.data.arrays import StayArrays, is_last
+from bayesms.data.arrays import CENSORED, StayArrays, is_last, select
 from bayesms.errors import ModelError, suggest
 from bayesms.hazards.resolution import (
     SHARE_ON_GRID,
@@ -18,11 +18,12 @@ from bayesms.hazards.resolution import (
     with_times,
     written_unit,
 )
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 
 # How far a step's end lies beyond the time that is written for it, in steps.
 _TO_THE_END = {"up": 0.0, "down": 1.0, "nearest": 0.5}
 EXACT = "exact"  # in place of a rounding, where the user said that no time may move
+_NEGLIGIBLE = 0.005  # of a state's person-time
 _APART = 1e-9  # of the time: keeps a subject's stays in order
 
 
@@ -52,18 +53,42 @@ def at_step_ends(data: EventHistory, step: float | None, rounding: str | None) -
     entries, exits = stays.entry, _last_seen(stays, step, rounding)
     if rounding != "up":
         entries, exits = _moved(stays, exits, step, rounding)
-    if stays is data.arrays and exits is stays.exit:
+    rows = _with_last_steps(stays, data, step)
+    if stays is data.arrays and exits is stays.exit and len(rows) == len(stays):
         return data
-    table = data.stays
-    return EventHistory._from_arrays(
-        _in_order(stays, entries, exits),
-        table[list(data.covariates)],
-        data.states,
-        data.edges,
-        table["id"].to_numpy()[is_last(stays.subject)],
-        data.unit,
-        data.notes,
+    table, stays = data.stays, select(_in_order(stays, entries, exits), rows)
+    again = np.append(False, np.diff(rows) == 0)
+    stays = StayArrays(
+        stays.subject,
+        np.where(again, stays.target, stays.source),
+        np.where(again, CENSORED, stays.target),
+        np.where(again, stays.exit, stays.entry),
+        stays.exit * (1 + _APART * again),
+        np.where(again, stays.exit, stays.began),
     )
+    ids = table["id"].to_numpy()[is_last(data.arrays.subject)]
+    covariates = table[list(data.covariates)].iloc[rows]
+    return EventHistory._from_arrays(
+        stays, covariates, data.states, data.edges, ids, data.unit, data.notes
+    )
+
+
+def _with_last_steps(stays: StayArrays, data: EventHistory, step: float) -> Ints:
+    """The rows, with those twice that need a censored stay for the rest of their step.
+
+    One who enters a state in the last step of follow-up has a stay of no length there, which
+    nobody writes down. Those who also leave in that step do count, so its hazards would be too high.
+    """
+    length = np.bincount(stays.source, stays.exit - stays.entry, len(data.states))
+    last = np.flatnonzero(is_last(stays.subject) & (stays.target >= 0))
+    lost = np.bincount(stays.target[last], minlength=len(length)) * step / 2
+    last = last[((length > 0) & (lost > _NEGLIGIBLE * length))[stays.target[last]]]
+    if len(last) and data.covariates:
+        # A covariate that exists only in the later state is not known for them.
+        table = data.stays[list(data.covariates)]
+        later = table[np.isin(stays.source, stays.target[last])].notna().all()
+        last = last[table.loc[:, later].iloc[last].notna().all(axis=1).to_numpy()]
+    return np.sort(np.append(np.arange(len(stays)), last))
 
 
 def _snapped(stays: StayArrays, step: float) -> StayArrays:

@@ -6,6 +6,7 @@ import pytest
 
 import bayesms as ms
 from bayesms.hazards.rounding import at_step_ends
+from tests.simulated import illness_death
 
 ROUND = {"up": np.ceil, "down": np.floor, "nearest": np.round}
 # Exact quantiles of the unit exponential have no noise, so any error is the method's.
@@ -81,8 +82,22 @@ def test_stays_stay_in_order_and_keep_their_events(rounding, seed):
     same = np.diff(stays.subject) == 0
     assert (stays.entry < stays.exit).all()
     np.testing.assert_array_equal(stays.entry[1:][same], stays.exit[:-1][same])
-    np.testing.assert_array_equal(stays.target, data.arrays.target)
-    assert np.abs(stays.exit - data.arrays.exit).max() < 1.5
+    moves, written = stays.target >= 0, data.arrays.target >= 0
+    np.testing.assert_array_equal(stays.target[moves], data.arrays.target[written])
+    assert np.abs(stays.exit[moves] - data.arrays.exit[written]).max() < 1.5
+
+
+def test_those_who_enter_a_state_in_the_last_step_are_at_risk_for_the_rest_of_it():
+    rng = np.random.default_rng(0)
+    exact = illness_death(*(rng.exponential(1 / rate, 20_000) for rate in (0.15, 0.05, 0.2)), 3.0)
+    yearly = exact.assign(entry=np.ceil(exact["entry"]), exit=np.ceil(exact["exit"]))
+    rates = [
+        ms.Model(ms.EventHistory.from_stays(table, same_time="order"), cuts=1)
+        .pieces.eval("events / exposure")
+        .to_numpy()
+        for table in (exact, yearly)
+    ]
+    np.testing.assert_allclose(*rates, rtol=0.025)
 
 
 def test_events_at_time_zero_ask_how_times_were_rounded():

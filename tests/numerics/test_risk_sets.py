@@ -20,7 +20,7 @@ def stratified():
 
 def lingering():
     stays = Stays(np.arange(80), 0 * TARGET, TARGET, ENTRY, EXIT, np.array([[0, 1], [0, 2]]), 3)
-    sets = LingeringSets(stays, EVENT, 1 / EXIT)
+    sets = LingeringSets(stays, EVENT, lambda _, times: 1 / times, 0 * TARGET)
     times = sets.times[:, None]
     return sets, np.where(times <= EXIT, times > ENTRY, (TARGET == 2) * EXIT / times)
 

@@ -77,7 +77,7 @@ def _pairs(findings: Findings) -> list[tuple[int, int, list[str]]]:
     """The states to predict from, each with a state that can follow it, and their names."""
     follows, states = reachable(findings.data), findings.data.states
     pairs = ((a, b) for a in findings.sources for b in np.flatnonzero(follows[a]).tolist())
-    return [(a, b, [states[a], states[b]]) for a, b in pairs]
+    return [(a, int(b), [states[a], states[b]]) for a, b in pairs]
 
 
 def _averaged(findings: Findings, table: xr.Dataset) -> str:
