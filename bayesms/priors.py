@@ -8,6 +8,16 @@ from bayesms.hazards.priors import (
     MedianStay,
     Normal,
     Rate,
+    StudentT,
 )
 
-__all__ = ["Flat", "HalfNormal", "HazardRatio", "Horseshoe", "MedianStay", "Normal", "Rate"]
+__all__ = [
+    "Flat",
+    "HalfNormal",
+    "HazardRatio",
+    "Horseshoe",
+    "MedianStay",
+    "Normal",
+    "Rate",
+    "StudentT",
+]

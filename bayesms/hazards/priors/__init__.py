@@ -6,6 +6,7 @@ from bayesms.hazards.priors.linked import PooledBlock, RandomWalk
 from bayesms.hazards.priors.normal import Flat, FlatBlock, HazardRatio, Normal, NormalBlock
 from bayesms.hazards.priors.random_effects import RandomEffectBlock
 from bayesms.hazards.priors.stated import HalfNormal, MedianStay, Prior, Rate
+from bayesms.hazards.priors.student_t import StudentT, StudentTBlock
 
 PRIORS: tuple[type[Prior], ...] = (
     Normal,
@@ -15,6 +16,7 @@ PRIORS: tuple[type[Prior], ...] = (
     HalfNormal,
     Horseshoe,
     Flat,
+    StudentT,
 )
 BLOCKS: tuple[type[PriorBlock], ...] = (
     NormalBlock,
@@ -23,4 +25,5 @@ BLOCKS: tuple[type[PriorBlock], ...] = (
     PooledBlock,
     HorseshoeBlock,
     RandomEffectBlock,
+    StudentTBlock,
 )
