@@ -3,9 +3,11 @@
 Names are imported on first use, so that ``import bayesms`` and the commands start quickly.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bayesms.aliases import MovedModules
 from bayesms.errors import (
     ArgumentError,
     BayesmsError,
@@ -24,12 +26,14 @@ if TYPE_CHECKING:
     from bayesms.data import EventHistory, datasets
     from bayesms.fit import Fit, load
     from bayesms.model import Model
-    from bayesms.predict.simulation import simulate
-    from bayesms.predict.summary import summarize
+    from bayesms.simulation.histories import simulate
+    from bayesms.predict.posterior_summary import summarize
     from bayesms.predict.trajectory import NewGroup, Trajectory
     from bayesms.report import plots
 
 __version__ = "0.2.0"
+
+sys.meta_path.append(MovedModules())
 
 __all__ = [
     "ArgumentError",
@@ -68,14 +72,14 @@ _MODULES = {
 _HOMES = {
     "CheckResult": "bayesms.checks",
     "compare": "bayesms.checks",
-    "simulate": "bayesms.predict.simulation",
+    "simulate": "bayesms.simulation.histories",
     "EventHistory": "bayesms.data",
     "Fit": "bayesms.fit",
     "Model": "bayesms.model",
     "NewGroup": "bayesms.predict.trajectory",
     "Trajectory": "bayesms.predict.trajectory",
     "load": "bayesms.fit",
-    "summarize": "bayesms.predict.summary",
+    "summarize": "bayesms.predict.posterior_summary",
 }
 
 

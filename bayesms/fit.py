@@ -10,18 +10,23 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesms.checks import battery, counterparts, cross_validation, validation
-from bayesms.checks import variations as varied
-from bayesms.checks.cross_validation import CrossValidation
+from bayesms.checks import registry
+from bayesms.checks.against_classical import counterparts
+from bayesms.evaluate import cross_validation
+from bayesms.evaluate import external_validation
+from bayesms.evaluate import sensitivity_analysis
+from bayesms.evaluate.cross_validation import CrossValidation
 from bayesms.checks.result import CheckResult
 from bayesms.data import EventHistory
-from bayesms.data.first_states import Initial
+from bayesms.data.operations.first_states import Initial
 from bayesms.errors import ArgumentError, counted
 from bayesms.inference import diagnostics, storage
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.executors import Executor
-from bayesms.predict import intermediate, occupation, passage
-from bayesms.predict.arguments import (
+from bayesms.predict.quantities import intermediate_event
+from bayesms.predict.quantities import state_occupancy
+from bayesms.predict.quantities import first_passage
+from bayesms.predict.keywords import (
     Covariates,
     Label,
     Labels,
@@ -29,11 +34,11 @@ from bayesms.predict.arguments import (
     checked_times,
     suggests_keywords,
 )
-from bayesms.predict.hazard_curves import ratio_draws
-from bayesms.predict.question import Question, Shared
+from bayesms.predict.quantities.hazard_curves import ratio_draws
+from bayesms.predict.quantities.question import Question, Shared
 from bayesms.predict.rates import Rates
-from bayesms.predict.simulation import simulate_from_draws
-from bayesms.predict.study import SubjectStates, SubjectTimes
+from bayesms.simulation.histories import simulate_from_draws
+from bayesms.simulation.study_design import SubjectStates, SubjectTimes
 
 Statistic: TypeAlias = Callable[[EventHistory], float | Mapping[str, float]]
 
@@ -109,13 +114,13 @@ class Fit:
 
         An average is over the same subjects at all times, not over those who are still at risk.
         """
-        return occupation.hazards(self._ask(start, shared), times, cumulative=False)
+        return state_occupancy.hazards(self._ask(start, shared), times, cumulative=False)
 
     def cumulative_hazards(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
         """The integral of `hazards` from `start`, as (chain, draw, transition, time)."""
-        return occupation.hazards(self._ask(start, shared), times, cumulative=True)
+        return state_occupancy.hazards(self._ask(start, shared), times, cumulative=True)
 
     def transition_probabilities(
         self,
@@ -129,7 +134,7 @@ class Fit:
 
         `states` lists the states to give, or names sets, as in ``{"alive": ["well", "ill"]}``.
         """
-        return occupation.transition_probabilities(self._ask(start, shared), times, states)
+        return state_occupancy.transition_probabilities(self._ask(start, shared), times, states)
 
     def state_probabilities(
         self,
@@ -146,7 +151,7 @@ class Fit:
         observation, also for given `covariates` and whatever `by` sets. Those shares are
         estimates, so each draw has its own. `initial`, a state or shares by state, is known.
         """
-        return occupation.state_probabilities(self._ask(start, shared), times, states, initial)
+        return state_occupancy.state_probabilities(self._ask(start, shared), times, states, initial)
 
     def cumulative_incidence(
         self,
@@ -160,7 +165,7 @@ class Fit:
 
         For a state that can be left again, see `first_passage_probabilities`.
         """
-        return occupation.cumulative_incidence(self._ask(start, shared), times, initial)
+        return state_occupancy.cumulative_incidence(self._ask(start, shared), times, initial)
 
     def dynamic_probabilities(
         self,
@@ -178,7 +183,7 @@ class Fit:
         """
         starts = checked_times(start, "start")
         asked = self._ask(starts.min(), shared)
-        return occupation.dynamic_probabilities(asked, starts, horizon, window, states)
+        return state_occupancy.dynamic_probabilities(asked, starts, horizon, window, states)
 
     def time_in_state(
         self,
@@ -204,7 +209,7 @@ class Fit:
         discount
             A continuous rate per unit of time, from `start`: ``log(1.03)`` for 3% a year.
         """
-        return occupation.time_in_state(self._ask(start, shared), horizon, states, values, discount)
+        return state_occupancy.time_in_state(self._ask(start, shared), horizon, states, values, discount)
 
     def expected_transitions(
         self,
@@ -218,7 +223,7 @@ class Fit:
 
         `horizon` and `discount` are as for `time_in_state`.
         """
-        return occupation.expected_transitions(self._ask(start, shared), horizon, discount)
+        return state_occupancy.expected_transitions(self._ask(start, shared), horizon, discount)
 
     def first_passage_probabilities(
         self,
@@ -232,7 +237,7 @@ class Fit:
 
         The dimensions are (chain, draw, from_state, to_state, time).
         """
-        return passage.probabilities(self._ask(start, shared), times, states)
+        return first_passage.probabilities(self._ask(start, shared), times, states)
 
     def first_passage_quantiles(
         self,
@@ -249,7 +254,7 @@ class Fit:
         clock, and infinite if it is past `horizon`, by default the end of follow-up. Those who
         end elsewhere first never arrive, so it is not the time among those who do.
         """
-        return passage.quantiles(self._ask(start, shared), quantiles, states, horizon)
+        return first_passage.quantiles(self._ask(start, shared), quantiles, states, horizon)
 
     def extra_length_of_stay(
         self,
@@ -274,8 +279,8 @@ class Fit:
         """
         asked = self._ask(start, shared)
         if times is None:
-            return intermediate.extra_stay(asked, asked.horizon(horizon))
-        return intermediate.extra_stay_at(asked, times, asked.horizon(horizon))
+            return intermediate_event.extra_stay(asked, asked.horizon(horizon))
+        return intermediate_event.extra_stay_at(asked, times, asked.horizon(horizon))
 
     def attributable_mortality(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
@@ -285,7 +290,7 @@ class Fit:
         E is the intermediate event and D each absorbing state, among those in the initial state
         at `start`. It describes the cohort; for the effect of preventing E, use ``remove=``.
         """
-        return intermediate.attributable(self._ask(start, shared), times, fraction=False)
+        return intermediate_event.attributable(self._ask(start, shared), times, fraction=False)
 
     def attributable_fraction(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
@@ -294,7 +299,7 @@ class Fit:
 
         The terms and dimensions are those of `attributable_mortality`.
         """
-        return intermediate.attributable(self._ask(start, shared), times, fraction=True)
+        return intermediate_event.attributable(self._ask(start, shared), times, fraction=True)
 
     def simulate(
         self,
@@ -356,7 +361,7 @@ class Fit:
         seed
             Of the replicates. It is fixed by default, so a fit always gets the same verdicts.
         """
-        return battery.run_checks(self._posterior, names, groups, statistic, draws, seed)
+        return registry.run_checks(self._posterior, names, groups, statistic, draws, seed)
 
     def compare_classical(
         self, times: ArrayLike | None = None, start: float | None = None, *, prob: float = 0.95
@@ -421,7 +426,7 @@ class Fit:
         def draws(posterior: Posterior) -> xr.DataArray:
             return quantity(type(self)(posterior))
 
-        return varied.sensitivity(
+        return sensitivity_analysis.sensitivity(
             self._posterior, draws, variations, prob, seed, executor, progress
         )
 
@@ -486,7 +491,7 @@ class Fit:
             "calibration" by (state, time, bin): ``predicted``, ``observed`` and its ``se`` in up
             to ten bins of the prediction.
         """
-        return validation.validate(Rates.of(self._posterior, draws), data, times, start)
+        return external_validation.validate(Rates.of(self._posterior, draws), data, times, start)
 
     def report(
         self,

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from bayesms.data import EventHistory
 from bayesms.errors import ConvergenceWarning, warn
 from bayesms.fit import Fit
-from bayesms.hazards.build import specify
-from bayesms.hazards.description import describe
-from bayesms.hazards.options import (
+from bayesms.specify.build import specify
+from bayesms.specify.description import describe
+from bayesms.process.options import (
     Baseline,
     ByTransition,
     Clock,
@@ -23,11 +23,11 @@ from bayesms.hazards.options import (
     Priors,
     Rounding,
 )
-from bayesms.hazards.specification import Specification
+from bayesms.specify.specification import Specification
 from bayesms.inference import diagnostics, sampling
-from bayesms.inference.laplace import choose_likelihood
+from bayesms.inference.backends.laplace import choose_likelihood
 from bayesms.inference.progress import say
-from bayesms.inference.stacks import import_arviz
+from bayesms.inference.backends.nutpie_interface import import_arviz
 
 if TYPE_CHECKING:
     import pymc
@@ -136,7 +136,7 @@ class Model:
         Its draws become a fit again with `from_draws`.
         """
         import_arviz()
-        from bayesms.hazards.graph import to_pymc  # PyMC takes seconds to import
+        from bayesms.inference.backends.pymc_model import to_pymc  # PyMC takes seconds to import
 
         return to_pymc(self._spec)
 

@@ -1,6 +1,6 @@
 """Priors for `Model(priors=...)`, on the log scale or on scales that people know."""
 
-from bayesms.hazards.priors import (
+from bayesms.process.priors import (
     Flat,
     HalfNormal,
     HazardRatio,

@@ -9,7 +9,7 @@ from unittest import mock
 import checks_studies as studies
 
 import bayesms as ms
-from bayesms.checks import tasks
+from bayesms.evaluate import refitting as tasks
 
 
 def run(label, model, replications):

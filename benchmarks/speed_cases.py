@@ -266,8 +266,8 @@ def laplace_against_nuts(seed):
 
 def categorical(seed, stays, cuts=None):
     """The default cuts grow with the events, so only given cuts compare like with like."""
-    from bayesms.hazards.whitening import WhitenedPart
-    from bayesms.inference.nuts import Run, sample_part
+    from bayesms.inference.backends.whitening import WhitenedPart
+    from bayesms.inference.backends.nuts import Run, sample_part
 
     warm_up()
     rng = np.random.default_rng(seed)
@@ -300,7 +300,7 @@ def frailties(seed):
 
 
 def varying_effect_memory(seed):
-    from bayesms.hazards.whitening import WhitenedPart
+    from bayesms.inference.backends.whitening import WhitenedPart
 
     warm_up()
     (data, formula), peaks = cohort(seed, 100_000), {}

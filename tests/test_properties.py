@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import bayesms as ms
-from bayesms.hazards.whitening import WhitenedPart
+from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.numerics.density import log_density
 
 PROFILE = {"x": 0.7, "arm": "b"}

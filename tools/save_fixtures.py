@@ -17,7 +17,7 @@ import pandas as pd
 
 import bayesms as ms
 from bayesms import priors
-from bayesms.data.record import fingerprint
+from bayesms.data.operations.as_dataset import fingerprint
 from bayesms.inference.storage import FORMAT_VERSION
 
 FOLDER = Path(__file__).resolve().parents[1] / f"tests/inference/saved/format_{FORMAT_VERSION}"

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
 from bayesms.data import EventHistory, datasets
 from bayesms.data.constructors import LAYOUTS
-from bayesms.data.options import Label, Options, SameTime
+from bayesms.data.reading.layout_keywords import Label, Options, SameTime
 from bayesms.errors import suggest
 
 __all__ = ["DataSection", "JoinSection"]

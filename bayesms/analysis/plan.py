@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.analysis.questions import Request
-from bayesms.analysis.reading import place, read_analysis, within
-from bayesms.analysis.sections import Analysis
-from bayesms.checks.variations import AS_FITTED
-from bayesms.checks.varied import varied
+from bayesms.analysis.quantity_requests import Request
+from bayesms.analysis.read_analysis import place, read_analysis, within
+from bayesms.analysis.schema import Analysis
+from bayesms.evaluate.sensitivity_analysis import AS_FITTED
+from bayesms.evaluate.model_variants import varied
 from bayesms.errors import ArgumentError, BayesmsWarning, warn
 from bayesms.fit import Fit
 from bayesms.inference.sampling import check_counts, check_proper
 from bayesms.model import Model
-from bayesms.predict.course import check_size
+from bayesms.predict.engines.projection import check_size
 from bayesms.report.timeline import Timeline
 
 _REHEARSAL_DRAWS = 2

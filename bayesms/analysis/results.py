@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesms.analysis import tables
+from bayesms.analysis import result_tables as tables
 from bayesms.analysis.plan import Plan
-from bayesms.checks import tasks
+from bayesms.evaluate import refitting
 from bayesms.checks.result import CheckResult
-from bayesms.checks.study import has_fixed_covariates
-from bayesms.checks.variations import AS_FITTED
+from bayesms.checks.statistics.follow_up import has_fixed_covariates
+from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.errors import warn
 from bayesms.fit import Fit
 from bayesms.report import plots
@@ -80,7 +80,7 @@ class Results:
         found = {name: {AS_FITTED: self.tables[name]} for name in titles}
         progress, posterior = self.plan.analysis.fit.progress is not False, self.fit._posterior
         specs = {title: model._spec for title, model in self.plan.refits.items()}
-        for variation, own in tasks.refits(posterior, specs, 0, self.executor, progress):
+        for variation, own in refitting.refits(posterior, specs, 0, self.executor, progress):
             refit = Fit(own)
             answers = (self._answers(refit, k) for k in range(len(self.plan.requests)))
             asked = {name: draws for each in answers for name, _, draws in each}

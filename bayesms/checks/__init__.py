@@ -8,9 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayesms.checks.calibration import calibrate
-    from bayesms.checks.comparison import compare
-    from bayesms.checks.cross_validation import CrossValidation
+    from bayesms.evaluate.calibration import calibrate
+    from bayesms.evaluate.model_comparison import compare
+    from bayesms.evaluate.cross_validation import CrossValidation
     from bayesms.checks.result import CheckResult
 
 __all__ = ["CheckResult", "CrossValidation", "calibrate", "compare"]
@@ -18,9 +18,9 @@ __all__ = ["CheckResult", "CrossValidation", "calibrate", "compare"]
 # Imported on first use, as the kernels behind them take a second to load.
 _HOMES = {
     "CheckResult": "bayesms.checks.result",
-    "CrossValidation": "bayesms.checks.cross_validation",
-    "calibrate": "bayesms.checks.calibration",
-    "compare": "bayesms.checks.comparison",
+    "CrossValidation": "bayesms.evaluate.cross_validation",
+    "calibrate": "bayesms.evaluate.calibration",
+    "compare": "bayesms.evaluate.model_comparison",
 }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.result import CheckResult
-from bayesms.checks.sizes import sentences
+from bayesms.checks.messages import sentences
 from bayesms.errors import counted
 from bayesms.inference import diagnostics
 from bayesms.inference.posterior import Posterior

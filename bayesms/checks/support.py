@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.counterparts import log_ratio_draws
+from bayesms.checks.against_classical.counterparts import log_ratio_draws
 from bayesms.checks.result import CheckResult
-from bayesms.checks.sizes import first_few, ratio, sentences
-from bayesms.checks.study import FEW_AT_RISK, risk_set_sizes
-from bayesms.data.arrays import follows
-from bayesms.data.design import level_label
+from bayesms.checks.messages import first_few, ratio, sentences
+from bayesms.checks.statistics.follow_up import FEW_AT_RISK, risk_set_sizes
+from bayesms.data.stay_arrays import follows
+from bayesms.data.formulas.design import level_label
 from bayesms.errors import counted
-from bayesms.hazards.priors import RandomWalk
-from bayesms.hazards.specification import Specification
+from bayesms.process.priors import RandomWalk
+from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
 
 _EVENTS_PER_TERM = 10

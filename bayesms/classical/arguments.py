@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
-from bayesms.data.ties import tie_up
+from bayesms.data.times.ties import tie_up
 from bayesms.errors import ArgumentError, ExtrapolationWarning, suggest, warn
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.risk_sets import Stays

@@ -87,11 +87,11 @@ def by_group(
     levels = {column: labels for column, (_, labels) in columns.items()}
     parts = []
     for cell in itertools.product(*(range(len(labels)) for labels in levels.values())):
-        members = (codes == cell).all(axis=1)
+        in_group = (codes == cell).all(axis=1)
         values = [f"{name} is {levels[name][k]}" for name, k in zip(levels, cell, strict=True)]
         where = f" where {' and '.join(values)}"
-        followed = (stays.exit[members] > after).any()
-        parts.append(estimator(stays.select(members), where) if followed else None)
+        followed = (stays.exit[in_group] > after).any()
+        parts.append(estimator(stays.select(in_group), where) if followed else None)
     return _stack(parts, levels)
 
 

@@ -9,7 +9,7 @@ from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
 from bayesms.data import EventHistory
-from bayesms.data.arrays import CENSORED, StayArrays, state_beginnings
+from bayesms.data.stay_arrays import CENSORED, StayArrays, state_beginnings
 from bayesms.errors import ArgumentError
 from bayesms.numerics.risk_sets import Stays
 

@@ -16,7 +16,7 @@ from bayesms.classical.groups import by_group, dataset
 from bayesms.classical.intervals import with_interval
 from bayesms.classical.markov import never_occupied, remove, warn_of_thin_data
 from bayesms.data import EventHistory
-from bayesms.data.first_states import Initial, founders, stated_shares
+from bayesms.data.operations.first_states import Initial, founders, stated_shares
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.jackknife import Occupation

@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesms.classical import arguments
 from bayesms.classical.intervals import normal_quantile
-from bayesms.classical.regression import Regression
+from bayesms.classical.regressions.regression import Regression
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, BayesmsError, BayesmsWarning, warn
 from bayesms.numerics.arrays import Floats

@@ -87,9 +87,9 @@ def non_markov(
         p[stays.transient()] = np.nan
         variance = 0 * p
         for state in np.flatnonzero(sizes * stays.transient()):
-            members = np.isin(stays.subject, stays.subject[present & (stays.source == state)])
+            in_group = np.isin(stays.subject, stays.subject[present & (stays.source == state)])
             about = f' for those in state "{data.states[state]}" at {origin:g}{where}'
-            question = _Question(stays, members, recruited, int(state), origin, grid.max(), about)
+            question = _Question(stays, in_group, recruited, int(state), origin, grid.max(), about)
             p[state], variance[state] = jackknifed(_ESTIMATORS[method](question), grid)
         result = dataset(coords, estimate=p.clip(0, 1), variance=variance)
         return result.assign(subjects=("from_state", sizes))
@@ -103,7 +103,7 @@ class _Question:
     """Where do those who are in `state` at `start` go?"""
 
     stays: Stays
-    members: Flags  # the stays of those subjects
+    in_group: Flags  # the stays of those subjects
     recruited: Floats  # by subject
     state: int
     start: float
@@ -112,7 +112,7 @@ class _Question:
 
 
 def _landmark(q: _Question) -> Estimator:
-    own = q.stays.select(q.members & (q.stays.exit > q.start))
+    own = q.stays.select(q.in_group & (q.stays.exit > q.start))
     occupation = Occupation(own, q.start, q.end, np.eye(own.n_states)[q.state])
     last = own.exit.max()
     if q.end > last and occupation.at(last)[0][own.transient()].sum() > 1e-12:
@@ -125,7 +125,7 @@ def _landmark(q: _Question) -> Estimator:
 
 
 def _product_limit(q: _Question) -> Estimator:
-    own = q.stays.select(q.members)
+    own = q.stays.select(q.in_group)
     lifetimes = _lifetimes(own, q)
     if _onward(own)[q.state]:
         _warn_if_unfinished(lifetimes, q)
@@ -143,7 +143,7 @@ def _product_limit(q: _Question) -> Estimator:
 
 
 def _de_una_mandel(q: _Question) -> Estimator:
-    own = q.stays.select(q.members)
+    own = q.stays.select(q.in_group)
     lifetimes, transient = _lifetimes(own, q), own.transient()
 
     def at(time: float) -> tuple[Floats, Floats]:
@@ -166,7 +166,7 @@ def _de_una_mandel(q: _Question) -> Estimator:
 
 def _meira_machado(q: _Question) -> Estimator:
     stays = q.stays
-    lifetimes, member = _lifetimes(stays, q), q.members[stays.first()]
+    lifetimes, member = _lifetimes(stays, q), q.in_group[stays.first()]
     _warn_if_unfinished(lifetimes, q)
     initial = stays.select(stays.source == stays.source[0])
     ends = initial.last()

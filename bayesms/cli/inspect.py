@@ -163,8 +163,8 @@ def _needed_columns(keys: dict[str, Any]) -> dict[str, list[str]]:
 
 
 def _inspect_table(file: Path, keys: dict[str, Any]) -> tuple[_Inspection, "DataSection"]:
-    from bayesms.data import overview
-    from bayesms.data.options import FileOptions
+    from bayesms.data.operations import overview
+    from bayesms.data.reading.layout_keywords import FileOptions
 
     # The keys that say how to read the file are checked before it is read with them.
     _section({k: keys[k] for k in FileOptions.__annotations__ if k in keys} | {"file": file})
@@ -189,8 +189,8 @@ def _inspect_table(file: Path, keys: dict[str, Any]) -> tuple[_Inspection, "Data
 def _guess(table: "Table", needed: list[str], keys: dict[str, Any]) -> dict[str, Any]:
     """A layout and keys that the table's shape suggests, where its column names do not."""
     from bayesms.analysis.data_section import DataSection, layout_keywords
-    from bayesms.data.guessing import guess_endpoints, guess_subjects, guess_wide
-    from bayesms.data.options import Options
+    from bayesms.data.reading.guessing import guess_endpoints, guess_subjects, guess_wide
+    from bayesms.data.reading.layout_keywords import Options
 
     asked = keys.get("layout")
     fits = all(table.find(name) for name in needed)
@@ -216,8 +216,8 @@ def _toml(value: object) -> str:
 
 
 def _load(section: "DataSection", folder: Path) -> _Inspection:
-    from bayesms.data import overview
-    from bayesms.data.problems import HistoryError
+    from bayesms.data.operations import overview
+    from bayesms.data.reading.problems import HistoryError
 
     try:
         with held_warnings() as doubts:
@@ -235,8 +235,8 @@ def _load(section: "DataSection", folder: Path) -> _Inspection:
 
 def _inspect_analysis(file: Path) -> _Inspection:
     """Describe the data, then put the file through all that a run does before it samples."""
-    from bayesms.analysis.document import read_text
-    from bayesms.analysis.reading import read_analysis
+    from bayesms.analysis.toml_text import read_text
+    from bayesms.analysis.read_analysis import read_analysis
 
     text = read_text(file)
     found = _load(read_analysis(text).data, file.parent)
@@ -287,8 +287,8 @@ def _write_starter(path: Path, section: "DataSection", history: "EventHistory | 
 
 def _first_formula(history: "EventHistory") -> str:
     """The first few covariates that the model takes as they are, without a caveat."""
-    from bayesms.hazards.build import specify
-    from bayesms.hazards.options import ModelOptions
+    from bayesms.specify.build import specify
+    from bayesms.process.options import ModelOptions
 
     stays, terms = history.stays, list[str]()
     unavoidable = len(specify(history, ModelOptions())[1])

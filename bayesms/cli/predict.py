@@ -60,7 +60,7 @@ def predict(
     overwrite: OverwriteFile = False,
 ) -> None:
     """Write predictions with intervals for new subjects, from a saved fit."""
-    from bayesms.data.export import write_table
+    from bayesms.data.operations.export import write_table
     from bayesms.inference import storage
     from bayesms.predict.new_subjects import read_subjects
 
@@ -120,8 +120,8 @@ def _predictions(
 
     from bayesms.fit import Fit
     from bayesms.inference.progress import progress_bar
-    from bayesms.predict.arguments import state_number
-    from bayesms.predict.summary import summarize
+    from bayesms.predict.keywords import state_number
+    from bayesms.predict.posterior_summary import summarize
 
     data, method = posterior.spec.data, getattr(Fit(posterior), quantity)
     sources = [state for state in data.states if state not in data.absorbing]

@@ -38,8 +38,8 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit an analysis file's model, and write tables, a figure and a report."""
-    from bayesms.analysis.document import read_text
-    from bayesms.analysis.reading import read_analysis
+    from bayesms.analysis.toml_text import read_text
+    from bayesms.analysis.read_analysis import read_analysis
 
     # The quick refusals come before the slow imports.
     text = read_text(analysis)
@@ -72,8 +72,8 @@ def _produce(
     import matplotlib
 
     from bayesms.analysis.results import Results
-    from bayesms.analysis.run import save_fit, write_results
-    from bayesms.cli.summary import summary
+    from bayesms.analysis.outputs import save_fit, write_results
+    from bayesms.cli.run_summary import summary
 
     matplotlib.use("agg")  # a command never opens a window
     results = Results(plan, plan.sample(source, executor), executor)
@@ -97,7 +97,7 @@ def _try_again(trouble: str) -> bool:
 
 
 def _conclude(results: "Results", failures: list[str], folder: "Folder", strict: bool) -> None:
-    from bayesms.analysis.run import REPORT
+    from bayesms.analysis.outputs import REPORT
 
     report = f' Begin with "{folder.path / REPORT}".' if REPORT in folder.written else ""
     show(f'\nThe fit and its results are in "{folder.path}".{report}')

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, Unpack
 
 from bayesms.data import layouts
-from bayesms.data.assembly import assemble
+from bayesms.data.reading.assembly import assemble
 from bayesms.data.cohort import Cohort
 from bayesms.data.files import Source
-from bayesms.data.labels import USUAL_CENSORING, Usual
+from bayesms.data.reading.state_names import USUAL_CENSORING, Usual
 from bayesms.data.layouts.wide import WideColumns
-from bayesms.data.options import Label, Labels, Options
-from bayesms.data.reading import Reading
+from bayesms.data.reading.layout_keywords import Label, Labels, Options
+from bayesms.data.reading.table_reading import Reading
 from bayesms.data.recipe import recorded
 from bayesms.errors import DataError
 

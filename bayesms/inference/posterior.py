@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesms.hazards.specification import Specification
+from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats
 
 
@@ -42,7 +42,7 @@ class Posterior:
 
     @cached_property
     def slots(self) -> Floats:
-        """(draw, slot), chains end to end. `hazards.structure` explains the slots."""
+        """(draw, slot), chains end to end. `process.hazard` explains the slots."""
         return self.spec.model.slots({v.name: self.flat(v.name) for v in self.spec.model.blocks})
 
     def transition_slots(self, k: int) -> Floats:

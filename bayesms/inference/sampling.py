@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from bayesms.errors import ArgumentError, ModelError
-from bayesms.hazards.caveats import levels_without_events
-from bayesms.hazards.priors import FlatBlock, PriorBlock
-from bayesms.hazards.specification import Specification
-from bayesms.hazards.whitening import WhitenedPart
-from bayesms.inference.laplace import Expansion
-from bayesms.inference.nuts import Draws, Run, sample_part
+from bayesms.specify.caveats import levels_without_events
+from bayesms.process.priors import FlatBlock, PriorBlock
+from bayesms.specify.specification import Specification
+from bayesms.inference.backends.whitening import WhitenedPart
+from bayesms.inference.backends.laplace import Expansion
+from bayesms.inference.backends.nuts import Draws, Run, sample_part
 from bayesms.inference.posterior import Posterior, draws_dataset, with_draw_numbers
 from bayesms.inference.progress import progress_bar, say
 from bayesms.numerics.compiled import available_cores

@@ -17,11 +17,11 @@ from typing import BinaryIO
 import numpy as np
 import xarray as xr
 
-from bayesms.data import record
+from bayesms.data.operations import as_dataset
 from bayesms.data.writing import replacing
 from bayesms.errors import BayesmsError, StorageError, listing
-from bayesms.hazards.options import ModelOptions
-from bayesms.hazards.specification import Specification
+from bayesms.process.options import ModelOptions
+from bayesms.specify.specification import Specification
 from bayesms.inference.migrations import FORMAT_VERSION, MIGRATIONS, Content
 from bayesms.inference.posterior import Posterior
 
@@ -35,7 +35,7 @@ _RESTORE = "Restore a copy, or run the analysis again."
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     spec = posterior.spec
     tree = posterior.idata.copy()
-    tree[_DATA_GROUP] = xr.DataTree(record.to_dataset(spec.data))
+    tree[_DATA_GROUP] = xr.DataTree(as_dataset.to_dataset(spec.data))
     content = {
         "specification": spec.to_record(),
         "options": spec.options.to_record(),
@@ -158,7 +158,7 @@ def _checksum(values: np.ndarray) -> str:
 
 
 def _posterior(tree: xr.DataTree, content: Content) -> Posterior:
-    data = record.from_dataset(tree[_DATA_GROUP].to_dataset())
+    data = as_dataset.from_dataset(tree[_DATA_GROUP].to_dataset())
     del tree[_DATA_GROUP]
     options = ModelOptions.from_record(content["options"])
     spec = Specification.from_record(content["specification"], data, options)

@@ -59,8 +59,8 @@ class Exposure(NamedTuple):
 
     piece_slot: Ints
     width: Floats
-    epoch_starts: Ints  # first piece of each stretch in which the coefficients are constant
-    coefficient_slot: Ints  # (epoch, term)
+    period_starts: Ints  # first piece of each stretch in which the coefficients are constant
+    coefficient_slot: Ints  # (period, term)
     runs: Ints  # (run, 4): first row, end row, first piece, last piece
     head: Floats  # time in the first piece
     tail: Floats  # time in the last piece, if that is another
@@ -143,12 +143,12 @@ def _part(view: Any, words: Ints, index: int) -> Any:
 def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats, at: int) -> float:
     """Sum one transition's cumulative hazard, and subtract its gradient from a non-empty slope."""
     piece_slot, width = _part(words, words, at), _part(reals, words, at + 1)
-    epoch_starts, coefficient_slot = _part(words, words, at + 2), _part(words, words, at + 3)
+    period_starts, coefficient_slot = _part(words, words, at + 2), _part(words, words, at + 3)
     runs = _part(words, words, at + 4)
     heads, tails = _part(reals, words, at + 5), _part(reals, words, at + 6)
     offsets, matrix = _part(reals, words, at + 7), _part(reals, words, at + 8)
     added_slot = _part(words, words, at + 9)
-    rows, epochs = len(heads), len(epoch_starts) - 1
+    rows, periods = len(heads), len(period_starts) - 1
     if rows == 0:
         return 0.0
     terms, factors = len(matrix) // rows, len(added_slot) // rows
@@ -162,14 +162,14 @@ def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats,
     for run in range(0, len(runs), 4):
         low, high, first, last = runs[run], runs[run + 1], runs[run + 2], runs[run + 3]
         count, head, tail, offset = high - low, heads[low:high], tails[low:high], offsets[low:high]
-        for epoch in range(epochs):
-            begin, end = max(first, epoch_starts[epoch]), min(last + 1, epoch_starts[epoch + 1])
+        for period in range(periods):
+            begin, end = max(first, period_starts[period]), min(last + 1, period_starts[period + 1])
             if begin >= end:
                 continue
             for i in range(count):
                 work[i] = offset[i]
             for term in range(terms):
-                coefficient = slots[coefficient_slot[epoch * terms + term]]
+                coefficient = slots[coefficient_slot[period * terms + term]]
                 column = matrix[term * rows + low : term * rows + high]
                 for i in range(count):
                     work[i] += coefficient * column[i]
@@ -201,7 +201,7 @@ def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats,
                 moment = 0.0
                 for i in range(count):
                     moment += work[i] * column[i]
-                slope[coefficient_slot[epoch * terms + term]] -= moment
+                slope[coefficient_slot[period * terms + term]] -= moment
             for factor in range(factors):
                 added = added_slot[factor * rows + low : factor * rows + high]
                 for i in range(count):

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesms.data.design import level_codes
+from bayesms.data.formulas.design import level_codes
 from bayesms.errors import ArgumentError
-from bayesms.hazards.priors import PriorBlock
-from bayesms.hazards.specification import Specification
+from bayesms.process.priors import PriorBlock
+from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
-from bayesms.predict.arguments import is_before
+from bayesms.predict.keywords import is_before
 from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
 
 UNKNOWN_GROUP = -1  # the effect is its sd times the profile's `latent` value

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data.alignment import by_row, by_subject
-from bayesms.data.arrays import is_first
-from bayesms.data.design import profiles
+from bayesms.data.operations.alignment import by_row, by_subject
+from bayesms.data.stay_arrays import is_first
+from bayesms.data.formulas.design import profiles
 from bayesms.data.files import as_frame
 from bayesms.data.files.table import name_key
 from bayesms.errors import (
@@ -25,14 +25,14 @@ from bayesms.errors import (
     suggest,
     warn,
 )
-from bayesms.hazards.specification import Specification
+from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.predict.arguments import as_list, checked_count
+from bayesms.predict.keywords import as_list, checked_count
 from bayesms.predict.population import Cohort, covered_stays, drawn_shares, time_spent
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.predict.trajectory import NewGroup, Trajectory
-from bayesms.predict.weights import Bootstrap, Weights, grouped
+from bayesms.predict.bayesian_bootstrap import Bootstrap, Weights, grouped
 
 _FAR = 0.5  # of a covariate's observed range, beyond either end
 

@@ -17,7 +17,13 @@ from bayesms.report import page
 from bayesms.report.blocks import Section
 from bayesms.report.estimates import Estimator, Fitted, checked_draws
 from bayesms.report.findings import Findings
-from bayesms.report.sections import asked, checks, data, model, record, results, summary
+from bayesms.report.sections import requested_results
+from bayesms.report.sections import check_results
+from bayesms.report.sections import study_description
+from bayesms.report.sections import model_and_priors
+from bayesms.report.sections import reproducibility
+from bayesms.report.sections import main_results
+from bayesms.report.sections import abstract
 from bayesms.report.timeline import Timeline
 
 
@@ -33,13 +39,13 @@ def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -
             estimator, timeline, extra, _checks(fit, given["checks"], estimator.seed)
         )
         body = [
-            Section("data", "Data", [*data.blocks(findings)]),
-            Section("results", "Results", [*results.blocks(findings), *asked.blocks(findings)]),
-            Section("model", "Model and priors", [*model.blocks(findings)]),
-            Section("checks", "Checks", [*checks.blocks(findings, given["sensitivity"])]),
-            Section("methods", "Methods", [*record.blocks(findings)]),
+            Section("data", "Data", [*study_description.blocks(findings)]),
+            Section("results", "Results", [*main_results.blocks(findings), *requested_results.blocks(findings)]),
+            Section("model", "Model and priors", [*model_and_priors.blocks(findings)]),
+            Section("checks", "Checks", [*check_results.blocks(findings, given["sensitivity"])]),
+            Section("methods", "Methods", [*reproducibility.blocks(findings)]),
         ]
-    top = Section("summary", "Summary", [*summary.blocks(findings, caveats)])
+    top = Section("summary", "Summary", [*abstract.blocks(findings, caveats)])
     title = "Multistate analysis" if given["title"] is None else str(given["title"])
     text = page.render(title, _subtitle(findings), [top, *body])
     with replacing(target) as temporary:
@@ -96,7 +102,7 @@ def _collecting() -> Iterator[list[str]]:
     for item in caught:
         if not issubclass(item.category, BayesmsWarning):
             warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-        elif (text := data.without_ids(str(item.message))) not in caveats:
+        elif (text := study_description.without_ids(str(item.message))) not in caveats:
             caveats.append(text)
 
 

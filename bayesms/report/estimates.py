@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesms.checks.result import CheckResult
-from bayesms.checks.study import at_most
+from bayesms.checks.statistics.follow_up import at_most
 from bayesms.classical.intervals import normal_quantile
-from bayesms.data.arrays import is_first
+from bayesms.data.stay_arrays import is_first
 from bayesms.errors import ArgumentError
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import sample_prior
-from bayesms.predict.large_cohort import MOST_PROFILES
+from bayesms.predict.engines.large_cohort import MOST_PROFILES
 from bayesms.predict.standardisation import require_trajectories
 
 PARTS = ("estimate", "lower", "upper")

@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.checks.result import CheckResult
-from bayesms.checks.study import has_fixed_covariates, reachable
+from bayesms.checks.statistics.follow_up import has_fixed_covariates, reachable
 from bayesms.errors import BayesmsError, warn
-from bayesms.report import crude, ratios
+from bayesms.report import classical_counterparts
+from bayesms.report import hazard_ratio_table
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 from bayesms.report.timeline import Timeline
 
@@ -24,7 +25,7 @@ class Asked:
 
     title: str
     values: xr.DataArray
-    recipe: crude.Recipe | None
+    recipe: classical_counterparts.Recipe | None
     classical: xr.Dataset | None
 
     @property
@@ -80,15 +81,15 @@ class Findings:
 
     @cached_property
     def hazard_ratios(self) -> pd.DataFrame:
-        return ratios.ratio_table(self.estimator, errors=True)
+        return hazard_ratio_table.ratio_table(self.estimator, errors=True)
 
     @cached_property
     def asked(self) -> list[Asked]:
         found = []
         for title, values in self._results.items():
-            recipe = crude.recognise(self.estimator, values)
+            recipe = classical_counterparts.recognise(self.estimator, values)
             try:
-                theirs = crude.counterpart(self.estimator, values, recipe) if recipe else None
+                theirs = classical_counterparts.counterpart(self.estimator, values, recipe) if recipe else None
             except BayesmsError as error:
                 theirs = None
                 warn(f'The classical counterpart of "{title}" cannot be computed. {error}')

@@ -18,11 +18,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bayesms.checks.result import CheckResult
-from bayesms.checks.study import has_fixed_covariates
+from bayesms.checks.statistics.follow_up import has_fixed_covariates
 from bayesms.classical.arguments import Names, positions
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
-from bayesms.report import ratios
+from bayesms.report import hazard_ratio_table
 from bayesms.report.estimates import (
     CURVE_DRAWS,
     Estimator,
@@ -31,9 +31,11 @@ from bayesms.report.estimates import (
     checked_draws,
     posterior_of,
 )
-from bayesms.report.figures import checks, diagram, forest, probabilities, style
-from bayesms.report.figures import draws as any_draws
-from bayesms.report.figures import hazards as rates
+from bayesms.report.figures import check_figures
+from bayesms.report.figures import probability_figures
+from bayesms.report.figures import diagram, forest, style
+from bayesms.report.figures import over_time as any_draws
+from bayesms.report.figures import hazard_figures
 from bayesms.report.figures.chart import Chart, Panel, show
 from bayesms.report.timeline import Timeline
 
@@ -73,7 +75,7 @@ def state_probabilities(
     values = estimator.draws(
         "state_probabilities", timeline.grid, timeline.start, draws, covariates=covariates
     )
-    return show(probabilities.stacked(values, timeline), ax)[0]
+    return show(probability_figures.stacked(values, timeline), ax)[0]
 
 
 def against_aalen_johansen(
@@ -97,7 +99,7 @@ def against_aalen_johansen(
     chosen = [transient[n] for n in positions(from_state, transient, "from_state")] or transient
     curves = estimator.curve("transition_probabilities", timeline.grid, timeline.start, draws)
     sources, key = [*map(states.index, chosen)], style.band_key(estimator.source, prob)
-    return show(probabilities.against_aalen_johansen(curves, timeline, sources, key), ax)
+    return show(probability_figures.against_aalen_johansen(curves, timeline, sources, key), ax)
 
 
 def hazards(
@@ -115,7 +117,7 @@ def hazards(
     The crude rates are left out for a profile, and for a hazard with two time scales.
     """
     estimator, timeline = _question(fit, times, start, prob, covariates)
-    return show(rates.hazards(estimator, timeline, draws=draws, covariates=covariates), ax)
+    return show(hazard_figures.hazards(estimator, timeline, draws=draws, covariates=covariates), ax)
 
 
 def cumulative_hazards(
@@ -135,7 +137,7 @@ def cumulative_hazards(
     hazard that depends on when its state was entered.
     """
     estimator, timeline = _question(fit, times, start, prob, covariates)
-    chart = rates.cumulative_hazards(estimator, timeline, draws=draws, covariates=covariates)
+    chart = hazard_figures.cumulative_hazards(estimator, timeline, draws=draws, covariates=covariates)
     return show(chart, ax)
 
 
@@ -145,10 +147,10 @@ def hazard_ratios(fit: Fitted, *, prob: float = 0.95, ax: Any = None) -> np.ndar
     An effect that changes with time has a row for each period.
     """
     estimator = Estimator(fit, prob)
-    table = ratios.ratio_table(estimator)
+    table = hazard_ratio_table.ratio_table(estimator)
     if table.empty:
         raise ArgumentError("This model has no covariates, so no hazard ratios. Give it a formula.")
-    table = ratios.beside_cox(table, estimator)
+    table = hazard_ratio_table.beside_cox(table, estimator)
     return show(forest.beside_cox(table, estimator.data, estimator.source, prob), ax)
 
 
@@ -208,8 +210,8 @@ def prior_and_posterior(
     if has_fixed_covariates(estimator.spec):
         asked = "state_probabilities", timeline.grid, timeline.start, draws
         before, after = prior.curve(*asked), estimator.curve(*asked)
-        panels += probabilities.prior_and_posterior(before, after, timeline, prob).panels
-    tables = ratios.ratio_table(estimator), ratios.ratio_table(prior)
+        panels += probability_figures.prior_and_posterior(before, after, timeline, prob).panels
+    tables = hazard_ratio_table.ratio_table(estimator), hazard_ratio_table.ratio_table(prior)
     chart = forest.over_priors(*tables, estimator.data, prob)
     return show(Chart([*panels, *chart.panels], chart.keys), ax)
 
@@ -221,7 +223,7 @@ def check(fit: Fitted, result: CheckResult, *, ax: Any = None) -> np.ndarray:
     """
     if not isinstance(result, CheckResult):
         raise ArgumentError('result is one check, such as fit.check()["markov"].')
-    chart = checks.check_chart(result, posterior_of(fit).spec)
+    chart = check_figures.check_chart(result, posterior_of(fit).spec)
     return _show_any(chart, ax, f'The check "{result.name}" has nothing to draw. {result.message}')
 
 

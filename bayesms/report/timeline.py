@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from bayesms.classical import arguments
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
-from bayesms.hazards.specification import Specification
+from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.risk_sets import number_at_risk
 

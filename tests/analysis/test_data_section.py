@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from bayesms import EventHistory
 from bayesms.analysis.data_section import DataSection, JoinSection, layout_keywords
 from bayesms.data.constructors import LAYOUTS
-from bayesms.data.options import FileOptions, Options
+from bayesms.data.reading.layout_keywords import FileOptions, Options
 from tests.data.helpers import rows_of
 
 

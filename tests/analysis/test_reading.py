@@ -4,9 +4,9 @@ import pytest
 
 import bayesms as ms
 from bayesms import priors
-from bayesms.analysis.document import read_text
-from bayesms.analysis.reading import read_analysis
-from bayesms.analysis.sections import FitSection, ModelSection
+from bayesms.analysis.toml_text import read_text
+from bayesms.analysis.read_analysis import read_analysis
+from bayesms.analysis.schema import FitSection, ModelSection
 
 DATA = '[data]\nexample = "abortion"\n'
 

@@ -174,7 +174,7 @@ def test_checks_that_do_not_apply_say_so():
 
 
 def test_a_large_study_is_sampled_and_the_message_says_so(correct, monkeypatch):
-    monkeypatch.setattr("bayesms.checks.predictive.REPLICATED_SUBJECTS", 125)
+    monkeypatch.setattr("bayesms.checks.replication.posterior_predictive.REPLICATED_SUBJECTS", 125)
     message = one(correct, "posterior_predictive").message
     assert "125 of the 500 subjects" in message
     assert "2.0 times" in message

@@ -9,10 +9,10 @@ import pytest
 from scipy import integrate, stats
 
 import bayesms as ms
-from bayesms.checks.censoring import Censoring
-from bayesms.checks.envelope import envelope, labelled
-from bayesms.checks.pointwise import over_effect
-from bayesms.checks.scores import Exposed, event_times, slice_cuts, slice_scores
+from bayesms.checks.replication.censoring_times import Censoring
+from bayesms.checks.replication.envelope import envelope, labelled
+from bayesms.checks.statistics.pointwise_likelihood import over_effect
+from bayesms.checks.statistics.score_tests import Exposed, event_times, slice_cuts, slice_scores
 from bayesms.checks.support import support
 from benchmarks import checks_studies as studies
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesms as ms
-from bayesms.checks import counterparts
+from bayesms.checks.against_classical import counterparts
 from benchmarks import checks_studies as studies
 from benchmarks.checks_studies import quick_fit
 

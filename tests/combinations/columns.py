@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesms as ms
-from bayesms.checks import tasks
+from bayesms.evaluate import refitting as tasks
 from tests.combinations import studies
 from tests.combinations.features import VIOLATIONS
 from tests.combinations.oracle import Oracle

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from bayesms import BayesmsWarning, EventHistory
-from bayesms.data import record
-from bayesms.data.alignment import by_row, by_subject
+from bayesms.data.operations import as_dataset as record
+from bayesms.data.operations.alignment import by_row, by_subject
 from tests.data.helpers import noted, random_history, refusal
 
 subjects = EventHistory.from_subjects

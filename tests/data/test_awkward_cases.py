@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayesms import EventHistory, ModelError
-from bayesms.data.design import Design
+from bayesms.data.formulas.design import Design
 from tests.data.helpers import aalen_johansen, noted, refusal, rows_of, table
 
 read = EventHistory.from_stays

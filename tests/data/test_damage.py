@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bayesms import BayesmsError, EventHistory
-from bayesms.data.record import from_dataset, to_dataset
+from bayesms.data.operations.as_dataset import from_dataset, to_dataset
 from tests.data.helpers import random_history
 
 ROUNDS = 30

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayesms import ModelError
-from bayesms.data.design import Design, check_identifiable, per_transition
+from bayesms.data.formulas.design import Design, check_identifiable, per_transition
 
 FRAME = pd.DataFrame(
     {

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 import bayesms as ms
 from bayesms import BayesmsWarning, ExtrapolationWarning, ModelError
-from bayesms.data.design import Design
+from bayesms.data.formulas.design import Design
 
 SAVED = Path(__file__).parent / "saved_designs"
 FORMAT_1 = json.loads((SAVED / "format_1.json").read_text())

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from bayesms import ArgumentError, EventHistory, classical
-from bayesms.data.levels import find_levels
+from bayesms.data.formulas.levels import find_levels
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 from bayesms import EventHistory
 from bayesms.data.files.precision import as_typed
-from bayesms.data.ties import tie_up
+from bayesms.data.times.ties import tie_up
 from tests.data.helpers import rows_of, table
 
 subjects = EventHistory.from_subjects

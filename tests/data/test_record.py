@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesms import EventHistory, StorageError
 from bayesms.data import write_table
-from bayesms.data.record import _DETAILS, fingerprint, from_dataset, to_dataset
+from bayesms.data.operations.as_dataset import _DETAILS, fingerprint, from_dataset, to_dataset
 from tests.data.helpers import assert_same, random_history, table
 
 

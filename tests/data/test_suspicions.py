@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from bayesms import BayesmsWarning, DataError, EventHistory
-from bayesms.data import record
+from bayesms.data.operations import as_dataset as record
 from bayesms.errors import held_warnings
 from tests.data.helpers import noted, refusal
 

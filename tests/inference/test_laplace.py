@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import bayesms as ms
-from bayesms.hazards.exact_times import row_terms
-from bayesms.hazards.moments import moments_at, stand_ins
-from bayesms.inference.laplace import _smoothed
+from bayesms.likelihood.exact_times import row_terms
+from bayesms.likelihood.expansion import moments_at, stand_ins
+from bayesms.inference.backends.laplace import _smoothed
 from bayesms.numerics.density import total_cumulative_hazard
 from tests.simulated import illness_death, survival
 
@@ -28,7 +28,7 @@ def table():
     "options", [{}, {"time_varying": "x", "random_effects": "centre", "clock": {"1->2": "both"}}]
 )
 def test_stand_ins_match_the_rows_to_second_order(table, options, monkeypatch):
-    monkeypatch.setattr("bayesms.hazards.moments._PRODUCTS_PER_BLOCK", 20_000)  # several blocks
+    monkeypatch.setattr("bayesms.likelihood.expansion._PRODUCTS_PER_BLOCK", 20_000)  # several blocks
     model = ms.Model(ms.EventHistory.from_stays(table), "x + dose", **options)
     spec, rng = model._spec, np.random.default_rng(1)
     for k, hazard in enumerate(spec.hazards):
@@ -85,7 +85,7 @@ def test_one_bad_transition_condemns_the_fit(table, monkeypatch, verdicts, trust
         largest, pareto_k = next(remaining)
         return np.append(largest, np.ones(len(logs) - 1)), pareto_k
 
-    monkeypatch.setattr("bayesms.inference.laplace._smoothed", smoothed)
+    monkeypatch.setattr("bayesms.inference.backends.laplace._smoothed", smoothed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         ms.Model(ms.EventHistory.from_stays(table), "x", cuts=1).fit(**LAPLACE)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayesms as ms
-from bayesms.inference.partitions import Partitions
-from bayesms.inference.shards import InMemory, Shard
+from bayesms.inference.backends.partitions import Partitions
+from bayesms.inference.backends.likelihood_sums import InMemory, Shard
 from tests.simulated import illness_death
 
 read = ms.EventHistory.from_stays

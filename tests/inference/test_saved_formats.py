@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import bayesms as ms
-from bayesms.data.record import fingerprint
+from bayesms.data.operations.as_dataset import fingerprint
 from bayesms.inference.storage import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"

@@ -3,7 +3,7 @@
 import pandas as pd
 
 import bayesms as ms
-from bayesms.checks.battery import CHECKS, Check
+from bayesms.checks.registry import CHECKS, Check
 
 
 def enough_subjects(posterior, rng, draws):

@@ -7,9 +7,10 @@ import pytest
 
 import bayesms as ms
 from bayesms import classical
-from bayesms.data.record import fingerprint
-from bayesms.predict import large_cohort
-from bayesms.report import crude, estimates
+from bayesms.data.operations.as_dataset import fingerprint
+from bayesms.predict.engines import large_cohort
+from bayesms.report import classical_counterparts as crude
+from bayesms.report import estimates
 from tests.report.reading import assert_shows, limits_of, quick_fit, stays, study, summary_of
 
 TIMES, START, HORIZON, BY = [7, 21], 2, 18, {"arm": ["A", "B"]}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bayesms.report.rounding import beside, cell
+from bayesms.report.digits import beside, cell
 
 PARTS = ("estimate", "lower", "upper")
 

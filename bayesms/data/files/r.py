@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data import zones
+from bayesms.data.times import zones
 from bayesms.data.files.archives import check_values, unpacked
 from bayesms.data.files.encoding import unmarked_encoding
 from bayesms.data.files.table import Request, Table, cell_text, check_names, name_key

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data.options import FileOptions
+from bayesms.data.reading.layout_keywords import FileOptions
 from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, listing, suggest
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesms.data.event_cells import ANY_STATE, EventCells
-from bayesms.data.options import as_list
-from bayesms.data.reading import Reading
+from bayesms.data.reading.event_cells import ANY_STATE, EventCells
+from bayesms.data.reading.layout_keywords import as_list
+from bayesms.data.reading.table_reading import Reading
 from bayesms.data.wording import number, quoted
 from bayesms.errors import DataError, listing, suggest
 

@@ -6,31 +6,34 @@ refused, and the rest is a warning and a note. Naming a column in ``as_is=`` set
 
 from collections.abc import Callable, Iterator
 
-from bayesms.data.draft import Draft
-from bayesms.data.reading import Reading
-from bayesms.data.suspicions import calendar, cells, events, rows
+from bayesms.data.reading.draft import Draft
+from bayesms.data.reading.table_reading import Reading
+from bayesms.data.suspicions import odd_cells
+from bayesms.data.suspicions import event_codes
+from bayesms.data.suspicions import odd_rows
+from bayesms.data.suspicions import calendar
 from bayesms.data.suspicions.case import Case, Doubt
 from bayesms.data.wording import quoted
 
 __all__ = ["RULES", "examine"]
 
 RULES: tuple[Callable[[Case], Iterator[Doubt]], ...] = (
-    events.status_named_for_censoring,
-    events.further_reasons_for_censoring,
-    events.contrary_labels,
-    events.no_zero_in_the_status,
-    events.state_like_censoring,
-    events.states_spelt_twice,
-    events.stray_state,
-    rows.ids_spelt_twice,
-    events.endpoint_includes_a_later_one,
-    events.moves_between_combined_events,
-    rows.summary_rows,
-    rows.repeated_subjects,
-    cells.sentinels,
-    cells.times_declared_missing,
-    cells.levels_spelt_twice,
-    cells.words_among_measurements,
+    event_codes.status_named_for_censoring,
+    event_codes.further_reasons_for_censoring,
+    event_codes.contrary_labels,
+    event_codes.no_zero_in_the_status,
+    event_codes.state_like_censoring,
+    event_codes.states_spelt_twice,
+    event_codes.stray_state,
+    odd_rows.ids_spelt_twice,
+    event_codes.endpoint_includes_a_later_one,
+    event_codes.moves_between_combined_events,
+    odd_rows.summary_rows,
+    odd_rows.repeated_subjects,
+    odd_cells.sentinels,
+    odd_cells.times_declared_missing,
+    odd_cells.levels_spelt_twice,
+    odd_cells.words_among_measurements,
     calendar.day_numbers,
     calendar.far_dates,
     calendar.dates_to_the_month,

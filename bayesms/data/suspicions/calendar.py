@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesms.data import vocabulary
-from bayesms.data.arrays import CENSORED
+from bayesms.data.suspicions import vocabulary
+from bayesms.data.stay_arrays import CENSORED
 from bayesms.data.files.table import cell_text
 from bayesms.data.suspicions.case import Case, Doubt
 from bayesms.data.wording import quoted, say

@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import FancyArrowPatch
 
 from bayesms.data import EventHistory
-from bayesms.data.arrays import is_first
+from bayesms.data.stay_arrays import is_first
 from bayesms.numerics.arrays import Floats
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import FONT, Chart, Panel

@@ -12,9 +12,9 @@ from bayesms.numerics.arrays import Floats
 from bayesms.report.estimates import PARTS
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
-from bayesms.report.labels import arrow
-from bayesms.report.ratios import COX
-from bayesms.report.rounding import level
+from bayesms.report.label_text import arrow
+from bayesms.report.hazard_ratio_table import COX
+from bayesms.report.digits import level
 
 _LABEL_WIDTH = 24
 _MOST_ROWS = 12  # beyond which each level of a factor has its own panel

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bayesms.hazards.priors import NormalBlock, PriorBlock
-from bayesms.hazards.priors.linked import LinkedBlock
-from bayesms.hazards.specification import Specification
-from bayesms.report.labels import arrow, joined
+from bayesms.process.priors import NormalBlock, PriorBlock
+from bayesms.process.priors.linked import LinkedBlock
+from bayesms.specify.specification import Specification
+from bayesms.report.label_text import arrow, joined
 
 
 def where(spec: Specification, transitions: Iterable[int]) -> str:

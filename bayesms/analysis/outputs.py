@@ -1,0 +1,80 @@
+"""From an analysis file to a folder of results."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+from bayesms.analysis.folder import Folder
+from bayesms.analysis.results import PROBABILITIES, Results, Tables
+from bayesms.data.operations.export import write_table
+from bayesms.errors import BayesmsError, StorageError
+from bayesms.fit import Fit
+
+FIT, FIGURE, REPORT = "fit.nc", f"{PROBABILITIES}.png", "report.html"
+
+
+def save_fit(fit: Fit, folder: Folder, try_again: Callable[[str], bool]) -> None:
+    """Sampling may have taken hours, so a fit that its folder refuses is not given up.
+
+    `try_again` is told the trouble, and may wait for it to be mended.
+    """
+    while FIT not in folder.written:
+        try:
+            folder.write(FIT, fit.save)
+        except StorageError as error:
+            if FIT in folder.written:
+                raise
+            if spare := _saved_elsewhere(fit):
+                raise StorageError(f'{error} The fit is saved as "{spare}" instead.') from error
+            if not try_again(str(error)):
+                raise StorageError(
+                    f"{error} The fit is not saved. seed = {fit.seed} in [fit] gives it again."
+                ) from error
+
+
+def _saved_elsewhere(fit: Fit) -> Path | None:
+    with suppress(OSError):
+        spare = Path(tempfile.mkdtemp(prefix="bayesms-"))  # private, as the fit holds the data
+        with suppress(OSError):
+            fit.save(spare / FIT)
+            return spare / FIT
+        spare.rmdir()
+    return None
+
+
+def write_results(results: Results, folder: Folder) -> list[str]:
+    """Make every part that can be made, and return a sentence for each that could not."""
+    failures: list[str] = []
+    for what, make in _table_steps(results):
+        with _noting(what, failures):
+            for name, table in make().items():
+                folder.write(f"{name}.csv", partial(write_table, table))
+    if PROBABILITIES in results.tables:
+        with _noting("The figure", failures):
+            folder.write(FIGURE, results.figure)
+    if results.plan.analysis.output.report:
+        with _noting("The report", failures):
+            folder.write(REPORT, results.report)
+    return failures
+
+
+def _table_steps(results: Results) -> Iterator[tuple[str, Callable[[], Tables]]]:
+    yield "The main tables", results.main_tables
+    for position, request in enumerate(results.plan.requests):
+        yield f'The quantity "{request.title}"', partial(results.quantity, position)
+    yield "The comparison with classical estimates", results.comparisons
+    if results.plan.analysis.output.checks:
+        yield "The checks", results.check
+    if results.plan.refits:
+        yield "The sensitivity analysis", results.sensitivity
+
+
+@contextmanager
+def _noting(what: str, failures: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Whatever stops one part, the others are still worth having.
+        kind = "" if isinstance(error, BayesmsError) else f"{type(error).__name__}: "
+        failures.append(f"{what} could not be made. {kind}{error}")

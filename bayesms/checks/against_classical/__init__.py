@@ -1,0 +1,1 @@
+"""A fit beside Cox and Aalen-Johansen."""

@@ -1,0 +1,178 @@
+"""A fit beside its classical counterparts: Cox, Aalen-Johansen and the landmark estimate."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesms import classical
+from bayesms.checks.statistics.follow_up import (
+    has_fixed_covariates,
+    incomplete_columns,
+    possible_rows,
+    typical_times,
+)
+from bayesms.data import EventHistory
+from bayesms.errors import ConvergenceWarning, ModelError
+from bayesms.specify.specification import Specification
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.exposure import piece_at
+from bayesms.predict.quantities.state_occupancy import transition_probabilities
+from bayesms.predict.quantities.question import Question
+
+_PARTS = ("", "_lower", "_upper")
+_Cell = tuple[int, int]  # a transition, and one of its terms
+
+
+def compare_classical(
+    posterior: Posterior, times: Any, start: float | None, prob: float
+) -> dict[str, pd.DataFrame]:
+    table = _probabilities(posterior, times, start, prob)
+    return {"hazard_ratios": hazard_ratio_table(posterior, prob), "transition_probabilities": table}
+
+
+def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
+    spec, rows = posterior.spec, {}
+    cox, refusals = cox_estimates(spec, prob)
+    for k, hazard in enumerate(spec.hazards):
+        if not hazard.terms:
+            continue
+        by_period = posterior.transition_slots(k)[:, hazard.coefficient_slots]
+        for j, logs in enumerate(log_ratio_draws(posterior, k).T):
+            limits = np.quantile(logs, [0.5, (1 - prob) / 2, (1 + prob) / 2])
+            coef, se, lower, upper = cox.get((k, j), [np.nan] * 4)
+            varies = bool(np.ptp(by_period[:, :, j], axis=1).any())
+            note = refusals.get(k) or _differences(spec, k, varies)
+            with np.errstate(over="ignore"):
+                ratios = [*np.exp(limits), np.exp(coef), lower, upper]
+            rows[hazard.name, hazard.terms[j]] = [*ratios, (limits[0] - coef) / se, note]
+    columns = [f"{name}{part}" for name in ("posterior", "cox") for part in _PARTS]
+    index = pd.MultiIndex.from_tuples(list(rows), names=["transition", "term"])
+    return pd.DataFrame(list(rows.values()), index, [*columns, "gap_in_se", "note"])
+
+
+def log_ratio_draws(posterior: Posterior, k: int) -> Floats:
+    """(draw, term). An effect that changes with time is averaged over the events."""
+    hazard, rows = posterior.spec.hazards[k], posterior.spec.rows(k)
+    periods = piece_at(hazard.effect_cuts, rows.exit[rows.event])
+    weights = np.bincount(periods, minlength=len(hazard.effect_cuts) + 1) + 1e-9
+    return (weights / weights.sum()) @ posterior.transition_slots(k)[:, hazard.coefficient_slots]
+
+
+def _differences(spec: Specification, k: int, varies: bool) -> str:
+    hazard = spec.hazards[k]
+    reasons = {
+        "The effect changes with time: this is its average over the events.": varies,
+        "The Cox model has no random effects.": bool(hazard.groups),
+        "The Cox model has the forward clock only.": hazard.clock == "both",
+    }
+    return " ".join(reason for reason, holds in reasons.items() if holds)
+
+
+def cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
+    """Cox's estimates by cell, and for each transition without any, the reason."""
+    shared = spec.options.linked("shared", spec.hazards)
+    column = {
+        (k, j): f"x{k}_{j}"
+        for k, hazard in enumerate(spec.hazards)
+        for j in range(len(hazard.terms) - (hazard.reference is not None))
+    }
+    column |= {use: column[uses[0]] for uses in shared for use in uses if use in column}
+    coded, names = _coded_history(spec, column), spec.data.transitions
+    estimates, refusals = {}, dict[int, str]()
+    for part in spec.model.independent_parts():
+        if not any(spec.hazards[k].terms for k in part):
+            continue
+        try:
+            table = _cox_table(spec, coded, column, part, prob)
+        except ModelError:
+            reason = "Cox regression has no estimate: events, or contrasts among them, are lacking."
+            refusals |= dict.fromkeys(part, reason)
+            continue
+        for k in part:
+            for j, term in enumerate(spec.hazards[k].terms):
+                row = table.loc[(names[k], column.get((k, j), term))]
+                estimates[k, j] = row[["coef", "se", "lower", "upper"]].tolist()
+    return estimates, refusals
+
+
+def _coded_history(spec: Specification, column: dict[_Cell, str]) -> EventHistory:
+    """The recorded times with the fit's own terms, so that a spline or a level means the same."""
+    stays, data = spec.observed.recorded, spec.data
+    values = {name: np.zeros(len(stays)) for name in column.values()}
+    # A ratio of baselines holds at their common centre, so theirs is written last.
+    tied = {name for h in spec.hazards if h.reference for name in (h.name, h.reference)}
+    for k, hazard in sorted(enumerate(spec.hazards), key=lambda item: item[1].name in tied):
+        rows = np.flatnonzero(stays.source == hazard.source)
+        matrix, offset = hazard.code(spec.observed.frame.iloc[rows], stays.began[rows])
+        values[f"offset{k}"] = np.bincount(rows, offset, len(stays)).astype(float)
+        for j in (j for j in range(len(hazard.terms)) if (k, j) in column):
+            values[column[k, j]][rows] = matrix[:, j]
+    return EventHistory._from_arrays(stays, pd.DataFrame(values), data.states, data.edges)
+
+
+def _cox_table(
+    spec: Specification, coded: EventHistory, column: dict[_Cell, str], part: list[int], prob: float
+) -> pd.DataFrame:
+    names, users = spec.data.transitions, dict[str, list[str]]()
+    formulas: dict[str, str | None] = {"*": None}
+    for k in part:
+        terms = [name for (owner, _), name in column.items() if owner == k]
+        for name in terms:
+            users.setdefault(name, []).append(names[k])
+        formulas[names[k]] = " + ".join([*terms, f"offset(offset{k})"])
+    families = [
+        [names[k], *(h.name for h in spec.hazards if h.reference == names[k])] for k in part
+    ]
+    with warnings.catch_warnings():
+        # The table shows an estimate that runs off as 0 or infinity, under the user's own names.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return classical.cox(
+            coded,
+            formulas,
+            shared={name: where for name, where in users.items() if len(where) > 1},
+            proportional=[family for family in families if len(family) > 1] or None,
+            clock={h.name: "reset" if h.clock == "reset" else "forward" for h in spec.hazards},
+            prob=prob,
+        ).table
+
+
+def _probabilities(
+    posterior: Posterior, times: Any, start: float | None, prob: float
+) -> pd.DataFrame:
+    spec, data = posterior.spec, posterior.spec.observed.data
+    if times is None:
+        # Any estimate checks `start`, before it is compared with the event times.
+        origin = classical.nelson_aalen(data, [data.end], start).attrs["start"]
+        times = typical_times(spec, origin)
+    estimates = {
+        "aalen_johansen": classical.aalen_johansen(data, times, start, prob=prob),
+        "landmark": classical.non_markov(data, times, start, prob=prob),
+    }
+    markov = estimates["aalen_johansen"]
+    columns = dict.fromkeys((f"posterior{part}" for part in _PARTS), np.nan * markov["estimate"])
+    if has_fixed_covariates(spec):
+        draws = transition_probabilities(Question(posterior, start, {}), times, None)
+        limits = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], ("chain", "draw"))
+        parts = draws.mean(("chain", "draw")), *(limits.isel(quantile=i, drop=True) for i in (0, 1))
+        columns = dict(zip(columns, parts, strict=True))
+    for name, estimate in estimates.items():
+        for part, source in zip(_PARTS, ("estimate", "lower", "upper"), strict=True):
+            columns[name + part] = estimate[source]
+    table = xr.Dataset(columns).to_dataframe(["from_state", "to_state", "time"])[list(columns)]
+    table["note"] = _caveat(spec)
+    table.attrs["start"] = markov.attrs["start"]
+    return possible_rows(table, data)
+
+
+def _caveat(spec: Specification) -> str:
+    if incomplete_columns(spec):
+        return "A covariate exists only in some states, so the fit predicts only for given values."
+    if spec.likelihood.changing_columns:
+        return "A covariate changes over time, so the fit predicts only for given values of it."
+    if not spec.model.is_markov:
+        return "The posterior is for those who have just entered the state at the start."
+    return ""

@@ -1,0 +1,110 @@
+"""Score tests of whether a hazard also follows another clock."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesms.checks.statistics import score_tests
+from bayesms.checks.statistics.score_tests import FEWEST_EVENTS, Exposed
+from bayesms.specify.cuts import EventTimes
+from bayesms.likelihood.observed import Rows
+from bayesms.specify.specification import Specification
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats, Ints
+
+_NEWTON_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """One transition's events against those expected, in bins of another clock."""
+
+    transition: int
+    clock: str
+    test: tuple[float, int, float]
+    curve: pd.DataFrame  # by bin
+    rows: Rows
+    bins: Ints
+
+    @property
+    def log_factors(self) -> Floats:
+        """By bin, and shrunk as by James and Stein, as chance inflates what a test has found."""
+        curve = self.curve
+        signal = np.sum((1.96 * curve["observed"] / curve["upper"].clip(lower=1e-9)) ** 2)
+        logs = curve["observed"] * max(1 - (len(curve) - 1) / signal, 0.0)
+        return logs.reindex(range(self.bins.max() + 1), fill_value=0.0).to_numpy()
+
+
+def dependences(posterior: Posterior, k: int, granted: str = "") -> Iterator[Dependence]:
+    """A test for each clock that transition k could also follow.
+
+    With `granted`, they test what would be left under "reset", "both" or "entry_time".
+    """
+    spec = posterior.spec
+    hazard, began, rows = spec.hazards[k], spec.observed.stays.began, spec.rows(k)
+    rows = rows.take(np.flatnonzero(~np.isnan(began[rows.stay]))).split(hazard.effect_cuts)[0]
+    if rows.event.sum() < FEWEST_EVENTS or np.ptp(began[rows.stay]) == 0:
+        return
+    slots = score_tests.tested_slots(posterior, k, score_tests.has_latent_effects(hazard))
+    if granted == "reset":
+        hazard, origin = replace(hazard, clock="reset"), began[rows.stay]
+        rows = replace(rows, entry=rows.entry - origin, exit=rows.exit - origin)
+    slices = score_tests.slice_cuts(score_tests.event_times(rows, spec.likelihood.resolution))
+    other = "study_time" if hazard.clock == "reset" else "duration"
+    extra = np.empty((len(rows.stay), 0))
+    # Like the first baseline, a second one with enough pieces is left free.
+    if granted == "both" or len(hazard.duration_cuts) >= score_tests.bin_count(int(rows.event.sum())):
+        rows, bins, _ = _binned(spec, rows, other)
+        extra = np.eye(int(bins.max()) + 1)[bins]
+    if granted == "entry_time":
+        extra = np.column_stack([extra, began[rows.stay] / np.ptp(began[rows.stay])])
+    if granted and extra.size:
+        rows = _with_fitted(Exposed(hazard, rows, slots.mean(axis=0)[None]), extra, slices)
+    # The granted columns ride along with the terms while the rows are cut.
+    wide = replace(rows, matrix=np.hstack([rows.matrix / hazard.spread, extra]))
+    for clock in (other, "entry_time"):
+        (split, bins, times), fitted = _binned(spec, rows, clock), _binned(spec, wide, clock)[0]
+        count = int(bins.max()) + 1
+        columns = np.hstack([np.eye(count)[bins], fitted.matrix])
+        own = score_tests.slice_scores([Exposed(hazard, split, slots)], columns, slices)
+        events, unit = np.bincount(bins[split.event], minlength=count), np.eye(columns.shape[1])
+        test = own.test(unit[:, :count] @ score_tests.shapes(events), unit[:, count:])
+        if test[1]:
+            curve = _curve(own, events, score_tests.bin_medians(times, bins[split.event], count))
+            yield Dependence(k, clock, test, curve, split, bins)
+
+
+def _with_fitted(exposed: Exposed, columns: Floats, slices: Floats) -> Rows:
+    """The rows with the effects of more columns in their offset, by Newton's method."""
+    rows, columns = exposed.rows, columns - columns.mean(axis=0)
+    for _ in range(_NEWTON_STEPS):
+        own = score_tests.slice_scores([replace(exposed, rows=rows)], columns, slices)
+        step = columns @ (np.linalg.pinv(own.information, 1e-9, hermitian=True) @ own.values[0])
+        rows = replace(rows, offset=rows.offset + step / max(np.abs(step).max() / 3, 1))
+    return rows
+
+
+def _binned(spec: Specification, rows: Rows, clock: str) -> tuple[Rows, Ints, Floats]:
+    """The rows cut into bins of another clock, the bin of each, and the events' times on it."""
+    began, count = spec.observed.stays.began[rows.stay], score_tests.bin_count(int(rows.event.sum()))
+    if clock == "entry_time":
+        limits = np.unique(np.quantile(began[rows.event], np.arange(1, count) / count))
+        return rows, np.searchsorted(limits, began), began[rows.event]
+    origin, step, shift = -began, spec.likelihood.resolution, spec.likelihood.grid_shift
+    if clock == "duration":
+        # Counting from the end of the first day makes every bin a number of whole days.
+        origin = began if step is None else np.ceil((began + shift) / step - 1e-3) * step - shift
+        shift = 0.0
+    entry, leave = rows.entry - origin, rows.exit - origin
+    times = leave[rows.event]
+    cuts = EventTimes(times, entry.min(), leave.max(), step, shift).quantile_cuts(count)
+    return *rows.split(cuts, origin), times
+
+
+def _curve(own: score_tests.Scores, events: Ints, times: Floats) -> pd.DataFrame:
+    expected = events - own.values.mean(axis=0)[: len(events)] + 0.5
+    margin = 1.96 * np.sqrt(np.maximum(np.diag(own.information)[: len(events)], 0)) / expected
+    curve = {"time": times, "observed": np.log((events + 0.5) / expected), "expected": 0.0}
+    return pd.DataFrame(curve | {"lower": -margin, "upper": margin}).dropna()

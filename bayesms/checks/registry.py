@@ -1,0 +1,125 @@
+"""The registry of checks. A new check is a file with its function, and an entry here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesms.checks.against_classical.agreement import agreement
+from bayesms.checks.convergence import convergence
+from bayesms.checks.assumptions.markov_property import FEWEST_REPLICATES, markov
+from bayesms.checks.replication.posterior_predictive import Statistic, posterior_predictive
+from bayesms.checks.prior_predictive import prior_predictive
+from bayesms.checks.assumptions.proportional_hazards import proportional_hazards
+from bayesms.checks.result import CheckResult
+from bayesms.checks.prior_sensitivity import prior_sensitivity
+from bayesms.checks.support import support
+from bayesms.errors import ArgumentError, suggest
+from bayesms.inference.posterior import Posterior
+from bayesms.inference.sampling import checked_seed
+from bayesms.predict.keywords import as_list, checked_count
+
+
+@dataclass(frozen=True)
+class Check:
+    """How a check is run, and the report's words for it."""
+
+    run: Callable[..., CheckResult]  # of the posterior, a random generator and the `keywords`
+    title: str
+    method: str  # completes "We assessed the model by"
+    caption: str  # of its figure, which by default shows the result's `curves`
+    keywords: tuple[str, ...] = ()  # of `Fit.check`
+    of_prior: bool = False
+
+
+CHECKS = {
+    "convergence": Check(
+        lambda posterior, _: convergence(posterior),
+        "Convergence",
+        "",  # the methods paragraph gives the diagnostics themselves
+        "The diagnostics of every parameter.",
+    ),
+    "agreement": Check(
+        agreement,
+        "Agreement with the classical estimates",
+        "comparison with classical estimates",
+        "The gaps from the classical estimates, and the probabilities from the starts "
+        "with the clearest gaps. The fit's probabilities are averaged over those at risk.",
+    ),
+    "posterior_predictive": Check(
+        posterior_predictive,
+        "Posterior predictive",
+        "posterior predictive checks",
+        "The classical estimates in the data, among those in studies that were simulated from the "
+        "fit. One envelope holds for all panels together.",
+        keywords=("groups", "statistic", "draws"),
+    ),
+    "markov": Check(
+        markov,
+        "Markov assumption",
+        "tests of the Markov assumption",
+        "What the model leaves unexplained. The bands around points are pointwise, so a few "
+        "points may lie outside by chance.",
+        keywords=("draws",),
+    ),
+    "proportional_hazards": Check(
+        proportional_hazards,
+        "Proportional hazards",
+        "tests of proportional hazards",
+        "Each effect in successive periods. The bands are pointwise, so a few points may lie "
+        "outside by chance.",
+    ),
+    "prior_sensitivity": Check(
+        prior_sensitivity,
+        "Prior sensitivity",
+        "power-scaling of the prior and the likelihood",
+        "How far each result moves when the prior or the likelihood gains weight.",
+    ),
+    "support": Check(
+        lambda posterior, _: support(posterior.spec, posterior),
+        "Support in the data",
+        "a search for sparse data",
+        "The number at risk in each state, over the whole of follow-up.",
+    ),
+    "prior_predictive": Check(
+        prior_predictive,
+        "Prior predictive",
+        "prior predictive checks",
+        "The classical estimates in the data, and what the priors allow.",
+        of_prior=True,
+    ),
+}
+
+
+def check_title(name: str) -> str:
+    """Also for a result from elsewhere, such as a calibration, that is given to a report."""
+    return CHECKS[name].title if name in CHECKS else name.replace("_", " ").capitalize()
+
+
+def run_checks(
+    posterior: Posterior,
+    names: Any,
+    groups: Any,
+    statistic: Statistic | None,
+    draws: int,
+    seed: int | None,
+) -> dict[str, CheckResult]:
+    """Each has random numbers of its own, so its result does not depend on which others run."""
+    seed, draws = checked_seed(seed), checked_count(draws, "draws", FEWEST_REPLICATES)
+    groups = [] if groups is None else [str(name) for name in as_list(groups)]
+    known = [name for name, check in CHECKS.items() if check.of_prior == posterior.is_prior]
+    chosen = known if names is None else [str(name) for name in as_list(names)]
+    for name in (name for name in chosen if name not in known):
+        kind = "a prior sample" if posterior.is_prior else "a fit"
+        raise ArgumentError(f'There is no check "{name}" of {kind}. {suggest(name, known)}')
+    if (groups or statistic is not None) and "posterior_predictive" not in chosen:
+        raise ArgumentError(
+            'groups= and statistic= belong to the check "posterior_predictive" of a fit. '
+            "Run that one too, or leave them out."
+        )
+    given, results = {"groups": groups, "statistic": statistic, "draws": draws}, {}
+    for name in dict.fromkeys(chosen):
+        check, rng = CHECKS[name], np.random.default_rng([seed, *name.encode()])
+        results[name] = check.run(posterior, rng, **{key: given[key] for key in check.keywords})
+    return results

@@ -1,0 +1,1 @@
+"""The study, repeated under draws of its hazards."""

@@ -1,0 +1,114 @@
+"""Repeat the study under draws of the hazards, with its covariates, entry and censoring."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesms.checks.replication.censoring_times import Censoring
+from bayesms.checks.statistics.follow_up import completed_covariates
+from bayesms.data import EventHistory
+from bayesms.data.stay_arrays import StayArrays, follows, is_first, is_last, select
+from bayesms.likelihood.observed import within_steps
+from bayesms.specify.specification import Specification
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Ints
+from bayesms.numerics.paths import Starts, draw_paths
+from bayesms.predict.profiles import Profiles
+from bayesms.predict.rates import Rates
+
+
+@dataclass(frozen=True, eq=False)
+class Spells:
+    """Stretches of unbroken follow-up. Each is repeated from its observed first state.
+
+    Mostly a spell is a subject. If a covariate changes, its path after a different transition is
+    unknown, so every row is a spell, and ends at its first transition.
+    """
+
+    spec: Specification
+
+    @property
+    def by_row(self) -> bool:
+        return bool(self.spec.likelihood.changing_columns)
+
+    @cached_property
+    def observed(self) -> StayArrays:
+        """The stays as the likelihood has them, with spells in place of subjects."""
+        stays = self.spec.observed.stays
+        begins = ~follows(stays.subject, stays.entry, stays.exit) | self.by_row
+        return select(stays, slice(None), subject=np.cumsum(begins) - 1)
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        return np.flatnonzero(is_first(self.observed.subject))
+
+    @cached_property
+    def censoring(self) -> Censoring:
+        stays, last = self.observed, is_last(self.observed.subject)
+        goes_on = np.isin(stays.target[last], np.array(self.spec.data.edges)[:, 0])
+        censored = (stays.target[last] < 0) | (goes_on & (not self.by_row))
+        exits = np.where(censored, self.spec.observed.recorded.exit[last], stays.exit[last])
+        return Censoring.of(
+            stays.entry[self.first_rows], exits, censored, stays.source[self.first_rows]
+        )
+
+    @cached_property
+    def profiles(self) -> Profiles:
+        return Profiles.of(self.spec, completed_covariates(self.spec).iloc[self.first_rows])
+
+    @cached_property
+    def covariates(self) -> pd.DataFrame:
+        """The id and all covariates, as they are when each spell begins."""
+        data, recorded = self.spec.observed.data, self.spec.observed.recorded
+        keys = pd.MultiIndex.from_arrays([data.arrays.subject, data.arrays.entry])
+        wanted = recorded.subject[self.first_rows], recorded.entry[self.first_rows]
+        rows = keys.get_indexer(pd.MultiIndex.from_arrays(wanted))
+        return data.stays[["id", *data.covariates]].iloc[rows].reset_index(drop=True)
+
+    def draw(
+        self, rates: Rates, draw: int, rng: np.random.Generator, some: slice = slice(None)
+    ) -> StayArrays:
+        """One replicate with exact times. Nobody is followed beyond the study's last exit."""
+        ends = np.minimum(self.censoring.draw(rng), self.spec.observed.data.end)
+        spells = np.arange(len(ends))[some]
+        first = select(self.observed, self.first_rows[spells])
+        # Only Markov hazards are fitted to a stay whose beginning is unknown, and they ignore it.
+        began = np.where(np.isnan(first.began), first.entry, first.began)
+        starts = Starts(spells, first.source, first.entry, began, ends[spells])
+        paths = draw_paths(rates.path_hazards(draw, self.profiles), starts, rng)
+        opening = is_first(paths.path)
+        began = np.where(opening, first.began[paths.path], paths.began)
+        stays = StayArrays(
+            spells[paths.path], paths.source, paths.target, paths.entry, paths.exit, began
+        )
+        return select(stays, opening) if self.by_row else stays
+
+    def history(self, stays: StayArrays) -> EventHistory:
+        """Stays by spell as an event history, with the study's ids and covariates."""
+        data, frame = self.spec.data, self.covariates
+        return EventHistory._from_arrays(
+            stays,
+            frame[list(data.covariates)].iloc[stays.subject],
+            data.states,
+            data.edges,
+            frame["id"].to_numpy(),
+            data.unit,
+        )
+
+
+def replicate(
+    posterior: Posterior, spells: Spells, count: int, rng: np.random.Generator
+) -> Iterator[StayArrays]:
+    """The observed stays, then `count` replicates, all with transitions placed within their day."""
+    yield spells.observed
+    rates, spec = Rates.of(posterior, count), posterior.spec
+    for draw in np.arange(count) * len(rates) // count:
+        stays = spells.draw(rates, int(draw), rng)
+        yield (
+            within_steps(stays, spec.likelihood.resolution, spec.likelihood.rounding)
+            if spec.likelihood.resolution
+            else stays
+        )

@@ -1,0 +1,70 @@
+"""A short list of the quantities that a paper reports, cheap enough to compute many times."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bayesms.checks.statistics.follow_up import completed_covariates, reachable
+from bayesms.specify.cuts import piece_labels
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.paths import Starts, tally_paths
+from bayesms.predict.engines.projection import follow
+from bayesms.predict.population import Cohort, covered_stays
+from bayesms.predict.profiles import Profiles
+from bayesms.predict.rates import Rates
+
+Label = tuple[str, str, str]  # quantity, where, group
+_PROFILES = 32
+_PATHS = 1024
+
+
+def hazard_ratio_draws(rates: Rates, transitions: Iterable[int]) -> dict[Label, Floats]:
+    """Log hazard ratios, with one for each piece of an effect that changes with time."""
+    draws = {}
+    for k in transitions:
+        hazard = rates.spec.hazards[k]
+        for term, slots in zip(hazard.terms, hazard.coefficient_slots.T, strict=True):
+            values = rates.own_slots(k)[:, slots]
+            names = [f"{term} in {piece}" for piece in piece_labels(hazard.effect_cuts)]
+            for period, name in enumerate(names if np.ptp(values, axis=1).any() else [term]):
+                draws["hazard_ratio", hazard.name, name] = values[:, period]
+    return draws
+
+
+def probability_draws(
+    rates: Rates, start: float, times: Floats, rng: np.random.Generator
+) -> dict[Label, Floats]:
+    """P(start, t) from each state that has subjects at `start`."""
+    data, stays, draws = rates.spec.data, rates.spec.observed.recorded, {}
+    for a in np.flatnonzero(stays.in_each_state(start)).tolist():
+        probability = sample_probabilities(rates, a, start, times, rng)
+        for b in np.flatnonzero(reachable(data)[a]):
+            where = f"{data.states[a]}->{data.states[b]}"
+            for time, values in zip(times, probability[:, :, b].T, strict=True):
+                draws["probability", where, f"from {start:.6g} to {time:.6g}"] = values
+    return draws
+
+
+def sample_probabilities(
+    rates: Rates, state: int, start: float, times: Floats, rng: np.random.Generator
+) -> Floats:
+    """(draw, time, state) for a sample of those whom an average covers, with fixed covariates.
+
+    Simulated paths use the same random numbers in every draw, so draws differ by their hazards.
+    """
+    spec, states = rates.spec, len(rates.spec.data.states)
+    rows = covered_stays(spec, state, start)[0]
+    frame = completed_covariates(spec).iloc[
+        rng.choice(rows, min(len(rows), _PROFILES), replace=False)
+    ]
+    if spec.model.is_markov:
+        cohort = Cohort(frame, np.full((1, len(frame)), 1 / len(frame)))
+        return follow(rates, cohort, state, start, times).features[..., 0]
+    profiles, same, points = Profiles.of(spec, frame), np.ones(_PATHS), rng.random((_PATHS, 12))
+    profile = np.arange(_PATHS) % len(frame)
+    starts = Starts(profile, np.full(_PATHS, state), start * same, start * same, times[-1] * same)
+    tallies = [
+        tally_paths(rates.path_hazards(draw, profiles), starts, points, rng, times, states, 0.0)[0]
+        for draw in range(len(rates))
+    ]
+    return np.array(tallies)[:, :, :states] / _PATHS

@@ -1,0 +1,147 @@
+"""Score tests of whether a hazard depends on something that the fit leaves out.
+
+Time is cut into thin slices, each with a free rate, so that a poor baseline cannot fail a test
+about something else. With whole-day times the slices are whole days, which allows for ties.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from bayesms.specify.cuts import EventTimes
+from bayesms.likelihood.observed import Rows
+from bayesms.process.hazard import Hazard
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.piece_sets import PieceSets
+
+FEWEST_EVENTS = 20
+TESTED_SUBJECTS = 50_000
+_MOST_BINS = 6
+_EVENTS_PER_BIN = 8
+_MOST_SLICES = 100
+_DRAWS = 200
+_MOST_ABSORBED = 0.8  # a larger share of a score's variance cannot be told from the draws
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """For some columns, the sums over the events of the value less its mean in the slice."""
+
+    values: Floats  # (draw, column)
+    information: Floats  # the variance that the model expects
+    empirical: Floats  # the variance that the events show
+
+    @classmethod
+    def side_by_side(cls, periods: Sequence["Scores"]) -> "Scores":
+        return cls(
+            np.hstack([period.values for period in periods]),
+            linalg.block_diag(*(period.information for period in periods)),
+            linalg.block_diag(*(period.empirical for period in periods)),
+        )
+
+    def test(self, tested: np.ndarray, fitted: np.ndarray) -> tuple[float, int, float]:
+        """The statistic, df and p for contrasts (column, df), beyond contrasts the model has."""
+        information = self.information
+        inverse = linalg.pinvh(fitted.T @ information @ fitted, rtol=1e-9)
+        contrasts = tested - fitted @ inverse @ fitted.T @ information @ tested
+        size, axes = np.linalg.eigh(contrasts.T @ information @ contrasts)
+        contrasts = (
+            contrasts @ axes[:, size > 1e-6 * max(np.trace(tested.T @ information @ tested), 1)]
+        )
+        if contrasts.shape[1] == 0:
+            return np.nan, 0, np.nan
+        # This blend matches the likelihood ratio to second order, so a rare level keeps the level.
+        variance = contrasts.T @ (2 * information + self.empirical) @ contrasts / 3
+        standard = np.linalg.solve(np.linalg.cholesky(variance), (self.values @ contrasts).T).T
+        # The mean score over the posterior varies less, by its variance between draws.
+        mean, draws = standard.mean(axis=0), len(standard)
+        absorbed, axes = np.linalg.eigh((standard - mean).T @ (standard - mean) / draws)
+        left = 1 - np.minimum(absorbed, _MOST_ABSORBED) + absorbed / draws
+        statistic = float(np.sum((mean @ axes) ** 2 / left))
+        return statistic, len(mean), float(special.chdtrc(len(mean), statistic))
+
+
+@dataclass(frozen=True, eq=False)
+class Exposed:
+    """Rows at risk, each within one piece of the effects, with the draws of their hazard."""
+
+    hazard: Hazard
+    rows: Rows
+    slots: Floats  # (draw, slot)
+
+    def risk(self, draw: int) -> Floats:
+        """Each row's hazard over the baseline."""
+        risk, periods = np.empty(len(self.rows.stay)), self.rows.by_period(self.hazard.effect_cuts)
+        for coefficients, (inside, rows) in zip(
+            self.hazard.coefficient_slots, periods, strict=True
+        ):
+            risk[inside] = np.exp(rows.linear_predictor(self.slots[draw], coefficients))
+        return risk
+
+
+def tested_slots(posterior: Posterior, k: int, spread: bool) -> Floats:
+    """The posterior mean, or draws where latent effects have followed the data in part."""
+    slots = posterior.transition_slots(k)
+    if not spread:
+        return slots.mean(axis=0, keepdims=True)
+    count = min(_DRAWS, len(slots))
+    return slots[np.arange(count) * len(slots) // count]
+
+
+def has_latent_effects(hazard: Hazard) -> bool:
+    return bool(hazard.groups) or hazard.clock == "both"
+
+
+def slice_scores(parts: Sequence[Exposed], columns: Floats, slices: Floats) -> Scores:
+    """The scores of `columns`, whose rows are those of the parts end to end."""
+    entry, leave, event = (
+        np.concatenate([getattr(part.rows, name) for part in parts])
+        for name in ("entry", "exit", "event")
+    )
+    sets = PieceSets(entry, leave, event, slices)
+    events = np.bincount(sets.event_steps, minlength=len(slices) + 1)
+
+    def expected_events(risk: Floats) -> tuple[Floats, Floats]:
+        exposure = np.where(events > 0, sets.total(risk), 1.0)
+        return risk * sets.while_at_risk(events / exposure), exposure
+
+    values, mean_risk = [], np.zeros(len(entry))
+    for draw in range(len(parts[0].slots)):
+        risk = np.concatenate([part.risk(draw) for part in parts])
+        values.append((event - expected_events(risk)[0]) @ columns)
+        mean_risk += risk / risk.mean() if len(risk) else 0.0
+    expected, exposure = expected_events(mean_risk)
+    means = sets.total(mean_risk[:, None] * columns) / exposure[:, None]
+    information = (columns.T * expected) @ columns - (means.T * events) @ means
+    residuals = columns[sets.event_rows] - means[sets.event_steps]
+    return Scores(np.array(values), information, residuals.T @ residuals)
+
+
+def event_times(rows: Rows, resolution: float | None) -> EventTimes:
+    """The events on the rows' own clock, whose days end at 0.5, 1.5 if stays begin at midday."""
+    times, shift = rows.exit[rows.event], 0.0
+    if resolution is not None:
+        on_whole_days = np.abs(times / resolution - np.round(times / resolution)) < 1e-3
+        shift = resolution / 2 * (on_whole_days.mean() > 0.5)
+    return EventTimes(times, rows.entry.min(), rows.exit.max(), resolution, shift)
+
+
+def slice_cuts(events: EventTimes) -> Floats:
+    return events.quantile_cuts(min(_MOST_SLICES, len(events.times) // 2))
+
+
+def bin_count(events: int) -> int:
+    return min(_MOST_BINS, events // _EVENTS_PER_BIN)
+
+
+def shapes(events: Ints) -> Floats:
+    """A trend and a bend over bins with these event counts, as (bin, shape)."""
+    rank = (np.cumsum(events) - events / 2) / events.sum() - 0.5
+    return np.column_stack([rank, rank**2])
+
+
+def bin_medians(times: Floats, bins: Ints, count: int) -> Floats:
+    return np.array([np.median(times[bins == b]) if b in bins else np.nan for b in range(count)])

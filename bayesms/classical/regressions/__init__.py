@@ -1,0 +1,1 @@
+"""Cox, Fine-Gray and the other regression models."""

@@ -1,0 +1,101 @@
+"""The multinomial logit model for what happens on each day, or in each other period."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesms.classical import arguments
+from bayesms.classical.regressions.regression import (
+    Formula,
+    Regression,
+    coded,
+    covariates_of,
+    designs_of,
+    require_events,
+    side_by_side,
+    tabulate,
+)
+from bayesms.data import EventHistory
+from bayesms.errors import ArgumentError, ModelError, counted, listing
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.multinomial import Effects, Way, fit_state
+from bayesms.numerics.newton import NotIdentified
+from bayesms.numerics.risk_sets import Stays
+
+# Every piece is a parameter of its own, and every stay has a row for each piece that it meets.
+_MOST_PIECES = 1_000
+
+
+def multinomial(
+    data: EventHistory,
+    formula: Formula,
+    *,
+    period: float = 1.0,
+    cuts: Any = None,
+    prob: float = 0.95,
+) -> Regression:
+    """Fit a multinomial logit model for each period's outcome: staying, or one of the moves.
+
+    A stay counts in each period from its entry to its exit. If it is censored, its last period
+    counts as survived.
+
+    Parameters
+    ----------
+    data, formula, prob
+        As in `cox`.
+    period
+        The length of a period. Every entry and exit must be a multiple of it.
+    cuts
+        As in `occurrence_exposure`. Each piece has its own baseline odds, and a period belongs
+        to the piece in which it ends. The default is constant odds.
+
+    Returns
+    -------
+    Regression
+        Indexed by (transition, term), with the odds ratios of that move against staying.
+    """
+    stays, frame = arguments.stays_of(data), covariates_of(data)
+    designs, (entry, exit) = designs_of(data, formula, frame), _in_periods(stays, period)
+    points = arguments.cuts_of(cuts, stays.exit[stays.target >= 0], _MOST_PIECES)
+    borders, taken = np.unique(np.floor(points / period + 1e-6)), stays.edge_taken()
+    fits, labels = [], []
+    for source in np.unique(stays.edges[:, 0]):
+        rows, ways, terms = stays.source == source, [], []
+        for edge in np.flatnonzero(stays.edges[:, 0] == source):
+            name, event = data.transitions[edge], taken[rows] == edge
+            if designs[edge].terms or event.any():
+                require_events(event, name)
+                ways.append(Way(*coded(designs[edge], frame[rows], name), event))
+                terms += [(name, term) for term in designs[edge].terms]
+        if terms:
+            fits.append(_fit(entry[rows], exit[rows], borders, ways, terms))
+            labels += terms
+    return Regression(*tabulate(labels, *side_by_side(fits), prob, ratio="odds_ratio"))
+
+
+def _fit(
+    entry: Floats, exit: Floats, borders: Floats, ways: list[Way], terms: list[tuple[str, str]]
+) -> Effects:
+    try:
+        return fit_state(entry, exit, borders, ways)
+    except NotIdentified as error:
+        flat = [f'"{term}" for {name}' for name, term in np.array(terms)[error.terms]]
+        raise ModelError(
+            f"{listing(flat, quote=False)} cannot be told from the baseline odds. Use fewer cuts."
+        ) from None
+
+
+def _in_periods(stays: Stays, period: float) -> tuple[Floats, Floats]:
+    if arguments.number(period, "period") <= 0:
+        raise ArgumentError(f"period must be above 0, not {period!r}.")
+    times = np.array([stays.entry, stays.exit]) / period
+    whole = times.round()
+    off = (np.abs(times - whole) > 1e-6).any(axis=0) | (whole[0] == whole[1])
+    if off.any():
+        first = np.flatnonzero(off)[0]
+        raise ArgumentError(
+            f"The times of {counted(int(off.sum()), 'stay')} are not multiples of the period "
+            f"{period:g} (the first runs from {stays.entry[first]:g} to {stays.exit[first]:g}). "
+            "Give the period in which times were recorded, or use classical.cox."
+        )
+    return whole[0], whole[1]

@@ -1,0 +1,1 @@
+"""Formulas, and the coding of covariates."""

@@ -1,0 +1,1 @@
+"""Work that refits a model or scores its predictions."""

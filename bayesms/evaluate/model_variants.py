@@ -1,0 +1,92 @@
+"""A fit's model with some arguments replaced, and its own cuts and priors everywhere else.
+
+Building it from its arguments alone would give a saved fit the defaults of another release.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayesms.errors import ModelError
+from bayesms.specify.build import specify
+from bayesms.process.priors import PriorBlock, RandomWalk
+from bayesms.process.records import to_record
+from bayesms.specify.specification import Specification
+from bayesms.numerics.arrays import Floats
+
+Cuts = Mapping[str, Mapping[str, Floats]]  # by transition, and field of `Hazard`
+
+
+def varied(
+    spec: Specification, changes: Mapping[str, Any], cuts: Cuts | None = None
+) -> tuple[Specification, list[str]]:
+    """The specification and its caveats. `cuts` replace those that would be kept."""
+    options = spec.options.changed(changes)
+    kept = {
+        name: own | dict((cuts or {}).get(name, {}))
+        for name, own in _kept_cuts(spec, changes).items()
+    }
+    new, caveats = specify(spec.data, options, cuts_of=kept)
+    restated = _restated(spec, new, kept) if "priors" in changes else set()
+    fitted = {v.name: v for v in spec.model.blocks if v.name not in restated}
+    variables = tuple(
+        replace(fitted[v.name], uses=v.uses) if _is_same(spec, fitted.get(v.name), new, v) else v
+        for v in new.model.blocks
+    )
+    return new.with_blocks(variables), caveats
+
+
+def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dict[str, Floats]]:
+    """The cuts that the changes leave alone. ``cuts=None`` asks for the default anew."""
+    names, options = spec.data.transitions, spec.options.changed(changes)
+
+    def asked(option: str, name: str) -> tuple[Any, bool]:
+        old, new = (own.each(option, names)[name] for own in (spec.options, options))
+        return new, changes.get(option, True) is not None and np.array_equal(old, new)
+
+    def family(references: list[str | None], k: int) -> list[str]:
+        leader = references[k] or names[k]
+        return [leader, *(names[j] for j, own in enumerate(references) if own == leader)]
+
+    before = [hazard.reference for hazard in spec.hazards]
+    after = options.references(names)
+    varying = options.time_varying is not None and "time_varying" not in changes
+    kept = {}
+    for k, hazard in enumerate(spec.hazards):
+        clock, (stated, same) = asked("clock", hazard.name)[0], asked("cuts", family(after, k)[0])
+        alike = (clock == "reset") == (hazard.clock == "reset")
+        tied = alike and family(before, k) == family(after, k)
+        follows_cuts = isinstance(stated, Integral | None) and not same
+        keeps = {
+            "cuts": tied and same,
+            "duration_cuts": tied and clock == hazard.clock and not follows_cuts,
+            "effect_cuts": alike and varying and asked("effect_cuts", hazard.name)[1],
+        }
+        kept[hazard.name] = {field: getattr(hazard, field) for field in keeps if keeps[field]}
+    return kept
+
+
+def _restated(spec: Specification, new: Specification, cuts: Cuts) -> set[str]:
+    """The variables on which a change of `priors=` bears."""
+    try:
+        other = specify(spec.data, replace(new.options, priors=spec.options.priors), cuts_of=cuts)[
+            0
+        ]
+    except ModelError:
+        return {variable.name for variable in new.model.blocks}
+    records = {variable.name: to_record(variable) for variable in other.model.blocks}
+    return {v.name for v in new.model.blocks if records.get(v.name) != to_record(v)}
+
+
+def _is_same(
+    spec: Specification, old: PriorBlock | None, other: Specification, new: PriorBlock
+) -> bool:
+    """Whether two variables stand for the same parameters. Random effects are centred anew."""
+    if old is None or old.role == "groups":
+        return False
+    clocks = [[own.hazards[k].clock == "reset" for k in new.transitions] for own in (spec, other)]
+    alike = (old.labels, old.form, old.transitions) == (new.labels, new.form, new.transitions)
+    return alike and (not isinstance(old, RandomWalk) or clocks[0] == clocks[1])

@@ -1,1 +1,0 @@
-"""The definition of the hazards: cuts, priors, likelihood and the PyMC graph."""

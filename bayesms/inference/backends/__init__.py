@@ -1,0 +1,1 @@
+"""NUTS on the kernel, the Laplace expansion, and the PyMC model."""

@@ -1,0 +1,165 @@
+"""`method="laplace"`: sample a second-order expansion of the likelihood, then correct it.
+
+Only the coefficients are expanded (see `likelihood.expansion`), so the baselines and their smoothing
+scales keep their exact, far from Gaussian, shape. Importance weights against the exact
+likelihood correct the draws, and their Pareto k says whether that can be trusted.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesms.errors import ArgumentError, ModelError, suggest
+from bayesms.specify.build import specify
+from bayesms.likelihood.kernel_rows import common_cuts
+from bayesms.likelihood.expansion import stand_ins
+from bayesms.specify.specification import Specification
+from bayesms.inference.backends.whitening import WhitenedPart
+from bayesms.inference import diagnostics
+from bayesms.inference.backends.nuts import Draws
+from bayesms.inference.backends.partitions import Partitions
+from bayesms.inference.progress import say
+from bayesms.inference.backends.likelihood_sums import InMemory, Subjects, LikelihoodSums
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.density import Exposure, total_cumulative_hazard
+
+_MOST_EXPANSIONS = 25
+_SETTLED = 0.05  # a step of the coefficients, in standard errors
+_MOST_STAND_IN_VALUES = 20_000_000
+
+
+class Expansion:
+    def __init__(self, spec: Specification, sums: LikelihoodSums) -> None:
+        for hazard in spec.hazards:
+            cells = np.prod(
+                [max(len(hazard.duration_slots), 1), *map(len, hazard.groups.values())], dtype=float
+            )
+            size = cells * (len(common_cuts(hazard)) + 1) * (len(hazard.terms) + 1) ** 2
+            if "id" in hazard.groups or size > _MOST_STAND_IN_VALUES:
+                raise ModelError(
+                    f'method="laplace" gains nothing for {hazard.name}, with random_effects= by '
+                    'subject or with so many groups and terms. Use method="nuts".'
+                )
+        self.spec, self.sums = spec, sums
+        self.settings: dict[str, Any] = {}  # for the fit to record
+        self._stand_ins: dict[int, Exposure] = {}
+
+    def parts(self) -> list[WhitenedPart]:
+        """Expand around the mode: each pass over the data moves the point of expansion there."""
+        hazards, totals = self.spec.hazards, dict(enumerate(self.sums.sum(Subjects.totals)))
+        parts = [
+            WhitenedPart(self.spec, own, totals) for own in self.spec.model.independent_parts()
+        ]
+        point = [np.zeros(hazard.coefficient_slots.shape) for hazard in hazards]
+        for _ in range(_MOST_EXPANSIONS):
+            moments, largest = self.sums.sum(Subjects.moments, point), 0.0
+            point = list(point)  # a worker may still hold the old list
+            for part in parts:
+                for k, first in part.first_slot.items():
+                    self._stand_ins[k] = stand_ins(hazards[k], moments[k], point[k], first)
+                part.use_exposures([self._stand_ins[k] for k in part.transitions])
+                mode = part.slots(part.mode[None])[0]
+                for k, first in part.first_slot.items():
+                    step = mode[first + hazards[k].coefficient_slots] - point[k]
+                    length = float(np.linalg.norm(step * hazards[k].spread, axis=1).max())
+                    # The expansion holds only nearby, so a long step is shortened.
+                    point[k] = point[k] + step / max(length, 1.0)
+                    events = totals[k][hazards[k].baseline_slots].sum()
+                    largest = max(largest, length * np.sqrt(events + 1))
+            if largest < _SETTLED:
+                break
+        return parts
+
+    def correct(
+        self,
+        parts: list[WhitenedPart],
+        results: list[Draws],
+        rng: np.random.Generator,
+        progress: bool,
+    ) -> tuple[list[Draws], dict[str, Any]]:
+        """Resample each part's draws by their weights. Also gives the worst part's diagnostics."""
+        if progress:
+            say("Weighting the draws by the exact likelihood.")
+        slots = [
+            p.slots(r.positions.reshape(-1, p.size)) for p, r in zip(parts, results, strict=True)
+        ]
+        own = {
+            k: values[:, first : first + self.spec.hazards[k].size]
+            for part, values in zip(parts, slots, strict=True)
+            for k, first in part.first_slot.items()
+        }
+        exact = self.sums.sum(Subjects.cumulative_hazards, [own[k] for k in sorted(own)])
+        corrected, verdicts = [], []
+        for part, result, values in zip(parts, results, slots, strict=True):
+            logs = sum(
+                total_cumulative_hazard(self._stand_ins[k], values) - exact[k]
+                for k in part.transitions
+            )
+            weights, pareto_k = _smoothed(np.asarray(logs))
+            corrected.append(_resampled(result, weights, rng))
+            largest = float(weights.max() / weights.mean())
+            verdicts.append({"pareto_k": pareto_k, "largest_weight": largest})
+        return corrected, self.settings | max(verdicts, key=_severity)
+
+
+def choose_likelihood(
+    spec: Specification, method: Any, partitions: Any, executor: Any
+) -> tuple[Specification, Expansion | None]:
+    """The approximation that `method` asks for, if any, and the specification with its notes."""
+    if method not in ("nuts", "laplace"):
+        raise ArgumentError(f"method={method!r} is unknown. {suggest(method, ['nuts', 'laplace'])}")
+    if partitions is None:
+        if executor is not None:
+            raise ArgumentError("A fit's executor= reads partitions=. Give both, or neither.")
+        return spec, None if method == "nuts" else Expansion(spec, LikelihoodSums([InMemory(spec)]))
+    if method == "nuts":
+        raise ArgumentError(
+            'partitions= needs method="laplace": NUTS would read them at every step.'
+        )
+    study = Partitions.of(spec, partitions, executor)
+    spec = specify(spec.data, spec.options, max(study.subjects / spec.data.n_subjects, 1.0))[0]
+    expansion = Expansion(spec, study.sums(spec))
+    expansion.settings = {"subjects": study.subjects, "partitions": len(study.files)}
+    return replace(spec, notes=(*study.notes, *spec.notes)), expansion
+
+
+def _severity(verdict: dict[str, float]) -> tuple[bool, bool, float]:
+    """Either the largest weight or Pareto k can condemn a part, so neither alone ranks them."""
+    uneven = verdict["largest_weight"] > diagnostics.HARMLESS_WEIGHT
+    worry = verdict["pareto_k" if uneven else "largest_weight"]
+    return bool(diagnostics._approximation_problems(verdict)), uneven, worry
+
+
+def _smoothed(logs: Floats) -> tuple[Floats, float]:
+    """Pareto-smoothed weights, and k. Weights that are equal to rounding have k = 0."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    possible = np.isfinite(logs)  # elsewhere the exact hazard overflowed
+    if not possible.any():
+        raise ModelError('The Laplace approximation fails for these data. Use method="nuts".')
+    if not possible.all():
+        weights = np.zeros(len(logs))
+        weights[possible], pareto_k = _smoothed(logs[possible])
+        return weights, pareto_k
+    if np.ptp(logs) < 1e-4:
+        return np.ones(len(logs)), 0.0
+    # No tail can be fitted to few weights, or where a few outweigh all the others.
+    with suppress(ValueError), np.errstate(all="ignore"):
+        if len(logs) >= 30:
+            # ArviZ takes log likelihoods to be left out, which are log weights with the other sign.
+            smoothed, pareto_k = array_stats.psislw(-logs, r_eff=1.0, axis=-1)
+            if np.isfinite(smoothed.max()) and np.isfinite(pareto_k):
+                return np.exp(smoothed - smoothed.max()), float(pareto_k)
+    return np.exp(logs - logs.max()), np.inf
+
+
+def _resampled(result: Draws, weights: Floats, rng: np.random.Generator) -> Draws:
+    """Systematic resampling within each chain keeps the order, so ESS and R-hat stay honest."""
+    chains, draws, _ = result.positions.shape
+    totals = np.cumsum(weights.reshape(chains, draws) + 1e-300, axis=1)
+    marks = (np.arange(draws) + rng.random((chains, 1))) / draws * totals[:, -1:]
+    chosen = np.array([np.searchsorted(*pair) for pair in zip(totals, marks, strict=True)])
+    positions = np.take_along_axis(result.positions, chosen[:, :, None], axis=1)
+    return replace(result, positions=positions, diagnostics={})

@@ -1,0 +1,82 @@
+"""The sums that the likelihood needs, from data in memory or in partitions."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from bayesms.likelihood.kernel_rows import common_cuts, lay_out
+from bayesms.likelihood.expansion import Moments, moments_at
+from bayesms.likelihood.observed import Rows, event_totals
+from bayesms.specify.specification import Specification
+from bayesms.process.hazard import Hazard
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.compiled import on_all_cores
+from bayesms.numerics.density import total_cumulative_hazard
+from bayesms.numerics.executors import checked_executor, in_order
+from bayesms.numerics.exposure import ends
+
+_CACHED_VALUES = 65_536  # of one block of rows, which every draw then reads from the cache
+
+
+class Subjects:
+    """Some subjects. Every method returns sums, one for each transition."""
+
+    hazards: Sequence[Hazard]
+
+    def rows(self) -> list[Rows]:
+        raise NotImplementedError
+
+    def totals(self) -> list[Floats]:
+        return [event_totals(*pair) for pair in zip(self.hazards, self.rows(), strict=True)]
+
+    def moments(self, coefficients: Sequence[Floats]) -> list[Moments]:
+        triples = zip(self.hazards, self.rows(), coefficients, strict=True)
+        return [moments_at(*each) for each in triples]
+
+    def cumulative_hazards(self, slots: Sequence[Floats]) -> list[Floats]:
+        """The exact sum over the rows, for each draw of each transition's own slots."""
+        return [_summed(*each) for each in zip(self.hazards, self.rows(), slots, strict=True)]
+
+
+@dataclass(eq=False)
+class InMemory(Subjects):
+    spec: Specification
+
+    def __post_init__(self) -> None:
+        self.hazards = self.spec.hazards
+        self._rows = [self.spec.rows(k) for k in range(len(self.hazards))]
+
+    def rows(self) -> list[Rows]:
+        return self._rows
+
+
+class LikelihoodSums:
+    """All the data. Sums are added in a fixed order, so workers do not change the result."""
+
+    def __init__(self, sums: Sequence[Subjects], executor: Any = None) -> None:
+        self.sums, self.executor = sums, checked_executor(executor)
+
+    def sum(self, method: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
+        def added(total: list[Any], more: list[Any]) -> list[Any]:
+            return list(map(add, total, more))
+
+        return reduce(added, self.each(method, *arguments))
+
+    def each(self, method: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+        return in_order(method, ((subjects, *arguments) for subjects in self.sums), self.executor)
+
+
+def _summed(hazard: Hazard, rows: Rows, slots: Floats) -> Floats:
+    # Sorted before they are cut into blocks, rows with the same pieces form long runs.
+    first, last, _, _ = ends(common_cuts(hazard), rows.entry, rows.exit)
+    order, slots = np.lexsort((last, first)), np.ascontiguousarray(slots)
+    size = max(_CACHED_VALUES // (len(hazard.terms) + 3), 512)
+    sums = on_all_cores(
+        lambda own: total_cumulative_hazard(lay_out(hazard, rows.take(own), 0), slots),
+        np.array_split(order, len(order) // size + 1),
+    )
+    return reduce(add, sums)

@@ -1,0 +1,101 @@
+"""Sample one independent part of a model, and again more carefully if that goes badly."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesms.inference.backends.whitening import WhitenedPart
+from bayesms.inference.diagnostics import HIGHEST_R_HAT, diagnose
+from bayesms.inference.backends.nutpie_interface import run_nutpie
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.compiled import available_cores
+
+# Few events give a log hazard a steep wall on one side, which needs smaller steps.
+_TARGET_ACCEPTANCE = (0.85, 0.95, 0.99, 0.998)
+_MOST_THINNING = 6
+_WANTED_EFFICIENCY = 0.275  # effective draws per draw: 1,100 of the default 4,000
+_FEWEST_TO_REFINE = 2000  # with fewer draws, R-hat passes 1.01 by chance
+
+
+@dataclass(frozen=True)
+class Run:
+    draws: int
+    chains: int
+    tune: int
+    target_accept: float | None
+    refine: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    positions: Floats  # (chain, draw, coordinate)
+    statistics: dict[str, Any]
+    target_accept: float
+    thin: int
+    diagnostics: dict[str, Floats] = field(default_factory=dict)
+
+
+def sample_part(
+    part: WhitenedPart, run: Run, rng: np.random.Generator, report: Callable[[float], None]
+) -> Draws:
+    """Divergences raise the target acceptance, and poor mixing lengthens the run."""
+    targets = list(_TARGET_ACCEPTANCE) if run.target_accept is None else [run.target_accept]
+    refine = run.refine and run.draws * run.chains >= _FEWEST_TO_REFINE
+    thin = 1
+    while True:
+        result = _attempt(part, run, targets[0], thin, rng, report)
+        if result.statistics["diverging"].any() and len(targets) > 1:
+            targets.pop(0)
+        elif refine and thin < _MOST_THINNING and (lacking := _shortfall(part, result)) > 1:
+            # An ESS is noisy, and a third run costs more than a second that is too long.
+            thin = min(math.ceil(1.75 * lacking) * thin, _MOST_THINNING)
+        else:
+            return result
+
+
+def _attempt(
+    part: WhitenedPart,
+    run: Run,
+    target: float,
+    thin: int,
+    rng: np.random.Generator,
+    report: Callable[[float], None],
+) -> Draws:
+    width = np.where(np.arange(part.size) < part.scales, 0.5, 1.5)
+    centre = part.mode.copy()
+    centre[: part.scales][part.scale_floor > 0] = 0  # the sampler moves these scales stretched
+    total = run.chains * (run.tune + run.draws * thin)
+    positions, statistics = run_nutpie(
+        part.buffer,
+        part.size,
+        lambda seed: centre + np.random.default_rng(seed).uniform(-width, width),
+        lambda done: report(min(done / total, 1.0)),
+        seed=int(rng.integers(1, 2**62)),
+        draws=run.draws * thin,
+        chains=run.chains,
+        tune=run.tune,
+        cores=min(run.chains, available_cores()),
+        target_accept=target,
+    )
+    # A flag raised by a dropped draw passes to the kept one.
+    kept = {
+        name: values.reshape(run.chains, -1, thin).any(-1)
+        if values.dtype == bool
+        else values[:, ::thin]
+        for name, values in statistics.items()
+    }
+    return Draws(positions[:, ::thin], kept, target, thin)
+
+
+def _shortfall(part: WhitenedPart, result: Draws) -> float:
+    """About how many times longer the run should have been. At most 1 if it mixed well."""
+    chains, draws, _ = result.positions.shape
+    for name, values in part.values(result.positions.reshape(-1, part.size)).items():
+        result.diagnostics[name] = diagnose(values.reshape(chains, draws, -1))
+    r_hat, bulk, tail = np.vstack(list(result.diagnostics.values())).T
+    wanted = _WANTED_EFFICIENCY * chains * draws
+    ratios = (r_hat - 1) / (HIGHEST_R_HAT - 1), wanted / bulk, wanted / 2 / tail
+    return float(np.minimum(np.nan_to_num(ratios, nan=np.inf), _MOST_THINNING).max())

@@ -1,0 +1,183 @@
+"""The data as the likelihood sees them: whole stays, and each transition's rows at risk."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data import EventHistory
+from bayesms.data.stay_arrays import StayArrays, is_first, is_last, select
+from bayesms.data.formulas.design import Design
+from bayesms.errors import ModelError, counted, listing
+from bayesms.likelihood.crowding import placed
+from bayesms.likelihood.resolution import continued, place_within_days
+from bayesms.likelihood.rounding import EXACT, at_step_ends, grid_shift
+from bayesms.process.hazard import Hazard, linear_predictor
+from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.exposure import exposure_by_piece, piece_at, split_at
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Stays that were cut in two are joined again, unless a modelled covariate changes there."""
+
+    data: EventHistory  # with each transition at the end of its recording step
+    recorded: StayArrays
+    stays: StayArrays  # with transitions placed within their day
+    frame: pd.DataFrame  # the id and the modelled covariates of each stay
+    _coded: dict[tuple[Design, int], tuple[Floats, Floats]] = field(
+        default_factory=dict, init=False
+    )
+
+    @classmethod
+    def of(
+        cls,
+        data: EventHistory,
+        columns: Sequence[str],
+        resolution: float | None,
+        rounding: str | None = None,
+    ) -> "Observed":
+        data = at_step_ends(data, resolution, rounding)
+        arrays = data.arrays
+        frame = data.stays[list(dict.fromkeys(["id", *columns]))]
+        joined = continued(arrays) & (arrays.target < 0)
+        rows = np.flatnonzero(joined)
+        for name in columns if len(rows) else ():
+            codes = pd.factorize(frame[name])[0]
+            joined[rows] &= codes[rows] == codes[rows + 1]
+        stay = np.cumsum(~np.roll(joined, 1), dtype=np.int64)
+        first, last = is_first(stay), is_last(stay)
+        recorded = select(arrays, first, exit=arrays.exit[last], target=arrays.target[last])
+        stays = within_steps(recorded, resolution, rounding)
+        return cls(data, recorded, stays, frame[first].reset_index(drop=True))
+
+    def changing(self, columns: Sequence[str]) -> tuple[str, ...]:
+        """Those of the columns whose value changes within a subject."""
+        same_subject = np.diff(self.stays.subject) == 0
+        codes = {name: pd.factorize(self.frame[name])[0] for name in columns}
+        return tuple(name for name, code in codes.items() if np.diff(code)[same_subject].any())
+
+    def coded(self, design: Design, state: int) -> tuple[Floats, Floats]:
+        """The terms and offset of the stays in a state, computed once for all its ways out."""
+        if (design, state) not in self._coded:
+            self._coded[design, state] = design.code(self.frame[self.stays.source == state])
+        return self._coded[design, state]
+
+    def on_grid(self, resolution: float | None, rounding: str) -> "Observed":
+        """From times taken as exact, without joining the stays again unless some must move."""
+        if at_step_ends(self.data, resolution, rounding) is not self.data:
+            return self.of(self.data, list(self.frame)[1:], resolution, rounding)
+        return replace(self, stays=within_steps(self.recorded, resolution, rounding))
+
+
+def within_steps(stays: StayArrays, resolution: float | None, rounding: str | None) -> StayArrays:
+    """The times that the likelihood takes. A fit of format 1 has no rounding, and no crowding."""
+    if rounding not in (None, EXACT):
+        return placed(stays, resolution, grid_shift(resolution, rounding))
+    return stays if resolution is None else place_within_days(stays, resolution)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows at risk of one transition. Times are on the clock of its `cuts`."""
+
+    stay: Ints  # the row of `Observed`
+    entry: Floats
+    exit: Floats
+    event: Flags
+    matrix: Floats  # (row, term), centred
+    offset: Floats
+    added_slot: Ints  # (row, factor): the slots of the duration's piece and of random effects
+
+    def take(self, chosen: Ints | slice) -> "Rows":
+        return Rows(*(getattr(self, item.name)[chosen] for item in fields(self)))
+
+    def linear_predictor(self, slots: Any, coefficient_slots: Ints) -> Any:
+        """As (..., row), from slots (..., slot) and the coefficients of one period."""
+        levels = (slots[..., added] for added in self.added_slot.T)
+        return linear_predictor(slots[..., coefficient_slots], self.matrix.T, self.offset, *levels)
+
+    def by_period(self, cuts: Floats) -> Iterator[tuple[Ints, "Rows"]]:
+        """Between each two cuts, which rows are at risk, and their parts there."""
+        for left, right in pairwise([-np.inf, *cuts, np.inf]):
+            inside = np.flatnonzero((self.entry < right) & (left < self.exit))
+            own = self.take(inside) if len(cuts) else self
+            entry, leave = np.maximum(own.entry, left), np.minimum(own.exit, right)
+            yield (
+                inside,
+                replace(own, entry=entry, exit=leave, event=own.event & (own.exit <= right)),
+            )
+
+    def split(self, cuts: Floats, origin: Floats | float = 0.0) -> tuple["Rows", Ints]:
+        """Cut the rows where time - origin passes a cut. Also gives each part's piece."""
+        if len(cuts) == 0:
+            return self, np.zeros(len(self.stay), dtype=np.int64)
+        row, piece, entry, leave = split_at(cuts, self.entry, self.exit, origin)
+        event = self.event[row] & is_last(row)
+        same = self.matrix[row], self.offset[row], self.added_slot[row]
+        return Rows(self.stay[row], entry, leave, event, *same), piece
+
+
+def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
+    stays = observed.stays
+    stay = np.flatnonzero(stays.source == hazard.source)
+    frame, began = observed.frame, stays.began[stay]
+    if not hazard.is_markov:
+        _require_beginnings(hazard, frame["id"].iloc[stay[np.isnan(began)]])
+    own = frame.iloc[stay] if any(term.reads for term in hazard.addends) else frame.iloc[:0]
+    added = np.zeros((len(stay), len(hazard.level_slots)), dtype=np.int64)
+    for index, (term, slots) in enumerate(hazard.level_slots):
+        added[:, index] = slots[term.level_numbers(own)]
+    origin = began if hazard.clock == "reset" else 0.0
+    entry, leave = stays.entry[stay] - origin, stays.exit[stay] - origin
+    event = stays.target[stay] == hazard.target
+    coded = hazard.code(own, began, observed.coded(hazard.design, hazard.source))
+    rows = Rows(stay, entry, leave, event, *coded, added)
+    if hazard.clock != "both":
+        return rows
+    rows, piece = rows.split(hazard.duration_cuts, began)
+    added = np.column_stack([rows.added_slot, hazard.duration_slots[piece]])
+    return replace(rows, added_slot=added)
+
+
+def on_duration_clock(rows: Rows, observed: Observed) -> Rows:
+    """Rows whose times are since the origin, with the times since entering their state."""
+    began = observed.stays.began[rows.stay]
+    return replace(rows, entry=rows.entry - began, exit=rows.exit - began)
+
+
+def piece_table(cuts: Floats, row_sets: Sequence[Rows]) -> pd.DataFrame:
+    """Events and exposure per piece, summed over the transitions that share a baseline."""
+    ends = np.concatenate([rows.exit[rows.event] for rows in row_sets])
+    return pd.DataFrame(
+        {
+            "left": np.append(0.0, cuts),
+            "right": np.append(cuts, np.inf),
+            "events": np.bincount(piece_at(cuts, ends), minlength=len(cuts) + 1),
+            "exposure": sum(exposure_by_piece(cuts, r.entry, r.exit)[0] for r in row_sets),
+        }
+    )
+
+
+def event_totals(hazard: Hazard, rows: Rows) -> Floats:
+    """What each slot is multiplied by in the sum of the log hazards at the events."""
+    times = rows.exit[rows.event]
+    counted_slots = np.append(piece_at(hazard.cuts, times), rows.added_slot[rows.event])
+    totals = np.bincount(counted_slots, minlength=hazard.size).astype(float)
+    period, periods = piece_at(hazard.effect_cuts, times), len(hazard.coefficient_slots)
+    for slots, column in zip(hazard.coefficient_slots.T, rows.matrix.T, strict=True):
+        np.add.at(totals, slots, np.bincount(period, column[rows.event], periods))
+    return totals
+
+
+def _require_beginnings(hazard: Hazard, ids: pd.Series) -> None:
+    if len(ids):
+        raise ModelError(
+            f"The hazard of {hazard.name} depends on when its state was entered, but that is "
+            f"unknown for {counted(len(ids), 'stay')} that were under way when follow-up began "
+            f"(ids {listing(ids.unique(), 3, quote=False)}). Name a column with their true start "
+            "when reading the data (began=), or keep the forward clock."
+        )

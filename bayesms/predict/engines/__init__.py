@@ -1,0 +1,1 @@
+"""Ways to carry a cohort through the hazards."""

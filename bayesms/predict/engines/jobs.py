@@ -1,0 +1,114 @@
+"""What every engine is given and returns, and how its work is spread over cores or workers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from bayesms.inference.progress import progress_bar
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.compiled import on_all_cores
+from bayesms.numerics.executors import Executor, in_order
+from bayesms.predict.profiles import Profiles
+from bayesms.predict.engines.quadrature import Quadrature
+from bayesms.predict.rates import Rates
+from bayesms.predict.engines.rewiring import without_subjects
+from bayesms.predict.bayesian_bootstrap import Weights, for_draws
+
+Result = TypeVar("Result")
+_SUBMITTED_TASKS = 64  # each carries all the profiles to its worker
+
+
+class Projection(NamedTuple):
+    """What becomes of a cohort, by profile. With weights there is one profile, their sum.
+
+    The features are each state's probability and then, if asked for, the time in each state and
+    the expected number of each transition.
+    """
+
+    features: Floats  # (draw, time, feature, profile)
+    error: Floats | None = None  # of any sampling, in one draw: (time, feature, profile)
+    sampled: bool = False  # whether a sample of the profiles stood in for all
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Profiles in `state` at `start`, to be followed to `times`. Each engine is a subclass.
+
+    It splits by draws alone, so its result does not depend on who runs the parts.
+    """
+
+    rates: Rates
+    profiles: Profiles
+    weights: Weights | None
+    state: int
+    start: float
+    times: Floats  # increasing
+    integrals: bool
+    discount: float
+
+    def solve(self, executor: Executor | None) -> Projection:
+        return Projection(self.run(executor))
+
+    def run(self, executor: Executor | None) -> Floats:
+        """The features, of every profile in every draw."""
+        raise NotImplementedError
+
+    @property
+    def states(self) -> int:
+        return len(self.rates.spec.data.states)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of the features in one draw."""
+        features = 2 * self.states + len(self.rates.factors) if self.integrals else self.states
+        return len(self.times), features, len(self.profiles) if self.weights is None else 1
+
+    @property
+    def quadrature(self) -> Quadrature:
+        return Quadrature.of(self.rates.largest_sd, self.profiles.unknown)
+
+    def scaled_error(self, error: float) -> Floats:
+        """An error in a probability as one in each feature: a time in a state gathers it."""
+        errors = np.full((*self.shape[:2], 1), error)
+        errors[:, self.states : 2 * self.states] *= (self.times - self.start)[:, None, None]
+        return errors
+
+    def part(self, draws: Ints | slice) -> Self:
+        return replace(self, rates=self.rates.take(draws), weights=for_draws(self.weights, draws))
+
+    def portable(self) -> Self:
+        """The same job, light enough to send to another process."""
+        return replace(self, rates=without_subjects(self.rates))
+
+    def in_parts(
+        self,
+        task: Callable[[Self, slice], Result],
+        parts: Sequence[slice],
+        executor: Executor | None,
+        slow: bool,
+    ) -> Iterator[Result]:
+        """Yield ``task(self.part(draws), draws)`` in order, with a progress bar if it is `slow`."""
+        if executor is None:
+            results = on_all_cores(lambda draws: task(self.part(draws), draws), parts)
+        else:
+            job, size = self.portable(), -(-len(parts) // _SUBMITTED_TASKS)
+            batches = ([(job.part(d), d) for d in parts[some]] for some in blocks(len(parts), size))
+            results = chain.from_iterable(
+                in_order(_in_turn, ((task, b) for b in batches), executor)
+            )
+        with progress_bar("Predicting", len(parts), slow) as report:
+            for done, result in enumerate(results, 1):
+                yield result
+                report(done)
+
+
+def blocks(count: int, size: int) -> list[slice]:
+    """Consecutive slices that cover `count` items, with `size` in each but at least one."""
+    return [slice(first, first + max(size, 1)) for first in range(0, count, max(size, 1))]
+
+
+def _in_turn(task: Callable[..., Result], batch: list[tuple[Job, slice]]) -> list[Result]:
+    return [task(*each) for each in batch]

@@ -1,0 +1,1 @@
+"""How people move: options, terms and priors, without any data."""

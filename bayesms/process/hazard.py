@@ -1,0 +1,152 @@
+"""One transition's hazard, frozen: its clocks, cuts, coding and terms.
+
+Its logarithm is a sum of *slots*: a piece of its baseline, a piece of its duration, coefficients
+times columns, and the slots of levels. Prior blocks fill the slots, so sharing an effect is one
+element that fills several.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data.formulas.design import Design
+from bayesms.process.options import Clock
+from bayesms.process.records import from_record, to_record
+from bayesms.process.terms import TERMS, BaselineRatio, EntryTime, RandomIntercept, Term
+from bayesms.numerics.arrays import Floats, Ints
+
+
+def _nothing() -> Floats:
+    return np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Hazard:
+    """`cuts` and `effect_cuts` are durations if the clock is "reset"."""
+
+    name: str
+    source: int
+    target: int
+    clock: Clock
+    design: Design
+    addends: tuple[Term, ...] = ()
+    cuts: Floats = field(default_factory=_nothing)
+    duration_cuts: Floats = field(default_factory=_nothing)  # of the second baseline of "both"
+    effect_cuts: Floats = field(default_factory=_nothing)
+    centre: Floats = field(default_factory=_nothing)  # of each column, and last of the offset
+    spread: Floats = field(default_factory=_nothing)  # each column's sd, or its one step
+
+    @property
+    def column_terms(self) -> list[Term]:
+        return [term for term in self.addends if term.label]
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        """The labels of the coefficients."""
+        return self.design.terms + tuple(str(term.label) for term in self.column_terms)
+
+    @property
+    def origins(self) -> tuple[str, ...]:
+        return self.design.origins + self.terms[len(self.design.terms) :]
+
+    @property
+    def is_markov(self) -> bool:
+        return self.clock == "forward" and all(term.is_markov for term in self.addends)
+
+    @property
+    def entry_time(self) -> bool:
+        return EntryTime() in self.addends
+
+    @property
+    def reference(self) -> str | None:
+        """The transition to whose baseline this one is proportional."""
+        return next((t.reference for t in self.addends if isinstance(t, BaselineRatio)), None)
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The levels of each random effect, by its column."""
+        return {t.column: t.levels for t in self.addends if isinstance(t, RandomIntercept)}
+
+    @property
+    def baseline_slots(self) -> Ints:
+        return self._slots[0]
+
+    @property
+    def duration_slots(self) -> Ints:
+        return self._slots[1]
+
+    @property
+    def coefficient_slots(self) -> Ints:
+        """(period, term), where a period is a piece of `effect_cuts`."""
+        return self._slots[2].reshape(len(self.effect_cuts) + 1, len(self.terms))
+
+    @property
+    def level_slots(self) -> list[tuple[Term, Ints]]:
+        return [pair for pair in zip(self.addends, self._slots[3:], strict=True) if len(pair[1])]
+
+    def group_slots(self, column: str) -> Ints:
+        return next(slots for term, slots in self.level_slots if column in term.reads)
+
+    def subject_of(self, slot: int) -> str:
+        """The term, the grouping or the baseline that a slot belongs to."""
+        names = [self.terms[j] for j in np.nonzero(self.coefficient_slots == slot)[1]]
+        names += [
+            term.reads[0] for term, slots in self.level_slots if slots[0] <= slot <= slots[-1]
+        ]
+        return next(iter(names), "baseline" + " on the second clock" * int(slot > len(self.cuts)))
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self._slots))
+
+    @cached_property
+    def _slots(self) -> list[Ints]:
+        durations = len(self.duration_cuts) + 1 if self.clock == "both" else 0
+        sizes = [len(self.cuts) + 1, durations, (len(self.effect_cuts) + 1) * len(self.terms)]
+        limits = np.cumsum(sizes + [len(term.level_labels) for term in self.addends])
+        return np.split(np.arange(limits[-1]), limits[:-1])
+
+    def code(
+        self,
+        frame: pd.DataFrame,
+        began: Floats | None = None,
+        coded: tuple[Floats, Floats] | None = None,
+    ) -> tuple[Floats, Floats]:
+        """The centred columns (row, term) and the offset.
+
+        `coded` is the coding of the formula, which transitions may have in common.
+        """
+        matrix, offset = coded or self.design.code(frame)
+        centre = self.centre if len(self.centre) else np.zeros(len(self.terms) + 1)
+        for j, term in enumerate(self.column_terms, matrix.shape[1]):
+            values = term.values(frame, began)
+            column = np.broadcast_to(centre[j] if values is None else values, len(matrix))
+            matrix = np.column_stack([matrix, column])
+        return matrix - centre[:-1], offset - centre[-1]
+
+    def to_record(self) -> dict[str, Any]:
+        addends = [to_record(term) for term in self.addends]
+        return to_record(self) | {"design": self.design.to_record(), "addends": addends}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Hazard":
+        kinds = {kind.form: kind for kind in TERMS}
+        addends = [from_record(kinds[own["form"]], own) for own in record["addends"]]
+        design = Design.from_record(record["design"])
+        return from_record(cls, {**record, "design": design, "addends": addends})
+
+
+def linear_predictor(coefficients: Any, columns: Floats, offset: Any, *levels: Any) -> Any:
+    """The log hazard less its baselines, as (..., row). It takes tensors too.
+
+    The coefficients are (..., term), the columns (term, row), and each of `levels` has the effect
+    of each row's level.
+    """
+    total = coefficients @ columns
+    for addend in (offset, *levels):
+        total += addend
+    return total

@@ -1,0 +1,81 @@
+"""How people move: the hazards and the priors of their parameters, frozen and without data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from bayesms.process.priors import BLOCKS, PriorBlock, RandomEffectBlock
+from bayesms.process.records import from_record, to_record
+from bayesms.process.hazard import Hazard
+from bayesms.numerics.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class HazardModel:
+    hazards: tuple[Hazard, ...]  # in the order of the data's transitions
+    blocks: tuple[PriorBlock, ...]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The covariates and grouping columns that any hazard reads."""
+        own = ((h.design.variables, *(term.reads for term in h.addends)) for h in self.hazards)
+        return tuple(dict.fromkeys(name for parts in own for names in parts for name in names))
+
+    @property
+    def is_markov(self) -> bool:
+        return all(hazard.is_markov for hazard in self.hazards)
+
+    @cached_property
+    def first_slot(self) -> Ints:
+        """Where each transition's slots begin among all, and last their number."""
+        return np.cumsum([0, *(hazard.size for hazard in self.hazards)])
+
+    def with_role(self, *roles: str) -> list[PriorBlock]:
+        return [block for block in self.blocks if block.role in roles]
+
+    def subject_of(self, block: PriorBlock, element: int = 0) -> str:
+        _, k, slot = block.uses[block.uses[:, 0] == element][0]
+        return self.hazards[k].subject_of(slot)
+
+    def slot_map(self, block: PriorBlock) -> sparse.csr_array:
+        """The matrix (slot, element) by which a block adds to the slots."""
+        element, transition, slot = block.uses.T
+        shape = self.first_slot[-1], block.size
+        places = self.first_slot[transition] + slot, element
+        mapping = sparse.csr_array((np.ones(len(element)), places), shape=shape)
+        if isinstance(block, RandomEffectBlock) and len(block.weights):
+            baselines = np.zeros((shape[0], 1))
+            for k in block.transitions:
+                baselines[self.first_slot[k] + self.hazards[k].baseline_slots] = 1
+            share = block.weights / block.weights.sum()
+            mapping = mapping - sparse.csr_array(baselines) @ sparse.csr_array(share[None])
+        return mapping
+
+    def slots(self, values: Mapping[str, Floats]) -> Floats:
+        """(draw, slot), from (draw, element) values of every block."""
+        stacked = np.hstack([values[block.name] for block in self.blocks])
+        mapping = sparse.hstack([self.slot_map(block) for block in self.blocks], format="csr")
+        return np.ascontiguousarray((mapping @ stacked.T).T)
+
+    def independent_parts(self) -> list[list[int]]:
+        """Sets of transitions that share no parameter with the others."""
+        linked = np.eye(len(self.hazards))
+        for block in self.blocks:
+            linked[block.transitions[0], block.transitions] = 1
+        count, part = connected_components(linked, directed=False)
+        return [np.flatnonzero(part == index).tolist() for index in range(count)]
+
+    def to_record(self) -> dict[str, Any]:
+        hazards = [hazard.to_record() for hazard in self.hazards]
+        return {"hazards": hazards, "variables": [to_record(block) for block in self.blocks]}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "HazardModel":
+        kinds = {kind.form: kind for kind in BLOCKS}
+        blocks = tuple(from_record(kinds[own["form"]], own) for own in record["variables"])
+        return cls(tuple(map(Hazard.from_record, record["hazards"])), blocks)

@@ -1,0 +1,29 @@
+"""Priors: what a user states, and the blocks of parameters that follow it. Each is listed here."""
+
+from bayesms.process.priors.block import PriorBlock
+from bayesms.process.priors.horseshoe import Horseshoe, HorseshoeBlock
+from bayesms.process.priors.linked import PooledBlock, RandomWalk
+from bayesms.process.priors.normal import Flat, FlatBlock, HazardRatio, Normal, NormalBlock
+from bayesms.process.priors.random_effects import RandomEffectBlock
+from bayesms.process.priors.stated import HalfNormal, MedianStay, Prior, Rate
+from bayesms.process.priors.student_t import StudentT, StudentTBlock
+
+PRIORS: tuple[type[Prior], ...] = (
+    Normal,
+    HazardRatio,
+    Rate,
+    MedianStay,
+    HalfNormal,
+    Horseshoe,
+    Flat,
+    StudentT,
+)
+BLOCKS: tuple[type[PriorBlock], ...] = (
+    NormalBlock,
+    FlatBlock,
+    RandomWalk,
+    PooledBlock,
+    HorseshoeBlock,
+    RandomEffectBlock,
+    StudentTBlock,
+)

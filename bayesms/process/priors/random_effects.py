@@ -1,0 +1,28 @@
+"""Independent normal effects of groups."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bayesms.errors import counted
+from bayesms.process.priors.block import PriorBlock, StandardForm
+from bayesms.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RandomEffectBlock(PriorBlock):
+    form = "groups"
+
+    weights: Floats  # if any, the baselines are those of the mean effect with these weights
+
+    def standard_form(self) -> StandardForm:
+        ones = np.ones(self.size)
+        return StandardForm(sparse.eye_array(self.size, format="csr"), 0 * ones, 0 * ones, ones)
+
+    def printed(self, element: int) -> str:
+        groups, scale = counted(self.size, "group"), f"HalfNormal({self.scale_sd:.3g})"
+        return f"random effect of {groups}, normal with sd ~ {scale}"
+
+    def scale_title(self, subject: str) -> str:
+        return f"Random effect of {subject}"

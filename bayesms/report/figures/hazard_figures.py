@@ -1,0 +1,131 @@
+"""Hazards against crude rates, and cumulative hazards against Nelson-Aalen."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayesms import classical
+from bayesms.likelihood.observed import Rows
+from bayesms.specify.specification import piece_table
+from bayesms.process.hazard import Hazard
+from bayesms.specify.walk import sudden_changes
+from bayesms.numerics.arrays import Floats
+from bayesms.report.estimates import Estimator
+from bayesms.report.figures import style
+from bayesms.report.figures.chart import Chart, Key, Panel
+from bayesms.report.label_text import arrow
+from bayesms.report.timeline import Timeline, moment, time_label
+
+_MOST_UNJOINED, _EVENTS_PER_RATE = 12, 15
+_SPIKE_WIDTH, _SPIKE_HEIGHT = 0.002, 10  # of the axis, and of the other pieces
+
+
+def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
+    data, limits = estimator.data, _limits(timeline)
+    middles = (limits[1:] + limits[:-1]) / 2
+    band = estimator.curve("hazards", middles, timeline.start, **asked)
+    band = band.isel(time=[0, *range(len(middles))])
+    unit = f"per {data.unit.removesuffix('s')}" if data.unit else "per unit of time"
+    compared = asked.get("covariates") is None
+
+    def draw(k: int, ax: Axes) -> None:
+        hazard = estimator.spec.hazards[k]
+        times = limits - _origin(hazard, timeline)
+        style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target), step="pre")
+        if compared and hazard.clock != "both" and not hazard.entry_time:
+            cuts = _joined_cuts(hazard.cuts, estimator.spec.rows(k))
+            pieces = piece_table(cuts, [estimator.spec.rows(k)])
+            rates = (pieces["events"] / pieces["exposure"].where(pieces["exposure"] > 0)).to_numpy()
+            inside = middles - _origin(hazard, timeline)
+            values = rates[np.searchsorted(cuts, inside)]
+            values = np.where(middles < max(data.end, limits[1]), values, np.nan)
+            style.draw_steps(ax, times, np.append(values[0], values), "pre")
+        _frame(ax, timeline, k, f"Hazard {unit}")
+        # One event in a short piece has a crude rate that would flatten the rest, as has a spike.
+        upper = band["upper"][k].to_numpy()[1:]
+        lasting = upper[np.diff(limits) >= _SPIKE_WIDTH * np.ptp(limits)].max(initial=0)
+        top = lasting if upper.max() > _SPIKE_HEIGHT * lasting > 0 else upper.max()
+        ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(top)))
+
+    return _chart(estimator, timeline, draw, "Events over time at risk" if compared else None)
+
+
+def _joined_cuts(cuts: Floats, rows: Rows) -> Floats:
+    """Many pieces have a few events each, and their rates are noise. So join neighbours until
+    they have enough, but never across a sudden change.
+    """
+    if len(cuts) < _MOST_UNJOINED:
+        return cuts
+    pieces = piece_table(cuts, [rows])
+    events, exposure = pieces["events"].to_numpy(float), pieces["exposure"].to_numpy()
+    shares = np.cumsum(events)[:-1] // _EVENTS_PER_RATE
+    full = np.diff(shares, prepend=0) > 0
+    return cuts[np.union1d(np.flatnonzero(full), sudden_changes(events, exposure)[0])]
+
+
+def cumulative_hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
+    band = estimator.curve("cumulative_hazards", timeline.grid, timeline.start, **asked)
+    steps = timeline.classical(classical.nelson_aalen, timeline.steps)["estimate"]
+    compared = [h.is_markov and asked.get("covariates") is None for h in estimator.spec.hazards]
+
+    def draw(k: int, ax: Axes) -> None:
+        hazard = estimator.spec.hazards[k]
+        times = timeline.grid - _origin(hazard, timeline)
+        style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target))
+        if compared[k]:
+            style.draw_steps(ax, timeline.steps, steps.isel(transition=k))
+        _frame(ax, timeline, k, "Cumulative hazard")
+
+    return _chart(estimator, timeline, draw, "Nelson-Aalen" if any(compared) else None)
+
+
+def _chart(estimator: Estimator, timeline: Timeline, draw: Any, steps: str | None) -> Chart:
+    data = estimator.data
+    panels = [Panel(arrow(data, k), partial(draw, k), 2.3) for k in range(len(data.edges))]
+    keys = [style.band_key(estimator.source, estimator.prob)]
+    keys += [Key(steps, "line", style.INK)] if steps else []
+    stretches = (_unobserved(hazard, timeline) for hazard in estimator.spec.hazards)
+    shaded = timeline.start < data.start or any(left < right for left, right in stretches)
+    return Chart(panels, keys + [style.BEYOND] * shaded)
+
+
+def _origin(hazard: Hazard, timeline: Timeline) -> float:
+    """A prediction is for one who enters the state at the start, when a reset clock shows 0."""
+    return timeline.start if hazard.clock == "reset" else 0.0
+
+
+def _limits(timeline: Timeline) -> Floats:
+    """The times between which every hazard is constant."""
+    start, end = timeline.start, timeline.end
+    cuts = [np.array([start, end, timeline.spec.data.end])]
+    for hazard in timeline.spec.hazards:
+        own = np.append(hazard.cuts, hazard.effect_cuts) + _origin(hazard, timeline)
+        cuts += [own, hazard.duration_cuts + start]
+    times = np.unique(np.concatenate(cuts))
+    return times[(times >= start) & (times <= end)]
+
+
+def _frame(ax: Axes, timeline: Timeline, k: int, ylabel: str) -> None:
+    data, hazard = timeline.spec.data, timeline.spec.hazards[k]
+    title = arrow(data, k)
+    if hazard.entry_time or hazard.clock == "both":
+        title += f"\nafter entry at {moment(data, timeline.start)}"
+    if hazard.clock == "reset":
+        style.frame(ax, title, time_label(data, "Time in the state"), ylabel)
+        style.span(ax, 0, timeline.end - timeline.start)
+    else:
+        style.frame(ax, title, time_label(data), ylabel)
+        style.shade_beyond(ax, timeline.start, data.start)
+        style.span(ax, timeline.start, timeline.end)
+    style.shade_beyond(ax, *_unobserved(hazard, timeline))
+    ax.set_ylim(bottom=0)
+
+
+def _unobserved(hazard: Hazard, timeline: Timeline) -> tuple[float, float]:
+    """From the last time at risk of the transition to the end of its axis, on its own clock."""
+    stays = timeline.spec.observed.recorded
+    exits = stays.exit - stays.began if hazard.clock == "reset" else stays.exit
+    last = np.nanmax(exits[stays.source == hazard.source], initial=0.0)
+    return float(last), timeline.end - _origin(hazard, timeline)

@@ -1,0 +1,88 @@
+"""A fit's hazard ratios as one table, and those of the nearest Cox model."""
+
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesms.checks.against_classical.counterparts import cox_estimates
+from bayesms.specify.specification import Specification
+from bayesms.process.hazard import Hazard
+from bayesms.report.estimates import PARTS, Estimator, band
+from bayesms.report.timeline import duration
+
+COX = [f"cox_{part}" for part in PARTS]
+ALL_TIMES = "all times"
+
+
+def ratio_table(estimator: Estimator, errors: bool = False) -> pd.DataFrame:
+    """A row for each term, transition and, if the effect changes with time, period.
+
+    `origin` is the formula's term behind `term`, and `k` the position of the transition.
+    """
+    spec, rows = estimator.spec, []
+    for k, hazard in enumerate(spec.hazards):
+        ends = np.append(hazard.effect_cuts, 2 * hazard.effect_cuts.max(initial=1.0))
+        draws = estimator.fit.hazard_ratios(ends).isel(transition=k)
+        for j, (term, origin) in enumerate(zip(hazard.terms, hazard.origins, strict=True)):
+            periods = (
+                _periods(spec, hazard) if (k, j) in spec.options.varying(spec.hazards) else [""]
+            )
+            own: xr.DataArray = draws.sel(term=term).isel(time=slice(len(periods)))
+            summary = band(own, estimator.prob, errors)
+            for n, period in enumerate(periods):
+                numbers = {str(name): float(part[n]) for name, part in summary.items()}
+                rows.append({"origin": origin, "term": term, "k": k, "period": period} | numbers)
+    if not rows:
+        return pd.DataFrame(columns=["origin", "term", "k", "period", *PARTS])
+    return _by_term(pd.DataFrame(rows))
+
+
+def beside_cox(table: pd.DataFrame, estimator: Estimator) -> pd.DataFrame:
+    """Add the columns `COX`. Cox's one ratio for an effect that changes gets a row of its own."""
+    changing = table.loc[table["period"] != "", ["origin", "term", "k"]].drop_duplicates()
+    table = pd.concat([table, changing.assign(period=ALL_TIMES)], ignore_index=True)
+    spec, nothing = estimator.spec, [np.nan] * 4
+    known = cox_estimates(spec, estimator.prob)[0]
+    cells = [(row.k, spec.hazards[row.k].terms.index(row.term)) for row in table.itertuples()]
+    coef, _, lower, upper = np.transpose([known.get(cell, nothing) for cell in cells])
+    table[COX] = np.column_stack([np.exp(coef), lower, upper])
+    table.loc[~table["period"].isin(["", ALL_TIMES]), COX] = np.nan
+    return _by_term(table)
+
+
+def entangled(spec: Specification) -> list[str]:
+    """The formula's terms whose ratios mean little alone: curves, interactions and their parts."""
+    found = []
+    for design in (hazard.design for hazard in spec.hazards):
+        variables = {origin: design.variables_of[origin] for origin in design.origins}
+        uses = Counter(name for names in variables.values() for name in names)
+        for origin, names in variables.items():
+            curve = design.origins.count(origin) > 1 and not set(names) <= set(design.levels)
+            found += [origin] * (curve or ":" in origin or any(uses[name] > 1 for name in names))
+    return list(dict.fromkeys(found))
+
+
+def cox_lacks(spec: Specification) -> list[str]:
+    """The parts of the model that the Cox model beside it does not have."""
+    parts = {
+        "the random effects": any(hazard.groups for hazard in spec.hazards),
+        **{f"the {b.beyond_cox}": bool(b.beyond_cox) for b in spec.model.with_role("coefficient")},
+        "the second clock": any(hazard.clock == "both" for hazard in spec.hazards),
+    }
+    return [name for name, present in parts.items() if present]
+
+
+def _by_term(table: pd.DataFrame) -> pd.DataFrame:
+    keys = [table["k"].to_numpy(int), *(pd.factorize(table[c])[0] for c in ("term", "origin"))]
+    return table.iloc[np.lexsort(keys)].reset_index(drop=True)
+
+
+def _periods(spec: Specification, hazard: Hazard) -> list[str]:
+    cuts, data = hazard.effect_cuts, spec.data
+    clock = " in the state" if hazard.clock == "reset" else ""
+    inner = [f"{a:,.6g} to {duration(data, b)}" for a, b in pairwise(cuts)]
+    periods = [f"up to {duration(data, cuts[0])}", *inner, f"after {duration(data, cuts[-1])}"]
+    return [period + clock for period in periods]

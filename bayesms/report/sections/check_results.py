@@ -1,0 +1,101 @@
+"""Each check with its verdict, figure and numbers, and the refits."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesms.checks.registry import CHECKS, check_title
+from bayesms.checks.result import VERDICTS, CheckResult
+from bayesms.data import EventHistory
+from bayesms.report import digits as rounding
+from bayesms.report.blocks import Block, Table, Text, limited_figure, limited_table
+from bayesms.report.figures.check_figures import check_chart
+from bayesms.report.findings import Findings
+from bayesms.report.label_text import label_text
+from bayesms.report.digits import MISSING, interval_text, level, number_text
+
+_MOST_PANELS, _MOST_ROWS = 6, 60
+
+
+def blocks(findings: Findings, sensitivity: pd.DataFrame | None) -> Iterator[Block]:
+    for result in findings.checks.values():
+        title = check_title(result.name)
+        yield Text(f"{title}: {VERDICTS[result.passed]}", "heading")
+        yield Text(result.message)
+        if (chart := check_chart(result, findings.spec)).panels:
+            most = 12 if result.name.endswith("predictive") else _MOST_PANELS
+            caption = CHECKS[result.name].caption if result.name in CHECKS else title
+            yield limited_figure(caption, chart, most, "check")
+        if len(result.table):
+            yield _numbers(result, findings.data)
+    yield Text("Sensitivity to the model's choices", "heading")
+    if sensitivity is None:
+        yield Text("No refit with other cuts or priors was made for this report.")
+    else:
+        yield limited_table(_refits(sensitivity, findings), 5 * _MOST_ROWS)
+
+
+def _refits(table: pd.DataFrame, findings: Findings) -> Table:
+    """A row for each result that is uncertain, and a column for each fit."""
+    caption = (
+        "The same results from fits with other choices: medians with "
+        f"{level(table.attrs.get('prob', findings.prob))} intervals, and the median's shift in "
+        "standard deviations of the first fit's posterior."
+    )
+    table = table[table["upper"] - table["lower"] > 1e-12 * table["upper"].abs()]
+    names = [name for name in table.index.names if name not in ("variation", None)]
+    results: dict[str, dict[str, dict]] = {}
+    for row in table.reset_index().to_dict("records"):
+        label = " · ".join(label_text(findings.data, row[name], name) for name in names)
+        results.setdefault(label, {})[str(row["variation"])] = row
+    fits = [*map(str, table.index.unique("variation"))]
+    rows = [[label, *_variations(own, fits)] for label, own in results.items()]
+    return Table(caption, ["Result", *fits], rows)
+
+
+def _variations(rows: dict[str, dict], fits: list[str]) -> Iterator[str]:
+    values = {fit: [row["median"], row["lower"], row["upper"]] for fit, row in rows.items()}
+    first = next(iter(values.values()))
+    # The draws are gone, so this is a limit's error at an effective sample size of 2,000.
+    digits = rounding.last_digits(first, [(first[2] - first[1]) / 65] * 3)
+    for n, fit in enumerate(fits):
+        if fit not in rows:
+            yield MISSING
+            continue
+        own = rounding.ratio_digits(values[fit], digits) if values[fit][1] > 0 else digits
+        shift = f", shift {number_text(rows[fit]['shift'], -1)}" if n else ""
+        yield interval_text(values[fit], own) + shift
+
+
+def _folded_table(caption: str, frame: pd.DataFrame, data: EventHistory) -> Table:
+    named = [name for name in frame.index.names if name is not None]
+    flat = frame.reset_index() if named else frame
+    header = [str(name).replace("_", " ") for name in flat.columns]
+    rows = [
+        [label_text(data, value) if n < len(named) else _text(value) for n, value in enumerate(row)]
+        for row in flat.astype(object).itertuples(index=False)
+    ]
+    return Table(caption, header, rows, labels=len(named), folded=True)
+
+
+def _numbers(result: CheckResult, data: EventHistory) -> Table:
+    table, caption = result.table, "The numbers of this check, with flagged rows first."
+    if result.name == "convergence" and "r_hat" in table:
+        # The elements of a random effect are labelled by their groups, which may be subjects.
+        worst = {"r_hat": "max", "ess_bulk": "min", "ess_tail": "min", "flagged": "any"}
+        table = table.groupby("variable", sort=False).agg(worst)
+        table["r_hat"] = [number_text(value, -3) for value in table["r_hat"]]
+        caption = "The worst element of each parameter, with flagged rows first."
+    if "flagged" in table:
+        table = table.sort_values("flagged", ascending=False, kind="stable")
+    return limited_table(_folded_table(caption, table, data), _MOST_ROWS)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return number_text(value, 0 if value.is_integer() or abs(value) >= 100 else None)
+    return MISSING if value is None else str(value)

@@ -1,0 +1,241 @@
+"""Probabilities, time in state and hazards, each beside its classical counterpart."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from bayesms import classical
+from bayesms.checks.statistics.follow_up import incomplete_columns, reachable
+from bayesms.data.stay_arrays import is_first
+from bayesms.errors import listing
+from bayesms.report import hazard_ratio_table
+from bayesms.report.blocks import Block, Figure, Table, Text, limited_figure, limited_table
+from bayesms.report.estimates import PARTS
+from bayesms.report.figures import hazard_figures
+from bayesms.report.figures import probability_figures
+from bayesms.report.figures import forest, style
+from bayesms.report.findings import Findings
+from bayesms.report.label_text import arrow, joined
+from bayesms.report.digits import MISSING, Scale, beside, cell, interval_text, level, number_text
+from bayesms.report.timeline import duration, moment, time_label
+
+MOST_PANELS = 36
+_MOST_ROWS = 300
+
+
+def blocks(findings: Findings) -> Iterator[Block]:
+    kind = "prior" if findings.posterior.is_prior else "credible"
+    yield Text(
+        f"Estimates are {findings.source.lower()} medians with {level(findings.prob)} {kind} "
+        f"intervals, and classical ones have {level(findings.prob)} confidence intervals. Medians "
+        "need not add up exactly. A dash marks what the data cannot estimate.",
+        "note",
+    )
+    if findings.predicts:
+        yield from _state_probabilities(findings)
+        yield from _transition_probabilities(findings)
+        yield from _time_in_state(findings)
+    else:
+        yield Text(no_prediction(findings))
+    yield from _hazard_ratios(findings)
+    if findings.predicts:
+        yield from _hazards(findings)
+
+
+def no_prediction(findings: Findings) -> str:
+    if names := incomplete_columns(findings.spec):
+        return (
+            f"{listing(names)} exists only in some states, so probabilities, times in state and "
+            "hazards exist only for a stated value of it. Ask for them with covariates= or by=, "
+            "and pass them to the report as results."
+        )
+    return (
+        f"The value of {listing(findings.spec.likelihood.changing_columns)} changes during "
+        "follow-up, so probabilities, times in state and hazards exist only for a stated path of "
+        "it. Ask for "
+        "them with covariates= or by=, and pass them to the report as results."
+    )
+
+
+def half_step(findings: Findings) -> str:
+    """Why a mean stay differs from the classical one, if it does."""
+    if (step := findings.spec.likelihood.resolution) is None:
+        return ""
+    return (
+        f"Times were recorded in steps of {duration(findings.data, step)}. The model places a "
+        "transition within its step, and the classical estimate at its end. So the stay that is "
+        f"under way at the start is about half a step ({duration(findings.data, step / 2)}) "
+        "shorter in the model if it ends in time, and the time in a final state as much longer."
+    )
+
+
+def _cells(ours: xr.Dataset, theirs: xr.Dataset, scale: Scale = "percent", **at: int) -> list[str]:
+    own = ours.isel(at)
+    return [cell(own, scale), beside(own, theirs.isel(at), scale)]
+
+
+def _pairs(findings: Findings) -> list[tuple[int, int, list[str]]]:
+    """The states to predict from, each with a state that can follow it, and their names."""
+    follows, states = reachable(findings.data), findings.data.states
+    pairs = ((a, b) for a in findings.sources for b in np.flatnonzero(follows[a]).tolist())
+    return [(a, int(b), [states[a], states[b]]) for a, b in pairs]
+
+
+def _averaged(findings: Findings, table: xr.Dataset) -> str:
+    if not findings.spec.model.columns or "average_over" not in table.attrs:
+        return ""
+    return f" Averaged over the covariates of: {table.attrs['average_over']}."
+
+
+def _state_probabilities(findings: Findings) -> Iterator[Block]:
+    data, timeline, ours = findings.data, findings.timeline, findings.state_probabilities
+    theirs = timeline.classical(classical.state_probabilities, timeline.times, prob=findings.prob)
+    yield Text("State probabilities", "heading")
+    origin = f"from the states in which subjects were at {moment(data, timeline.start)}"
+    caption = f"{findings.source} mean probability of each state, {origin}."
+    yield Figure(caption, probability_figures.stacked(findings.state_curves, timeline))
+    rows = [
+        [state, f"{time:,.6g}", *_cells(ours, theirs, state=s, time=t)]
+        for s, state in enumerate(data.states)
+        for t, time in enumerate(timeline.times)
+    ]
+    header = ["State", time_label(data), findings.source, "Aalen-Johansen"]
+    caption = f"The probability of being in each state, {origin}.{_averaged(findings, ours)}"
+    yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
+
+
+def _transition_probabilities(findings: Findings) -> Iterator[Block]:
+    data, timeline, estimator = findings.data, findings.timeline, findings.estimator
+    yield Text("Transition probabilities", "heading")
+    curves = estimator.curve("transition_probabilities", timeline.grid, timeline.start)
+    yield from map(Text, _starting_caveats(findings))
+    key = style.band_key(findings.source, findings.prob)
+    chart = probability_figures.against_aalen_johansen(curves, timeline, findings.sources, key)
+    given = f"given the state at {moment(data, timeline.start)}"
+    caption = f"The probability of being in a state, {given}. Each panel has its own scale."
+    yield limited_figure(caption, chart, MOST_PANELS, "against_aalen_johansen")
+    if len(findings.sources) == 1:
+        return  # these are the state probabilities again
+    ours = findings.tabulated("transition_probabilities", timeline.times)
+    theirs = timeline.classical(classical.aalen_johansen, timeline.times, prob=findings.prob)
+    rows = [
+        [*names, duration(data, time), *_cells(ours, theirs, from_state=a, to_state=b, time=t)]
+        for a, b, names in _pairs(findings)
+        for t, time in enumerate(timeline.times)
+    ]
+    header = ["From", "To", "Time", findings.source, "Aalen-Johansen"]
+    caption = f"The probability of being in a state, {given}.{_averaged(findings, ours)}"
+    yield limited_table(Table(caption, header, rows, labels=3), _MOST_ROWS)
+
+
+def _starting_caveats(findings: Findings) -> Iterator[str]:
+    data, time = findings.data, findings.timeline.start
+    start = moment(data, time)
+    empty = sorted({source for source, _ in data.edges} - set(findings.initial_states))
+    if empty:
+        names = joined((f"“{data.states[state]}”" for state in empty), "or")
+        shown = set(empty) <= set(findings.sources)
+        consequence = "are hypothetical, and rest on later subjects" if shown else "are left out"
+        yield (
+            f"Nobody is in {names} at {start}, so results from there {consequence}. A report with "
+            "a later start describes those who are there by then."
+        )
+    if (
+        findings.spec.model.columns
+        and (data.arrays.entry[is_first(data.arrays.subject)] > time).any()
+    ):
+        yield (
+            "The model's averages include those who joined the study later. At early times "
+            "Aalen-Johansen rests on those who came first, whose covariates may differ."
+        )
+    # At the earliest entry, those who are in a state keep their own time in it.
+    own = set() if time > data.start else set(findings.initial_states)
+    entered = sorted({b for _, b in data.edges} & set(findings.sources) - own)
+    if not findings.spec.model.is_markov and entered:
+        names = joined((f"“{data.states[state]}”" for state in entered), "or")
+        yield (
+            f"A hazard depends on when its state was entered, so results from {names} are for "
+            f"those who enter a state at {start}. Aalen-Johansen does not tell them from others."
+        )
+
+
+def _time_in_state(findings: Findings) -> Iterator[Block]:
+    data, timeline, ours = findings.data, findings.timeline, findings.time_in_state
+    theirs = timeline.classical(classical.time_in_state, timeline.horizon, prob=findings.prob)
+    rows = [
+        [*names, *_cells(ours, theirs, "plain", from_state=a, state=b)]
+        for a, b, names in _pairs(findings)
+    ]
+    caption = (
+        f"{time_label(data, 'Mean time')} spent in each state between "
+        f"{moment(data, timeline.start)} and {duration(data, timeline.horizon)}, by the state at "
+        "the start."
+    )
+    yield Text("Time in each state", "heading")
+    yield Table(caption, ["From", "Time in", findings.source, "Aalen-Johansen"], rows, labels=2)
+    if note := half_step(findings):
+        yield Text(note, "note")
+
+
+def _hazard_ratios(findings: Findings) -> Iterator[Block]:
+    if findings.hazard_ratios.empty:
+        return
+    data, table = findings.data, hazard_ratio_table.beside_cox(findings.hazard_ratios, findings.estimator)
+    caption = "Hazard ratios, per unit as recorded or against a factor's first level."
+    if any(hazard.groups for hazard in findings.spec.hazards):
+        caption += " They compare subjects with the same random effects."
+    lacks = hazard_ratio_table.cox_lacks(findings.spec)
+    difference = f" The Cox model is without {joined(lacks, 'or')}." if lacks else ""
+    yield Text("Hazard ratios", "heading")
+    chart = forest.beside_cox(table, data, findings.source, findings.prob)
+    yield limited_figure(caption + difference, chart, MOST_PANELS, "hazard_ratios")
+    rows = []
+    for row in table.to_dict("records"):
+        cox = dict(zip(PARTS, (row[name] for name in hazard_ratio_table.COX), strict=True))
+        if row["period"] == hazard_ratio_table.ALL_TIMES:
+            values = [MISSING, "{} ({} to {})".format(*map(number_text, cox.values()))]
+        else:
+            values = [cell(row, "ratio"), _cox_text(row, cox)]
+        where = ", ".join(filter(None, [arrow(data, row["k"]), row["period"]]))
+        rows.append([row["term"], where, *values])
+    header = ["Term", "Transition", findings.source, "Cox"]
+    caption += f"{_reference_levels(findings)}{difference}"
+    yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
+
+
+def _cox_text(row: dict, cox: dict) -> str:
+    if cox["estimate"] in (0, np.inf):
+        return f"runs to {interval_text([cox['estimate'], np.nan, np.nan], [0] * 3)}"
+    return beside(row, cox, "ratio")
+
+
+def _reference_levels(findings: Findings) -> str:
+    firsts = dict.fromkeys(
+        f"{name} = {levels[0]}"
+        for hazard in findings.spec.hazards
+        for name, levels in hazard.design.levels.items()
+        if not any(f"[{levels[0]}]" in term and name in term for term in hazard.terms)
+    )
+    return f" Reference: {', '.join(firsts)}." if firsts else ""
+
+
+def _hazards(findings: Findings) -> Iterator[Block]:
+    estimator, timeline, spec = findings.estimator, findings.timeline, findings.spec
+    fixed = (
+        " The model's curve averages over the same subjects throughout, and the steps over those "
+        "still at risk, so strong effects part them even if the model is right."
+    ) * bool(spec.model.columns)
+    ties = (
+        " Nelson-Aalen counts a whole step at risk for those who leave within it, so it runs "
+        "lower where many do."
+    ) * (
+        spec.likelihood.resolution is not None and any(hazard.is_markov for hazard in spec.hazards)
+    )
+    yield Text("Hazards", "heading")
+    chart = hazard_figures.hazards(estimator, timeline)
+    caption = f"The hazard of each transition. A spike or a crude rate may run off the top.{fixed}"
+    yield limited_figure(caption, chart, MOST_PANELS, "hazards")
+    chart = hazard_figures.cumulative_hazards(estimator, timeline)
+    caption = f"The cumulative hazard of each transition.{ties}"
+    yield limited_figure(caption, chart, MOST_PANELS, "cumulative_hazards")

@@ -1,0 +1,84 @@
+"""The model, every prior, and what the priors imply."""
+
+from collections.abc import Iterator
+
+from bayesms.specify.description import transition_parts
+from bayesms.process.priors import PriorBlock
+from bayesms.report import hazard_ratio_table
+from bayesms.report.blocks import Block, Table, Text, limited_figure
+from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
+from bayesms.report.figures import probability_figures
+from bayesms.report.figures import forest
+from bayesms.report.findings import Findings
+from bayesms.report.label_text import arrow, joined
+from bayesms.report.digits import cell, level
+from bayesms.report.sections.main_results import MOST_PANELS
+from bayesms.report.timeline import moment
+
+_MOST_OPEN = 6
+_FEW_PRIOR_DRAWS = 150
+
+
+def blocks(findings: Findings) -> Iterator[Block]:
+    spec = findings.spec
+    yield Text(
+        "Each hazard is a baseline that is constant between its cuts, times the hazard ratio of "
+        "each term. The level is the baseline's mean log hazard, at the mean covariates of the "
+        "transition's events. Normal(m, s) has the standard deviation s."
+    )
+    for k in range(len(spec.hazards)):
+        caption = f"Cuts and priors of {arrow(findings.data, k)}."
+        rows = list(transition_parts(spec, k))
+        yield Table(caption, ["Part", "Definition"], rows, folded=len(spec.hazards) > _MOST_OPEN)
+    if findings.posterior.is_prior:
+        return
+    if scales := [variable for variable in spec.model.blocks if variable.scale]:
+        yield _scales(findings, scales)
+    yield Text("What the priors imply", "heading")
+    if all(variable.is_proper for variable in spec.model.blocks):
+        yield from _implied(findings, findings.estimator.prior(findings.estimator.seed))
+    else:
+        yield Text("Some priors are flat. They have no draws, so what they imply cannot be shown.")
+
+
+def _scales(findings: Findings, variables: list[PriorBlock]) -> Table:
+    rows = []
+    for variable in variables:
+        summary = band(findings.posterior.dataset[variable.scale], findings.prob, errors=True)
+        where = joined(arrow(findings.data, k) for k in variable.transitions)
+        rows.append(
+            [
+                variable.scale_title(findings.spec.model.subject_of(variable)),
+                where,
+                cell(summary, "ratio"),
+            ]
+        )
+    caption = "Standard deviations and step sizes, on the scale of the log hazard."
+    return Table(caption, ["Scale", "Transition", "Posterior"], rows, labels=2)
+
+
+def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
+    data, timeline, prob = findings.data, findings.timeline, findings.prob
+    if findings.predicts:
+        # A prior's extreme hazards are slow to integrate.
+        draws = CURVE_DRAWS if len(data.edges) <= _MOST_OPEN else _FEW_PRIOR_DRAWS
+        before = prior.curve("state_probabilities", timeline.grid, timeline.start, draws)
+        last = before.sel(time=timeline.times[-1])
+        ranges = (
+            f"{float(last['lower'][s]):.0%} to {float(last['upper'][s]):.0%} for “{state}”"
+            for s, state in enumerate(data.states)
+        )
+        yield Text(
+            f"Before fitting, the probability of each state at {moment(data, timeline.times[-1])} "
+            f"had a {level(prob)} interval of about {joined(ranges)}."
+        )
+        after = band(findings.state_curves, prob)
+        chart = probability_figures.prior_and_posterior(before, after, timeline, prob)
+        caption = f"State probabilities under the prior ({draws} draws) and the posterior."
+        if prior.sample_size:
+            caption += f" The prior's are averaged over {prior.sample_size} random subjects."
+        yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")
+    if len(findings.hazard_ratios):
+        chart = forest.over_priors(findings.hazard_ratios, hazard_ratio_table.ratio_table(prior), data, prob)
+        caption = "Hazard ratios under the prior and the posterior."
+        yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")

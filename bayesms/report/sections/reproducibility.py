@@ -1,0 +1,57 @@
+"""The methods paragraph, and all that is needed to repeat the analysis."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesms.data.operations.as_dataset import fingerprint
+from bayesms.predict.engines.large_cohort import APPROXIMATION
+from bayesms.report.blocks import Block, Items, Table, Text
+from bayesms.report.estimates import CURVE_DRAWS
+from bayesms.report.findings import Findings
+from bayesms.report.sections.methods_paragraph import paragraph
+
+
+def blocks(findings: Findings) -> Iterator[Block]:
+    settings = findings.posterior.settings
+    yield Text(paragraph(findings), "manuscript")
+    yield Text("Precision", "heading")
+    yield Items(list(_precision(findings)))
+    yield Text("To repeat this analysis", "heading")
+    versions = (f"{name} {number}" for name, number in settings.get("versions", {}).items())
+    rows = [
+        ["Method", str(settings.get("method", "not recorded"))],
+        ["Seed", "not recorded" if settings.get("seed") is None else str(settings["seed"])],
+        ["Versions", ", ".join(versions)],
+        ["SHA-256 of the data", fingerprint(findings.data)],
+    ]
+    yield Table("The run. The hash is of the data as read, not of their file.", ["", "Value"], rows)
+    if settings.get("analysis"):
+        yield Text("Save this analysis file beside the data, and give it to bayesms run.")
+        yield Text(settings["analysis"], "code")
+    else:
+        yield Text("This fit was made in Python, and has no analysis file.")
+
+
+def _precision(findings: Findings) -> Iterator[str]:
+    estimator, total = findings.estimator, int(np.prod(findings.posterior.shape))
+    yield (
+        "Estimates are rounded so that their Monte Carlo standard error is at most two units of "
+        "the last digit, unless that would close an interval or turn a ratio into zero. Refits "
+        "are rounded as for an effective sample size of 2,000."
+    )
+    if not findings.predicts:
+        return
+    tables = "all" if estimator.table_draws == total else f"about {estimator.table_draws:,} of the"
+    curves = f"about {CURVE_DRAWS} of them, evenly spaced" if total > CURVE_DRAWS else "the same"
+    yield f"Tables of probabilities and times use {tables} {total:,} draws, and curves {curves}."
+    if estimator.sample_size:
+        yield (
+            f"Averages are over {estimator.sample_size} random subjects. That adds an error of at "
+            f"most {0.5 / estimator.sample_size**0.5:.2g} (a standard error) to a probability."
+        )
+    elif estimator.sampling_error:
+        yield (
+            f"Averages over the subjects were {APPROXIMATION}. The error that remains in one draw "
+            f"of a probability is at most about {estimator.sampling_error:.1g}."
+        )

@@ -1,0 +1,1 @@
+"""Histories drawn from given or fitted hazards."""

@@ -1,0 +1,1 @@
+"""From options and data to a hazard model and a likelihood: the default cuts and priors."""

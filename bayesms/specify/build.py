@@ -1,0 +1,181 @@
+"""Turn the arguments of `Model` into a `Specification`: coding, cuts and centres."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesms.data import EventHistory
+from bayesms.data.formulas.design import Design, check_identifiable
+from bayesms.data.formulas.formula import parse
+from bayesms.errors import ModelError, listing, suggest
+from bayesms.specify.caveats import resolution_note, rounding_doubts, unsupported_parts
+from bayesms.specify.cut_choice import Study, with_cuts
+from bayesms.likelihood.exact_times import ExactTimes
+from bayesms.process.hazard_model import HazardModel
+from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
+from bayesms.process.options import ModelOptions
+from bayesms.likelihood.resolution import choose_resolution
+from bayesms.likelihood.rounding import EXACT, checked_rounding, grid_shift
+from bayesms.specify.specification import Specification
+from bayesms.process.hazard import Hazard
+from bayesms.process.terms import TERMS, EntryTime, Term
+from bayesms.specify.parameters import baseline_families, define_blocks
+from bayesms.numerics.arrays import Floats
+
+
+def specify(
+    data: EventHistory,
+    options: ModelOptions,
+    growth: float = 1.0,
+    cuts_of: Mapping[str, Mapping[str, Any]] | None = None,
+) -> tuple[Specification, list[str]]:
+    """The specification for these options, and caveats that merit a warning.
+
+    The default cuts are as many as a study of `growth` times the size needs. `cuts_of` holds,
+    by transition, fields of `Hazard` with cuts that a refit must keep.
+    """
+    if not isinstance(data, EventHistory):
+        raise ModelError(
+            f"A model takes an EventHistory, not {type(data).__name__}. "
+            "Read the table with EventHistory.from_stays first."
+        )
+    if not data.transitions:
+        raise ModelError("The data have no transitions. Declare them with transitions=.")
+    formulas = list(options.each("formula", data.transitions).values())
+    addends = [
+        tuple(term for kind in TERMS for term in kind.of(options, data, k))
+        for k in range(len(formulas))
+    ]
+    observed = Observed.of(data, _named_columns(data, formulas, addends), None)
+    rounded_up = options.rounding in (None, "up")
+    resolution = choose_resolution(options.resolution, observed.recorded, rounded_up)
+    rounding = checked_rounding(options.rounding, resolution)
+    rounding = EXACT if options.resolution is None else rounding
+    observed = observed.on_grid(resolution, rounding)
+
+    hazards = _coded_hazards(data, observed, formulas, addends, options)
+    uncut = [
+        replace(hazard, clock="forward") if hazard.clock == "both" else hazard for hazard in hazards
+    ]
+    rows = [rows_at_risk(hazard, observed) for hazard in uncut]
+    linked = [*options.linked("shared", hazards), *options.linked("pooled", hazards)]
+    caveats = unsupported_parts(hazards, rows, observed, linked)
+    caveats += rounding_doubts(data, observed, resolution, options.rounding is not None)
+    hazards = _centred(hazards, rows, observed)
+    study = Study(observed, rows, resolution, grid_shift(resolution, rounding), growth)
+    hazards = with_cuts(hazards, study, {k for k, _ in options.varying(hazards)}, options)
+    hazards = [replace(hazard, **(cuts_of or {}).get(hazard.name, {})) for hazard in hazards]
+    del rows, study  # as large as the data
+    model = HazardModel(tuple(hazards), define_blocks(hazards, observed, options))
+
+    likelihood = ExactTimes(data, model.columns, resolution, rounding)
+    vars(likelihood)["observed"] = observed  # fills the cached property, with its coded terms
+    notes = (*resolution_note(data, observed, resolution, rounding), *caveats)
+    kept = ModelOptions.from_record(options.to_record())  # a copy, as a saved fit has it
+    return Specification(model, likelihood, kept, notes), caveats
+
+
+def _variables(text: str | None) -> list[str]:
+    factors = () if text is None else parse(text)[1].values()
+    return list(dict.fromkeys(name for factor in factors for name in factor.variables))
+
+
+def _named_columns(
+    data: EventHistory, formulas: Sequence[Any], addends: Sequence[Sequence[Term]]
+) -> list[str]:
+    covariates = [name for text in formulas for name in _variables(text)]
+    covariates += [name for own in addends for t in own if t.label for name in t.reads]
+    groupings = [name for own in addends for t in own if not t.label for name in t.reads]
+    for name in (*covariates, *(column for column in groupings if column != "id")):
+        if name not in data.covariates:
+            hint = "For the time of entering a state use entry_time=. " * name.startswith("entry")
+            raise ModelError(
+                f'The model names "{name}", which is not a covariate of the data. '
+                f"{hint}{suggest(name, data.covariates)}"
+            )
+    for name in set(covariates) & set(groupings):
+        raise ModelError(f'"{name}" is both in a formula and a random effect. Keep one of the two.')
+    return list(dict.fromkeys([*covariates, *groupings]))
+
+
+def _coded_hazards(
+    data: EventHistory,
+    observed: Observed,
+    formulas: Sequence[str | None],
+    addends: Sequence[tuple[Term, ...]],
+    options: ModelOptions,
+) -> list[Hazard]:
+    designs = {text: _design(text, formulas, data, observed) for text in dict.fromkeys(formulas)}
+    hazards = []
+    for k, (name, clock) in enumerate(options.each("clock", data.transitions).items()):
+        hazard = Hazard(name, *data.edges[k], clock, designs[formulas[k]], addends[k])
+        if len(set(hazard.terms)) < len(hazard.terms):
+            raise ModelError(
+                f"{name} has two terms of one name: {listing(hazard.terms)}. Rename one."
+            )
+        hazards.append(hazard)
+    return hazards
+
+
+def _design(
+    text: str | None, formulas: Sequence[str | None], data: EventHistory, observed: Observed
+) -> Design:
+    """One coding for all transitions with this formula, so that their terms mean the same.
+
+    Anyone may reach a state, so levels and spline bounds come from all stays. Only a covariate
+    that changes within subjects, or is missing elsewhere, is coded from the stays at risk.
+    """
+    users = [k for k, other in enumerate(formulas) if other == text]
+    at_risk = np.isin(observed.stays.source, [data.edges[k][0] for k in users])
+    columns = _variables(text)
+    everywhere = not observed.changing(columns) and observed.frame[columns].notna().all(axis=None)
+    frame = observed.frame if everywhere or not at_risk.any() else observed.frame[at_risk]
+    design = Design.learn(text, frame)
+    where = listing((data.transitions[k] for k in users), quote=False)
+    check_identifiable(design.matrix(frame), design.terms, where)
+    return design
+
+
+def _centred(hazards: Sequence[Hazard], rows: Sequence[Rows], observed: Observed) -> list[Hazard]:
+    """Centre terms at their mean over the events: the baseline is then nearly free of them."""
+    result = list(hazards)
+    for family in baseline_families(hazards):
+        # A proportional baseline compares transitions at the same covariates: one centre.
+        columns: dict[str, list[tuple[Floats, Any]]] = {}
+        for k in family:
+            values = [*rows[k].matrix.T, rows[k].offset]
+            for name, column in zip((*hazards[k].terms, ""), values, strict=True):
+                columns.setdefault(name, []).append((column, rows[k].event))
+        for k in family:
+            hazard = hazards[k]
+            centre = np.array([_centre(columns[name]) for name in (*hazard.terms, "")])
+            centre[len(hazard.design.terms) : -1] *= [t.is_centred for t in hazard.column_terms]
+            result[k] = replace(hazard, centre=centre, spread=_spreads(hazard, rows[k], observed))
+    return result
+
+
+def _centre(columns: Sequence[tuple[Floats, Any]]) -> float:
+    at_events = np.concatenate([values[event] for values, event in columns])
+    everywhere = np.concatenate([values for values, _ in columns])
+    return float(next((v.mean() for v in (at_events, everywhere) if len(v)), 0.0))
+
+
+def _spreads(hazard: Hazard, rows: Rows, observed: Observed) -> Floats:
+    """The sd of a continuous term, and the step of one with two values."""
+    spreads = np.ones(len(hazard.terms))
+    for j, term in enumerate(hazard.terms):
+        values = rows.matrix[:, j]
+        if j < len(hazard.design.terms) and (len(values) == 0 or np.ptp(values) == 0):
+            known = observed.frame.dropna(subset=list(hazard.design.variables))
+            values = hazard.design.matrix(known)[:, j]
+        if len(values) and np.ptp(values) > 0:
+            two_values = np.isin(values, (values.min(), values.max())).all()
+            spreads[j] = np.ptp(values) if two_values else values.std(ddof=1)
+        elif term == EntryTime.label:
+            raise ModelError(
+                f"Everyone at risk of {hazard.name} entered its state at the same time, so "
+                "entry_time= has no effect to estimate there. Name the later transitions only."
+            )
+    return spreads

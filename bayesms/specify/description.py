@@ -1,0 +1,50 @@
+"""A model in words: every cut and prior, before anything is sampled."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesms.errors import counted
+from bayesms.process.priors.block import printed_normal
+from bayesms.specify.specification import Specification
+
+_CLOCKS = {
+    "forward": "time since the origin",
+    "reset": "time since entering the state",
+    "both": "time since the origin",
+}
+
+
+def describe(spec: Specification) -> str:
+    lines = [f"Multistate model of {counted(spec.data.n_subjects, 'subject')}"]
+    for k, hazard in enumerate(spec.hazards):
+        events = counted(int(spec.rows(k).event.sum()), "event")
+        lines += ["", f"{hazard.name}: {events}"]
+        lines += [f"  {part}: {text}" for part, text in transition_parts(spec, k)]
+    return "\n".join([*lines, *([""] if spec.notes else []), *spec.notes])
+
+
+def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
+    """The name and the description of each part of one transition's hazard."""
+    hazard = spec.hazards[k]
+    yield "formula", hazard.design.formula if hazard.design.variables else "no covariates"
+    yield "cuts", f"{_times(hazard.cuts)} ({_CLOCKS[hazard.clock]})"
+    if hazard.clock == "both":
+        yield "duration cuts", _times(hazard.duration_cuts)
+    if len(hazard.effect_cuts):
+        yield "effect cuts", _times(hazard.effect_cuts)
+    for block in (block for block in spec.model.blocks if k in block.transitions):
+        uses = block.uses[block.uses[:, 1] == k]
+        is_coefficient = block.role == "coefficient"
+        first_period = np.isin(uses[:, 2], hazard.coefficient_slots[0])
+        for element, _, slot in uses[first_period] if is_coefficient else uses[:1]:
+            users = np.unique(block.uses[block.uses[:, 0] == element, 1])
+            others = ", ".join(spec.hazards[j].name for j in users if j != k)
+            name = "duration baseline" if block.role == "duration" else hazard.subject_of(slot)
+            yield name, block.printed(element) + f"; shared with {others}" * bool(others)
+        if block.role == "baseline":
+            yield "level", printed_normal("log hazard", *block.level())
+
+
+def _times(cuts: np.ndarray) -> str:
+    return ", ".join(f"{cut:.6g}" for cut in cuts) or "none"

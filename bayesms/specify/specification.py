@@ -1,0 +1,73 @@
+"""What a fit is made from: a hazard model, a likelihood, and the options that they came from."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from bayesms.data import EventHistory
+from bayesms.data.formulas.formula import Format1Formula
+from bayesms.errors import ModelError, listing
+from bayesms.likelihood.exact_times import ExactTimes
+from bayesms.process.hazard_model import HazardModel
+from bayesms.likelihood.observed import Observed, Rows, piece_table, rows_at_risk
+from bayesms.process.options import ModelOptions
+from bayesms.process.priors import PriorBlock
+from bayesms.process.hazard import Hazard
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    model: HazardModel
+    likelihood: ExactTimes
+    options: ModelOptions
+    notes: tuple[str, ...] = ()
+
+    @property
+    def hazards(self) -> tuple[Hazard, ...]:
+        return self.model.hazards
+
+    @property
+    def data(self) -> EventHistory:
+        return self.likelihood.data
+
+    @property
+    def observed(self) -> Observed:
+        return self.likelihood.observed
+
+    def rows(self, transition: int) -> Rows:
+        return rows_at_risk(self.hazards[transition], self.observed)
+
+    def pieces(self) -> pd.DataFrame:
+        """The limits, events and exposure of each piece of each baseline."""
+        tables = {h.name: piece_table(h.cuts, [self.rows(k)]) for k, h in enumerate(self.hazards)}
+        return pd.concat(tables, names=["transition", "piece"])
+
+    def with_data(self, data: EventHistory) -> "Specification":
+        """The same cuts, coding and priors for other data: for calibration and cross-validation."""
+        if data.transitions != self.data.transitions or data.states != self.data.states:
+            raise ModelError(
+                f"These data have the transitions {listing(data.transitions)}, but the model has "
+                f"{listing(self.data.transitions)}. Declare the same states and transitions."
+            )
+        return replace(self, likelihood=replace(self.likelihood, data=data), notes=())
+
+    def with_blocks(self, blocks: Iterable[PriorBlock]) -> "Specification":
+        return replace(self, model=replace(self.model, blocks=tuple(blocks)))
+
+    def to_record(self) -> dict[str, Any]:
+        """All but the data and the options, as JSON types."""
+        recording = {"resolution": self.likelihood.resolution, "rounding": self.likelihood.rounding}
+        return self.model.to_record() | recording | {"notes": self.notes}
+
+    @classmethod
+    def from_record(
+        cls, record: Mapping[str, Any], data: EventHistory, options: ModelOptions
+    ) -> "Specification":
+        model = HazardModel.from_record(record)
+        if any(isinstance(hazard.design.formula, Format1Formula) for hazard in model.hazards):
+            # So that a refit reads the formulas as this fit did.
+            options = replace(options, formula={h.name: h.design.formula for h in model.hazards})
+        likelihood = ExactTimes(data, model.columns, record["resolution"], record["rounding"])
+        return cls(model, likelihood, options, tuple(record["notes"]))
