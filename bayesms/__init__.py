@@ -26,10 +26,10 @@ if TYPE_CHECKING:
     from bayesms.data import EventHistory, datasets
     from bayesms.fit import Fit, load
     from bayesms.model import Model
-    from bayesms.simulation.histories import simulate
     from bayesms.predict.posterior_summary import summarize
     from bayesms.predict.trajectory import NewGroup, Trajectory
     from bayesms.report import plots
+    from bayesms.simulation.histories import simulate
 
 __version__ = "0.2.0"
 

@@ -23,7 +23,7 @@ def moved_name(name: str) -> Any:
 
 
 class MovedModules:
-    """A finder and loader for `sys.meta_path`, so that nothing is imported until it is asked for."""
+    """A finder and loader for `sys.meta_path`, so that nothing is imported before its use."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name in MOVED_MODULES else None  # type: ignore[arg-type]

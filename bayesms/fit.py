@@ -12,20 +12,15 @@ from numpy.typing import ArrayLike
 
 from bayesms.checks import registry
 from bayesms.checks.against_classical import counterparts
-from bayesms.evaluate import cross_validation
-from bayesms.evaluate import external_validation
-from bayesms.evaluate import sensitivity_analysis
-from bayesms.evaluate.cross_validation import CrossValidation
 from bayesms.checks.result import CheckResult
 from bayesms.data import EventHistory
 from bayesms.data.operations.first_states import Initial
 from bayesms.errors import ArgumentError, counted
+from bayesms.evaluate import cross_validation, external_validation, sensitivity_analysis
+from bayesms.evaluate.cross_validation import CrossValidation
 from bayesms.inference import diagnostics, storage
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.executors import Executor
-from bayesms.predict.quantities import intermediate_event
-from bayesms.predict.quantities import state_occupancy
-from bayesms.predict.quantities import first_passage
 from bayesms.predict.keywords import (
     Covariates,
     Label,
@@ -34,6 +29,7 @@ from bayesms.predict.keywords import (
     checked_times,
     suggests_keywords,
 )
+from bayesms.predict.quantities import first_passage, intermediate_event, state_occupancy
 from bayesms.predict.quantities.hazard_curves import ratio_draws
 from bayesms.predict.quantities.question import Question, Shared
 from bayesms.predict.rates import Rates
@@ -209,7 +205,9 @@ class Fit:
         discount
             A continuous rate per unit of time, from `start`: ``log(1.03)`` for 3% a year.
         """
-        return state_occupancy.time_in_state(self._ask(start, shared), horizon, states, values, discount)
+        return state_occupancy.time_in_state(
+            self._ask(start, shared), horizon, states, values, discount
+        )
 
     def expected_transitions(
         self,

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from bayesms.data import EventHistory
 from bayesms.errors import ConvergenceWarning, warn
 from bayesms.fit import Fit
-from bayesms.specify.build import specify
-from bayesms.specify.description import describe
+from bayesms.inference import diagnostics, sampling
+from bayesms.inference.backends.laplace import choose_likelihood
+from bayesms.inference.backends.nutpie_interface import import_arviz
+from bayesms.inference.progress import say
 from bayesms.process.options import (
     Baseline,
     ByTransition,
@@ -23,11 +25,9 @@ from bayesms.process.options import (
     Priors,
     Rounding,
 )
+from bayesms.specify.build import specify
+from bayesms.specify.description import describe
 from bayesms.specify.specification import Specification
-from bayesms.inference import diagnostics, sampling
-from bayesms.inference.backends.laplace import choose_likelihood
-from bayesms.inference.progress import say
-from bayesms.inference.backends.nutpie_interface import import_arviz
 
 if TYPE_CHECKING:
     import pymc

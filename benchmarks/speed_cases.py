@@ -266,8 +266,8 @@ def laplace_against_nuts(seed):
 
 def categorical(seed, stays, cuts=None):
     """The default cuts grow with the events, so only given cuts compare like with like."""
-    from bayesms.inference.backends.whitening import WhitenedPart
     from bayesms.inference.backends.nuts import Run, sample_part
+    from bayesms.inference.backends.whitening import WhitenedPart
 
     warm_up()
     rng = np.random.default_rng(seed)

@@ -12,9 +12,9 @@ import numpy as np
 from bayesms.analysis.quantity_requests import Request
 from bayesms.analysis.read_analysis import place, read_analysis, within
 from bayesms.analysis.schema import Analysis
-from bayesms.evaluate.sensitivity_analysis import AS_FITTED
-from bayesms.evaluate.model_variants import varied
 from bayesms.errors import ArgumentError, BayesmsWarning, warn
+from bayesms.evaluate.model_variants import varied
+from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.fit import Fit
 from bayesms.inference.sampling import check_counts, check_proper
 from bayesms.model import Model

@@ -7,8 +7,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from bayesms.analysis.toml_text import parse
 from bayesms.analysis.schema import REPEATED, TABLES, Analysis
+from bayesms.analysis.toml_text import parse
 from bayesms.errors import ArgumentError, BayesmsError
 
 

@@ -9,9 +9,9 @@ import xarray as xr
 from bayesms import classical
 from bayesms.checks.result import VERDICTS, CheckResult
 from bayesms.checks.statistics.follow_up import possible_rows
-from bayesms.evaluate.sensitivity_analysis import with_shifts
 from bayesms.data import EventHistory
 from bayesms.data.formulas.design import level_label
+from bayesms.evaluate.sensitivity_analysis import with_shifts
 from bayesms.predict.posterior_summary import summarize
 
 STATISTICS = ["mean", "median", "sd", "lower", "upper"]

@@ -10,11 +10,11 @@ import xarray as xr
 
 from bayesms.analysis import result_tables as tables
 from bayesms.analysis.plan import Plan
-from bayesms.evaluate import refitting
 from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates
-from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.errors import warn
+from bayesms.evaluate import refitting
+from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.fit import Fit
 from bayesms.report import plots
 from bayesms.report.estimates import Estimator

@@ -8,10 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayesms.evaluate.calibration import calibrate
-    from bayesms.evaluate.model_comparison import compare
-    from bayesms.evaluate.cross_validation import CrossValidation
     from bayesms.checks.result import CheckResult
+    from bayesms.evaluate.calibration import calibrate
+    from bayesms.evaluate.cross_validation import CrossValidation
+    from bayesms.evaluate.model_comparison import compare
 
 __all__ = ["CheckResult", "CrossValidation", "calibrate", "compare"]
 

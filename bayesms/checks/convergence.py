@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.result import CheckResult
 from bayesms.checks.messages import sentences
+from bayesms.checks.result import CheckResult
 from bayesms.errors import counted
 from bayesms.inference import diagnostics
 from bayesms.inference.posterior import Posterior

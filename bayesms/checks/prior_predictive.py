@@ -7,10 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.against_classical.counterparts import cox_estimates
-from bayesms.checks.statistics.key_quantities import sample_probabilities
-from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult
 from bayesms.checks.messages import consequence, first_few, sentences
-from bayesms.checks.statistics.follow_up import at_most, reachable, typical_times, well_observed_from
+from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult
+from bayesms.checks.statistics.follow_up import (
+    at_most,
+    reachable,
+    typical_times,
+    well_observed_from,
+)
+from bayesms.checks.statistics.key_quantities import sample_probabilities
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
 from bayesms.numerics.arrays import Floats

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
-from bayesms.checks.statistics.key_quantities import hazard_ratio_draws, probability_draws
-from bayesms.checks.result import PANEL, CheckResult
 from bayesms.checks.messages import apart, consequence, first_few, ratio, sentences
+from bayesms.checks.result import PANEL, CheckResult
 from bayesms.checks.statistics.follow_up import typical_times, well_observed_from
-from bayesms.process.priors import PriorBlock
+from bayesms.checks.statistics.key_quantities import hazard_ratio_draws, probability_draws
+from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.rates import Rates
+from bayesms.process.priors import PriorBlock
 
 _NAME = "prior_sensitivity"
 _POWERS = (0.99, 1.01)

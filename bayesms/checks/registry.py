@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from bayesms.checks.against_classical.agreement import agreement
-from bayesms.checks.convergence import convergence
 from bayesms.checks.assumptions.markov_property import FEWEST_REPLICATES, markov
-from bayesms.checks.replication.posterior_predictive import Statistic, posterior_predictive
-from bayesms.checks.prior_predictive import prior_predictive
 from bayesms.checks.assumptions.proportional_hazards import proportional_hazards
-from bayesms.checks.result import CheckResult
+from bayesms.checks.convergence import convergence
+from bayesms.checks.prior_predictive import prior_predictive
 from bayesms.checks.prior_sensitivity import prior_sensitivity
+from bayesms.checks.replication.posterior_predictive import Statistic, posterior_predictive
+from bayesms.checks.result import CheckResult
 from bayesms.checks.support import support
 from bayesms.errors import ArgumentError, suggest
 from bayesms.inference.posterior import Posterior

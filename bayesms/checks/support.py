@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.against_classical.counterparts import log_ratio_draws
-from bayesms.checks.result import CheckResult
 from bayesms.checks.messages import first_few, ratio, sentences
+from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import FEW_AT_RISK, risk_set_sizes
-from bayesms.data.stay_arrays import follows
 from bayesms.data.formulas.design import level_label
+from bayesms.data.stay_arrays import follows
 from bayesms.errors import counted
+from bayesms.inference.posterior import Posterior
 from bayesms.process.priors import RandomWalk
 from bayesms.specify.specification import Specification
-from bayesms.inference.posterior import Posterior
 
 _EVENTS_PER_TERM = 10
 _EVENTS_PER_LEVEL = 5

@@ -1,16 +1,20 @@
 """The standard frequentist estimators, with results shaped like those of a Bayesian fit."""
 
 from bayesms.classical.absorption import cumulative_incidence, kaplan_meier, survival_quantiles
-from bayesms.classical.regressions.additive_model import additive_hazards
 from bayesms.classical.comparisons import gray_test, log_rank
-from bayesms.classical.regressions.cox_model import CoxFit, cox
-from bayesms.classical.regressions.discrete_time import multinomial
 from bayesms.classical.extra_stay import extra_length_of_stay
-from bayesms.classical.regressions.fine_gray_model import FineGrayFit, fine_gray
 from bayesms.classical.landmarks import landmark
 from bayesms.classical.markov import aalen_johansen, nelson_aalen
 from bayesms.classical.occupation import restricted_mean, state_probabilities, time_in_state
-from bayesms.classical.regressions.piecewise import PiecewiseFit, occurrence_exposure, piecewise_exponential
+from bayesms.classical.regressions.additive_model import additive_hazards
+from bayesms.classical.regressions.cox_model import CoxFit, cox
+from bayesms.classical.regressions.discrete_time import multinomial
+from bayesms.classical.regressions.fine_gray_model import FineGrayFit, fine_gray
+from bayesms.classical.regressions.piecewise import (
+    PiecewiseFit,
+    occurrence_exposure,
+    piecewise_exponential,
+)
 from bayesms.classical.regressions.pseudo import pseudo_regression, pseudo_values
 from bayesms.classical.regressions.regression import Regression
 from bayesms.classical.resampling import bootstrap, simultaneous_band

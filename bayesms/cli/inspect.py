@@ -235,8 +235,8 @@ def _load(section: "DataSection", folder: Path) -> _Inspection:
 
 def _inspect_analysis(file: Path) -> _Inspection:
     """Describe the data, then put the file through all that a run does before it samples."""
-    from bayesms.analysis.toml_text import read_text
     from bayesms.analysis.read_analysis import read_analysis
+    from bayesms.analysis.toml_text import read_text
 
     text = read_text(file)
     found = _load(read_analysis(text).data, file.parent)
@@ -287,8 +287,8 @@ def _write_starter(path: Path, section: "DataSection", history: "EventHistory | 
 
 def _first_formula(history: "EventHistory") -> str:
     """The first few covariates that the model takes as they are, without a caveat."""
-    from bayesms.specify.build import specify
     from bayesms.process.options import ModelOptions
+    from bayesms.specify.build import specify
 
     stays, terms = history.stays, list[str]()
     unavoidable = len(specify(history, ModelOptions())[1])

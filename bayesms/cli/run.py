@@ -38,8 +38,8 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit an analysis file's model, and write tables, a figure and a report."""
-    from bayesms.analysis.toml_text import read_text
     from bayesms.analysis.read_analysis import read_analysis
+    from bayesms.analysis.toml_text import read_text
 
     # The quick refusals come before the slow imports.
     text = read_text(analysis)
@@ -71,8 +71,8 @@ def _produce(
 ) -> tuple["Results", list[str]]:
     import matplotlib
 
-    from bayesms.analysis.results import Results
     from bayesms.analysis.outputs import save_fit, write_results
+    from bayesms.analysis.results import Results
     from bayesms.cli.run_summary import summary
 
     matplotlib.use("agg")  # a command never opens a window

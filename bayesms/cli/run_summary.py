@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from bayesms.analysis.results import HAZARD_RATIOS, PROBABILITIES, SENSITIVITY, Results
-from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.cli.terminal import wrapped
 from bayesms.data.formulas.design import level_label
 from bayesms.data.wording import visible
 from bayesms.errors import counted
+from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.inference import diagnostics
 from bayesms.report.digits import level
 from bayesms.report.timeline import moment

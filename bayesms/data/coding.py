@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayesms.data.stay_arrays import CENSORED, is_last
 from bayesms.data.cohort import Cohort
 from bayesms.data.reading.state_names import CENSORED_LABEL
+from bayesms.data.stay_arrays import CENSORED, is_last
 from bayesms.data.wording import quoted, say
 from bayesms.errors import listing
 

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesms.data.stay_arrays import StayArrays, is_first, select
 from bayesms.data.graph import Edge, count_moves, transition_names
 from bayesms.data.reading.state_names import CENSORED_LABEL
+from bayesms.data.stay_arrays import StayArrays, is_first, select
 from bayesms.data.times.zones import Timeline
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Flags, Floats, Ints

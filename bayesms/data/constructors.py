@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, Unpack
 
 from bayesms.data import layouts
-from bayesms.data.reading.assembly import assemble
 from bayesms.data.cohort import Cohort
 from bayesms.data.files import Source
-from bayesms.data.reading.state_names import USUAL_CENSORING, Usual
 from bayesms.data.layouts.wide import WideColumns
+from bayesms.data.reading.assembly import assemble
 from bayesms.data.reading.layout_keywords import Label, Labels, Options
+from bayesms.data.reading.state_names import USUAL_CENSORING, Usual
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.recipe import recorded
 from bayesms.errors import DataError

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from bayesms.data.stay_arrays import CENSORED
 from bayesms.data.reading.state_names import ARROW
+from bayesms.data.stay_arrays import CENSORED
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Flags, Ints
 

@@ -8,18 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesms.data.operations import editing
-from bayesms.data.operations import export
-from bayesms.data.operations import joining
-from bayesms.data.stay_arrays import CENSORED, StayArrays, is_last
 from bayesms.data.coding import describe_coding
 from bayesms.data.cohort import Cohort, count_table
 from bayesms.data.constructors import Constructors
 from bayesms.data.files import Source
 from bayesms.data.graph import transition_names
+from bayesms.data.operations import editing, export, joining
 from bayesms.data.reading.layout_keywords import FileOptions, Labels, Options, Recode, check_options
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.recipe import recorded
+from bayesms.data.stay_arrays import CENSORED, StayArrays, is_last
 from bayesms.data.wording import visible
 from bayesms.errors import counted, listing
 from bayesms.numerics.arrays import Floats

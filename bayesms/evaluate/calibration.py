@@ -10,23 +10,23 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesms.evaluate import refitting
-from bayesms.evaluate.checkpoint import Checkpoint
-from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
-from bayesms.checks.replication.replicates import Spells
-from bayesms.checks.statistics.key_quantities import Label, hazard_ratio_draws, probability_draws
-from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult
 from bayesms.checks.messages import first_few, p_text, sentences
+from bayesms.checks.replication.replicates import Spells
+from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult
 from bayesms.checks.statistics.follow_up import typical_times, well_observed_from
+from bayesms.checks.statistics.key_quantities import Label, hazard_ratio_draws, probability_draws
+from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
 from bayesms.data.stay_arrays import StayArrays
 from bayesms.errors import ArgumentError, ModelError, counted
-from bayesms.specify.cuts import piece_labels
-from bayesms.specify.specification import Specification
+from bayesms.evaluate import refitting
+from bayesms.evaluate.checkpoint import Checkpoint
 from bayesms.inference.posterior import Posterior, draws_dataset
 from bayesms.inference.sampling import checked_seed, sample_prior
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.keywords import checked_count
 from bayesms.predict.rates import Rates
+from bayesms.specify.cuts import piece_labels
+from bayesms.specify.specification import Specification
 
 _LEVEL = 0.01
 _RANKED_DRAWS = 99

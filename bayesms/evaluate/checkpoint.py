@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from bayesms.evaluate.cross_validation import data_digest
 from bayesms.errors import StorageError
+from bayesms.evaluate.cross_validation import data_digest
 from bayesms.specify.specification import Specification
 
 

@@ -10,22 +10,22 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayesms.evaluate import refitting
-from bayesms.checks.statistics.pointwise_likelihood import by_subject, subject_effects
 from bayesms.checks.messages import sentences
 from bayesms.checks.statistics.follow_up import at_mean
+from bayesms.checks.statistics.pointwise_likelihood import by_subject, subject_effects
 from bayesms.data.stay_arrays import is_first
 from bayesms.data.wording import visible
 from bayesms.errors import ArgumentError, counted, warn
-from bayesms.likelihood.observed import Observed
-from bayesms.specify.specification import Specification
+from bayesms.evaluate import refitting
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import checked_seed
+from bayesms.likelihood.observed import Observed
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.predict.keywords import checked_count
 from bayesms.predict.engines.projection import MAX_RESULT_VALUES
+from bayesms.predict.keywords import checked_count
 from bayesms.predict.quantities.question import by_chain
 from bayesms.predict.rates import Rates
+from bayesms.specify.specification import Specification
 
 TOTAL = "total"
 _FEWEST_DRAWS = 100

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.replication.censoring_times import reverse_kaplan_meier
-from bayesms.evaluate.subject_predictions import forecast
 from bayesms.checks.statistics.follow_up import reachable
 from bayesms.classical.arguments import on_record
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import follows, is_first, is_last
 from bayesms.errors import ArgumentError, counted, listing, warn
-from bayesms.specify.specification import Specification
+from bayesms.evaluate.subject_predictions import forecast
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.risk_sets import Stays, running_product
 from bayesms.predict.keywords import checked_amount, checked_times
 from bayesms.predict.quantities.question import warn_beyond_data
 from bayesms.predict.rates import Rates
+from bayesms.specify.specification import Specification
 
 _MOST_BINS = 10
 _PER_BIN = 50

@@ -5,8 +5,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 
-from bayesms.evaluate.cross_validation import TOTAL, CrossValidation, data_digest, sum_error
 from bayesms.errors import ArgumentError, listing
+from bayesms.evaluate.cross_validation import TOTAL, CrossValidation, data_digest, sum_error
 from bayesms.inference.posterior import Posterior
 
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from bayesms.errors import ModelError
-from bayesms.specify.build import specify
+from bayesms.numerics.arrays import Floats
 from bayesms.process.priors import PriorBlock, RandomWalk
 from bayesms.process.records import to_record
+from bayesms.specify.build import specify
 from bayesms.specify.specification import Specification
-from bayesms.numerics.arrays import Floats
 
 Cuts = Mapping[str, Mapping[str, Floats]]  # by transition, and field of `Hazard`
 

@@ -8,16 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.checks.statistics import score_tests
+from bayesms.errors import ArgumentError, ModelError, suggest, warn
 from bayesms.evaluate import refitting
 from bayesms.evaluate.model_variants import varied
-from bayesms.errors import ArgumentError, ModelError, suggest, warn
-from bayesms.specify.cuts import MAX_PIECES
-from bayesms.likelihood.observed import Rows, on_duration_clock
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import checked_seed
+from bayesms.likelihood.observed import Rows, on_duration_clock
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.posterior_summary import summarize
+from bayesms.specify.cuts import MAX_PIECES
+from bayesms.specify.specification import Specification
 
 AS_FITTED = "as fitted"
 

@@ -6,13 +6,13 @@ import pandas as pd
 from bayesms.checks.statistics.pointwise_likelihood import subject_effects
 from bayesms.data.formulas.levels import find_levels
 from bayesms.errors import ArgumentError, counted
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.paths import Starts, draw_paths
 from bayesms.predict.engines.projection import follow
 from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import UNKNOWN_GROUP, Profiles, random_effects
 from bayesms.predict.rates import Rates
+from bayesms.specify.specification import Specification
 
 _VALUES_PER_BLOCK = 5_000_000
 _PATHS = 1000

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats
+from bayesms.specify.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)

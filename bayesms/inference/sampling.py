@@ -11,16 +11,16 @@ import numpy as np
 import xarray as xr
 
 from bayesms.errors import ArgumentError, ModelError
-from bayesms.specify.caveats import levels_without_events
-from bayesms.process.priors import FlatBlock, PriorBlock
-from bayesms.specify.specification import Specification
-from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.backends.laplace import Expansion
 from bayesms.inference.backends.nuts import Draws, Run, sample_part
+from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.posterior import Posterior, draws_dataset, with_draw_numbers
 from bayesms.inference.progress import progress_bar, say
 from bayesms.numerics.compiled import available_cores
 from bayesms.numerics.density import log_density
+from bayesms.process.priors import FlatBlock, PriorBlock
+from bayesms.specify.caveats import levels_without_events
+from bayesms.specify.specification import Specification
 
 MAX_STORED_VALUES = 500_000_000
 _TYPICAL_STEPS = 10  # leapfrog steps per draw

@@ -20,10 +20,10 @@ import xarray as xr
 from bayesms.data.operations import as_dataset
 from bayesms.data.writing import replacing
 from bayesms.errors import BayesmsError, StorageError, listing
-from bayesms.process.options import ModelOptions
-from bayesms.specify.specification import Specification
 from bayesms.inference.migrations import FORMAT_VERSION, MIGRATIONS, Content
 from bayesms.inference.posterior import Posterior
+from bayesms.process.options import ModelOptions
+from bayesms.specify.specification import Specification
 
 _DATA_GROUP = "event_history"
 _SEAL = b"\nbayesms sha256 "

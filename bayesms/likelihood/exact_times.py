@@ -10,9 +10,9 @@ import numpy as np
 from bayesms.data import EventHistory
 from bayesms.likelihood.observed import Observed, Rows, event_totals
 from bayesms.likelihood.rounding import grid_shift
-from bayesms.process.hazard import Hazard
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import integrate, piece_at
+from bayesms.process.hazard import Hazard
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,6 @@ from scipy import sparse
 
 from bayesms.likelihood.kernel_rows import arrange, common_cuts
 from bayesms.likelihood.observed import Rows
-from bayesms.process.hazard import Hazard, linear_predictor
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.density import Exposure
@@ -24,6 +23,7 @@ from bayesms.numerics.exposure import (
     inner_widths,
     piece_after,
 )
+from bayesms.process.hazard import Hazard, linear_predictor
 
 _PRODUCTS_PER_BLOCK = 500_000
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesms.likelihood.observed import Rows
-from bayesms.process.hazard import Hazard
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.density import RUN_LENGTH, Exposure
 from bayesms.numerics.exposure import (
@@ -13,6 +12,7 @@ from bayesms.numerics.exposure import (
     inner_widths,
     piece_after,
 )
+from bayesms.process.hazard import Hazard
 
 
 def common_cuts(hazard: Hazard) -> Floats:

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.data.stay_arrays import StayArrays, is_first, is_last, select
 from bayesms.data.formulas.design import Design
+from bayesms.data.stay_arrays import StayArrays, is_first, is_last, select
 from bayesms.errors import ModelError, counted, listing
 from bayesms.likelihood.crowding import placed
 from bayesms.likelihood.resolution import continued, place_within_days
 from bayesms.likelihood.rounding import EXACT, at_step_ends, grid_shift
-from bayesms.process.hazard import Hazard, linear_predictor
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import exposure_by_piece, piece_at, split_at
+from bayesms.process.hazard import Hazard, linear_predictor
 
 
 @dataclass(frozen=True, eq=False)

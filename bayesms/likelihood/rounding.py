@@ -77,7 +77,7 @@ def _with_last_steps(stays: StayArrays, data: EventHistory, step: float) -> Ints
     """The rows, with those twice that need a censored stay for the rest of their step.
 
     One who enters a state in the last step of follow-up has a stay of no length there, which
-    nobody writes down. Those who also leave in that step do count, so its hazards would be too high.
+    nobody writes down. Those who also leave in that step do count, so its hazards would be high.
     """
     length = np.bincount(stays.source, stays.exit - stays.entry, len(data.states))
     last = np.flatnonzero(is_last(stays.subject) & (stays.target >= 0))

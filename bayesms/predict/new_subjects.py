@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesms.data.reading.covariates import read_covariates
-from bayesms.data.formulas.design import level_label
 from bayesms.data.files import Request, Source, Table, open_table
 from bayesms.data.files.cells import read_numbers, unescape
-from bayesms.data.reading.ids import read_ids
+from bayesms.data.formulas.design import level_label
 from bayesms.data.formulas.levels import find_levels
+from bayesms.data.reading.covariates import read_covariates
+from bayesms.data.reading.ids import read_ids
 from bayesms.data.reading.layout_keywords import FileOptions, check_options
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError, counted, listing, suggest
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Flags
 from bayesms.predict.standardisation import warn_of_misspelt_groups
 from bayesms.predict.trajectory import NewGroup
+from bayesms.specify.specification import Specification
 
 
 def read_subjects(

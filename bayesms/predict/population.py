@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesms.data.stay_arrays import is_first
 from bayesms.data.operations.first_states import ENOUGH_SUBJECTS, founders
+from bayesms.data.stay_arrays import is_first
 from bayesms.errors import counted, warn
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.risk_sets import Stays
-from bayesms.predict.profiles import Profiles
 from bayesms.predict.bayesian_bootstrap import Bootstrap, Weights
+from bayesms.predict.profiles import Profiles
+from bayesms.specify.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayesms.data.formulas.design import level_codes
 from bayesms.errors import ArgumentError
-from bayesms.process.priors import PriorBlock
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
 from bayesms.predict.keywords import is_before
 from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
+from bayesms.process.priors import PriorBlock
+from bayesms.specify.specification import Specification
 
 UNKNOWN_GROUP = -1  # the effect is its sd times the profile's `latent` value
 NEW_GROUP = -2  # the effect is drawn once per posterior draw

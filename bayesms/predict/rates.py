@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.specify.specification import Specification
-from bayesms.process.hazard import Hazard, linear_predictor
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.paths import PathHazards
 from bayesms.predict.keywords import checked_count
 from bayesms.predict.profiles import NEW_GROUP, Profiles, random_effects
+from bayesms.process.hazard import Hazard, linear_predictor
+from bayesms.specify.specification import Specification
 
 # Wide priors reach hazards that overflow. At exp(150) a transition is instant in any unit.
 _LARGEST_LOG = 150.0

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data.operations.alignment import by_row, by_subject
-from bayesms.data.stay_arrays import is_first
-from bayesms.data.formulas.design import profiles
 from bayesms.data.files import as_frame
 from bayesms.data.files.table import name_key
+from bayesms.data.formulas.design import profiles
+from bayesms.data.operations.alignment import by_row, by_subject
+from bayesms.data.stay_arrays import is_first
 from bayesms.errors import (
     ArgumentError,
     DataError,
@@ -25,14 +25,14 @@ from bayesms.errors import (
     suggest,
     warn,
 )
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.predict.bayesian_bootstrap import Bootstrap, Weights, grouped
 from bayesms.predict.keywords import as_list, checked_count
 from bayesms.predict.population import Cohort, covered_stays, drawn_shares, time_spent
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.predict.trajectory import NewGroup, Trajectory
-from bayesms.predict.bayesian_bootstrap import Bootstrap, Weights, grouped
+from bayesms.specify.specification import Specification
 
 _FAR = 0.5  # of a covariate's observed range, beyond either end
 

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data.formulas.design import Design
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.process.options import Clock
 from bayesms.process.records import from_record, to_record
 from bayesms.process.terms import TERMS, BaselineRatio, EntryTime, RandomIntercept, Term
-from bayesms.numerics.arrays import Floats, Ints
 
 
 def _nothing() -> Floats:

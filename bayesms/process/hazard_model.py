@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.process.hazard import Hazard
 from bayesms.process.priors import BLOCKS, PriorBlock, RandomEffectBlock
 from bayesms.process.records import from_record, to_record
-from bayesms.process.hazard import Hazard
-from bayesms.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

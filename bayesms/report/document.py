@@ -17,13 +17,15 @@ from bayesms.report import page
 from bayesms.report.blocks import Section
 from bayesms.report.estimates import Estimator, Fitted, checked_draws
 from bayesms.report.findings import Findings
-from bayesms.report.sections import requested_results
-from bayesms.report.sections import check_results
-from bayesms.report.sections import study_description
-from bayesms.report.sections import model_and_priors
-from bayesms.report.sections import reproducibility
-from bayesms.report.sections import main_results
-from bayesms.report.sections import abstract
+from bayesms.report.sections import (
+    abstract,
+    check_results,
+    main_results,
+    model_and_priors,
+    reproducibility,
+    requested_results,
+    study_description,
+)
 from bayesms.report.timeline import Timeline
 
 
@@ -40,7 +42,11 @@ def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -
         )
         body = [
             Section("data", "Data", [*study_description.blocks(findings)]),
-            Section("results", "Results", [*main_results.blocks(findings), *requested_results.blocks(findings)]),
+            Section(
+                "results",
+                "Results",
+                [*main_results.blocks(findings), *requested_results.blocks(findings)],
+            ),
             Section("model", "Model and priors", [*model_and_priors.blocks(findings)]),
             Section("checks", "Checks", [*check_results.blocks(findings, given["sensitivity"])]),
             Section("methods", "Methods", [*reproducibility.blocks(findings)]),

@@ -11,8 +11,7 @@ import xarray as xr
 from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates, reachable
 from bayesms.errors import BayesmsError, warn
-from bayesms.report import classical_counterparts
-from bayesms.report import hazard_ratio_table
+from bayesms.report import classical_counterparts, hazard_ratio_table
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 from bayesms.report.timeline import Timeline
 
@@ -89,7 +88,11 @@ class Findings:
         for title, values in self._results.items():
             recipe = classical_counterparts.recognise(self.estimator, values)
             try:
-                theirs = classical_counterparts.counterpart(self.estimator, values, recipe) if recipe else None
+                theirs = (
+                    classical_counterparts.counterpart(self.estimator, values, recipe)
+                    if recipe
+                    else None
+                )
             except BayesmsError as error:
                 theirs = None
                 warn(f'The classical counterpart of "{title}" cannot be computed. {error}')

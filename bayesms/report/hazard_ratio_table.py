@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.checks.against_classical.counterparts import cox_estimates
-from bayesms.specify.specification import Specification
 from bayesms.process.hazard import Hazard
 from bayesms.report.estimates import PARTS, Estimator, band
 from bayesms.report.timeline import duration
+from bayesms.specify.specification import Specification
 
 COX = [f"cox_{part}" for part in PARTS]
 ALL_TIMES = "all times"

@@ -31,11 +31,15 @@ from bayesms.report.estimates import (
     checked_draws,
     posterior_of,
 )
-from bayesms.report.figures import check_figures
-from bayesms.report.figures import probability_figures
-from bayesms.report.figures import diagram, forest, style
+from bayesms.report.figures import (
+    check_figures,
+    diagram,
+    forest,
+    hazard_figures,
+    probability_figures,
+    style,
+)
 from bayesms.report.figures import over_time as any_draws
-from bayesms.report.figures import hazard_figures
 from bayesms.report.figures.chart import Chart, Panel, show
 from bayesms.report.timeline import Timeline
 
@@ -137,7 +141,9 @@ def cumulative_hazards(
     hazard that depends on when its state was entered.
     """
     estimator, timeline = _question(fit, times, start, prob, covariates)
-    chart = hazard_figures.cumulative_hazards(estimator, timeline, draws=draws, covariates=covariates)
+    chart = hazard_figures.cumulative_hazards(
+        estimator, timeline, draws=draws, covariates=covariates
+    )
     return show(chart, ax)
 
 

@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from bayesms.classical import arguments
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.risk_sets import number_at_risk
+from bayesms.specify.specification import Specification
 
 _SHARE_AT_RISK = 0.05
 _FEWEST_AT_RISK = 10

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.data.stay_arrays import is_first
 from bayesms.data.cohort import STAY_COLUMNS
-from bayesms.data.formulas.design import profiles
 from bayesms.data.files import as_frame
+from bayesms.data.formulas.design import profiles
 from bayesms.data.graph import all_numbers, transition_names
 from bayesms.data.reading.state_names import check_name, split_transition
+from bayesms.data.stay_arrays import is_first
 from bayesms.errors import ArgumentError, listing, suggest
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Paths, Starts, draw_paths
@@ -30,6 +29,7 @@ from bayesms.predict.profiles import Profiles
 from bayesms.predict.quantities.question import warn_beyond_data
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import profile_table, require_trajectories
+from bayesms.predict.trajectory import Trajectory, instances
 from bayesms.simulation.study_design import (
     Study,
     SubjectStates,
@@ -37,8 +37,8 @@ from bayesms.simulation.study_design import (
     generator,
     subject_rows,
 )
-from bayesms.predict.trajectory import Trajectory, instances
 from bayesms.simulation.written_hazards import hazard_pieces, path_hazards, relative_risks
+from bayesms.specify.specification import Specification
 
 
 @suggests_keywords

@@ -9,17 +9,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
-from bayesms.data.operations.alignment import by_row, by_subject
-from bayesms.data.stay_arrays import CENSORED, StayArrays, is_last
 from bayesms.data.cohort import STAY_COLUMNS
+from bayesms.data.operations.alignment import by_row, by_subject
 from bayesms.data.operations.first_states import Initial, stated_shares
+from bayesms.data.stay_arrays import CENSORED, StayArrays, is_last
 from bayesms.errors import ArgumentError, DataError, counted, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import split_at
 from bayesms.numerics.paths import MAX_JUMPS, Paths, Starts
 from bayesms.predict.keywords import checked_amount, checked_count, state_number
-from bayesms.simulation.recorded_times import on_grid, round_stays
 from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
+from bayesms.simulation.recorded_times import on_grid, round_stays
 
 MAX_SUBJECTS = 20_000_000
 _BY_SUBJECT = ("initial", "entry", "censoring", "spent")

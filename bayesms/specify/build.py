@@ -10,19 +10,19 @@ from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design, check_identifiable
 from bayesms.data.formulas.formula import parse
 from bayesms.errors import ModelError, listing, suggest
-from bayesms.specify.caveats import resolution_note, rounding_doubts, unsupported_parts
-from bayesms.specify.cut_choice import Study, with_cuts
 from bayesms.likelihood.exact_times import ExactTimes
-from bayesms.process.hazard_model import HazardModel
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
-from bayesms.process.options import ModelOptions
 from bayesms.likelihood.resolution import choose_resolution
 from bayesms.likelihood.rounding import EXACT, checked_rounding, grid_shift
-from bayesms.specify.specification import Specification
-from bayesms.process.hazard import Hazard
-from bayesms.process.terms import TERMS, EntryTime, Term
-from bayesms.specify.parameters import baseline_families, define_blocks
 from bayesms.numerics.arrays import Floats
+from bayesms.process.hazard import Hazard
+from bayesms.process.hazard_model import HazardModel
+from bayesms.process.options import ModelOptions
+from bayesms.process.terms import TERMS, EntryTime, Term
+from bayesms.specify.caveats import resolution_note, rounding_doubts, unsupported_parts
+from bayesms.specify.cut_choice import Study, with_cuts
+from bayesms.specify.parameters import baseline_families, define_blocks
+from bayesms.specify.specification import Specification
 
 
 def specify(

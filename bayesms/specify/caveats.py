@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bayesms.data import EventHistory
-from bayesms.data.stay_arrays import is_last
 from bayesms.data.formulas.design import check_identifiable, level_label
+from bayesms.data.stay_arrays import is_last
 from bayesms.errors import ModelError, counted, listing
 from bayesms.likelihood.crowding import crowds
 from bayesms.likelihood.observed import Observed, Rows
-from bayesms.process.options import Use
 from bayesms.likelihood.resolution import TOLERANCE, off_grid_by
 from bayesms.process.hazard import Hazard
+from bayesms.process.options import Use
 
 _STEPS = {"up": "ends at", "down": "begins at", "nearest": "is centred on"}
 _COARSE_SHARE = 0.4  # of those at risk, leaving in one step: a ratio of 3 is then found as 2.8

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesms.likelihood.observed import Observed, Rows
-from bayesms.process.priors.normal import DEFAULT_COEFFICIENT_SD
-from bayesms.process.hazard import Hazard
 from bayesms.numerics.arrays import Flags, Floats
+from bayesms.process.hazard import Hazard
+from bayesms.process.priors.normal import DEFAULT_COEFFICIENT_SD
 
 # A long tail inflates the sd but not the median deviation. Three are 2 sd of a normal variable.
 MOST_MEDIAN_DEVIATIONS = 3.0

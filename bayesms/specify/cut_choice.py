@@ -9,6 +9,11 @@ import numpy as np
 
 from bayesms.errors import ModelError
 from bayesms.likelihood.crowding import INSTANT
+from bayesms.likelihood.observed import Observed, Rows, on_duration_clock
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.exposure import ends, inner_widths, piece_at
+from bayesms.process.hazard import Hazard
+from bayesms.process.options import ModelOptions
 from bayesms.specify.cuts import (
     MOST_EVEN_PIECES,
     EventTimes,
@@ -17,12 +22,7 @@ from bayesms.specify.cuts import (
     default_pieces,
     stated_cuts,
 )
-from bayesms.likelihood.observed import Observed, Rows, on_duration_clock
-from bayesms.process.options import ModelOptions
-from bayesms.process.hazard import Hazard
 from bayesms.specify.parameters import baseline_families
-from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.exposure import ends, inner_widths, piece_at
 
 _FEWEST_UNSMOOTHED = 5  # events of an independent piece, which its prior would otherwise decide
 _TOLERATED_CONFOUNDING = 0.25  # standard errors of a coefficient

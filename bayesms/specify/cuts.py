@@ -8,9 +8,9 @@ import numpy as np
 
 from bayesms.errors import ModelError
 from bayesms.likelihood.resolution import grid_cell
-from bayesms.specify.walk import progress, sudden_changes
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import exposure_by_piece, piece_at
+from bayesms.specify.walk import progress, sudden_changes
 
 MAX_PIECES = 500
 _MOST_CHANGES, _MOST_STEEP_CHANGES = 60, 20

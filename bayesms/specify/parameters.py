@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 
 from bayesms.errors import ModelError
-from bayesms.specify.coefficient_prior import CoefficientPrior, coefficient_prior
-from bayesms.specify.cuts import piece_labels
 from bayesms.likelihood.observed import (
     Observed,
     Rows,
@@ -20,8 +18,9 @@ from bayesms.likelihood.observed import (
     piece_table,
     rows_at_risk,
 )
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.process.hazard import Hazard
 from bayesms.process.options import ModelOptions, Use
-from bayesms.specify.prior_choice import PriorChoice
 from bayesms.process.priors import (
     FlatBlock,
     NormalBlock,
@@ -32,10 +31,11 @@ from bayesms.process.priors import (
     RandomWalk,
 )
 from bayesms.process.priors.normal import DEFAULT_COEFFICIENT_SD
-from bayesms.process.hazard import Hazard
 from bayesms.process.terms import EntryTime
+from bayesms.specify.coefficient_prior import CoefficientPrior, coefficient_prior
+from bayesms.specify.cuts import piece_labels
+from bayesms.specify.prior_choice import PriorChoice
 from bayesms.specify.walk import baseline_steps, effect_steps
-from bayesms.numerics.arrays import Floats, Ints
 
 # Centring random effects costs their number squared at every step, and helps only large groups.
 _MOST_CENTRED_GROUPS = 400

@@ -6,8 +6,8 @@ from typing import Any
 
 from bayesms.data.formulas.design import known_transition
 from bayesms.errors import ModelError, listing, suggest
-from bayesms.process.priors import PRIORS, MedianStay, Prior
 from bayesms.process.hazard import Hazard
+from bayesms.process.priors import PRIORS, MedianStay, Prior
 
 DEFAULT_LEVEL_SD = 2.0
 DEFAULT_SCALES = {"step_size": 0.5, "effect_step_size": 0.25, "pooling_sd": 0.5, "group_sd": 1.0}

@@ -10,11 +10,11 @@ from bayesms.data import EventHistory
 from bayesms.data.formulas.formula import Format1Formula
 from bayesms.errors import ModelError, listing
 from bayesms.likelihood.exact_times import ExactTimes
-from bayesms.process.hazard_model import HazardModel
 from bayesms.likelihood.observed import Observed, Rows, piece_table, rows_at_risk
+from bayesms.process.hazard import Hazard
+from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
-from bayesms.process.hazard import Hazard
 
 
 @dataclass(frozen=True, eq=False)

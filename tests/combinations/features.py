@@ -114,6 +114,9 @@ FEATURES = {
     "horseshoe": Feature(
         {"priors": {"coefficients": priors.Horseshoe()}}, prior={"x": None, "z": None}
     ),
+    "student_t": Feature(
+        {"priors": {"coefficients": priors.StudentT(7, 0, 1)}}, prior={"x": None, "z": None}
+    ),
     "flat": Feature(
         {"priors": {"coefficients": priors.Flat(), "level": priors.Flat()}},
         refused=dict.fromkeys(["sample_prior", "prior_predictive"], "flat prior"),

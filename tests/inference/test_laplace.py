@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import bayesms as ms
+from bayesms.inference.backends.laplace import _smoothed
 from bayesms.likelihood.exact_times import row_terms
 from bayesms.likelihood.expansion import moments_at, stand_ins
-from bayesms.inference.backends.laplace import _smoothed
 from bayesms.numerics.density import total_cumulative_hazard
 from tests.simulated import illness_death, survival
 
@@ -28,7 +28,9 @@ def table():
     "options", [{}, {"time_varying": "x", "random_effects": "centre", "clock": {"1->2": "both"}}]
 )
 def test_stand_ins_match_the_rows_to_second_order(table, options, monkeypatch):
-    monkeypatch.setattr("bayesms.likelihood.expansion._PRODUCTS_PER_BLOCK", 20_000)  # several blocks
+    monkeypatch.setattr(
+        "bayesms.likelihood.expansion._PRODUCTS_PER_BLOCK", 20_000
+    )  # several blocks
     model = ms.Model(ms.EventHistory.from_stays(table), "x + dose", **options)
     spec, rng = model._spec, np.random.default_rng(1)
     for k, hazard in enumerate(spec.hazards):

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayesms as ms
+from bayesms.inference.backends.likelihood_sums import InMemory, Subjects
 from bayesms.inference.backends.partitions import Partitions
-from bayesms.inference.backends.likelihood_sums import InMemory, Shard
 from tests.simulated import illness_death
 
 read = ms.EventHistory.from_stays
@@ -38,8 +38,8 @@ def assert_reads(given, sample, whole, formula="age", **options):
     study, expected = Partitions.of(spec, given, None), InMemory(spec.with_data(whole))
     assert study.subjects == whole.n_subjects
     slots = [np.random.default_rng(0).normal(0, 0.05, (2, h.size)) for h in spec.hazards]
-    for method, *arguments in [(Shard.totals,), (Shard.cumulative_hazards, slots)]:
-        found = study.shards(spec).sum(method, *arguments)
+    for method, *arguments in [(Subjects.totals,), (Subjects.cumulative_hazards, slots)]:
+        found = study.sums(spec).sum(method, *arguments)
         for ours, right in zip(found, method(expected, *arguments), strict=True):
             np.testing.assert_allclose(ours, right, rtol=1e-8, atol=1e-8)
     return " ".join(study.notes)
@@ -194,7 +194,7 @@ def test_what_cannot_be_read_is_named(table, tmp_path):
 
 def test_a_file_that_changes_between_passes_is_refused(table, tmp_path):
     spec = ms.Model(read(table), cuts=1)._spec
-    shards = Partitions.of(spec, write(tmp_path, table), None).shards(spec)
+    sums = Partitions.of(spec, write(tmp_path, table), None).sums(spec)
     write(tmp_path, table[table["id"] < 900])
     with pytest.raises(ms.DataError, match="changed since"):
-        shards.sum(Shard.totals)
+        sums.sum(Subjects.totals)

@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 import bayesms as ms
 from bayesms import priors
-from bayesms.likelihood.exact_times import row_terms
 from bayesms.inference.backends.whitening import WhitenedPart
+from bayesms.likelihood.exact_times import row_terms
 from bayesms.numerics.density import log_density
 from tests import reference
 

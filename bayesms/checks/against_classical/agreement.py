@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesms.checks.statistics import score_tests
 from bayesms.checks.against_classical.probability_gaps import ProbabilityGaps, probability_gaps
 from bayesms.checks.against_classical.ratio_gaps import ratio_gaps
-from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
 from bayesms.checks.messages import SMALL_LOG_RATIO, SMALL_PROBABILITY, apart, ratio, sentences
+from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
+from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import FEW_AT_RISK, at_most, stated_priors
 from bayesms.errors import counted, listing
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
+from bayesms.specify.specification import Specification
 
 _NAME = "agreement"
 _VALUES = ["posterior", "lower", "upper", "classical"]

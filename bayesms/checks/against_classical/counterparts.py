@@ -16,12 +16,12 @@ from bayesms.checks.statistics.follow_up import (
 )
 from bayesms.data import EventHistory
 from bayesms.errors import ConvergenceWarning, ModelError
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_at
-from bayesms.predict.quantities.state_occupancy import transition_probabilities
 from bayesms.predict.quantities.question import Question
+from bayesms.predict.quantities.state_occupancy import transition_probabilities
+from bayesms.specify.specification import Specification
 
 _PARTS = ("", "_lower", "_upper")
 _Cell = tuple[int, int]  # a transition, and one of its terms

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.statistics.marginal_hazards import Averaged, affordable_draws, constant_between, mean_hazard
 from bayesms.checks.statistics.follow_up import (
     FEW_AT_RISK,
     at_mean,
@@ -16,14 +15,20 @@ from bayesms.checks.statistics.follow_up import (
     risk_set_sizes,
     well_observed_from,
 )
-from bayesms.likelihood.crowding import INSTANT
-from bayesms.specify.cuts import EventTimes
-from bayesms.specify.walk import sudden_changes
+from bayesms.checks.statistics.marginal_hazards import (
+    Averaged,
+    affordable_draws,
+    constant_between,
+    mean_hazard,
+)
 from bayesms.inference.posterior import Posterior
+from bayesms.likelihood.crowding import INSTANT
 from bayesms.numerics.aalen_johansen import multinomial_noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk, steps_until
 from bayesms.predict.rates import Rates
+from bayesms.specify.cuts import EventTimes
+from bayesms.specify.walk import sudden_changes
 
 _EVENT_SHARES = np.array([0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
 _TIME_SHARES = np.array([0.02, 0.05, *np.arange(1, 10) / 10, 0.97])

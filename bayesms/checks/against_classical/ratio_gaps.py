@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.statistics import score_tests
 from bayesms.checks.against_classical.counterparts import cox_estimates, log_ratio_draws
+from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import person_time_quantiles, stated_priors
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.piece_sets import PieceSets
+from bayesms.specify.specification import Specification
 
 _SLICES = 200
 _DRAWS, _FEWEST_DRAWS = 500, 50

@@ -8,11 +8,11 @@ import pandas as pd
 
 from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.score_tests import FEWEST_EVENTS, Exposed
-from bayesms.specify.cuts import EventTimes
-from bayesms.likelihood.observed import Rows
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
+from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.specify.cuts import EventTimes
+from bayesms.specify.specification import Specification
 
 _NEWTON_STEPS = 8
 
@@ -55,7 +55,9 @@ def dependences(posterior: Posterior, k: int, granted: str = "") -> Iterator[Dep
     other = "study_time" if hazard.clock == "reset" else "duration"
     extra = np.empty((len(rows.stay), 0))
     # Like the first baseline, a second one with enough pieces is left free.
-    if granted == "both" or len(hazard.duration_cuts) >= score_tests.bin_count(int(rows.event.sum())):
+    if granted == "both" or len(hazard.duration_cuts) >= score_tests.bin_count(
+        int(rows.event.sum())
+    ):
         rows, bins, _ = _binned(spec, rows, other)
         extra = np.eye(int(bins.max()) + 1)[bins]
     if granted == "entry_time":
@@ -88,7 +90,10 @@ def _with_fitted(exposed: Exposed, columns: Floats, slices: Floats) -> Rows:
 
 def _binned(spec: Specification, rows: Rows, clock: str) -> tuple[Rows, Ints, Floats]:
     """The rows cut into bins of another clock, the bin of each, and the events' times on it."""
-    began, count = spec.observed.stays.began[rows.stay], score_tests.bin_count(int(rows.event.sum()))
+    began, count = (
+        spec.observed.stays.began[rows.stay],
+        score_tests.bin_count(int(rows.event.sum())),
+    )
     if clock == "entry_time":
         limits = np.unique(np.quantile(began[rows.event], np.arange(1, count) / count))
         return rows, np.searchsorted(limits, began), began[rows.event]

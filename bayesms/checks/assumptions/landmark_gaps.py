@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.replication.nonparametric_curves import Sample
 from bayesms.checks.replication.envelope import envelope, labelled
+from bayesms.checks.replication.nonparametric_curves import Sample
 from bayesms.checks.replication.replicates import Spells, replicate
 from bayesms.checks.statistics.follow_up import reachable, typical_times, well_observed_from
 from bayesms.inference.posterior import Posterior

@@ -10,9 +10,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.statistics.marginal_hazards import Averaged, affordable_draws, constant_between, mean_hazard
 from bayesms.checks.assumptions.clock_dependence import Dependence
-from bayesms.checks.statistics.follow_up import at_mean, reachable, typical_times, well_observed_from
+from bayesms.checks.statistics.follow_up import (
+    at_mean,
+    reachable,
+    typical_times,
+    well_observed_from,
+)
+from bayesms.checks.statistics.marginal_hazards import (
+    Averaged,
+    affordable_draws,
+    constant_between,
+    mean_hazard,
+)
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.rates import Rates

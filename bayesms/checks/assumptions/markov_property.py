@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.statistics import score_tests
 from bayesms.checks.assumptions.clock_dependence import Dependence, dependences
-from bayesms.checks.replication.envelope import worst_points
 from bayesms.checks.assumptions.landmark_gaps import landmark_band
 from bayesms.checks.assumptions.markov_impact import probability_moves
-from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
 from bayesms.checks.messages import (
     apart,
     as_typed,
@@ -23,10 +20,13 @@ from bayesms.checks.messages import (
     sentences,
     small_probability,
 )
+from bayesms.checks.replication.envelope import worst_points
+from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
+from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import REPLICATED_SUBJECTS, at_most
 from bayesms.errors import counted, listing
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
+from bayesms.specify.specification import Specification
 
 FEWEST_REPLICATES = 39  # with fewer, no rank reaches the level of 2.5%
 _COLUMNS = ["events", "statistic", "df", "p"]

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.statistics import score_tests
 from bayesms.checks.against_classical.counterparts import log_ratio_draws
-from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult
-from bayesms.checks.statistics.score_tests import FEWEST_EVENTS, Exposed, Scores
 from bayesms.checks.messages import (
     SMALL_LOG_RATIO,
     apart,
@@ -23,12 +20,15 @@ from bayesms.checks.messages import (
     ratio,
     sentences,
 )
+from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult
+from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import at_most
+from bayesms.checks.statistics.score_tests import FEWEST_EVENTS, Exposed, Scores
 from bayesms.errors import counted, listing
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_at
+from bayesms.specify.specification import Specification
 
 _NAME = "proportional_hazards"
 

@@ -9,15 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.replication.nonparametric_curves import Sample
+from bayesms.checks.messages import apart, consequence, first_few, sentences, small_probability
 from bayesms.checks.replication.envelope import envelope, labelled, worst_points
+from bayesms.checks.replication.nonparametric_curves import Sample
 from bayesms.checks.replication.replicates import Spells, replicate
 from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult
-from bayesms.checks.messages import apart, consequence, first_few, sentences, small_probability
-from bayesms.checks.statistics.follow_up import REPLICATED_SUBJECTS, at_most, typical_times, well_observed_from
+from bayesms.checks.statistics.follow_up import (
+    REPLICATED_SUBJECTS,
+    at_most,
+    typical_times,
+    well_observed_from,
+)
 from bayesms.data import EventHistory
-from bayesms.data.stay_arrays import StayArrays
 from bayesms.data.formulas.design import level_label
+from bayesms.data.stay_arrays import StayArrays
 from bayesms.errors import ArgumentError, suggest
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Flags, Floats

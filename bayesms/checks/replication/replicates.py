@@ -11,13 +11,13 @@ from bayesms.checks.replication.censoring_times import Censoring
 from bayesms.checks.statistics.follow_up import completed_covariates
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import StayArrays, follows, is_first, is_last, select
-from bayesms.likelihood.observed import within_steps
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
+from bayesms.likelihood.observed import within_steps
 from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Starts, draw_paths
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
+from bayesms.specify.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)

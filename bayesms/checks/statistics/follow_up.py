@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayesms.data import EventHistory, graph
 from bayesms.data.stay_arrays import is_first
-from bayesms.likelihood.resolution import grid_cell
-from bayesms.specify.specification import Specification
 from bayesms.inference.posterior import Posterior
+from bayesms.likelihood.resolution import grid_cell
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.predict.rates import Rates
+from bayesms.specify.specification import Specification
 
 FEW_AT_RISK = 10
 REPLICATED_SUBJECTS = 10_000

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from bayesms.checks.statistics.follow_up import completed_covariates, reachable
-from bayesms.specify.cuts import piece_labels
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.paths import Starts, tally_paths
 from bayesms.predict.engines.projection import follow
 from bayesms.predict.population import Cohort, covered_stays
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
+from bayesms.specify.cuts import piece_labels
 
 Label = tuple[str, str, str]  # quantity, where, group
 _PROFILES = 32

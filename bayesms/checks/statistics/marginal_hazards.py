@@ -10,12 +10,12 @@ import numpy as np
 
 from bayesms.checks.statistics.score_tests import Exposed
 from bayesms.likelihood.observed import Rows
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.piece_sets import PieceSets
 from bayesms.numerics.product_integral import plan_steps, propagate
 from bayesms.predict.rates import Rates
+from bayesms.specify.specification import Specification
 
 _DRAWS, _FEWEST_DRAWS = 200, 20
 _MOST_TERMS = 5e7  # rows times draws

@@ -9,10 +9,10 @@ from scipy.special import logsumexp, wrightomega
 
 from bayesms.likelihood.exact_times import row_terms
 from bayesms.likelihood.observed import Rows
-from bayesms.specify.specification import Specification
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
+from bayesms.specify.specification import Specification
 
 _VALUES_PER_BLOCK = 1_000_000
 _NODES = 25

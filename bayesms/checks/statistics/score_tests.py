@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from bayesms.specify.cuts import EventTimes
-from bayesms.likelihood.observed import Rows
-from bayesms.process.hazard import Hazard
 from bayesms.inference.posterior import Posterior
+from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.piece_sets import PieceSets
+from bayesms.process.hazard import Hazard
+from bayesms.specify.cuts import EventTimes
 
 FEWEST_EVENTS = 20
 TESTED_SUBJECTS = 50_000

@@ -12,9 +12,9 @@ from scipy import special
 
 from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
-from bayesms.classical.regressions.cox_prediction import Predictor
 from bayesms.classical.groups import strata_of
 from bayesms.classical.intervals import normal_quantile, with_interval
+from bayesms.classical.regressions.cox_prediction import Predictor
 from bayesms.classical.regressions.proportionality import proportionality_table
 from bayesms.classical.regressions.regression import (
     Covariates,

@@ -12,8 +12,8 @@ from formulaic import Formula, ModelSpec
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 
-from bayesms.data.formulas.expression import Evaluator, Format1Evaluator
 from bayesms.data.files import as_frame
+from bayesms.data.formulas.expression import Evaluator, Format1Evaluator
 from bayesms.data.formulas.formula import Factor, Format1Formula, parse
 from bayesms.data.formulas.levels import level_codes, level_label
 from bayesms.errors import ArgumentError, BayesmsError, ModelError, counted, listing, suggest

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayesms.data.reading.draft import Draft
-from bayesms.data.reading.event_cells import ANY_STATE, EventCells
+from bayesms.data.formulas.levels import find_levels
 from bayesms.data.graph import all_numbers
-from bayesms.data.reading.state_names import CENSORED_LABEL, label
 from bayesms.data.layouts.status import leave_out_varying, read_censored, read_happened
 from bayesms.data.layouts.wide import follow
-from bayesms.data.formulas.levels import find_levels
+from bayesms.data.reading.draft import Draft
+from bayesms.data.reading.event_cells import ANY_STATE, EventCells
 from bayesms.data.reading.layout_keywords import as_list
+from bayesms.data.reading.state_names import CENSORED_LABEL, label
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, listing, suggest

@@ -5,9 +5,9 @@ from itertools import pairwise, permutations
 import numpy as np
 
 from bayesms.data import graph
-from bayesms.data.stay_arrays import CENSORED, is_first, is_last
 from bayesms.data.reading.draft import Draft, tied_runs, time_order
 from bayesms.data.reading.table_reading import Reading
+from bayesms.data.stay_arrays import CENSORED, is_first, is_last
 from bayesms.data.wording import number, quoted
 from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Flags, Floats

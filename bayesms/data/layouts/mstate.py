@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import graph
-from bayesms.data.stay_arrays import CENSORED, is_first
+from bayesms.data.layouts.status import leave_out_varying, read_happened
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.state_names import CENSORED_LABEL
-from bayesms.data.layouts.status import leave_out_varying, read_happened
 from bayesms.data.reading.table_reading import Reading
+from bayesms.data.stay_arrays import CENSORED, is_first
 from bayesms.numerics.arrays import Flags
 
 

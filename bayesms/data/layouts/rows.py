@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bayesms.data.stay_arrays import CENSORED, is_first
-from bayesms.data.reading.draft import Draft, chain_ties, time_order
 from bayesms.data.layouts.status import read_happened
+from bayesms.data.reading.draft import Draft, chain_ties, time_order
 from bayesms.data.reading.table_reading import Reading
+from bayesms.data.stay_arrays import CENSORED, is_first
 from bayesms.data.wording import quoted
 from bayesms.numerics.arrays import Ints
 

@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from bayesms.data.reading.state_names import label
 from bayesms.data.reading.layout_keywords import as_list
+from bayesms.data.reading.state_names import label
 from bayesms.data.reading.table_reading import Reading, Status
 from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, listing

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from bayesms.data import graph
-from bayesms.data.stay_arrays import CENSORED, is_first, is_last
-from bayesms.data.reading.draft import Draft, chain_ties, time_order
-from bayesms.data.reading.event_cells import ANY_STATE, EventCells
-from bayesms.data.reading.state_names import ARROW, CENSORED_LABEL, label, split_transition
 from bayesms.data.layouts.combined import combine
 from bayesms.data.layouts.status import read_happened
+from bayesms.data.reading.draft import Draft, chain_ties, time_order
+from bayesms.data.reading.event_cells import ANY_STATE, EventCells
 from bayesms.data.reading.layout_keywords import as_list
+from bayesms.data.reading.state_names import ARROW, CENSORED_LABEL, label, split_transition
 from bayesms.data.reading.table_reading import Reading
-from bayesms.data.suspicions.vocabulary import sounds_like_death
+from bayesms.data.stay_arrays import CENSORED, is_first, is_last
+from bayesms.data.vocabulary import sounds_like_death
 from bayesms.data.wording import number, quoted
 from bayesms.errors import DataError, suggest
 from bayesms.numerics.arrays import Flags, Floats, Ints

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayesms.data.stay_arrays import is_first
 from bayesms.data.cohort import Cohort
 from bayesms.data.reading.ids import find_ids
+from bayesms.data.stay_arrays import is_first
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError, warn
 from bayesms.numerics.arrays import Ints

@@ -22,10 +22,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first
 from bayesms.data.cohort import Cohort
-from bayesms.data.reading.covariates import text_column
 from bayesms.data.history import EventHistory
+from bayesms.data.reading.covariates import text_column
+from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first
 from bayesms.errors import StorageError
 
 __all__ = ["fingerprint", "from_dataset", "to_dataset"]

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data.operations.alignment import by_stay
-from bayesms.data.stay_arrays import CENSORED, ranges, select, state_beginnings
 from bayesms.data.cohort import Cohort
-from bayesms.data.reading.covariates import known_covariates
-from bayesms.data.reading.state_names import CENSORED_LABEL, check_name, label
 from bayesms.data.formulas.levels import find_levels
+from bayesms.data.operations.alignment import by_stay
+from bayesms.data.reading.covariates import known_covariates
 from bayesms.data.reading.layout_keywords import as_list
+from bayesms.data.reading.state_names import CENSORED_LABEL, check_name, label
+from bayesms.data.stay_arrays import CENSORED, ranges, select, state_beginnings
 from bayesms.data.times.ties import tie_up
 from bayesms.data.wording import number, quoted, say
 from bayesms.errors import DataError, listing, suggest

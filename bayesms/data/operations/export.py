@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data.stay_arrays import ranges
 from bayesms.data.cohort import Cohort
 from bayesms.data.files import as_frame
+from bayesms.data.stay_arrays import ranges
 from bayesms.data.writing import replacing
 from bayesms.errors import DataError, listing, warn
 

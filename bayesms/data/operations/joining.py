@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesms.data.times import dates
-from bayesms.data.stay_arrays import CENSORED, is_first, is_last, select
-from bayesms.data.times.clock import Clock
 from bayesms.data.cohort import Cohort
+from bayesms.data.files.table import matching
 from bayesms.data.reading.covariates import read_covariates
 from bayesms.data.reading.draft import time_order
-from bayesms.data.files.table import matching
 from bayesms.data.reading.ids import find_ids
 from bayesms.data.reading.layout_keywords import Options
 from bayesms.data.reading.table_reading import Reading
+from bayesms.data.stay_arrays import CENSORED, is_first, is_last, select
 from bayesms.data.suspicions import examine
+from bayesms.data.times import dates
+from bayesms.data.times.clock import Clock
 from bayesms.data.times.ties import tie_up
 from bayesms.data.wording import quoted, say, visible
 from bayesms.errors import DataError, listing

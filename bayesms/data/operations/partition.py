@@ -11,13 +11,13 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from bayesms.data.operations import editing
 from bayesms.data.files import Opener, Request, Table, open_table
 from bayesms.data.files.foreign import FORMATS
 from bayesms.data.files.table import matching
 from bayesms.data.history import EventHistory
-from bayesms.data.reading.state_names import CENSORED_LABEL
+from bayesms.data.operations import editing
 from bayesms.data.reading.layout_keywords import FileOptions, as_list
+from bayesms.data.reading.state_names import CENSORED_LABEL
 from bayesms.data.recipe import Step, steps_of
 from bayesms.data.wording import quoted, visible
 from bayesms.errors import ArgumentError, DataError, listing

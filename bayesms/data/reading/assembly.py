@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import graph
-from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first, state_beginnings
 from bayesms.data.cohort import Cohort, count_table
 from bayesms.data.reading.covariates import read_covariates
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.problems import HistoryError
 from bayesms.data.reading.table_reading import Reading
-from bayesms.data.times.same_time import settle_recruitment, settle_same_times
-from bayesms.data.suspicions import examine
 from bayesms.data.reading.validation import validate
+from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first, state_beginnings
+from bayesms.data.suspicions import examine
+from bayesms.data.times.same_time import settle_recruitment, settle_same_times
 from bayesms.data.wording import number, quoted, say
 from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Floats

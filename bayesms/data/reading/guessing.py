@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from bayesms.data.suspicions import vocabulary
+from bayesms.data import vocabulary
 from bayesms.data.files import Table
 from bayesms.data.files.table import name_key
 from bayesms.data.reading.state_names import label

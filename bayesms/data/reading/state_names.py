@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data.stay_arrays import CENSORED
 from bayesms.data.files.cells import unescape
 from bayesms.data.files.table import MISSING_VALUES, cell_text
 from bayesms.data.reading.layout_keywords import Options, as_list
 from bayesms.data.reading.problems import Findings
-from bayesms.data.suspicions.vocabulary import sounds_like_censoring
+from bayesms.data.stay_arrays import CENSORED
+from bayesms.data.vocabulary import sounds_like_censoring
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError, listing, suggest
 from bayesms.numerics.arrays import Ints

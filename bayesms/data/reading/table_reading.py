@@ -7,18 +7,18 @@ from typing import Any, NoReturn, cast
 import numpy as np
 import pandas as pd
 
-from bayesms.data.times.clock import Clock
-from bayesms.data.reading.draft import Draft
-from bayesms.data.reading.event_cells import EventCells
 from bayesms.data.files import Request, Source, open_table
 from bayesms.data.files.table import matching, name_key
 from bayesms.data.graph import all_numbers
+from bayesms.data.reading.draft import Draft
+from bayesms.data.reading.event_cells import EventCells
 from bayesms.data.reading.ids import read_ids
-from bayesms.data.reading.state_names import StateNames, written
 from bayesms.data.reading.layout_keywords import FileOptions, Options, check_options
 from bayesms.data.reading.problems import Findings
 from bayesms.data.reading.recoding import DAY_ZERO, day_numbers_to_dates, recode
-from bayesms.data.suspicions.vocabulary import sounds_like_event
+from bayesms.data.reading.state_names import StateNames, written
+from bayesms.data.times.clock import Clock
+from bayesms.data.vocabulary import sounds_like_event
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Floats, Ints

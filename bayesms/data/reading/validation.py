@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesms.data import graph
-from bayesms.data.stay_arrays import CENSORED, is_first
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.table_reading import Reading
+from bayesms.data.stay_arrays import CENSORED, is_first
 from bayesms.data.wording import number, quoted
 from bayesms.errors import listing
 from bayesms.numerics.arrays import Flags

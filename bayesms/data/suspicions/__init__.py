@@ -8,10 +8,7 @@ from collections.abc import Callable, Iterator
 
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.table_reading import Reading
-from bayesms.data.suspicions import odd_cells
-from bayesms.data.suspicions import event_codes
-from bayesms.data.suspicions import odd_rows
-from bayesms.data.suspicions import calendar
+from bayesms.data.suspicions import calendar, event_codes, odd_cells, odd_rows
 from bayesms.data.suspicions.case import Case, Doubt
 from bayesms.data.wording import quoted
 

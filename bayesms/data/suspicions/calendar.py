@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesms.data.suspicions import vocabulary
-from bayesms.data.stay_arrays import CENSORED
+from bayesms.data import vocabulary
 from bayesms.data.files.table import cell_text
+from bayesms.data.stay_arrays import CENSORED
 from bayesms.data.suspicions.case import Case, Doubt
 from bayesms.data.wording import quoted, say
 from bayesms.errors import listing

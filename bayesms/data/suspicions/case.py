@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesms.data.times import dates
-from bayesms.data.reading.draft import Draft
 from bayesms.data.files.table import cell_text
+from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.state_names import label
 from bayesms.data.reading.table_reading import Reading, Status
+from bayesms.data.times import dates
 from bayesms.numerics.arrays import Floats
 
 MOST_LEVELS = 1000

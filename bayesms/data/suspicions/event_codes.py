@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesms.data.suspicions import vocabulary
-from bayesms.data.stay_arrays import CENSORED
+from bayesms.data import vocabulary
 from bayesms.data.reading.event_cells import ANY_STATE
 from bayesms.data.reading.state_names import CENSORED_LABEL, label
 from bayesms.data.reading.table_reading import Status
+from bayesms.data.stay_arrays import CENSORED
 from bayesms.data.suspicions.case import SENTINEL, Case, Doubt
 from bayesms.data.wording import quoted, say
 from bayesms.errors import listing

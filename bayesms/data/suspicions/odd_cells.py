@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayesms.data.suspicions import vocabulary
+from bayesms.data import vocabulary
 from bayesms.data.files.cells import read_numbers
-from bayesms.data.reading.state_names import label
 from bayesms.data.formulas.levels import find_levels
+from bayesms.data.reading.state_names import label
 from bayesms.data.suspicions.case import MOST_LEVELS, SENTINEL, Case, Doubt
 from bayesms.data.wording import number, quoted, say
 from bayesms.errors import listing

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from bayesms.data.suspicions import vocabulary
+from bayesms.data import vocabulary
 from bayesms.data.files.table import cell_text
 from bayesms.data.suspicions.case import Case, Doubt
 from bayesms.data.wording import quoted, say, visible

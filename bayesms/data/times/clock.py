@@ -5,13 +5,13 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesms.data.times import dates
 from bayesms.data.files.cells import distinct_texts, read_numbers, spread
 from bayesms.data.reading.layout_keywords import Options
 from bayesms.data.reading.problems import Findings
+from bayesms.data.times import dates
 from bayesms.data.times.ties import tie_single, tie_up
-from bayesms.data.wording import quoted, say
 from bayesms.data.times.zones import UTC, Moments, Timeline, timeline_of
+from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Flags, Floats
 

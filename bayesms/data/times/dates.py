@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data.files.cells import distinct_texts, half_width, spread
-from bayesms.data.wording import quoted, say
 from bayesms.data.times.zones import DAY, Moments, microseconds, typed_moments
+from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, suggest
 from bayesms.numerics.arrays import Floats
 

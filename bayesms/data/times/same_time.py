@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayesms.data.stay_arrays import CENSORED, is_first, is_last
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.table_reading import Reading
+from bayesms.data.stay_arrays import CENSORED, is_first, is_last
 from bayesms.data.wording import number, say
 from bayesms.numerics.arrays import Floats, Ints
 

@@ -1,6 +1,6 @@
 """`method="laplace"`: sample a second-order expansion of the likelihood, then correct it.
 
-Only the coefficients are expanded (see `likelihood.expansion`), so the baselines and their smoothing
+Only the coefficients are expanded (see `likelihood.expansion`), so the baselines and their
 scales keep their exact, far from Gaussian, shape. Importance weights against the exact
 likelihood correct the draws, and their Pareto k says whether that can be trusted.
 """
@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from bayesms.errors import ArgumentError, ModelError, suggest
-from bayesms.specify.build import specify
-from bayesms.likelihood.kernel_rows import common_cuts
-from bayesms.likelihood.expansion import stand_ins
-from bayesms.specify.specification import Specification
-from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference import diagnostics
+from bayesms.inference.backends.likelihood_sums import InMemory, LikelihoodSums, Subjects
 from bayesms.inference.backends.nuts import Draws
 from bayesms.inference.backends.partitions import Partitions
+from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.progress import say
-from bayesms.inference.backends.likelihood_sums import InMemory, Subjects, LikelihoodSums
+from bayesms.likelihood.expansion import stand_ins
+from bayesms.likelihood.kernel_rows import common_cuts
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.density import Exposure, total_cumulative_hazard
+from bayesms.specify.build import specify
+from bayesms.specify.specification import Specification
 
 _MOST_EXPANSIONS = 25
 _SETTLED = 0.05  # a step of the coefficients, in standard errors

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.likelihood.kernel_rows import common_cuts, lay_out
 from bayesms.likelihood.expansion import Moments, moments_at
+from bayesms.likelihood.kernel_rows import common_cuts, lay_out
 from bayesms.likelihood.observed import Rows, event_totals
-from bayesms.specify.specification import Specification
-from bayesms.process.hazard import Hazard
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.density import total_cumulative_hazard
 from bayesms.numerics.executors import checked_executor, in_order
 from bayesms.numerics.exposure import ends
+from bayesms.process.hazard import Hazard
+from bayesms.specify.specification import Specification
 
 _CACHED_VALUES = 65_536  # of one block of rows, which every draw then reads from the cache
 
@@ -57,8 +57,8 @@ class InMemory(Subjects):
 class LikelihoodSums:
     """All the data. Sums are added in a fixed order, so workers do not change the result."""
 
-    def __init__(self, sums: Sequence[Subjects], executor: Any = None) -> None:
-        self.sums, self.executor = sums, checked_executor(executor)
+    def __init__(self, parts: Sequence[Subjects], executor: Any = None) -> None:
+        self.parts, self.executor = parts, checked_executor(executor)
 
     def sum(self, method: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
         def added(total: list[Any], more: list[Any]) -> list[Any]:
@@ -67,7 +67,7 @@ class LikelihoodSums:
         return reduce(added, self.each(method, *arguments))
 
     def each(self, method: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        return in_order(method, ((subjects, *arguments) for subjects in self.sums), self.executor)
+        return in_order(method, ((subjects, *arguments) for subjects in self.parts), self.executor)
 
 
 def _summed(hazard: Hazard, rows: Rows, slots: Floats) -> Floats:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bayesms.inference.backends.nutpie_interface import run_nutpie
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.diagnostics import HIGHEST_R_HAT, diagnose
-from bayesms.inference.backends.nutpie_interface import run_nutpie
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import available_cores
 

@@ -13,11 +13,11 @@ from bayesms.data import EventHistory
 from bayesms.data.operations.partition import Partition, Recipe, find_partitions, is_mask
 from bayesms.data.recipe import steps_of
 from bayesms.errors import BayesmsError, DataError, counted, held_warnings, listing, warn
+from bayesms.inference.backends.likelihood_sums import LikelihoodSums, Subjects
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
-from bayesms.specify.specification import Specification
-from bayesms.process.hazard import Hazard
-from bayesms.inference.backends.likelihood_sums import Subjects, LikelihoodSums
 from bayesms.numerics.executors import checked_executor, in_order
+from bayesms.process.hazard import Hazard
+from bayesms.specify.specification import Specification
 
 # A sample's crude rate is suspect if it is off by this factor, and by far more than chance.
 _FAR_FACTOR, _FAR_CHANCE = 1.5, 1e-6

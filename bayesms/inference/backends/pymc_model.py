@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from scipy import sparse
 
+from bayesms.inference.backends.whitening import WhitenedPart, Whitening
 from bayesms.likelihood.exact_times import log_likelihood
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.priors import RandomEffectBlock
 from bayesms.specify.specification import Specification
-from bayesms.inference.backends.whitening import WhitenedPart, Whitening
 
 
 class Whiten(Transform):

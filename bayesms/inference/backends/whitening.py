@@ -15,13 +15,13 @@ from scipy.optimize import minimize
 
 from bayesms.likelihood.kernel_rows import lay_out
 from bayesms.likelihood.observed import Rows, event_totals, piece_table
-from bayesms.process.priors import PriorBlock, RandomEffectBlock, RandomWalk
-from bayesms.specify.specification import Specification
-from bayesms.process.hazard import Hazard
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.density import Coordinates, Exposure, ScaleDensity, log_density, pack
 from bayesms.numerics.exposure import piece_at
 from bayesms.numerics.shear import shear_at
+from bayesms.process.hazard import Hazard
+from bayesms.process.priors import PriorBlock, RandomEffectBlock, RandomWalk
+from bayesms.specify.specification import Specification
 
 _SMOOTHING_STEPS = 12
 

@@ -11,11 +11,11 @@ from bayesms.inference.progress import progress_bar
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.executors import Executor, in_order
-from bayesms.predict.profiles import Profiles
-from bayesms.predict.engines.quadrature import Quadrature
-from bayesms.predict.rates import Rates
-from bayesms.predict.engines.rewiring import without_subjects
 from bayesms.predict.bayesian_bootstrap import Weights, for_draws
+from bayesms.predict.engines.quadrature import Quadrature
+from bayesms.predict.engines.rewiring import without_subjects
+from bayesms.predict.profiles import Profiles
+from bayesms.predict.rates import Rates
 
 Result = TypeVar("Result")
 _SUBMITTED_TASKS = 64  # each carries all the profiles to its worker

@@ -11,13 +11,13 @@ from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.product_integral import plan_steps, propagate
+from bayesms.predict.bayesian_bootstrap import Weights, for_draws, grouped
 from bayesms.predict.engines.jobs import Job, Projection, blocks
 from bayesms.predict.engines.large_cohort import averaged
+from bayesms.predict.engines.rewiring import without_subjects
 from bayesms.predict.population import drawn_shares
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
-from bayesms.predict.engines.rewiring import without_subjects
-from bayesms.predict.bayesian_bootstrap import Weights, for_draws, grouped
 
 _PROFILES_PER_BLOCK = 4096
 _VALUES_PER_BLOCK = 200_000

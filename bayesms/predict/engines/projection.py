@@ -12,13 +12,13 @@ import numpy as np
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
-from bayesms.predict.engines.markov_cohort import Integral, Selection
+from bayesms.predict.bayesian_bootstrap import merged
 from bayesms.predict.engines.jobs import Job, Projection
+from bayesms.predict.engines.markov_cohort import Integral, Selection
+from bayesms.predict.engines.microsimulation import Microsimulation
 from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
-from bayesms.predict.engines.microsimulation import Microsimulation
-from bayesms.predict.bayesian_bootstrap import merged
 
 MAX_RESULT_VALUES = 250_000_000
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import CENSORED, StayArrays
+from bayesms.predict.rates import Rates
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.priors import PriorBlock
-from bayesms.predict.rates import Rates
 
 
 def rewired(rates: Rates, wires: Sequence[tuple[int, int, int]]) -> Rates:

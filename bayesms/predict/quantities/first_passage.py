@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from bayesms.data.graph import reachable
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.predict.bayesian_bootstrap import for_draws
 from bayesms.predict.keywords import States, checked_times, state_sets
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.quantities.question import Question
 from bayesms.predict.rates import Rates
-from bayesms.predict.bayesian_bootstrap import for_draws
 
 _NODES = chebyshev.chebpts2(25)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))

@@ -11,10 +11,10 @@ from bayesms.data.stay_arrays import is_first
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
 from bayesms.numerics.exposure import piece_at, split_at
-from bayesms.predict.keywords import ROUNDING, checked_times
-from bayesms.predict.engines.projection import check_size
 from bayesms.predict.engines.jobs import Job, Projection, blocks
 from bayesms.predict.engines.large_cohort import averaged
+from bayesms.predict.engines.projection import check_size
+from bayesms.predict.keywords import ROUNDING, checked_times
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.quantities.question import by_chain
 from bayesms.predict.rates import Rates

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, listing
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.predict.keywords import checked_times, is_before
-from bayesms.predict.engines.markov_cohort import Selection
 from bayesms.predict.engines.jobs import Projection
-from bayesms.predict.quantities.state_occupancy import with_moving_start
-from bayesms.predict.quantities.question import Question
-from bayesms.predict.rates import Rates
+from bayesms.predict.engines.markov_cohort import Selection
 from bayesms.predict.engines.rewiring import rewired
+from bayesms.predict.keywords import checked_times, is_before
+from bayesms.predict.quantities.question import Question
+from bayesms.predict.quantities.state_occupancy import with_moving_start
+from bayesms.predict.rates import Rates
 
 WEIGHTINGS = ("all", "exposed", "unexposed")
 _WHOLE_STEPS = (

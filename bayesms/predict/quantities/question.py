@@ -13,6 +13,9 @@ from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.executors import Executor, checked_executor
+from bayesms.predict.engines.jobs import Projection
+from bayesms.predict.engines.large_cohort import APPROXIMATION
+from bayesms.predict.engines.projection import check_size, follow
 from bayesms.predict.keywords import (
     Covariates,
     Labels,
@@ -21,9 +24,6 @@ from bayesms.predict.keywords import (
     hazard_factors,
     is_before,
 )
-from bayesms.predict.engines.projection import check_size, follow
-from bayesms.predict.engines.jobs import Projection
-from bayesms.predict.engines.large_cohort import APPROXIMATION
 from bayesms.predict.population import covered_stays, time_spent
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import Target

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from bayesms.errors import ModelError
-from bayesms.process.priors.scales import HalfNormalScale, Scale
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.process.priors.scales import HalfNormalScale, Scale
 
 Role = Literal["baseline", "duration", "coefficient", "groups"]
 PER_SD = "per standard deviation of a continuous term, or per level of a factor"

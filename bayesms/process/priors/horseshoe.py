@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.density import ScaleDensity
 from bayesms.process.priors.block import PER_SD, PriorBlock, StandardForm
 from bayesms.process.priors.scales import Scale
 from bayesms.process.priors.stated import Prior, finite
-from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import ScaleDensity
 
 
 @dataclass(frozen=True)

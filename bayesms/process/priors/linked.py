@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import helmert, solve_triangular
 
 from bayesms.errors import listing
+from bayesms.numerics.arrays import Floats
 from bayesms.process.priors.block import PriorBlock, StandardForm, normal_in_words, printed_normal
 from bayesms.process.priors.scales import HalfNormalScale, Scale
-from bayesms.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

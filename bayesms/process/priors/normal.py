@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayesms.errors import listing
+from bayesms.numerics.arrays import Floats
 from bayesms.process.priors.block import PriorBlock, StandardForm, normal_in_words, printed_normal
 from bayesms.process.priors.stated import Per, Prior, Range, finite, per_unit
-from bayesms.numerics.arrays import Floats
 
 DEFAULT_COEFFICIENT_SD = 2.5
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from bayesms.errors import counted
-from bayesms.process.priors.block import PriorBlock, StandardForm
 from bayesms.numerics.arrays import Floats
+from bayesms.process.priors.block import PriorBlock, StandardForm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,8 +7,8 @@ from statistics import NormalDist
 from typing import Any, ClassVar, Literal
 
 from bayesms.errors import ModelError
-from bayesms.process.priors.block import PriorBlock
 from bayesms.numerics.arrays import Floats
+from bayesms.process.priors.block import PriorBlock
 
 Per = float | Literal["sd"]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.density import ScaleDensity
 from bayesms.process.priors.block import PER_SD, PriorBlock, StandardForm
 from bayesms.process.priors.scales import Scale
 from bayesms.process.priors.stated import Per, Prior, finite, per_unit
-from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import ScaleDensity
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class StudentT(Prior):
         self._require(valid, "nu and scale must be positive")
         self._check_per(self.per)
 
-    def _block(self, key: str, unit: Floats, **layout: Any) -> PriorBlock:  # noqa: ARG002
+    def _block(self, key: str, unit: Floats, **layout: Any) -> PriorBlock:
         factor = per_unit(self.per, unit)
         mean, sd = self.location * factor, self.scale * factor
         return StudentTBlock(nu=self.nu, mean=mean, sd=sd, per=self.per, factor=factor, **layout)

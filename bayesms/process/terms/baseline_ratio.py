@@ -7,9 +7,9 @@ from typing import Self
 import pandas as pd
 
 from bayesms.data import EventHistory
+from bayesms.numerics.arrays import Floats
 from bayesms.process.options import ModelOptions
 from bayesms.process.terms.term import Term
-from bayesms.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

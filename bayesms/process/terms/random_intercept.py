@@ -9,9 +9,9 @@ import pandas as pd
 from bayesms.data import EventHistory
 from bayesms.data.formulas.design import level_codes, level_label
 from bayesms.errors import ModelError, counted
+from bayesms.numerics.arrays import Ints
 from bayesms.process.options import ModelOptions
 from bayesms.process.terms.term import Term
-from bayesms.numerics.arrays import Ints
 
 
 @dataclass(frozen=True)

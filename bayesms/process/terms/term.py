@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.process.options import ModelOptions
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.process.options import ModelOptions
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from bayesms.checks import prior_sensitivity
 from bayesms.checks.result import PANEL, CheckResult
 from bayesms.data import EventHistory
-from bayesms.specify.specification import Specification
 from bayesms.inference import diagnostics
 from bayesms.numerics.arrays import Flags
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.label_text import label_text
 from bayesms.report.timeline import Timeline, time_label
+from bayesms.specify.specification import Specification
 
 # For each quantity of `CheckResult.curves`: the words for its time and for its values.
 _AXES = {

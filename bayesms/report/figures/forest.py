@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 
 from bayesms.data import EventHistory
 from bayesms.numerics.arrays import Floats
+from bayesms.report.digits import level
 from bayesms.report.estimates import PARTS
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
-from bayesms.report.label_text import arrow
 from bayesms.report.hazard_ratio_table import COX
-from bayesms.report.digits import level
+from bayesms.report.label_text import arrow
 
 _LABEL_WIDTH = 24
 _MOST_ROWS = 12  # beyond which each level of a factor has its own panel

@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 
 from bayesms import classical
 from bayesms.likelihood.observed import Rows
-from bayesms.specify.specification import piece_table
-from bayesms.process.hazard import Hazard
-from bayesms.specify.walk import sudden_changes
 from bayesms.numerics.arrays import Floats
+from bayesms.process.hazard import Hazard
 from bayesms.report.estimates import Estimator
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.label_text import arrow
 from bayesms.report.timeline import Timeline, moment, time_label
+from bayesms.specify.specification import piece_table
+from bayesms.specify.walk import sudden_changes
 
 _MOST_UNJOINED, _EVENTS_PER_RATE = 12, 15
 _SPIKE_WIDTH, _SPIKE_HEIGHT = 0.002, 10  # of the axis, and of the other pieces

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 
 from bayesms import classical
 from bayesms.checks.statistics.follow_up import reachable
+from bayesms.report.digits import level
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import FONT, HEIGHT, Chart, Key, Panel
-from bayesms.report.digits import level
 from bayesms.report.timeline import Timeline, moment
 
 _HATCHES = ("", "///", "...", "xxx")  # for states beyond the colours

@@ -11,8 +11,8 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLoca
 from bayesms.data import EventHistory
 from bayesms.data.wording import visible
 from bayesms.numerics.arrays import Floats
-from bayesms.report.figures.chart import FONT, Key
 from bayesms.report.digits import level
+from bayesms.report.figures.chart import FONT, Key
 from bayesms.report.timeline import time_label
 
 # Paul Tol's "muted" scheme, whose colours stay apart under each kind of colour blindness.

@@ -8,14 +8,14 @@ from bayesms.checks.registry import check_title
 from bayesms.checks.statistics.follow_up import reachable
 from bayesms.errors import counted
 from bayesms.report.blocks import Alert, Block, Items, Text
+from bayesms.report.digits import cell, spelt_out
 from bayesms.report.estimates import band
 from bayesms.report.figures.over_time import time_dim
 from bayesms.report.findings import Asked, Findings
-from bayesms.report.label_text import arrow, cell_title, joined
 from bayesms.report.hazard_ratio_table import entangled
-from bayesms.report.digits import cell, spelt_out
-from bayesms.report.sections.requested_results import scale_of, uncertain_cells
+from bayesms.report.label_text import arrow, cell_title, joined
 from bayesms.report.sections.main_results import no_prediction
+from bayesms.report.sections.requested_results import scale_of, uncertain_cells
 from bayesms.report.timeline import duration, moment
 
 _MOST_RATIOS, _MOST_VALUES = 12, 6

@@ -11,10 +11,10 @@ from bayesms.checks.result import VERDICTS, CheckResult
 from bayesms.data import EventHistory
 from bayesms.report import digits as rounding
 from bayesms.report.blocks import Block, Table, Text, limited_figure, limited_table
+from bayesms.report.digits import MISSING, interval_text, level, number_text
 from bayesms.report.figures.check_figures import check_chart
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import label_text
-from bayesms.report.digits import MISSING, interval_text, level, number_text
 
 _MOST_PANELS, _MOST_ROWS = 6, 60
 

@@ -11,13 +11,11 @@ from bayesms.data.stay_arrays import is_first
 from bayesms.errors import listing
 from bayesms.report import hazard_ratio_table
 from bayesms.report.blocks import Block, Figure, Table, Text, limited_figure, limited_table
+from bayesms.report.digits import MISSING, Scale, beside, cell, interval_text, level, number_text
 from bayesms.report.estimates import PARTS
-from bayesms.report.figures import hazard_figures
-from bayesms.report.figures import probability_figures
-from bayesms.report.figures import forest, style
+from bayesms.report.figures import forest, hazard_figures, probability_figures, style
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, joined
-from bayesms.report.digits import MISSING, Scale, beside, cell, interval_text, level, number_text
 from bayesms.report.timeline import duration, moment, time_label
 
 MOST_PANELS = 36
@@ -181,7 +179,10 @@ def _time_in_state(findings: Findings) -> Iterator[Block]:
 def _hazard_ratios(findings: Findings) -> Iterator[Block]:
     if findings.hazard_ratios.empty:
         return
-    data, table = findings.data, hazard_ratio_table.beside_cox(findings.hazard_ratios, findings.estimator)
+    data, table = (
+        findings.data,
+        hazard_ratio_table.beside_cox(findings.hazard_ratios, findings.estimator),
+    )
     caption = "Hazard ratios, per unit as recorded or against a factor's first level."
     if any(hazard.groups for hazard in findings.spec.hazards):
         caption += " They compare subjects with the same random effects."

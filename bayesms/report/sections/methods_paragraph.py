@@ -8,20 +8,20 @@ import numpy as np
 from bayesms.checks.registry import CHECKS
 from bayesms.checks.statistics.follow_up import incomplete_columns
 from bayesms.errors import counted
-from bayesms.specify.specification import Specification
 from bayesms.inference import diagnostics
 from bayesms.predict.profiles import random_effects
+from bayesms.report.digits import level
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, joined
-from bayesms.report.digits import level
-from bayesms.report.sections.study_description import censored_and_late
 from bayesms.report.sections.prior_wording import (
     baseline_priors,
     by_transition,
     effect_priors,
     where,
 )
+from bayesms.report.sections.study_description import censored_and_late
 from bayesms.report.timeline import duration, moment
+from bayesms.specify.specification import Specification
 
 _CLOCKS = {
     "forward": "time since the origin",

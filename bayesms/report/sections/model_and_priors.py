@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator
 
-from bayesms.specify.description import transition_parts
 from bayesms.process.priors import PriorBlock
 from bayesms.report import hazard_ratio_table
 from bayesms.report.blocks import Block, Table, Text, limited_figure
+from bayesms.report.digits import cell, level
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
-from bayesms.report.figures import probability_figures
-from bayesms.report.figures import forest
+from bayesms.report.figures import forest, probability_figures
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, joined
-from bayesms.report.digits import cell, level
 from bayesms.report.sections.main_results import MOST_PANELS
 from bayesms.report.timeline import moment
+from bayesms.specify.description import transition_parts
 
 _MOST_OPEN = 6
 _FEW_PRIOR_DRAWS = 150
@@ -79,6 +78,8 @@ def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
             caption += f" The prior's are averaged over {prior.sample_size} random subjects."
         yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")
     if len(findings.hazard_ratios):
-        chart = forest.over_priors(findings.hazard_ratios, hazard_ratio_table.ratio_table(prior), data, prob)
+        chart = forest.over_priors(
+            findings.hazard_ratios, hazard_ratio_table.ratio_table(prior), data, prob
+        )
         caption = "Hazard ratios under the prior and the posterior."
         yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")

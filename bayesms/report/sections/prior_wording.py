@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesms.process.priors import NormalBlock, PriorBlock
 from bayesms.process.priors.linked import LinkedBlock
-from bayesms.specify.specification import Specification
 from bayesms.report.label_text import arrow, joined
+from bayesms.specify.specification import Specification
 
 
 def where(spec: Specification, transitions: Iterable[int]) -> str:

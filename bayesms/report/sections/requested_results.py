@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesms.report.blocks import Block, Table, Text, limited_figure
+from bayesms.report.digits import Scale, beside, cell
 from bayesms.report.estimates import band
-from bayesms.report.figures import over_time
-from bayesms.report.figures import style
+from bayesms.report.figures import over_time, style
 from bayesms.report.figures.chart import Key
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.label_text import cell_title, heading, label_text
-from bayesms.report.digits import Scale, beside, cell
 from bayesms.report.sections.main_results import half_step
 from bayesms.report.timeline import duration, moment
 

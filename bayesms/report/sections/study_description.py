@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.data.stay_arrays import CENSORED, is_first, is_last
 from bayesms.data.formulas.design import level_label
+from bayesms.data.stay_arrays import CENSORED, is_first, is_last
 from bayesms.errors import counted
 from bayesms.report.blocks import Block, Figure, Items, Table, Text, limited_table
+from bayesms.report.digits import MISSING, number_text
 from bayesms.report.figures.diagram import diagram
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow
-from bayesms.report.digits import MISSING, number_text
 from bayesms.report.timeline import duration, moment, time_label
 
 _IDS = re.compile(r" \(ids? .*\)(?=[.,;]|$)", re.DOTALL)
