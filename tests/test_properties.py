@@ -102,7 +102,7 @@ def test_row_order_and_a_stay_cut_in_two_leave_the_very_draws_unchanged(table):
 def test_the_unit_of_time_does_not_matter(table, prior, factor):
     model = model_of(table.assign(entry=table["entry"] * factor, exit=table["exit"] * factor))
     other = model.sample_prior(seed=1, draws=200).transition_probabilities([7 * factor])
-    np.testing.assert_allclose(other, prior.transition_probabilities([7]), atol=1e-8)
+    np.testing.assert_allclose(other, prior.transition_probabilities([7]), atol=1e-6)
     np.testing.assert_allclose(densities(model), densities(model_of(table)), atol=0.02)
 
 

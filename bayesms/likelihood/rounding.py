@@ -81,8 +81,11 @@ def _with_last_steps(stays: StayArrays, data: EventHistory, step: float) -> Ints
     """
     length = np.bincount(stays.source, stays.exit - stays.entry, len(data.states))
     last = np.flatnonzero(is_last(stays.subject) & (stays.target >= 0))
+    followed_until = np.zeros(len(length))
+    np.maximum.at(followed_until, stays.source, stays.exit)
+    last = last[stays.exit[last] <= followed_until[stays.target[last]]]
     lost = np.bincount(stays.target[last], minlength=len(length)) * step / 2
-    last = last[((length > 0) & (lost > _NEGLIGIBLE * length))[stays.target[last]]]
+    last = last[(lost > _NEGLIGIBLE * length)[stays.target[last]]]
     if len(last) and data.covariates:
         # A covariate that exists only in the later state is not known for them.
         table = data.stays[list(data.covariates)]

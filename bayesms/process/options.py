@@ -34,7 +34,7 @@ class _Coded(Protocol):
     def origins(self) -> tuple[str, ...]: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class ModelOptions:
     """`Model` explains them. The methods resolve names, and refuse what is not valid."""
 

@@ -26,6 +26,7 @@ def test_every_kind_of_prior_can_be_written():
         a = "Normal(-1, 2.5, per='sd')"
         b = "priors.HazardRatio(0.5, 2, prob=0.9, per=10)"
         c = "Flat()"
+        d = "StudentT(3, 0, 1)"
         coefficients = "Horseshoe(slab=1)"
         step_size = " HalfNormal(1e-1) "
         "0->1" = { level = "Rate(0.01, 1)" }
@@ -36,6 +37,7 @@ def test_every_kind_of_prior_can_be_written():
         "a": priors.Normal(-1, 2.5, per="sd"),
         "b": priors.HazardRatio(0.5, 2, prob=0.9, per=10),
         "c": priors.Flat(),
+        "d": priors.StudentT(3, 0, 1),
         "coefficients": priors.Horseshoe(slab=1),
         "step_size": priors.HalfNormal(0.1),
         "0->1": {"level": priors.Rate(0.01, 1)},

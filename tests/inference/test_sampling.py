@@ -81,10 +81,19 @@ def test_a_later_start_averages_over_the_survivors():
         course = fit.transition_probabilities([240], start=120, draws=200, **whom)
         return float(course.sel(from_state="0", to_state="0").mean())
 
-    assert staying() == pytest.approx(0.41, abs=0.01)
-    assert staying(covariates=table.drop_duplicates("id")[["age", "sex"]]) == pytest.approx(
-        0.30, abs=0.01
-    )
+    # Each subject's probability by Cox and Breslow, written out.
+    first = table[table["from"] == "0"]
+    cox, cumulative = ms.classical.cox(fit.data, "age + sex").table["coef"], 0.0
+    for target in "12":
+        age, male = cox[f"0->{target}"]
+        risk = np.exp(age * first["age"] + male * (first["sex"] == "M"))
+        events = first.query("to == @target and 120 < exit <= 240")["exit"]
+        cumulative += risk * sum(1 / risk[first["exit"] >= time].sum() for time in events)
+    each = np.exp(-cumulative)
+    assert staying() == pytest.approx(each[first["exit"] > 120].mean(), abs=0.015)
+    at_first = staying(covariates=first[["age", "sex"]])
+    assert at_first == pytest.approx(each.mean(), abs=0.015)
+    assert staying() > at_first + 0.08
 
 
 @pytest.fixture(scope="module")

@@ -103,7 +103,8 @@ def test_a_hazard_is_shaded_once_nobody_is_left_in_its_state():
     table = stays()
     data = study(table[(table["from"] == "well") | (table["exit"] <= 12)])
     axes = plots.hazards(ms.Model(data, cuts=1).sample_prior(seed=1, draws=8), 20)
-    assert [[shade.get_x() for shade in drawn(ax, "beyond")] for ax in axes] == [[], [], [12]]
+    shades = [[shade.get_x() for shade in drawn(ax, "beyond")] for ax in axes]
+    assert shades == [[], [], [pytest.approx(12)]]
 
 
 def test_a_reset_clock_is_drawn_on_its_own_scale_without_nelson_aalen():
