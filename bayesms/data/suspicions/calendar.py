@@ -96,7 +96,7 @@ def dates_to_the_month(case: Case) -> Iterator[Doubt]:
             days[np.isfinite(days)].astype("datetime64[D]"), return_counts=True
         )
         of_month = (days - days.astype("datetime64[M]")).astype(int) + 1
-        last = (days + 1).astype("datetime64[M]") != days.astype("datetime64[M]")
+        last = (days + np.timedelta64(1, "D")).astype("M8[M]") != days.astype("M8[M]")
         for which, on in (("first", of_month == 1), ("15th", of_month == 15), ("last", last)):
             # One closing date is no evidence. By chance, 1 date in 30 falls on such a day.
             heaped = counts[on].sum() - counts[on].max(initial=0)
