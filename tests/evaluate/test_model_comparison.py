@@ -136,6 +136,7 @@ def test_fits_of_different_data_are_not_compared(true_fit, constant):
         constant.kfold(executor=4)
 
 
+@pytest.mark.filterwarnings("ignore::bayesms.errors.ConvergenceWarning")  # one short chain
 def test_kfold_does_not_depend_on_the_executor(true_fit):
     alone = true_fit.kfold(3, progress=False)
     with Pickling(2) as executor:
