@@ -29,10 +29,12 @@ ms.Model(data, "age + sex").fit(seed=0, draws=50, tune=50, progress=False)
 rates = []
 for seed in range(int(sys.argv[1]) * 3, int(sys.argv[1]) * 3 + 3):
     fit, seconds = timed(lambda: ms.Model(data, "age + sex").fit(seed=seed, progress=False))
-    rates.append(min(float(v.min()) for v in arviz_stats.ess(fit.idata).data_vars.values()) / seconds)
+    sizes = arviz_stats.ess(fit.idata).data_vars.values()
+    rates.append(min(float(size.min()) for size in sizes) / seconds)
 figures = {"lowest ESS per second": sorted(rates)[1]}
 for name in ("sorted", "shuffled", "text ids"):
-    figures[f"seconds to read, {name}"] = timed(lambda: ms.EventHistory.from_stays(f"{name}.csv"))[1]
+    _, seconds = timed(lambda: ms.EventHistory.from_stays(f"{name}.csv"))
+    figures[f"seconds to read, {name}"] = seconds
 print(json.dumps(figures))
 """
 
