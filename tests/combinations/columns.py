@@ -578,7 +578,11 @@ def sensitivity(case):
 def validate(case):
     some = case.first_stays.query("entry == 0").head(30)
     ours = case.fit.validate(case.data.take(some["id"].to_numpy()), [9.0], draws=FEW)["brier"]
-    expected = case.oracle.average(some, 0.0, 9.0).mean(axis=0)
+    # Those who validate a fit are other subjects, whatever their ids.
+    by_subject = any(column == "id" for column, _ in case.oracle.effects())
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9 if by_subject else 1)
+    each = [case.oracle.average(some, 0.0, 9.0, frailty=node).mean(axis=0) for node in nodes]
+    expected = np.average(each, 0, weights)
     yield ours["predicted"], expected, 0.01
 
 

@@ -151,9 +151,13 @@ class Oracle:
         moved = np.pad(moved.cumsum(axis=-1), [(0, 0), (0, 0), (1, 0)])
         return Solution(grid, np.concatenate([first, present], axis=-1), moved)
 
-    def average(self, rows, start, end, own_time=True):
-        """The state probabilities at `end`, averaged over the subjects of these stays."""
-        groups = {column for column, _ in self.effects()}
+    def average(self, rows, start, end, own_time=True, frailty=None):
+        """The state probabilities at `end`, averaged over the subjects of these stays.
+
+        With a `frailty`, in standard deviations, they all have that in place of their own.
+        """
+        given = {key: frailty for c, key in self.effects() if c == "id" and frailty is not None}
+        groups = {column for column, key in self.effects() if key not in given}
         read = [c for c in ("x", "z", "dose", "size", "year") if c in "".join(self._terms)]
         read += ["size"] * ("offset" in self._terms) + sorted(groups)
         timed = own_time and {"clock", "entry_time"} & set(self.options)
@@ -161,7 +165,7 @@ class Oracle:
         kinds, total = rows.assign(spent=spent)[["from", "spent", *read]].value_counts(), 0
         for (state, spent, *values), count in kinds.items():
             solution = self.follow(
-                dict(zip(read, values, strict=True)), int(state), start, end, spent
+                dict(zip(read, values, strict=True)) | given, int(state), start, end, spent
             )
             total = total + count * solution.probabilities[..., -1]
         return total / len(rows)
