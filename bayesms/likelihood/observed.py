@@ -40,7 +40,16 @@ class Observed:
         resolution: float | None,
         rounding: str | None = None,
     ) -> "Observed":
-        data = at_step_ends(data, resolution, rounding)
+        return cls._joined(at_step_ends(data, resolution, rounding), columns, resolution, rounding)
+
+    @classmethod
+    def _joined(
+        cls,
+        data: EventHistory,
+        columns: Sequence[str],
+        resolution: float | None,
+        rounding: str | None,
+    ) -> "Observed":
         arrays = data.arrays
         frame = data.stays[list(dict.fromkeys(["id", *columns]))]
         joined = continued(arrays) & (arrays.target < 0)
@@ -68,8 +77,8 @@ class Observed:
 
     def on_grid(self, resolution: float | None, rounding: str) -> "Observed":
         """From times taken as exact, without joining the stays again unless some must move."""
-        if at_step_ends(self.data, resolution, rounding) is not self.data:
-            return self.of(self.data, list(self.frame)[1:], resolution, rounding)
+        if (data := at_step_ends(self.data, resolution, rounding)) is not self.data:
+            return self._joined(data, list(self.frame)[1:], resolution, rounding)
         return replace(self, stays=within_steps(self.recorded, resolution, rounding))
 
 

@@ -1,10 +1,9 @@
 """Record simulated times as a study would: in whole days, or any other step."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayesms.data.stay_arrays import StayArrays, follows, is_first
+from bayesms.likelihood.resolution import with_times
 
 _SLACK = 1e-9  # of a step: 0.3 / 0.1 must not be rounded up to 4
 # Of the time. Readers tie up times that are 1e-10 apart, and the grid is found within 1e-3.
@@ -31,12 +30,7 @@ def round_stays(stays: StayArrays, step: float) -> StayArrays:
     exits = day_end - later * np.minimum(_APART * day_end, room / sizes[run])
 
     before = np.where(is_first(stays.subject), -np.inf, np.roll(exits, 1))
-    entries = np.where(joined, before, np.maximum(stays.entry, before))
-    # A state's beginning moves with the entry of the row that began it.
-    origin = np.maximum.accumulate(np.where(stays.began == stays.entry, rows, 0))
-    begun_here = (stays.subject[origin] == stays.subject) & (stays.entry[origin] == stays.began)
-    began = np.where(begun_here, entries[origin], stays.began)
-    return replace(stays, entry=entries, exit=exits, began=began)
+    return with_times(stays, exits, np.maximum(stays.entry, before))
 
 
 def on_grid(times: np.ndarray, step: float, up: bool) -> np.ndarray:

@@ -6,6 +6,7 @@ about something else. With whole-day times the slices are whole days, which allo
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
@@ -72,12 +73,14 @@ class Exposed:
     rows: Rows
     slots: Floats  # (draw, slot)
 
+    @cached_property
+    def _periods(self) -> list[tuple[Ints, Rows]]:
+        return list(self.rows.by_period(self.hazard.effect_cuts))
+
     def risk(self, draw: int) -> Floats:
         """Each row's hazard over the baseline."""
-        risk, periods = np.empty(len(self.rows.stay)), self.rows.by_period(self.hazard.effect_cuts)
-        for coefficients, (inside, rows) in zip(
-            self.hazard.coefficient_slots, periods, strict=True
-        ):
+        risk, slots = np.empty(len(self.rows.stay)), self.hazard.coefficient_slots
+        for coefficients, (inside, rows) in zip(slots, self._periods, strict=True):
             risk[inside] = np.exp(rows.linear_predictor(self.slots[draw], coefficients))
         return risk
 
