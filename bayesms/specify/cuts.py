@@ -14,7 +14,7 @@ from bayesms.specify.walk import progress, sudden_changes
 
 MAX_PIECES = 500
 _MOST_CHANGES, _MOST_STEEP_CHANGES = 60, 20
-_FOOT = np.array([0.15, 0.45])  # steps of progress from a steep change, on its lower side
+_FOOT = np.array([0.1, 0.3, 0.6])  # steps of progress from a steep change, on its lower side
 MOST_EVEN_PIECES = MAX_PIECES - _MOST_CHANGES - len(_FOOT) * _MOST_STEEP_CHANGES
 _USUAL_PIECES = 40
 _EVENTS_BEFORE_SPLITTING = 4000

@@ -19,7 +19,7 @@ CHANGE_PENALTY = 6.0
 _FEWEST_AT_A_CHANGE = 3  # events: the last subject's event alone is no spike
 _VARIANCE_PER_PROGRESS = 4.0
 _JUMP_SD = 3.0  # of the step at a sudden change, in units of that change
-_FOOT_SDS = (4.0, 2.5)  # of the next steps, if the change may be a slope
+_FOOT_SDS = (6.0, 6.0, 6.0)  # of the next steps, if the change may be a slope
 _SLOPES = (1.0, 4.5)  # log ratios; a slope any deeper would have shown as several changes
 _TREND_SDS = np.array([[2.0], [4.0]])
 
