@@ -18,11 +18,11 @@ import pandas as pd
 
 import bayesms as ms
 from bayesms import classical
-from benchmarks import hard_cohorts, hard_held_out, hard_shapes
+from benchmarks import hard_cohorts, hard_held_out, hard_more_shapes, hard_shapes
 from benchmarks.hard_shapes import Effect
 
 GROUPS = {
-    "tuned": hard_shapes.STUDIES,
+    "tuned": hard_shapes.STUDIES + hard_more_shapes.STUDIES,
     "held_out": hard_held_out.STUDIES,
     "cohorts": hard_cohorts.STUDIES,
 }
