@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayesms.data.formulas.design import known_transition, per_transition
 from bayesms.errors import ModelError, suggest
-from bayesms.process.priors import PRIORS
+from bayesms.process.priors import LINKS, PRIORS
 from bayesms.process.priors.stated import Prior
 
 _T = TypeVar("_T")
@@ -93,8 +93,10 @@ class ModelOptions:
                 )
         return [pairs.get(name) for name in transitions]
 
-    def linked(self, what: str, hazards: Sequence[_Coded]) -> list[list[Use]]:
-        """The sets of "shared" or of "pooled" coefficients."""
+    def linked(self, what: str | None, hazards: Sequence[_Coded]) -> list[list[Use]]:
+        """The sets of coefficients that this option links between transitions, or that any does."""
+        if what is None:
+            return [uses for own in ("shared", *LINKS) for uses in self.linked(own, hazards)]
         linked = []
         for name, where in _by_name(getattr(self, what), what).items():
             several = isinstance(where, list | tuple) and not any(isinstance(w, str) for w in where)

@@ -60,7 +60,7 @@ def specify(
         replace(hazard, clock="forward") if hazard.clock == "both" else hazard for hazard in hazards
     ]
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
-    linked = [*options.linked("shared", hazards), *options.linked("pooled", hazards)]
+    linked = options.linked(None, hazards)
     caveats = unsupported_parts(hazards, rows, observed, linked)
     caveats += rounding_doubts(data, observed, resolution, options.rounding is not None)
     hazards = _centred(hazards, rows, observed)

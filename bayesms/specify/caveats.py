@@ -83,7 +83,7 @@ def unsupported_parts(
 ) -> list[str]:
     """A sentence for each transition, term or level that rests on its prior.
 
-    `linked` has the sets of shared or pooled coefficients, which learn from one another's events.
+    `linked` has the sets of coefficients that learn from one another's events.
     """
     lacking = [
         levels_without_events(h, own, observed) for h, own in zip(hazards, rows, strict=True)

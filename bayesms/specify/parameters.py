@@ -22,9 +22,10 @@ from bayesms.numerics.arrays import Floats, Ints
 from bayesms.process.hazard import Hazard
 from bayesms.process.options import ModelOptions, Use
 from bayesms.process.priors import (
+    LINKS,
     FlatBlock,
+    LinkedBlock,
     NormalBlock,
-    PooledBlock,
     Prior,
     PriorBlock,
     RandomEffectBlock,
@@ -45,6 +46,7 @@ _DURATION_LEVEL_SD = 1e-3
 # One scale serves a whole baseline. Without a floor, a long flat stretch would drive it to zero,
 # and the walk would then erase a short burst elsewhere.
 _FLOOR_SHARE = 0.5
+_STRUCTURES = " or ".join(f"{option}=" for option in (*LINKS, "time_varying"))
 
 
 def baseline_families(hazards: Sequence[Hazard]) -> list[list[int]]:
@@ -61,12 +63,11 @@ def define_blocks(
 ) -> tuple[PriorBlock, ...]:
     maker = _Maker(hazards, observed, PriorChoice(options.priors, hazards))
     names, varying = [hazard.name for hazard in hazards], options.varying(hazards)
-    shared, pooled = options.linked("shared", hazards), options.linked("pooled", hazards)
-    special = Counter([*varying, *(use for uses in (*shared, *pooled) for use in uses)])
+    special = Counter([*varying, *(use for uses in options.linked(None, hazards) for use in uses)])
     for k, j in (use for use, count in special.items() if count > 1):
         raise ModelError(
-            f'"{hazards[k].terms[j]}" of {names[k]} is named more than once in shared=, pooled= '
-            "and time_varying=. A coefficient can be only one of these."
+            f'"{hazards[k].terms[j]}" of {names[k]} is named more than once in shared=, '
+            f"{_STRUCTURES}. A coefficient can be only one of these."
         )
 
     blocks: list[PriorBlock] = []
@@ -75,8 +76,9 @@ def define_blocks(
     for k, hazard in enumerate(hazards):
         own = [[(k, j)] for j in range(len(hazard.terms)) if (k, j) not in special]
         blocks += maker.coefficients(hazard.name, own)
-    blocks += maker.coefficients("shared", shared)
-    blocks += map(maker.pooled, pooled)
+    blocks += maker.coefficients("shared", options.linked("shared", hazards))
+    for option, kind in LINKS.items():
+        blocks += (maker.linked(kind, uses) for uses in options.linked(option, hazards))
     blocks += map(maker.time_varying, varying)
     blocks += (maker.random_effect(*effect) for effect in options.random_effect_sets(names))
     maker.choice.check_all_used()
@@ -126,13 +128,13 @@ class _Maker:
             layout = _layout(f"beta_{key}", f"term_{key}", labels, "coefficient", self._slots(sets))
             yield prior._block(key, unit, **layout) if prior else self._normal(layout, sets, unit)
 
-    def pooled(self, uses: list[Use]) -> PriorBlock:
+    def linked(self, kind: type[LinkedBlock], uses: list[Use]) -> PriorBlock:
         hazards = [self.hazards[k] for k, _ in uses]
-        key = self._key(hazards[0].terms[uses[0][1]], "pooled")
+        key = self._key(hazards[0].terms[uses[0][1]], kind.option)
         labels, slots = tuple(h.name for h in hazards), self._slots([[use] for use in uses])
-        return PooledBlock(
-            **_layout(f"pooled_{key}", f"transition_{key}", labels, "coefficient", slots),
-            **self._scale(f"pooling_sd_{key}", "pooling_sd", hazards),
+        return kind(
+            **_layout(f"{kind.option}_{key}", f"transition_{key}", labels, "coefficient", slots),
+            **self._scale(f"{kind.scale_key}_{key}", kind.scale_key, hazards),
             **_level(*self._moments(uses), self._unit(uses)),
             weights=np.ones(len(uses)),
         )
@@ -221,7 +223,7 @@ class _Maker:
             if moments := prior._moments(self._unit(uses)):
                 return moments
             raise ModelError(
-                f"A {type(prior).__name__} prior cannot be combined with pooled= or time_varying= "
+                f"A {type(prior).__name__} prior cannot be combined with {_STRUCTURES} "
                 "on the same term. Give that term a Normal or HazardRatio prior."
             )
         k, j = self._leading(uses)

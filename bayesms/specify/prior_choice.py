@@ -7,10 +7,11 @@ from typing import Any
 from bayesms.data.formulas.design import known_transition
 from bayesms.errors import ModelError, listing, suggest
 from bayesms.process.hazard import Hazard
-from bayesms.process.priors import PRIORS, MedianStay, Prior
+from bayesms.process.priors import LINKS, PRIORS, MedianStay, Prior
 
 DEFAULT_LEVEL_SD = 2.0
-DEFAULT_SCALES = {"step_size": 0.5, "effect_step_size": 0.25, "pooling_sd": 0.5, "group_sd": 1.0}
+DEFAULT_SCALES = {"step_size": 0.5, "effect_step_size": 0.25, "group_sd": 1.0}
+DEFAULT_SCALES |= {kind.scale_key: kind.default_scale for kind in LINKS.values()}
 
 _PARTS = {"level": "level", "coefficients": "coefficients"} | dict.fromkeys(DEFAULT_SCALES, "scale")
 _ALLOWED = {key: tuple(k for k in PRIORS if part in k._parts) for key, part in _PARTS.items()}

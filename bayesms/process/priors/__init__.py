@@ -2,8 +2,9 @@
 
 from bayesms.process.priors.block import PriorBlock
 from bayesms.process.priors.horseshoe import Horseshoe, HorseshoeBlock
-from bayesms.process.priors.linked import PooledBlock, RandomWalk
+from bayesms.process.priors.linked import LinkedBlock, RandomWalk
 from bayesms.process.priors.normal import Flat, FlatBlock, HazardRatio, Normal, NormalBlock
+from bayesms.process.priors.pooling import PooledBlock
 from bayesms.process.priors.random_effects import RandomEffectBlock
 from bayesms.process.priors.stated import HalfNormal, MedianStay, Prior, Rate
 from bayesms.process.priors.student_t import StudentT, StudentTBlock
@@ -27,3 +28,4 @@ BLOCKS: tuple[type[PriorBlock], ...] = (
     RandomEffectBlock,
     StudentTBlock,
 )
+LINKS: dict[str, type[LinkedBlock]] = {kind.option: kind for kind in (PooledBlock,)}

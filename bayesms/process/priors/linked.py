@@ -1,11 +1,11 @@
 """Elements that vary around one normal level: along time, or between transitions."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
-from scipy.linalg import helmert, solve_triangular
+from scipy.linalg import solve_triangular
 
-from bayesms.errors import listing
 from bayesms.numerics.arrays import Floats
 from bayesms.process.priors.block import PriorBlock, StandardForm, normal_in_words, printed_normal
 from bayesms.process.priors.scales import HalfNormalScale, Scale
@@ -14,6 +14,12 @@ from bayesms.process.priors.scales import HalfNormalScale, Scale
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinkedBlock(PriorBlock):
     """The weighted mean is normal(`mean`, `sd`), and the `contrasts` are normal(0, the scale)."""
+
+    # To link a term's effects on several transitions: the argument of `Model` that asks for it,
+    # and the key of its scale in `priors=`, with that scale's default.
+    option: ClassVar[str]
+    scale_key: ClassVar[str]
+    default_scale: ClassVar[float]
 
     mean: Floats
     unit: Floats
@@ -32,27 +38,6 @@ class LinkedBlock(PriorBlock):
 
     def _printed_mean(self) -> str:
         return printed_normal("mean log hazard ratio", self.mean[0], self.sd[0])
-
-
-class PooledBlock(LinkedBlock):
-    form = "exchangeable"
-    beyond_cox = "pooling of effects"
-
-    def contrasts(self) -> Floats:
-        return helmert(self.size) / self.unit[0]
-
-    def printed(self, element: int) -> str:
-        where, scale = listing(self.labels, 20, False), f"HalfNormal({self.scale_sd:.3g})"
-        return f"{self._printed_mean()}; pooled over {where} with sd ~ {scale}"
-
-    def structure_in_words(self, subject: str) -> str:
-        return (
-            f"The log hazard ratios of {subject} were drawn toward their mean, with a "
-            f"{self.half_normal} prior on their standard deviation."
-        )
-
-    def scale_title(self, subject: str) -> str:
-        return f"Pooled effects of {subject}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
