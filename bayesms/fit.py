@@ -91,7 +91,7 @@ class Fit:
     @property
     def seed(self) -> int | None:
         """The seed that reproduces these draws."""
-        return self._posterior.settings.get("seed")
+        return self._posterior.run.seed
 
     def hazard_ratios(
         self, times: ArrayLike | None = None, *, draws: int | None = None

@@ -16,6 +16,7 @@ from bayesms.inference import diagnostics, sampling
 from bayesms.inference.backends.laplace import choose_likelihood
 from bayesms.inference.backends.nutpie_interface import import_arviz
 from bayesms.inference.progress import say
+from bayesms.inference.run_info import RunInfo
 from bayesms.process.options import (
     Baseline,
     ByTransition,
@@ -187,20 +188,11 @@ class Model:
         executor
             A `concurrent.futures` executor or a Dask client, whose workers read the partitions.
         """
-        spec, likelihood = choose_likelihood(self._spec, method, partitions, executor)
+        run = RunInfo(method, seed, draws, chains, tune, target_accept)
+        spec, run, likelihood = choose_likelihood(self._spec, run, partitions, executor)
         for note in spec.notes if progress else ():
             say(note)
-        posterior = sampling.sample_posterior(
-            spec,
-            seed=seed,
-            draws=draws,
-            chains=chains,
-            tune=tune,
-            target_accept=target_accept,
-            progress=progress,
-            refine=True,
-            likelihood=likelihood,
-        )
+        posterior = sampling.sample_posterior(spec, run, likelihood, progress, refine=True)
         for problem in diagnostics.sampling_problems(posterior):
             warn(problem, ConvergenceWarning)
         return Fit(posterior)

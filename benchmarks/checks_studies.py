@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import bayesms as ms
 from bayesms import priors
+from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import sample_posterior
 
 STATE = Path(__file__).parent / ".state" / "checks"
@@ -24,7 +25,7 @@ def quick_fit(data, formula=None, seed=0, **options):
 def fit_frozen(model, data, seed):
     """A quick fit of other data, with the model's cuts and priors."""
     spec = model._spec.with_data(data)
-    return ms.Fit(sample_posterior(spec, seed=seed, draws=500, chains=1, tune=200))
+    return ms.Fit(sample_posterior(spec, RunInfo(seed=seed, draws=500, chains=1, tune=200)))
 
 
 def resumable(name, count, run):
@@ -170,11 +171,11 @@ def moderate_model(name, n=120):
 def ignoring_entry(refit):
     """A faulty sampler, which takes everyone to be at risk from time 0."""
 
-    def faulty(spec, settings, seed):
+    def faulty(spec, run, seed):
         stays = spec.data.stays
         stays.loc[~stays["id"].duplicated(), "entry"] = 0.0
         data = ms.EventHistory.from_stays(stays, transitions=spec.data.transitions)
-        return refit(spec.with_data(data), settings, seed)
+        return refit(spec.with_data(data), run, seed)
 
     return faulty
 

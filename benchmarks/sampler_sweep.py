@@ -61,8 +61,8 @@ def measure(table: pd.DataFrame, formula: str | None, cox: dict, seed: int) -> d
         "ess": figures["ess_bulk"][~is_step].min(),
         "ess_of_steps": figures["ess_bulk"][is_step].min(),
         "cox_gap_in_se": max(gaps, default=np.nan),
-        "target_accept": fit._posterior.settings["target_accept"],
-        "thin": fit._posterior.settings["thin"],
+        "target_accept": fit._posterior.run.target_accept,
+        "thin": fit._posterior.run.thin,
     }
 
 

@@ -201,7 +201,7 @@ def million(seed):
     data, formula = cohort(seed, 1_000_000)
     with Stopwatch() as watch:
         fit, figures = timed_fit(ms.Model(data, formula), seed, method="laplace")
-    return figures | {"seconds": watch.seconds, "pareto_k": fit._posterior.settings["pareto_k"]}
+    return figures | {"seconds": watch.seconds, "pareto_k": fit._posterior.run.pareto_k}
 
 
 def million_checked(seed):
@@ -260,14 +260,15 @@ def laplace_against_nuts(seed):
         "rarest_events": int(model.data.counts()["events"].min()),
         "mean_gap_in_sd": (abs(tables[0]["mean"] - tables[1]["mean"]) / tables[1]["sd"]).max(),
         "width_gap": abs(widths[0] / widths[1] - 1).max(),
-        "pareto_k": fits[0]._posterior.settings["pareto_k"],
+        "pareto_k": fits[0]._posterior.run.pareto_k,
     }
 
 
 def categorical(seed, stays, cuts=None):
     """The default cuts grow with the events, so only given cuts compare like with like."""
-    from bayesms.inference.backends.nuts import Run, sample_part
+    from bayesms.inference.backends.nuts import sample_part
     from bayesms.inference.backends.whitening import WhitenedPart
+    from bayesms.inference.run_info import RunInfo
 
     warm_up()
     rng = np.random.default_rng(seed)
@@ -279,7 +280,7 @@ def categorical(seed, stays, cuts=None):
     with Stopwatch() as reducing:
         part = WhitenedPart(ms.Model(data, "stage + sex", cuts=cuts)._spec, [0])
     with Stopwatch() as sampling:
-        sample_part(part, Run(1000, 4, 400, None, refine=True), rng, lambda _: None)
+        sample_part(part, RunInfo(), rng, lambda _: None, refine=True)
     times = {"reading": reading.seconds, "reducing": reducing.seconds, "sampling": sampling.seconds}
     return times | {"parameters": part.size}
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,7 @@ class Plan:
     @classmethod
     def from_fit(cls, fit: Fit) -> "Plan | None":
         """The analysis that made a fit, if one did. Its data file is not needed."""
-        text = fit._posterior.settings.get("analysis")
+        text = fit._posterior.run.analysis
         if not isinstance(text, str):
             return None
         model = Model._from_specification(fit._posterior.spec)
@@ -83,9 +83,8 @@ class Plan:
             settings["partitions"] = beside if isinstance(files, list) else beside[0]
             settings["executor"] = executor
         with within("[fit]", ArgumentError):
-            fit = self.model.fit(**settings)
-        fit._posterior.settings["analysis"] = self.text
-        return fit
+            fitted = self.model.fit(**settings)._posterior
+        return Fit(replace(fitted, run=replace(fitted.run, analysis=self.text)))
 
 
 def _with_distinct_titles(requests: list[Request]) -> list[Request]:

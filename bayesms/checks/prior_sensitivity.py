@@ -32,7 +32,7 @@ def prior_sensitivity(posterior: Posterior, rng: np.random.Generator) -> CheckRe
     spec, total = posterior.spec, int(np.prod(posterior.shape))
     if total < _FEWEST_DRAWS:
         return CheckResult(_NAME, None, f"It takes {_FEWEST_DRAWS} draws. Raise draws=.")
-    if "partitions" in posterior.settings:
+    if posterior.run.partitions:
         return CheckResult(_NAME, None, "It takes all the data, but the fit holds only a sample.")
     affordable = max(int(_MOST_TERMS / len(spec.observed.stays)), 2 * _FEWEST_DRAWS)
     rates = Rates.of(posterior, min(_DRAWS, affordable))

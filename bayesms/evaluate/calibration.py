@@ -21,6 +21,7 @@ from bayesms.errors import ArgumentError, ModelError, counted
 from bayesms.evaluate import refitting
 from bayesms.evaluate.checkpoint import Checkpoint
 from bayesms.inference.posterior import Posterior, draws_dataset
+from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import checked_seed, sample_prior
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.keywords import checked_count
@@ -84,7 +85,8 @@ def calibrate(
     draws = checked_count(draws, "draws", _RANKED_DRAWS)
     sample_prior(spec, seed=seed, draws=1)  # refuses a flat prior
     store = Checkpoint(checkpoint, spec, {"seed": seed, "draws": draws})
-    spells = Spells(replace(spec, likelihood=replace(spec.likelihood, resolution=None)))
+    exact = replace(spec.likelihood.recording, resolution=None)
+    spells = Spells(replace(spec, likelihood=replace(spec.likelihood, recording=exact)))
     jobs = [(spells, seed, index, draws) for index in range(len(store.records), count)]
     for record in refitting.run_tasks(_replication, jobs, executor, "Calibrating", progress):
         store.add(record)
@@ -95,7 +97,7 @@ def _replication(spells: Spells, seed: int, index: int, draws: int) -> dict[str,
     spec, rng = spells.spec, np.random.default_rng([seed, index])
     truth, stays, redrawn = _simulated_study(spells, rng)
     simulated = spec.with_data(spells.history(stays))
-    posterior = refitting.refit(simulated, {"draws": draws, "chains": 1}, int(rng.integers(2**31)))
+    posterior = refitting.refit(simulated, RunInfo(draws=draws, chains=1), int(rng.integers(2**31)))
     kept = np.arange(_RANKED_DRAWS) * draws // _RANKED_DRAWS
     names = map(str, truth.dataset.data_vars)
     values = {

@@ -18,6 +18,7 @@ from bayesms.data.wording import visible
 from bayesms.errors import ArgumentError, counted, warn
 from bayesms.evaluate import refitting
 from bayesms.inference.posterior import Posterior
+from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import checked_seed
 from bayesms.likelihood.observed import Observed
 from bayesms.numerics.arrays import Floats, Ints
@@ -176,7 +177,7 @@ def kfold(
         raise ArgumentError(f"folds={folds} exceeds the {n:,} subjects. Choose fewer.")
     fold, effects = np.random.default_rng(seed).permutation(n) % folds, subject_effects(spec)
     jobs = [
-        (spec, effects, posterior.settings, fold, index, refitting.task_seed(seed, index))
+        (spec, effects, posterior.run, fold, index, refitting.task_seed(seed, index))
         for index in range(folds)
     ]
     elpd, unsound = np.empty((n, len(spec.hazards) + 1)), []
@@ -191,10 +192,10 @@ def kfold(
 
 
 def _held_out(
-    spec: Specification, effects: list[Any], settings: Any, fold: Ints, index: int, seed: int
+    spec: Specification, effects: list[Any], run: RunInfo, fold: Ints, index: int, seed: int
 ) -> tuple[Floats, bool]:
     kept = spec.with_data(spec.data.take(np.flatnonzero(fold != index)))
-    posterior = refitting.refit(kept, settings, seed)
+    posterior = refitting.refit(kept, run, seed)
     # Spikes and a closing date show only in the whole study, so a fold alone would get other times.
     blocks = by_subject(Rates.of(posterior), spec, effects)
     density = np.concatenate([block.mean_density() for block in blocks])
@@ -220,7 +221,7 @@ def _ids(spec: Specification) -> np.ndarray:
 
 def data_digest(spec: Specification) -> str:
     """Equal for two models only if they give densities to the same events at the same times."""
-    stays = Observed.of(spec.data, (), spec.likelihood.resolution, spec.likelihood.rounding).stays
+    stays = Observed.of(spec.data, (), spec.likelihood.recording).stays
     digest = hashlib.sha256(repr(spec.data.transitions).encode())
     for values in (stays.subject, stays.source, stays.target, stays.entry, stays.exit):
         digest.update(values.tobytes())

@@ -10,6 +10,7 @@ from bayesms.inference import diagnostics
 from bayesms.inference.backends.laplace import choose_likelihood
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.progress import progress_bar
+from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import sample_posterior
 from bayesms.numerics.executors import checked_executor, in_order
 from bayesms.specify.specification import Specification
@@ -37,12 +38,9 @@ def task_seed(seed: int, index: int) -> int:
     return int(np.random.default_rng([seed, index]).integers(2**31))
 
 
-def refit(spec: Specification, settings: dict[str, Any], seed: int) -> Posterior:
-    """Sample another specification in the way that a fit with these settings was sampled."""
-    method = "laplace" if settings.get("method") == "laplace" else "nuts"
-    lengths = {name: settings[name] for name in ("draws", "chains", "tune") if name in settings}
-    spec, likelihood = choose_likelihood(spec, method, None, None)
-    return sample_posterior(spec, seed=seed, likelihood=likelihood, **lengths)
+def refit(spec: Specification, run: RunInfo, seed: int) -> Posterior:
+    """Sample another specification in the way of this run."""
+    return sample_posterior(*choose_likelihood(spec, run.again(seed)))
 
 
 def refits(
@@ -53,7 +51,7 @@ def refits(
     progress: bool,
 ) -> Iterator[tuple[str, Posterior]]:
     """Each variation by name, sampled as the fit was. A warning names any that did not converge."""
-    jobs = [(own, posterior.settings, task_seed(seed, i)) for i, own in enumerate(specs.values())]
+    jobs = [(own, posterior.run, task_seed(seed, i)) for i, own in enumerate(specs.values())]
     unsound = []
     for name, own in zip(
         specs, run_tasks(refit, jobs, executor, "Refitting", progress), strict=True
@@ -67,7 +65,7 @@ def is_sound(posterior: Posterior) -> bool:
     statistics: Any = posterior.idata.children.get("sample_stats", {})
     diverged = "diverging" in statistics and bool(statistics["diverging"].any())
     agree = diagnostics.parameter_table(posterior)["r_hat"].max() <= _HIGHEST_R_HAT
-    trusted = not diagnostics._approximation_problems(posterior.settings)
+    trusted = not diagnostics.approximation_problems(posterior.run)
     return bool(agree and trusted and not diverged)
 
 
@@ -82,7 +80,7 @@ def warn_of_unsound(labels: Sequence[str]) -> None:
 
 def require_refittable(posterior: Posterior, what: str) -> None:
     require_posterior(posterior, what)
-    if posterior.settings.get("method") == "pymc":
+    if posterior.run.may_be_extended:
         warn(
             f"{what} samples the model as bayesms defines it, without any priors or evidence that "
             "were added in PyMC before from_draws. If there were any, extend and sample each "
@@ -94,7 +92,8 @@ def require_posterior(posterior: Posterior, what: str) -> None:
     """Refuse draws that are not the posterior of exactly this model and these data."""
     if posterior.is_prior:
         raise ArgumentError(f"{what} needs a posterior. Use model.fit(), not sample_prior().")
-    if "partitions" in posterior.settings:
+    posterior.spec.likelihood.require(what)
+    if posterior.run.partitions:
         raise ArgumentError(
             f"{what} needs all the data, but a fit to partitions= holds only a sample. "
             "Fit the sample itself."

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesms.errors import counted
 from bayesms.inference.posterior import Posterior
+from bayesms.inference.run_info import RunInfo
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.mixing import mixing
 
@@ -46,8 +47,8 @@ def sampling_problems(posterior: Posterior) -> list[str]:
     table = parameter_table(posterior)
     if table.isna().any(axis=None):
         too_few = "There are too few distinct draws to judge convergence. Raise draws=."
-        return _approximation_problems(posterior.settings) or [too_few]
-    problems = _approximation_problems(posterior.settings)
+        return approximation_problems(posterior.run) or [too_few]
+    problems = approximation_problems(posterior.run)
     statistics: Any = posterior.idata.children.get("sample_stats", {})
     divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     if divergences:
@@ -71,8 +72,8 @@ def sampling_problems(posterior: Posterior) -> list[str]:
     return problems
 
 
-def _approximation_problems(settings: dict[str, Any]) -> list[str]:
-    largest, pareto_k = settings.get("largest_weight", 1.0), settings.get("pareto_k", 0.0)
+def approximation_problems(run: RunInfo) -> list[str]:
+    largest, pareto_k = run.largest_weight, run.pareto_k or 0.0
     # Pareto k ignores scale: it can be high for weights that are all but equal, and the reverse.
     if largest > _RUINOUS_WEIGHT or (largest > HARMLESS_WEIGHT and pareto_k > HIGHEST_PARETO_K):
         return [
@@ -87,7 +88,7 @@ def verdict(posterior: Posterior) -> str:
     problems, table = sampling_problems(posterior), parameter_table(posterior)
     if problems:
         return "Not converged. " + " ".join(problems)
-    k = posterior.settings.get("pareto_k")
+    k = posterior.run.pareto_k
     approximation = "" if k is None else f" Laplace approximation with Pareto k {k:.2f}."
     return (
         f"Converged: no divergences, R-hat at most {table['r_hat'].max():.3f}, "

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesms.inference.run_info import RunInfo
 from bayesms.numerics.arrays import Floats
 from bayesms.specify.specification import Specification
 
@@ -18,8 +18,7 @@ class Posterior:
 
     spec: Specification
     idata: xr.DataTree
-    # JSON types, kept in a saved fit: method, seed, tuning, versions, the analysis file's text.
-    settings: dict[str, Any] = field(default_factory=dict)
+    run: RunInfo = field(default_factory=RunInfo)
     diagnostics: dict[str, Floats] = field(default_factory=dict, init=False)  # a cache, by variable
 
     @property

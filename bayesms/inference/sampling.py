@@ -1,9 +1,8 @@
 """Draw from the posterior with NUTS, or from the prior."""
 
-import sys
 import time
 from collections.abc import Iterator
-from importlib.metadata import version
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,10 +11,11 @@ import xarray as xr
 
 from bayesms.errors import ArgumentError, ModelError
 from bayesms.inference.backends.laplace import Expansion
-from bayesms.inference.backends.nuts import Draws, Run, sample_part
+from bayesms.inference.backends.nuts import Draws, sample_part
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.posterior import Posterior, draws_dataset, with_draw_numbers
 from bayesms.inference.progress import progress_bar, say
+from bayesms.inference.run_info import RunInfo
 from bayesms.numerics.compiled import available_cores
 from bayesms.numerics.density import log_density
 from bayesms.process.priors import FlatBlock, PriorBlock
@@ -40,29 +40,21 @@ _COMBINED: dict[str, Any] = {
 
 def sample_posterior(
     spec: Specification,
-    *,
-    seed: int | None = None,
-    draws: int = 1000,
-    chains: int = 4,
-    tune: int = 400,
-    target_accept: float | None = None,
+    run: RunInfo,
+    likelihood: Expansion | None = None,
     progress: bool = False,
     refine: bool = False,
-    likelihood: Expansion | None = None,
 ) -> Posterior:
     """Run NUTS on each independent part of the model. It never warns.
 
     With `refine`, a part that mixes poorly is run for longer and thinned. With `likelihood`,
     NUTS runs on that approximation, and importance weights correct its draws.
     """
-    seed = checked_seed(seed)
-    check_counts(spec, draws=draws, chains=chains, tune=tune)
-    run = Run(int(draws), int(chains), int(tune), checked_target(target_accept), refine)
+    counts = check_counts(spec, draws=run.draws, chains=run.chains, tune=run.tune)
+    seed, target = checked_seed(run.seed), checked_target(run.target_accept)
+    run = replace(run, seed=seed, target_accept=target, **counts)
     check_proper(spec)
-    if likelihood is None:
-        parts = [WhitenedPart(spec, transitions) for transitions in spec.model.independent_parts()]
-    else:
-        parts = likelihood.parts()
+    parts = likelihood.parts() if likelihood else [WhitenedPart(spec, own) for own in spec.parts()]
     if progress and likelihood is None:
         _announce_if_slow(parts, run)
 
@@ -70,23 +62,17 @@ def sample_posterior(
     with progress_bar("Sampling", len(parts), progress) as report:
         for index, part in enumerate(parts):
             rng = np.random.default_rng([seed, index])
-            results.append(sample_part(part, run, rng, lambda share: report(len(results) + share)))
-    settings = run_settings("nuts" if likelihood is None else "laplace", seed)
+            results.append(sample_part(part, run, rng, lambda s: report(len(results) + s), refine))
     if likelihood is not None:
-        results, weights = likelihood.correct(parts, results, np.random.default_rng(seed), progress)
-        settings |= weights
-    settings |= {
-        "draws": run.draws,
-        "chains": run.chains,
-        "tune": run.tune,
-        "target_accept": max(result.target_accept for result in results),
-        "thin": max(result.thin for result in results),
-    }
-    return _assembled(spec, parts, results, settings)
+        if progress:
+            say("Weighting the draws by the exact likelihood.")
+        results, run = likelihood.correct(parts, results, run)
+    target, thin = max(r.run.target_accept or 0 for r in results), max(r.run.thin for r in results)
+    return _assembled(spec, parts, results, replace(run, target_accept=target, thin=thin))
 
 
 def _assembled(
-    spec: Specification, parts: list[WhitenedPart], results: list[Draws], settings: dict[str, Any]
+    spec: Specification, parts: list[WhitenedPart], results: list[Draws], run: RunInfo
 ) -> Posterior:
     values: dict[str, Any] = {}
     for part, result in zip(parts, results, strict=True):
@@ -96,16 +82,16 @@ def _assembled(
         for name, rule in _COMBINED.items()
     }
     groups = {
-        "posterior": draws_dataset(spec, values, settings["chains"]),
+        "posterior": draws_dataset(spec, values, run.chains),
         "sample_stats": with_draw_numbers(xr.Dataset(statistics)),
     }
-    posterior = Posterior(spec, xr.DataTree.from_dict(groups), settings)
+    posterior = Posterior(spec, xr.DataTree.from_dict(groups), run)
     for result in results:
         posterior.diagnostics.update(result.diagnostics)
     return posterior
 
 
-def _announce_if_slow(parts: list[WhitenedPart], run: Run) -> None:
+def _announce_if_slow(parts: list[WhitenedPart], run: RunInfo) -> None:
     started = time.perf_counter()
     for part in parts:
         log_density(part.mode, part.buffer)
@@ -119,13 +105,12 @@ def _announce_if_slow(parts: list[WhitenedPart], run: Run) -> None:
 
 
 def sample_prior(spec: Specification, *, seed: int | None = None, draws: int = 1000) -> Posterior:
-    seed = checked_seed(seed)
-    check_counts(spec, draws=draws)
+    seed, draws = checked_seed(seed), check_counts(spec, draws=draws)["draws"]
     rng, values = np.random.default_rng(seed), dict[str, Any]()
     for block in spec.model.blocks:
         values |= block.draw_all(draws, rng)
     idata = xr.DataTree.from_dict({"prior": draws_dataset(spec, values, chains=1)})
-    return Posterior(spec, idata, run_settings("prior", seed) | {"draws": int(draws), "chains": 1})
+    return Posterior(spec, idata, RunInfo("prior", seed, draws, chains=1))
 
 
 def adopt_draws(spec: Specification, idata: Any) -> Posterior:
@@ -153,8 +138,8 @@ def adopt_draws(spec: Specification, idata: Any) -> Posterior:
         known = statistics[[name for name in _COMBINED if name in statistics]]
         groups["sample_stats"] = with_draw_numbers(known) if known else known
     groups = {name: group.drop_attrs() for name, group in groups.items()}
-    lengths = {"draws": draws.sizes["draw"], "chains": draws.sizes["chain"]}
-    return Posterior(spec, xr.DataTree.from_dict(groups), run_settings("pymc", None) | lengths)
+    run = RunInfo("pymc", None, draws.sizes["draw"], draws.sizes["chain"])
+    return Posterior(spec, xr.DataTree.from_dict(groups), run)
 
 
 def checked_seed(seed: Any) -> int:
@@ -172,7 +157,7 @@ def checked_target(target: Any) -> float | None:
     return None if target is None else float(target)
 
 
-def check_counts(spec: Specification, **counts: Any) -> None:
+def check_counts(spec: Specification, **counts: Any) -> dict[str, Any]:
     for name, count in counts.items():
         least = 20 if name == "tune" else 1
         if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < least:
@@ -184,6 +169,7 @@ def check_counts(spec: Specification, **counts: Any) -> None:
             f"These draws would hold {stored:,} values; the limit is {MAX_STORED_VALUES:,}. "
             "Ask for fewer draws or chains."
         )
+    return {name: int(count) for name, count in counts.items()}
 
 
 def check_proper(spec: Specification) -> None:
@@ -208,19 +194,11 @@ def _without_events(spec: Specification, variable: PriorBlock) -> Iterator[int]:
 
     def is_bounded(k: int, slot: int) -> bool:
         hazard = spec.hazards[k]
-        terms = np.nonzero(hazard.coefficient_slots == slot)[1]
-        names = (
-            name for j in terms for name in hazard.design.variables_of.get(hazard.origins[j], ())
-        )
+        origins = (hazard.origins[j] for j in np.nonzero(hazard.coefficient_slots == slot)[1])
+        names = (name for origin in origins for name in hazard.design.variables_of.get(origin, ()))
         return bool(rows[k].event.any()) and not any(name in lacking[k] for name in names)
 
     for element in range(variable.size):
         uses = variable.uses[variable.uses[:, 0] == element]
         if not any(is_bounded(k, slot) for _, k, slot in uses):
             yield int(uses[0, 1])
-
-
-def run_settings(method: str, seed: int | None) -> dict[str, Any]:
-    packages = ("bayesms", "pymc", "nutpie", "numba", "numpy")
-    versions = {"python": sys.version.split()[0]} | {name: version(name) for name in packages}
-    return {"method": method, "seed": seed, "versions": versions}

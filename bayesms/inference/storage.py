@@ -22,7 +22,9 @@ from bayesms.data.writing import replacing
 from bayesms.errors import BayesmsError, StorageError, listing
 from bayesms.inference.migrations import FORMAT_VERSION, MIGRATIONS, Content
 from bayesms.inference.posterior import Posterior
+from bayesms.inference.run_info import RunInfo
 from bayesms.process.options import ModelOptions
+from bayesms.process.records import from_record, to_record
 from bayesms.specify.specification import Specification
 
 _DATA_GROUP = "event_history"
@@ -39,7 +41,7 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     content = {
         "specification": spec.to_record(),
         "options": spec.options.to_record(),
-        "settings": posterior.settings,
+        "settings": to_record(posterior.run),
     }
     content["checksums"] = _checksums(tree, content)
     tree.attrs = tree.attrs | {"bayesms_format": FORMAT_VERSION, "bayesms": json.dumps(content)}
@@ -162,9 +164,7 @@ def _posterior(tree: xr.DataTree, content: Content) -> Posterior:
     del tree[_DATA_GROUP]
     options = ModelOptions.from_record(content["options"])
     spec = Specification.from_record(content["specification"], data, options)
-    posterior = Posterior(spec, tree, content["settings"])
-    if posterior.slots.shape[1] != spec.model.first_slot[-1] or len(spec.hazards) != len(
-        data.edges
-    ):
+    posterior = Posterior(spec, tree, from_record(RunInfo, content["settings"]))
+    if not posterior.slots.size or len(spec.hazards) != len(data.edges):
         raise ValueError("the draws do not fit the model")
     return posterior

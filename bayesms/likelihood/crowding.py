@@ -44,9 +44,7 @@ def crowds(stays: StayArrays, least_share: float) -> Iterator[tuple[Ints, float]
             continue
         joined, left = (_before(ends[here], times) for ends in (stays.entry, stays.exit))
         shares = counts / (joined - left + 0.5)
-        for time, share in zip(
-            times[shares >= least_share], shares[shares >= least_share], strict=True
-        ):
+        for time, share in np.column_stack([times, shares])[shares >= least_share]:
             yield np.flatnonzero(here & moves & (stays.exit == time)), float(share)
 
 

@@ -1,73 +1,68 @@
-"""How the process was seen: every transition is dated, exactly or to a recording step."""
+"""Every transition is dated, exactly or to a recording step."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from bayesms.data import EventHistory
-from bayesms.likelihood.observed import Observed, Rows, event_totals
-from bayesms.likelihood.rounding import grid_shift
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.likelihood.interface import Likelihood
+from bayesms.likelihood.kernel_rows import lay_out
+from bayesms.likelihood.observed import Rows, event_totals, rows_at_risk
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.density import KernelLikelihood
 from bayesms.numerics.exposure import integrate, piece_at
 from bayesms.process.hazard import Hazard
+from bayesms.process.hazard_model import HazardModel
 
 
-@dataclass(frozen=True, eq=False)
-class ExactTimes:
-    """The likelihood of some subjects. It knows of the model only the `columns` that it reads."""
+class ExactTimes(Likelihood):
+    form = "exact_times"
 
-    data: EventHistory
-    columns: tuple[str, ...]
-    resolution: float | None
-    rounding: str | None  # None in a fit of format 1, whose times were taken as written
+    def for_kernel(
+        self, model: HazardModel, rows: Mapping[int, Rows], first_slot: Mapping[int, int]
+    ) -> KernelLikelihood:
+        totals = np.concatenate([event_totals(model.hazards[k], rows[k]) for k in rows])
+        exposures = [lay_out(model.hazards[k], rows[k], first_slot[k]) for k in rows]
+        return KernelLikelihood(totals, exposures)
 
-    @cached_property
-    def observed(self) -> Observed:
-        return Observed.of(self.data, self.columns, self.resolution, self.rounding)
+    def by_subject(
+        self, model: HazardModel, slots: Floats, blocks: Sequence[slice]
+    ) -> Iterator[tuple[Floats, Floats, Floats]]:
+        rows = [rows_at_risk(hazard, self.observed) for hazard in model.hazards]
+        subject, own_slots = self.observed.stays.subject, np.split(slots, model.first_slot[1:], 1)
+        owners = [subject[own.stay] for own in rows]
+        for block in blocks:
+            ones = sparse.eye_array(block.stop - block.start, format="csr")
+            at_event, cumulative = np.zeros((2, len(rows), len(slots), ones.shape[0]))
+            events = np.zeros(at_event[:, 0].shape)
+            for k, hazard in enumerate(model.hazards):
+                inside = rows[k].take(slice(*np.searchsorted(owners[k], [block.start, block.stop])))
+                for own, log_hazard, integral in row_terms(hazard, inside, own_slots[k], np.exp):
+                    adding = ones[subject[own.stay] - block.start]
+                    at_event[k] += log_hazard @ adding[own.event]
+                    cumulative[k] += integral @ adding
+                    events[k] += own.event @ adding
+            yield at_event, cumulative, events
 
-    @property
-    def grid_shift(self) -> float:
-        """The recording steps end this much before the multiples of `resolution`."""
-        return grid_shift(self.resolution, self.rounding)
-
-    @cached_property
-    def changing_columns(self) -> tuple[str, ...]:
-        """The modelled covariates that change within a subject."""
-        return self.observed.changing(self.columns)
+    def to_pymc(self, pm: Any, model: HazardModel, slots: Any) -> None:
+        for k, hazard in enumerate(model.hazards):
+            rows, own = rows_at_risk(hazard, self.observed), slots[slice(*model.first_slot[k:][:2])]
+            total = (event_totals(hazard, rows) * own).sum() + rows.offset[rows.event].sum()
+            total -= sum(term[2].sum() for term in row_terms(hazard, rows, own, pm.math.exp))
+            name = f"log_likelihood_{k}_{hazard.name}".replace("/", "_").replace(":", "_")
+            pm.Potential(name, total)
 
 
-def row_terms(hazard: Hazard, rows: Rows, slots: Floats) -> tuple[Floats, Floats]:
-    """Each row's log hazard at its event (else 0) and its cumulative hazard, as (draw, row).
+def row_terms(hazard: Hazard, rows: Rows, slots: Any, exp: Any) -> Iterator[tuple[Rows, Any, Any]]:
+    """Each period's rows, the log hazard at their events, and their cumulative hazards.
 
-    `slots` is (draw, slot of this transition). The log likelihood is the first less the second.
+    `slots` is (..., slot of this transition), and may be a tensor.
     """
-    at_event, cumulative = np.zeros((2, len(slots), len(rows.stay)))
-    for inside, own, log_risk, baseline in _by_period(hazard, rows, slots, np.exp):
-        cumulative[:, inside] += np.exp(log_risk) * baseline
-        log_rate = slots[:, piece_at(hazard.cuts, own.exit[own.event])]
-        at_event[:, inside[own.event]] = log_risk[:, own.event] + log_rate
-    return at_event, cumulative
-
-
-def log_likelihood(hazard: Hazard, rows: Rows, slots: Any, exp: Any) -> Any:
-    """The sum of `row_terms`, for a vector of slots that may be a tensor."""
-    total = (event_totals(hazard, rows) * slots).sum() + rows.offset[rows.event].sum()
-    for _, _, log_risk, baseline in _by_period(hazard, rows, slots, exp):
-        total -= (exp(log_risk) * baseline).sum()
-    return total
-
-
-def _by_period(
-    hazard: Hazard, rows: Rows, slots: Any, exp: Any
-) -> Iterator[tuple[Ints, Rows, Any, Any]]:
-    """The rows within each period, with their linear predictor and cumulative baseline."""
     rate = exp(slots[..., : len(hazard.baseline_slots)])
-    for coefficients, (inside, own) in zip(
-        hazard.coefficient_slots, rows.by_period(hazard.effect_cuts), strict=True
-    ):
+    periods = rows.by_period(hazard.effect_cuts)
+    for coefficients, (inside, own) in zip(hazard.coefficient_slots, periods, strict=True):
         if len(inside):
-            baseline = integrate(hazard.cuts, rate, own.entry, own.exit)
-            yield inside, own, own.linear_predictor(slots, coefficients), baseline
+            log_risk, ended = own.linear_predictor(slots, coefficients), np.flatnonzero(own.event)
+            at_event = log_risk[..., ended] + slots[..., piece_at(hazard.cuts, own.exit[ended])]
+            yield own, at_event, exp(log_risk) * integrate(hazard.cuts, rate, own.entry, own.exit)

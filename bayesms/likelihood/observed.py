@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design
 from bayesms.data.stay_arrays import StayArrays, is_first, is_last, select
 from bayesms.errors import ModelError, counted, listing
-from bayesms.likelihood.crowding import placed
-from bayesms.likelihood.resolution import continued, place_within_days
-from bayesms.likelihood.rounding import EXACT, at_step_ends, grid_shift
+from bayesms.likelihood.resolution import continued
+from bayesms.likelihood.rounding import Recording, at_step_ends
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import exposure_by_piece, piece_at, split_at
 from bayesms.process.hazard import Hazard, linear_predictor
+
+Coded = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,28 +29,14 @@ class Observed:
     recorded: StayArrays
     stays: StayArrays  # with transitions placed within their day
     frame: pd.DataFrame  # the id and the modelled covariates of each stay
-    _coded: dict[tuple[Design, int], tuple[Floats, Floats]] = field(
-        default_factory=dict, init=False
-    )
+    _coded: dict[tuple[Design, int], Coded] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(
-        cls,
-        data: EventHistory,
-        columns: Sequence[str],
-        resolution: float | None,
-        rounding: str | None = None,
-    ) -> "Observed":
-        return cls._joined(at_step_ends(data, resolution, rounding), columns, resolution, rounding)
+    def of(cls, data: EventHistory, columns: Sequence[str], recording: Recording) -> "Observed":
+        return cls._joined(at_step_ends(data, recording), columns, recording)
 
     @classmethod
-    def _joined(
-        cls,
-        data: EventHistory,
-        columns: Sequence[str],
-        resolution: float | None,
-        rounding: str | None,
-    ) -> "Observed":
+    def _joined(cls, data: EventHistory, columns: Sequence[str], recording: Recording) -> Self:
         arrays = data.arrays
         frame = data.stays[list(dict.fromkeys(["id", *columns]))]
         joined = continued(arrays) & (arrays.target < 0)
@@ -60,7 +47,7 @@ class Observed:
         stay = np.cumsum(~np.roll(joined, 1), dtype=np.int64)
         first, last = is_first(stay), is_last(stay)
         recorded = select(arrays, first, exit=arrays.exit[last], target=arrays.target[last])
-        stays = within_steps(recorded, resolution, rounding)
+        stays = recording.within_steps(recorded)
         return cls(data, recorded, stays, frame[first].reset_index(drop=True))
 
     def changing(self, columns: Sequence[str]) -> tuple[str, ...]:
@@ -69,24 +56,17 @@ class Observed:
         codes = {name: pd.factorize(self.frame[name])[0] for name in columns}
         return tuple(name for name, code in codes.items() if np.diff(code)[same_subject].any())
 
-    def coded(self, design: Design, state: int) -> tuple[Floats, Floats]:
+    def coded(self, design: Design, state: int) -> Coded:
         """The terms and offset of the stays in a state, computed once for all its ways out."""
         if (design, state) not in self._coded:
             self._coded[design, state] = design.code(self.frame[self.stays.source == state])
         return self._coded[design, state]
 
-    def on_grid(self, resolution: float | None, rounding: str) -> "Observed":
+    def on_grid(self, recording: Recording) -> "Observed":
         """From times taken as exact, without joining the stays again unless some must move."""
-        if (data := at_step_ends(self.data, resolution, rounding)) is not self.data:
-            return self._joined(data, list(self.frame)[1:], resolution, rounding)
-        return replace(self, stays=within_steps(self.recorded, resolution, rounding))
-
-
-def within_steps(stays: StayArrays, resolution: float | None, rounding: str | None) -> StayArrays:
-    """The times that the likelihood takes. A fit of format 1 has no rounding, and no crowding."""
-    if rounding not in (None, EXACT):
-        return placed(stays, resolution, grid_shift(resolution, rounding))
-    return stays if resolution is None else place_within_days(stays, resolution)
+        if (data := at_step_ends(self.data, recording)) is not self.data:
+            return self._joined(data, list(self.frame)[1:], recording)
+        return replace(self, stays=recording.within_steps(self.recorded))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +95,8 @@ class Rows:
             inside = np.flatnonzero((self.entry < right) & (left < self.exit))
             own = self.take(inside) if len(cuts) else self
             entry, leave = np.maximum(own.entry, left), np.minimum(own.exit, right)
-            yield (
-                inside,
-                replace(own, entry=entry, exit=leave, event=own.event & (own.exit <= right)),
-            )
+            event = own.event & (own.exit <= right)
+            yield inside, replace(own, entry=entry, exit=leave, event=event)
 
     def split(self, cuts: Floats, origin: Floats | float = 0.0) -> tuple["Rows", Ints]:
         """Cut the rows where time - origin passes a cut. Also gives each part's piece."""
@@ -161,14 +139,10 @@ def on_duration_clock(rows: Rows, observed: Observed) -> Rows:
 def piece_table(cuts: Floats, row_sets: Sequence[Rows]) -> pd.DataFrame:
     """Events and exposure per piece, summed over the transitions that share a baseline."""
     ends = np.concatenate([rows.exit[rows.event] for rows in row_sets])
-    return pd.DataFrame(
-        {
-            "left": np.append(0.0, cuts),
-            "right": np.append(cuts, np.inf),
-            "events": np.bincount(piece_at(cuts, ends), minlength=len(cuts) + 1),
-            "exposure": sum(exposure_by_piece(cuts, r.entry, r.exit)[0] for r in row_sets),
-        }
-    )
+    events = np.bincount(piece_at(cuts, ends), minlength=len(cuts) + 1)
+    exposure = sum(exposure_by_piece(cuts, rows.entry, rows.exit)[0] for rows in row_sets)
+    limits = {"left": np.append(0.0, cuts), "right": np.append(cuts, np.inf)}
+    return pd.DataFrame(limits | {"events": events, "exposure": exposure})
 
 
 def event_totals(hazard: Hazard, rows: Rows) -> Floats:

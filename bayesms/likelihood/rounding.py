@@ -3,54 +3,88 @@
 Everything after this sees one convention: a transition lies in the step that ends at its time.
 """
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any, Self
 
 import numpy as np
 
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import CENSORED, StayArrays, is_last, select
 from bayesms.errors import ModelError, suggest
+from bayesms.likelihood.crowding import placed
 from bayesms.likelihood.resolution import (
     SHARE_ON_GRID,
     TOLERANCE,
+    choose_resolution,
     continued,
     off_grid_by,
+    place_within_days,
     with_times,
     written_unit,
 )
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.process.options import ModelOptions, Rounding
 
 # How far a step's end lies beyond the time that is written for it, in steps.
 _TO_THE_END = {"up": 0.0, "down": 1.0, "nearest": 0.5}
-EXACT = "exact"  # in place of a rounding, where the user said that no time may move
 _NEGLIGIBLE = 0.005  # of a state's person-time
 _APART = 1e-9  # of the time: keeps a subject's stays in order
 
 
-def checked_rounding(rounding: Any, resolution: float | None) -> str:
-    if rounding is None:
-        return "up"
-    if not isinstance(rounding, str) or rounding not in _TO_THE_END:
-        raise ModelError(f"rounding={rounding!r} is unknown. {suggest(rounding, _TO_THE_END)}")
-    if rounding != "up" and resolution is None:
-        raise ModelError(
-            f'rounding="{rounding}" needs the step to which times were rounded, and they are '
-            "taken as exact. Give it, as in resolution=1 for whole units."
-        )
-    return rounding
+class AsWritten(Enum):
+    """In place of a rounding: why no time is snapped to its grid or moved out of a crowd."""
+
+    EXACT = "exact"  # the user said so
+    FORMAT_1 = None
 
 
-def grid_shift(resolution: float | None, rounding: str | None) -> float:
-    """What must be added to the ends of the steps to make them multiples of the step."""
-    return resolution / 2 if resolution and rounding == "nearest" else 0.0
+@dataclass(frozen=True)
+class Recording:
+    resolution: float | None = None
+    rounding: Rounding | AsWritten = AsWritten.EXACT
+
+    @classmethod
+    def chosen(cls, options: ModelOptions, stays: StayArrays) -> Self:
+        rounding = "up" if options.rounding is None else options.rounding
+        resolution = choose_resolution(options.resolution, stays, rounding == "up")
+        if not isinstance(rounding, str) or rounding not in _TO_THE_END:
+            raise ModelError(f"rounding={rounding!r} is unknown. {suggest(rounding, _TO_THE_END)}")
+        if rounding != "up" and resolution is None:
+            raise ModelError(
+                f'rounding="{rounding}" needs the step to which times were rounded, and they are '
+                "taken as exact. Give it, as in resolution=1 for whole units."
+            )
+        return cls() if options.resolution is None else cls(resolution, rounding)
+
+    @property
+    def grid_shift(self) -> float:
+        """The recording steps end this much before the multiples of `resolution`."""
+        return self.resolution / 2 if self.resolution and self.rounding == "nearest" else 0.0
+
+    def within_steps(self, stays: StayArrays) -> StayArrays:
+        """The times that the likelihood takes."""
+        if not isinstance(self.rounding, AsWritten):
+            return placed(stays, self.resolution, self.grid_shift)
+        return stays if self.resolution is None else place_within_days(stays, self.resolution)
+
+    def to_record(self) -> dict[str, Any]:
+        return vars(self) | {"rounding": getattr(self.rounding, "value", self.rounding)}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        word = record["rounding"]
+        return cls(record["resolution"], word if word in _TO_THE_END else AsWritten(word))
 
 
-def at_step_ends(data: EventHistory, step: float | None, rounding: str | None) -> EventHistory:
+def at_step_ends(data: EventHistory, recording: Recording) -> EventHistory:
     """The same history if that is how its times were written already."""
-    if step is None or rounding is None or not (data.arrays.target >= 0).any():
+    step, rounding = recording.resolution, recording.rounding
+    if step is None or isinstance(rounding, AsWritten) or not (data.arrays.target >= 0).any():
         return data
     stays = _snapped(data.arrays, step)
-    entries, exits = stays.entry, _last_seen(stays, step, rounding)
+    entries, exits = stays.entry, _last_seen(stays, step, recording.grid_shift)
     if rounding != "up":
         entries, exits = _moved(stays, exits, step, rounding)
     rows = _with_last_steps(stays, data, step)
@@ -58,14 +92,10 @@ def at_step_ends(data: EventHistory, step: float | None, rounding: str | None) -
         return data
     table, stays = data.stays, select(_in_order(stays, entries, exits), rows)
     again = np.append(False, np.diff(rows) == 0)
-    stays = StayArrays(
-        stays.subject,
-        np.where(again, stays.target, stays.source),
-        np.where(again, CENSORED, stays.target),
-        np.where(again, stays.exit, stays.entry),
-        stays.exit * (1 + _APART * again),
-        np.where(again, stays.exit, stays.began),
-    )
+    rest: dict[str, Any] = {"source": stays.target, "target": CENSORED}
+    rest |= {"entry": stays.exit, "began": stays.exit}
+    rest = {name: np.where(again, value, getattr(stays, name)) for name, value in rest.items()}
+    stays = replace(stays, exit=stays.exit * (1 + _APART * again), **rest)
     ids = table["id"].to_numpy()[is_last(data.arrays.subject)]
     covariates = table[list(data.covariates)].iloc[rows]
     return EventHistory._from_arrays(
@@ -109,14 +139,13 @@ def _snapped(stays: StayArrays, step: float) -> StayArrays:
     return StayArrays(stays.subject, stays.source, stays.target, entry, leave, began)
 
 
-def _last_seen(stays: StayArrays, step: float, rounding: str) -> Floats:
+def _last_seen(stays: StayArrays, step: float, shift: float) -> Floats:
     """If events are only ever found on the grid, follow-up beyond its last point found nothing."""
     moves, off_grid = stays.target >= 0, off_grid_by(stays.exit, step) >= TOLERANCE
     goes_on = continued(stays)
     between = off_grid & ~moves & ~goes_on
     if not between.any() or np.mean(off_grid[moves & ~goes_on | moves & ~off_grid]) > 0.5:
         return stays.exit
-    shift = grid_shift(step, rounding)
     return np.where(between, np.floor((stays.exit + shift) / step) * step - shift, stays.exit)
 
 

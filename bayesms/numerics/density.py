@@ -49,9 +49,10 @@ class Coordinates(NamedTuple):
     row_starts: Ints  # u -> slots, in compressed sparse rows with sorted columns
     columns: Ints
     weights: Floats
-    event_totals: Floats  # the events contribute event_totals . slots
+    event_totals: Floats
     sheared: Ints  # coordinates of the sampler that move the others along with them
     shear: Floats  # (sheared, coordinate): what each adds to the position
+    addends: Ints  # end to end: the address of each one's function, then its buffer
 
 
 class Exposure(NamedTuple):
@@ -69,15 +70,27 @@ class Exposure(NamedTuple):
     added_slot: Ints  # (factor, row): slots added to the row's log hazard
 
 
+class KernelLikelihood(NamedTuple):
+    """event_totals . slots, less the cumulative hazards of the exposures, plus the addends."""
+
+    event_totals: Floats
+    exposures: Sequence[Exposure]
+    # Each is a C function of `ADDEND` and a buffer from `pack`, so it can live in another file.
+    addends: Sequence[tuple[Any, Ints]] = ()
+
+
+_DOUBLES = numba.types.CPointer(numba.double)
+# f(number of slots, slots, slope, buffer) gives a log likelihood, and adds its gradient to slope.
+ADDEND = numba.double(numba.int64, _DOUBLES, _DOUBLES, numba.types.CPointer(numba.int64))
 DRAW_COUNTER = 2  # the word of the buffer that counts finished draws, for a progress bar
 _HEADER = 3
 _SHARED_PARTS = len(Coordinates._fields)
 _EXPOSURE_PARTS = len(Exposure._fields)
 
 
-def pack(coordinates: Coordinates | tuple[()], exposures: Sequence[Exposure]) -> Ints:
+def pack(shared: Sequence[Any], exposures: Sequence[Exposure] = ()) -> Ints:
     """One buffer: its length, the transitions, a counter, where each array starts, the arrays."""
-    parts = [np.ravel(part) for group in (coordinates, *exposures) for part in group]
+    parts = [np.ravel(part) for group in (shared, *exposures) for part in group]
     starts = _HEADER + len(parts) + 1 + np.cumsum([0, *(part.size for part in parts)])
     words = [
         p.astype(np.float64, copy=False).view(np.int64) if p.dtype.kind == "f" else p for p in parts
@@ -95,26 +108,18 @@ def log_density(position: Floats, buffer: Ints) -> tuple[float, Floats]:
 def total_cumulative_hazard(exposure: Exposure, slots: Floats) -> Floats:
     """The sum over the rows, for each draw of the slots. Keep the rows few enough for the cache."""
     buffer, totals = pack((), [exposure]), np.zeros(len(slots))
-    _cumulative_hazards(
-        np.require(slots, np.float64, ["C", "W"]), buffer, buffer.view(np.float64), totals
-    )
+    slots = np.require(slots, np.float64, ["C", "W"])
+    _cumulative_hazards(slots, buffer, buffer.view(np.float64), totals)
     return totals
 
 
 @intrinsic
-def _float_from_bits(_context: Any, bits: Any) -> Any:
+def _call_addend(_context: Any, address: Any, size: Any, slots: Any, slope: Any, own: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
+        kind = context.get_function_pointer_type(numba.types.ExternalFunctionPointer(ADDEND, id))
+        return builder.call(builder.inttoptr(arguments[0], kind), arguments[1:])
 
-    return numba.float64(numba.int64), generate
-
-
-@intrinsic
-def _bits_from_float(_context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.int64))
-
-    return numba.int64(numba.float64), generate
+    return numba.double(numba.int64, *ADDEND.args), generate
 
 
 @functools.partial(cached, numba.njit, nogil=True, fastmath={"contract"})
@@ -131,7 +136,8 @@ def exponentiate(values: Floats, count: int) -> None:
         series = 0.0
         for coefficient in _EXP_SERIES:
             series = series * rest + coefficient
-        values[i] = series * _float_from_bits((_bits_from_float(shifted) + 1023) << 52)
+        bits = (np.float64(shifted).view(np.int64) + 1023) << 52
+        values[i] = series * np.int64(bits).view(np.float64)
 
 
 @kernel
@@ -297,6 +303,10 @@ def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats)
     for transition in range(words[1]):
         at = _SHARED_PARTS + transition * _EXPOSURE_PARTS
         total -= _cumulative_hazard(slots, slope, words, reals, at)
+    rest = _part(words, words, 14)
+    while len(rest):
+        total += _call_addend(rest[0], len(slots), slots.ctypes, slope.ctypes, rest[1:].ctypes)
+        rest = rest[1 + rest[1] :]
     _from_slots(slope, row_starts, columns, weights, u_slope)
 
     for j in range(size):
@@ -382,7 +392,7 @@ def _copy_callback(size: int, _expanded: int, point: Any, kept: Any, buffer: Any
 @functools.cache
 def callbacks() -> tuple[Any, Any]:
     """C functions for nutpie: the density of a packed model, and one that keeps the position."""
-    size, doubles, buffer = numba.uint64, numba.types.CPointer(numba.double), numba.types.voidptr
+    size, doubles, buffer = numba.uint64, _DOUBLES, numba.types.voidptr
     density = numba.int64(size, doubles, doubles, doubles, buffer)
     copy = numba.int64(size, size, doubles, doubles, buffer)
     return c_function(density, _density_callback), c_function(copy, _copy_callback)

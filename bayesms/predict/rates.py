@@ -189,7 +189,7 @@ class Rates:
 
 def _own_generator(posterior: Posterior) -> np.random.Generator:
     """Stream 0, unless NumPy made the draws from it. Then a spawned one, which no seed gives."""
-    taken = posterior.settings.get("seed") == 0 and posterior.settings.get("method") != "nuts"
+    taken = posterior.run.seed == 0 and posterior.run.method != "nuts"
     return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(2**31,) * taken))
 
 

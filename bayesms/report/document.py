@@ -113,9 +113,9 @@ def _collecting() -> Iterator[list[str]]:
 
 
 def _subtitle(findings: Findings) -> str:
-    study, settings = findings.data, findings.posterior.settings
-    subjects = counted(settings.get("subjects", study.n_subjects), "subject")
-    if "partitions" in settings:
+    study, run = findings.data, findings.posterior.run
+    subjects = counted(run.subjects or study.n_subjects, "subject")
+    if run.partitions:
         subjects += f" (described by a sample of {study.n_subjects:,})"
     return (
         f"A Bayesian multistate model of {subjects}, with {counted(len(study.states), 'state')} "

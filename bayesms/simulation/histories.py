@@ -132,7 +132,7 @@ def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHis
     count = len(rates) if given["draws"] is None else checked_count(given["draws"], "draws")
     chosen = rng.permutation(len(rates))[: min(count, len(rows))]
     notes = [_origin(posterior, chosen)]
-    if study.resolution and spec.likelihood.rounding in ("down", "nearest"):
+    if study.resolution and spec.likelihood.recording.rounding in ("down", "nearest"):
         notes.append(
             'Unlike the study\'s times, these are rounded up: fit them with rounding="up".'
         )

@@ -10,10 +10,9 @@ from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design, check_identifiable
 from bayesms.data.formulas.formula import parse
 from bayesms.errors import ModelError, listing, suggest
-from bayesms.likelihood.exact_times import ExactTimes
+from bayesms.likelihood import LIKELIHOODS
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
-from bayesms.likelihood.resolution import choose_resolution
-from bayesms.likelihood.rounding import EXACT, checked_rounding, grid_shift
+from bayesms.likelihood.rounding import Recording
 from bayesms.numerics.arrays import Floats
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
@@ -48,12 +47,9 @@ def specify(
         tuple(term for kind in TERMS for term in kind.of(options, data, k))
         for k in range(len(formulas))
     ]
-    observed = Observed.of(data, _named_columns(data, formulas, addends), None)
-    rounded_up = options.rounding in (None, "up")
-    resolution = choose_resolution(options.resolution, observed.recorded, rounded_up)
-    rounding = checked_rounding(options.rounding, resolution)
-    rounding = EXACT if options.resolution is None else rounding
-    observed = observed.on_grid(resolution, rounding)
+    observed = Observed.of(data, _named_columns(data, formulas, addends), Recording())
+    recording = Recording.chosen(options, observed.recorded)
+    observed, resolution = observed.on_grid(recording), recording.resolution
 
     hazards = _coded_hazards(data, observed, formulas, addends, options)
     uncut = [
@@ -64,15 +60,18 @@ def specify(
     caveats = unsupported_parts(hazards, rows, observed, linked)
     caveats += rounding_doubts(data, observed, resolution, options.rounding is not None)
     hazards = _centred(hazards, rows, observed)
-    study = Study(observed, rows, resolution, grid_shift(resolution, rounding), growth)
+    study = Study(observed, rows, resolution, recording.grid_shift, growth)
     hazards = with_cuts(hazards, study, {k for k, _ in options.varying(hazards)}, options)
     hazards = [replace(hazard, **(cuts_of or {}).get(hazard.name, {})) for hazard in hazards]
     del rows, study  # as large as the data
     model = HazardModel(tuple(hazards), define_blocks(hazards, observed, options))
 
-    likelihood = ExactTimes(data, model.columns, resolution, rounding)
+    likelihood = next(filter(None, (k.of(data, model, recording, options) for k in LIKELIHOODS)))
+    for option, default in vars(ModelOptions()).items():
+        if repr(getattr(options, option)) != repr(default):
+            likelihood.require(f"{option}=")
     vars(likelihood)["observed"] = observed  # fills the cached property, with its coded terms
-    notes = (*resolution_note(data, observed, resolution, rounding), *caveats)
+    notes = (*resolution_note(data, observed, recording), *caveats)
     kept = ModelOptions.from_record(options.to_record())  # a copy, as a saved fit has it
     return Specification(model, likelihood, kept, notes), caveats
 

@@ -11,6 +11,7 @@ from bayesms.errors import ModelError, counted, listing
 from bayesms.likelihood.crowding import crowds
 from bayesms.likelihood.observed import Observed, Rows
 from bayesms.likelihood.resolution import TOLERANCE, off_grid_by
+from bayesms.likelihood.rounding import Recording
 from bayesms.process.hazard import Hazard
 from bayesms.process.options import Use
 
@@ -20,15 +21,14 @@ _MOST = 2 / 3  # of the exits from a state
 _SHARE_AT_ZERO = 0.05
 
 
-def resolution_note(
-    data: EventHistory, observed: Observed, resolution: float | None, rounding: str
-) -> list[str]:
-    if resolution is None:
+def resolution_note(data: EventHistory, observed: Observed, recording: Recording) -> list[str]:
+    if (resolution := recording.resolution) is None:
         return []
     step = f"{resolution:.6g}" + (f" ({data.unit})" if data.unit else "")
     note = (
         f"Times are recorded in steps of {step}, so each transition is placed within the step "
-        f"that {_STEPS[rounding]} its recorded time. resolution=None takes the times as exact."
+        f"that {_STEPS[str(recording.rounding)]} its recorded time. resolution=None takes the "
+        "times as exact."
     )
     lost = np.subtract(
         *(own.exit[is_last(own.subject)] for own in (data.arrays, observed.recorded))
@@ -50,12 +50,8 @@ def rounding_doubts(
     doubts, written, stays = [], data.arrays, observed.stays
     moves = written.target >= 0
     at_zero = int(np.sum(moves & (written.exit <= resolution / 2)))
-    is_whole = (
-        np.mean(off_grid_by(written.exit[moves], resolution) < TOLERANCE) >= 0.5
-        if at_zero
-        else False
-    )
-    if not is_stated and is_whole and at_zero >= max(_SHARE_AT_ZERO * data.n_subjects, 10):
+    many = at_zero >= max(_SHARE_AT_ZERO * data.n_subjects, 10) and not is_stated
+    if many and np.mean(off_grid_by(written.exit[moves], resolution) < TOLERANCE) >= 0.5:
         doubts.append(
             f"{counted(at_zero, 'transition')} happened at time 0, or within half a step of it, "
             "which times that were rounded up cannot give. Say how they were recorded: "
@@ -85,9 +81,7 @@ def unsupported_parts(
 
     `linked` has the sets of coefficients that learn from one another's events.
     """
-    lacking = [
-        levels_without_events(h, own, observed) for h, own in zip(hazards, rows, strict=True)
-    ]
+    lacking = [levels_without_events(*own, observed) for own in zip(hazards, rows, strict=True)]
     sentences: list[str] = []
     for k, hazard in enumerate(hazards):
         partners = {j: [i for i, _ in uses if i != k] for uses in linked for m, j in uses if m == k}
@@ -95,11 +89,8 @@ def unsupported_parts(
         alone = [j for j in range(len(hazard.design.terms)) if not partners.get(j)]
         sentences += _caveats(hazard, rows[k], alone)
         for name, levels in lacking[k].items() if rows[k].event.any() else ():
-            terms = [
-                j
-                for j, o in enumerate(hazard.design.origins)
-                if name in hazard.design.variables_of[o]
-            ]
+            design = hazard.design
+            terms = [j for j, own in enumerate(design.origins) if name in design.variables_of[own]]
             informed = all(
                 any(not set(levels) & set(lacking[i].get(name, ())) for i in partners.get(j, ()))
                 for j in terms

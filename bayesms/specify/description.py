@@ -8,12 +8,6 @@ from bayesms.errors import counted
 from bayesms.process.priors.block import printed_normal
 from bayesms.specify.specification import Specification
 
-_CLOCKS = {
-    "forward": "time since the origin",
-    "reset": "time since entering the state",
-    "both": "time since the origin",
-}
-
 
 def describe(spec: Specification) -> str:
     lines = [f"Multistate model of {counted(spec.data.n_subjects, 'subject')}"]
@@ -28,7 +22,8 @@ def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
     """The name and the description of each part of one transition's hazard."""
     hazard = spec.hazards[k]
     yield "formula", hazard.design.formula if hazard.design.variables else "no covariates"
-    yield "cuts", f"{_times(hazard.cuts)} ({_CLOCKS[hazard.clock]})"
+    origin = "entering the state" if hazard.clock == "reset" else "the origin"
+    yield "cuts", f"{_times(hazard.cuts)} (time since {origin})"
     if hazard.clock == "both":
         yield "duration cuts", _times(hazard.duration_cuts)
     if len(hazard.effect_cuts):

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesms.data import EventHistory
 from bayesms.data.formulas.formula import Format1Formula
 from bayesms.errors import ModelError, listing
-from bayesms.likelihood.exact_times import ExactTimes
+from bayesms.likelihood import LIKELIHOODS, Likelihood
 from bayesms.likelihood.observed import Observed, Rows, piece_table, rows_at_risk
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
@@ -20,7 +20,7 @@ from bayesms.process.priors import PriorBlock
 @dataclass(frozen=True, eq=False)
 class Specification:
     model: HazardModel
-    likelihood: ExactTimes
+    likelihood: Likelihood
     options: ModelOptions
     notes: tuple[str, ...] = ()
 
@@ -35,6 +35,9 @@ class Specification:
     @property
     def observed(self) -> Observed:
         return self.likelihood.observed
+
+    def parts(self) -> list[list[int]]:
+        return self.likelihood.parts(self.model)
 
     def rows(self, transition: int) -> Rows:
         return rows_at_risk(self.hazards[transition], self.observed)
@@ -58,8 +61,7 @@ class Specification:
 
     def to_record(self) -> dict[str, Any]:
         """All but the data and the options, as JSON types."""
-        recording = {"resolution": self.likelihood.resolution, "rounding": self.likelihood.rounding}
-        return self.model.to_record() | recording | {"notes": self.notes}
+        return self.model.to_record() | self.likelihood.to_record() | {"notes": self.notes}
 
     @classmethod
     def from_record(
@@ -69,5 +71,5 @@ class Specification:
         if any(isinstance(hazard.design.formula, Format1Formula) for hazard in model.hazards):
             # So that a refit reads the formulas as this fit did.
             options = replace(options, formula={h.name: h.design.formula for h in model.hazards})
-        likelihood = ExactTimes(data, model.columns, record["resolution"], record["rounding"])
-        return cls(model, likelihood, options, tuple(record["notes"]))
+        kind = {kind.form: kind for kind in LIKELIHOODS}[record.get("likelihood", "exact_times")]
+        return cls(model, kind.from_record(record, data, model), options, tuple(record["notes"]))

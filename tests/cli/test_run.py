@@ -102,7 +102,7 @@ def time_gained(fit):
 def test_the_fit_is_the_one_that_python_gives(fit):
     direct = ms.Model(fit.data, "arm", cuts=1).fit(seed=3, chains=2, draws=300, progress=False)
     np.testing.assert_array_equal(fit.hazard_ratios(), direct.hazard_ratios())
-    assert fit._posterior.settings["analysis"] == FULL
+    assert fit._posterior.run.analysis == FULL
     assert (fit.seed, fit._posterior.shape, fit.data.n_subjects) == (3, (2, 300), 299)
 
 

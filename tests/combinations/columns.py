@@ -107,8 +107,8 @@ class Case:
 
     @property
     def briefly_refitted(self):
-        settings = self.fit._posterior.settings | {"chains": 1, "tune": 60}
-        return self.with_draws(self.fit._posterior.dataset, settings=settings)
+        run = replace(self.fit._posterior.run, chains=1, tune=60)
+        return self.with_draws(self.fit._posterior.dataset, run=run)
 
     def thinned(self, step):
         return self.with_draws(self.fit._posterior.dataset.isel(draw=slice(None, None, step)))

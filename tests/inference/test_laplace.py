@@ -40,7 +40,7 @@ def test_stand_ins_match_the_rows_to_second_order(table, options, monkeypatch):
         slots = np.tile(point, (3, 1))
         moved = hazard.coefficient_slots.ravel()
         slots[:, moved] += np.array([-0.01, 0, 0.01])[:, None] * step[moved]
-        exact = row_terms(hazard, spec.rows(k), slots)[1].sum(axis=1)
+        exact = sum(own[2].sum(axis=1) for own in row_terms(hazard, spec.rows(k), slots, np.exp))
         ours = total_cumulative_hazard(few, slots)
         assert ours[1] == pytest.approx(exact[1], rel=1e-12)
         for derivative in ([-1, 0, 1], [1, -2, 1]):

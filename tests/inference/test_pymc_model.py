@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 import bayesms as ms
 from bayesms import priors
+from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.likelihood.exact_times import row_terms
 from bayesms.numerics.density import log_density
 from tests import reference
 
@@ -223,9 +223,8 @@ def test_the_kernel_has_the_value_and_gradient_of_the_pymc_model(centres, name):
     values = {}
     for z, part in zip(positions, parts, strict=True):
         values |= part.values(z[None])
-    slots = np.split(spec.model.slots(values), spec.model.first_slot[1:-1], axis=1)
-    by_row = [row_terms(h, spec.rows(k), slots[k]) for k, h in enumerate(spec.hazards)]
-    np.testing.assert_allclose([np.sum(a - b) for a, b in by_row], likelihoods(point), rtol=1e-11)
+    by_transition = total_log_likelihood(spec, spec.model.slots(values))[0]
+    np.testing.assert_allclose(by_transition, likelihoods(point), rtol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["plain", "groups"])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesms as ms
-from bayesms.likelihood.rounding import at_step_ends
+from bayesms.likelihood.rounding import Recording, at_step_ends
 from tests.simulated import illness_death
 
 ROUND = {"up": np.ceil, "down": np.floor, "nearest": np.round}
@@ -55,7 +55,8 @@ def test_completed_units_by_hand():
         (4, "a", "cens", 0, 6),  # the closing date
     ]
     table = pd.DataFrame(rows, columns=["id", "from", "to", "entry", "exit"])
-    stays = at_step_ends(ms.EventHistory.from_stays(table, same_time="order"), 1.0, "down").arrays
+    data = ms.EventHistory.from_stays(table, same_time="order")
+    stays = at_step_ends(data, Recording(1.0, "down")).arrays
     np.testing.assert_allclose(stays.exit, [1, 3.5, 3, 3, 5, 6])
     np.testing.assert_allclose(stays.entry, [0, 1, 0, 3, 1.5, 0])
     assert (stays.entry < stays.exit).all()

@@ -146,9 +146,9 @@ def test_the_summary_quotes_no_single_ratio_of_a_curve_or_an_interaction(read_re
 def test_laplace_and_the_analysis_file(read_report):
     fit = ms.Model(study(), "age", cuts=1).fit(seed=1, draws=500, method="laplace", progress=False)
     text = 'title = "<b>$5</b>"\n[data]\nfile = "stays.csv"\n'
-    settings = fit._posterior.settings | {"analysis": text}
-    methods = read_report(ms.Fit(replace(fit._posterior, settings=settings))).sections["methods"]
-    assert f"(Pareto k {settings['pareto_k']:.2f})" in methods
+    run = replace(fit._posterior.run, analysis=text)
+    methods = read_report(ms.Fit(replace(fit._posterior, run=run))).sections["methods"]
+    assert f"(Pareto k {run.pareto_k:.2f})" in methods
     assert "We sampled the posterior with" not in methods
     assert text in methods
 

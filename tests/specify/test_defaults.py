@@ -94,7 +94,7 @@ def test_a_covariate_that_goes_with_time_does_not_take_up_the_trend():
 def test_entangled_coefficients_cost_the_sampler_few_steps():
     fit = ms.Model(by_age(1000, 5), "x").fit(**RUN)
     assert fit.idata["sample_stats"]["n_steps"].mean() < 20
-    assert fit._posterior.settings["thin"] == 1
+    assert fit._posterior.run.thin == 1
 
 
 def test_pieces_are_added_where_the_usual_ones_would_confound_a_covariate_with_time():

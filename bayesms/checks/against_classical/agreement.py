@@ -34,7 +34,7 @@ _MOST_PANELS = 5
 def agreement(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
     """Half of the level goes to the hazard ratios, and half to the probabilities."""
     posterior, sampled = at_most(posterior, score_tests.TESTED_SUBJECTS, rng)
-    spec, extended = posterior.spec, posterior.settings.get("method") == "pymc"
+    spec, extended = posterior.spec, posterior.run.may_be_extended
     free = np.array([extended or "level" in stated_priors(spec, h.name) for h in spec.hazards])
     gaps = probability_gaps(posterior, free, rng)
     ratios = _judged_ratios(ratio_gaps(posterior))

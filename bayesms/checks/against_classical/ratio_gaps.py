@@ -60,7 +60,7 @@ def _unlike_cox(posterior: Posterior, part: list[int]) -> str:
             if b.beyond_cox and b.transitions[0] in part
         },
         "second clock": any(hazard.clock == "both" for hazard in hazards),
-        "extensions in PyMC": posterior.settings.get("method") == "pymc",
+        "extensions in PyMC": posterior.run.may_be_extended,
     }
     return " or ".join(reason for reason, holds in reasons.items() if holds)
 

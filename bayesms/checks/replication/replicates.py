@@ -12,7 +12,6 @@ from bayesms.checks.statistics.follow_up import completed_covariates
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import StayArrays, follows, is_first, is_last, select
 from bayesms.inference.posterior import Posterior
-from bayesms.likelihood.observed import within_steps
 from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Starts, draw_paths
 from bayesms.predict.profiles import Profiles
@@ -107,8 +106,4 @@ def replicate(
     rates, spec = Rates.of(posterior, count), posterior.spec
     for draw in np.arange(count) * len(rates) // count:
         stays = spells.draw(rates, int(draw), rng)
-        yield (
-            within_steps(stays, spec.likelihood.resolution, spec.likelihood.rounding)
-            if spec.likelihood.resolution
-            else stays
-        )
+        yield spec.likelihood.recording.within_steps(stays) if spec.likelihood.resolution else stays

@@ -4,12 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logsumexp, wrightomega
 
-from bayesms.likelihood.exact_times import row_terms
-from bayesms.likelihood.observed import Rows
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.arrays import Floats
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.specify.specification import Specification
@@ -35,13 +32,8 @@ class Block:
 
 def total_log_likelihood(spec: Specification, slots: Floats) -> Floats:
     """(draw, transition), given all random effects."""
-    total, size = np.zeros((len(slots), len(spec.hazards))), _block_size(len(slots) * 8)
-    for k, hazard in enumerate(spec.hazards):
-        rows, own = spec.rows(k), slots[:, spec.model.first_slot[k] : spec.model.first_slot[k + 1]]
-        for low in range(0, len(rows.stay), size):
-            at_event, cumulative = row_terms(hazard, rows.take(slice(low, low + size)), own)
-            total[:, k] += at_event.sum(axis=1) - cumulative.sum(axis=1)
-    return total
+    terms = spec.likelihood.by_subject(spec.model, slots, _blocks(spec, len(slots)))
+    return np.sum([(at_event - cumulative).sum(axis=2).T for at_event, cumulative, _ in terms], 0)
 
 
 def subject_effects(spec: Specification) -> list[tuple[int, str, list[int]]]:
@@ -62,20 +54,14 @@ def by_subject(
 
     A subject who is left out takes their own effect along, so its fitted value must not be used.
     """
-    slots = [rates.own_slots(k).copy() for k in range(len(spec.hazards))]
+    slots, blocks = rates.slots.copy(), _blocks(spec, len(rates))
     for _, column, shared_by in effects:
         for k in shared_by:
-            slots[k][:, spec.hazards[k].group_slots(column)] = 0.0
-    rows = [spec.rows(k) for k in range(len(spec.hazards))]
-    owners = [spec.observed.stays.subject[own.stay] for own in rows]
-    n = spec.data.n_subjects
-    size = _block_size(len(rates) * sum(map(len, owners)) / n)
-    for low in range(0, n, size):
-        subjects = slice(low, min(low + size, n))
-        parts = [_sums(spec, k, rows[k], owners[k], slots[k], subjects) for k in range(len(rows))]
-        at_event, cumulative, events = (np.array(part) for part in zip(*parts, strict=True))
+            slots[:, spec.model.first_slot[k] + spec.hazards[k].group_slots(column)] = 0.0
+    terms = spec.likelihood.by_subject(spec.model, slots, blocks)
+    for subjects, (at_event, cumulative, events) in zip(blocks, terms, strict=True):
         alone, total = at_event - cumulative, at_event.sum(axis=0)
-        plain = np.ones(len(rows), dtype=bool)
+        plain = np.ones(len(alone), dtype=bool)
         for index, _, shared_by in effects:
             sd, plain[shared_by] = rates.group_sd[:, [index]], False
             for k in shared_by:
@@ -101,17 +87,7 @@ def over_effect(events: Floats, cumulative: Floats, sd: Floats) -> Floats:
     return peak + np.log(total / np.sqrt(2 * np.pi * (1 + pull)))
 
 
-def _sums(
-    spec: Specification, k: int, rows: Rows, owner: Ints, slots: Floats, subjects: slice
-) -> tuple[Floats, Floats, Floats]:
-    """Each subject's log hazards at events and cumulative hazard, by draw, and their events."""
-    inside = slice(*np.searchsorted(owner, [subjects.start, subjects.stop]))
-    own, count = rows.take(inside), len(owner[inside])
-    places = np.arange(count), owner[inside] - subjects.start
-    adding = sparse.csr_array((np.ones(count), places), (count, subjects.stop - subjects.start))
-    at_event, cumulative = row_terms(spec.hazards[k], own, slots)
-    return at_event @ adding, cumulative @ adding, own.event @ adding
-
-
-def _block_size(values_each: float) -> int:
-    return max(int(_VALUES_PER_BLOCK / max(values_each, 1)), 1)
+def _blocks(spec: Specification, draws: int) -> list[slice]:
+    n, rows = spec.data.n_subjects, sum(len(spec.rows(k).stay) for k in range(len(spec.hazards)))
+    size = max(int(_VALUES_PER_BLOCK / max(draws * rows / n, 1)), 1)
+    return [slice(low, min(low + size, n)) for low in range(0, n, size)]

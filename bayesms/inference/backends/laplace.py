@@ -17,11 +17,11 @@ from bayesms.inference.backends.likelihood_sums import InMemory, LikelihoodSums,
 from bayesms.inference.backends.nuts import Draws
 from bayesms.inference.backends.partitions import Partitions
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.inference.progress import say
+from bayesms.inference.run_info import RunInfo
 from bayesms.likelihood.expansion import stand_ins
 from bayesms.likelihood.kernel_rows import common_cuts
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import Exposure, total_cumulative_hazard
+from bayesms.numerics.density import Exposure, KernelLikelihood, total_cumulative_hazard
 from bayesms.specify.build import specify
 from bayesms.specify.specification import Specification
 
@@ -32,10 +32,10 @@ _MOST_STAND_IN_VALUES = 20_000_000
 
 class Expansion:
     def __init__(self, spec: Specification, sums: LikelihoodSums) -> None:
+        spec.likelihood.require('method="laplace"')
         for hazard in spec.hazards:
-            cells = np.prod(
-                [max(len(hazard.duration_slots), 1), *map(len, hazard.groups.values())], dtype=float
-            )
+            levels = max(len(hazard.duration_slots), 1), *map(len, hazard.groups.values())
+            cells = np.prod(levels, dtype=float)
             size = cells * (len(common_cuts(hazard)) + 1) * (len(hazard.terms) + 1) ** 2
             if "id" in hazard.groups or size > _MOST_STAND_IN_VALUES:
                 raise ModelError(
@@ -43,15 +43,12 @@ class Expansion:
                     'subject or with so many groups and terms. Use method="nuts".'
                 )
         self.spec, self.sums = spec, sums
-        self.settings: dict[str, Any] = {}  # for the fit to record
         self._stand_ins: dict[int, Exposure] = {}
 
     def parts(self) -> list[WhitenedPart]:
         """Expand around the mode: each pass over the data moves the point of expansion there."""
         hazards, totals = self.spec.hazards, dict(enumerate(self.sums.sum(Subjects.totals)))
-        parts = [
-            WhitenedPart(self.spec, own, totals) for own in self.spec.model.independent_parts()
-        ]
+        parts = [WhitenedPart(self.spec, own, totals) for own in self.spec.parts()]
         point = [np.zeros(hazard.coefficient_slots.shape) for hazard in hazards]
         for _ in range(_MOST_EXPANSIONS):
             moments, largest = self.sums.sum(Subjects.moments, point), 0.0
@@ -59,29 +56,24 @@ class Expansion:
             for part in parts:
                 for k, first in part.first_slot.items():
                     self._stand_ins[k] = stand_ins(hazards[k], moments[k], point[k], first)
-                part.use_exposures([self._stand_ins[k] for k in part.transitions])
+                events = np.concatenate([totals[k] for k in part.transitions])
+                part.use(KernelLikelihood(events, [self._stand_ins[k] for k in part.transitions]))
                 mode = part.slots(part.mode[None])[0]
                 for k, first in part.first_slot.items():
                     step = mode[first + hazards[k].coefficient_slots] - point[k]
                     length = float(np.linalg.norm(step * hazards[k].spread, axis=1).max())
                     # The expansion holds only nearby, so a long step is shortened.
                     point[k] = point[k] + step / max(length, 1.0)
-                    events = totals[k][hazards[k].baseline_slots].sum()
-                    largest = max(largest, length * np.sqrt(events + 1))
+                    count = totals[k][hazards[k].baseline_slots].sum()
+                    largest = max(largest, length * np.sqrt(count + 1))
             if largest < _SETTLED:
                 break
         return parts
 
     def correct(
-        self,
-        parts: list[WhitenedPart],
-        results: list[Draws],
-        rng: np.random.Generator,
-        progress: bool,
-    ) -> tuple[list[Draws], dict[str, Any]]:
-        """Resample each part's draws by their weights. Also gives the worst part's diagnostics."""
-        if progress:
-            say("Weighting the draws by the exact likelihood.")
+        self, parts: list[WhitenedPart], results: list[Draws], run: RunInfo
+    ) -> tuple[list[Draws], RunInfo]:
+        """Resample each part's draws by their weights, and record the worst part's diagnostics."""
         slots = [
             p.slots(r.positions.reshape(-1, p.size)) for p, r in zip(parts, results, strict=True)
         ]
@@ -91,7 +83,7 @@ class Expansion:
             for k, first in part.first_slot.items()
         }
         exact = self.sums.sum(Subjects.cumulative_hazards, [own[k] for k in sorted(own)])
-        corrected, verdicts = [], []
+        corrected, verdicts, rng = [], [], np.random.default_rng(run.seed)
         for part, result, values in zip(parts, results, slots, strict=True):
             logs = sum(
                 total_cumulative_hazard(self._stand_ins[k], values) - exact[k]
@@ -100,36 +92,37 @@ class Expansion:
             weights, pareto_k = _smoothed(np.asarray(logs))
             corrected.append(_resampled(result, weights, rng))
             largest = float(weights.max() / weights.mean())
-            verdicts.append({"pareto_k": pareto_k, "largest_weight": largest})
-        return corrected, self.settings | max(verdicts, key=_severity)
+            verdicts.append(replace(run, pareto_k=pareto_k, largest_weight=largest))
+        return corrected, max(verdicts, key=_severity)
 
 
 def choose_likelihood(
-    spec: Specification, method: Any, partitions: Any, executor: Any
-) -> tuple[Specification, Expansion | None]:
-    """The approximation that `method` asks for, if any, and the specification with its notes."""
-    if method not in ("nuts", "laplace"):
+    spec: Specification, run: RunInfo, partitions: Any = None, executor: Any = None
+) -> tuple[Specification, RunInfo, Expansion | None]:
+    """The approximation that the run asks for, if any, and the specification with its notes."""
+    if (method := run.method) not in ("nuts", "laplace"):
         raise ArgumentError(f"method={method!r} is unknown. {suggest(method, ['nuts', 'laplace'])}")
     if partitions is None:
         if executor is not None:
             raise ArgumentError("A fit's executor= reads partitions=. Give both, or neither.")
-        return spec, None if method == "nuts" else Expansion(spec, LikelihoodSums([InMemory(spec)]))
+        exact = method == "nuts"
+        return spec, run, None if exact else Expansion(spec, LikelihoodSums([InMemory(spec)]))
+    spec.likelihood.require("partitions=")
     if method == "nuts":
         raise ArgumentError(
             'partitions= needs method="laplace": NUTS would read them at every step.'
         )
     study = Partitions.of(spec, partitions, executor)
     spec = specify(spec.data, spec.options, max(study.subjects / spec.data.n_subjects, 1.0))[0]
-    expansion = Expansion(spec, study.sums(spec))
-    expansion.settings = {"subjects": study.subjects, "partitions": len(study.files)}
-    return replace(spec, notes=(*study.notes, *spec.notes)), expansion
+    run = replace(run, subjects=study.subjects, partitions=len(study.files))
+    return replace(spec, notes=(*study.notes, *spec.notes)), run, Expansion(spec, study.sums(spec))
 
 
-def _severity(verdict: dict[str, float]) -> tuple[bool, bool, float]:
+def _severity(run: RunInfo) -> tuple[bool, bool, float | None]:
     """Either the largest weight or Pareto k can condemn a part, so neither alone ranks them."""
-    uneven = verdict["largest_weight"] > diagnostics.HARMLESS_WEIGHT
-    worry = verdict["pareto_k" if uneven else "largest_weight"]
-    return bool(diagnostics._approximation_problems(verdict)), uneven, worry
+    uneven = run.largest_weight > diagnostics.HARMLESS_WEIGHT
+    worry = run.pareto_k if uneven else run.largest_weight
+    return bool(diagnostics.approximation_problems(run)), uneven, worry
 
 
 def _smoothed(logs: Floats) -> tuple[Floats, float]:

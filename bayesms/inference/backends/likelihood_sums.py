@@ -1,7 +1,6 @@
 """The sums that the likelihood needs, from data in memory or in partitions."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
 from typing import Any
@@ -42,13 +41,9 @@ class Subjects:
         return [_summed(*each) for each in zip(self.hazards, self.rows(), slots, strict=True)]
 
 
-@dataclass(eq=False)
 class InMemory(Subjects):
-    spec: Specification
-
-    def __post_init__(self) -> None:
-        self.hazards = self.spec.hazards
-        self._rows = [self.spec.rows(k) for k in range(len(self.hazards))]
+    def __init__(self, spec: Specification) -> None:
+        self.hazards, self._rows = spec.hazards, [spec.rows(k) for k in range(len(spec.hazards))]
 
     def rows(self) -> list[Rows]:
         return self._rows
@@ -61,13 +56,8 @@ class LikelihoodSums:
         self.parts, self.executor = parts, checked_executor(executor)
 
     def sum(self, method: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
-        def added(total: list[Any], more: list[Any]) -> list[Any]:
-            return list(map(add, total, more))
-
-        return reduce(added, self.each(method, *arguments))
-
-    def each(self, method: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        return in_order(method, ((subjects, *arguments) for subjects in self.parts), self.executor)
+        sums = in_order(method, ((subjects, *arguments) for subjects in self.parts), self.executor)
+        return reduce(lambda total, more: list(map(add, total, more)), sums)
 
 
 def _summed(hazard: Hazard, rows: Rows, slots: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from bayesms.inference.backends.nutpie_interface import run_nutpie
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.diagnostics import HIGHEST_R_HAT, diagnose
+from bayesms.inference.run_info import RunInfo
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import available_cores
 
@@ -18,35 +19,26 @@ _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99, 0.998)
 _MOST_THINNING = 6
 _WANTED_EFFICIENCY = 0.275  # effective draws per draw: 1,100 of the default 4,000
 _FEWEST_TO_REFINE = 2000  # with fewer draws, R-hat passes 1.01 by chance
-
-
-@dataclass(frozen=True)
-class Run:
-    draws: int
-    chains: int
-    tune: int
-    target_accept: float | None
-    refine: bool
+Report = Callable[[float], None]  # is told the share that is done
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
     positions: Floats  # (chain, draw, coordinate)
     statistics: dict[str, Any]
-    target_accept: float
-    thin: int
+    run: RunInfo
     diagnostics: dict[str, Floats] = field(default_factory=dict)
 
 
 def sample_part(
-    part: WhitenedPart, run: Run, rng: np.random.Generator, report: Callable[[float], None]
+    part: WhitenedPart, run: RunInfo, rng: np.random.Generator, report: Report, refine: bool
 ) -> Draws:
     """Divergences raise the target acceptance, and poor mixing lengthens the run."""
     targets = list(_TARGET_ACCEPTANCE) if run.target_accept is None else [run.target_accept]
-    refine = run.refine and run.draws * run.chains >= _FEWEST_TO_REFINE
+    refine = refine and run.draws * run.chains >= _FEWEST_TO_REFINE
     thin = 1
     while True:
-        result = _attempt(part, run, targets[0], thin, rng, report)
+        result = _attempt(part, replace(run, target_accept=targets[0], thin=thin), rng, report)
         if result.statistics["diverging"].any() and len(targets) > 1:
             targets.pop(0)
         elif refine and thin < _MOST_THINNING and (lacking := _shortfall(part, result)) > 1:
@@ -56,38 +48,31 @@ def sample_part(
             return result
 
 
-def _attempt(
-    part: WhitenedPart,
-    run: Run,
-    target: float,
-    thin: int,
-    rng: np.random.Generator,
-    report: Callable[[float], None],
-) -> Draws:
+def _attempt(part: WhitenedPart, run: RunInfo, rng: np.random.Generator, report: Report) -> Draws:
     width = np.where(np.arange(part.size) < part.scales, 0.5, 1.5)
     centre = part.mode.copy()
     centre[: part.scales][part.scale_floor > 0] = 0  # the sampler moves these scales stretched
-    total = run.chains * (run.tune + run.draws * thin)
+    total = run.chains * (run.tune + run.draws * run.thin)
     positions, statistics = run_nutpie(
         part.buffer,
         part.size,
         lambda seed: centre + np.random.default_rng(seed).uniform(-width, width),
         lambda done: report(min(done / total, 1.0)),
         seed=int(rng.integers(1, 2**62)),
-        draws=run.draws * thin,
+        draws=run.draws * run.thin,
         chains=run.chains,
         tune=run.tune,
         cores=min(run.chains, available_cores()),
-        target_accept=target,
+        target_accept=run.target_accept,
     )
     # A flag raised by a dropped draw passes to the kept one.
     kept = {
-        name: values.reshape(run.chains, -1, thin).any(-1)
+        name: values.reshape(run.chains, -1, run.thin).any(-1)
         if values.dtype == bool
-        else values[:, ::thin]
+        else values[:, :: run.thin]
         for name, values in statistics.items()
     }
-    return Draws(positions[:, ::thin], kept, target, thin)
+    return Draws(positions[:, :: run.thin], kept, run)
 
 
 def _shortfall(part: WhitenedPart, result: Draws) -> float:

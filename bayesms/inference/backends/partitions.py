@@ -15,6 +15,7 @@ from bayesms.data.recipe import steps_of
 from bayesms.errors import BayesmsError, DataError, counted, held_warnings, listing, warn
 from bayesms.inference.backends.likelihood_sums import LikelihoodSums, Subjects
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
+from bayesms.likelihood.rounding import Recording
 from bayesms.numerics.executors import checked_executor, in_order
 from bayesms.process.hazard import Hazard
 from bayesms.specify.specification import Specification
@@ -32,8 +33,7 @@ class InFile(Subjects):
     recipe: Recipe
     hazards: Sequence[Hazard]
     columns: tuple[str, ...]
-    resolution: float | None
-    rounding: str | None
+    recording: Recording
 
     def rows(self) -> list[Rows]:
         with _reading(self.file):
@@ -46,7 +46,7 @@ class InFile(Subjects):
                     f'It lacks the column "{name}", which the model needs. A table that is joined '
                     "to the sample is not joined to the partitions."
                 )
-            observed = Observed.of(data, self.columns, self.resolution, self.rounding)
+            observed = Observed.of(data, self.columns, self.recording)
             return [rows_at_risk(hazard, observed) for hazard in self.hazards]
 
 
@@ -96,13 +96,7 @@ class Partitions:
         return cls(filled, recipe, subjects, [*notes, *doubts], executor)
 
     def sums(self, spec: Specification) -> LikelihoodSums:
-        model = (
-            self.recipe,
-            spec.hazards,
-            spec.model.columns,
-            spec.likelihood.resolution,
-            spec.likelihood.rounding,
-        )
+        model = self.recipe, spec.hazards, spec.model.columns, spec.likelihood.recording
         return LikelihoodSums([InFile(file, *model) for file in self.files], self.executor)
 
 

@@ -9,9 +9,6 @@ from pymc.logprob.transforms import Transform
 from scipy import sparse
 
 from bayesms.inference.backends.whitening import WhitenedPart, Whitening
-from bayesms.likelihood.exact_times import log_likelihood
-from bayesms.process.hazard_model import HazardModel
-from bayesms.process.priors import RandomEffectBlock
 from bayesms.specify.specification import Specification
 
 
@@ -45,26 +42,14 @@ class Whiten(Transform):
 
 
 def to_pymc(spec: Specification) -> pm.Model:
-    parts = [WhitenedPart(spec, transitions) for transitions in spec.model.independent_parts()]
+    parts = [WhitenedPart(spec, transitions) for transitions in spec.parts()]
     whitenings = {b.name: w for p in parts for b, w in zip(p.blocks, p.whitenings, strict=True)}
     with pm.Model(coords={block.dim: block.labels for block in spec.model.blocks}) as model:
+        slots = pt.zeros(int(spec.model.first_slot[-1]))
         for block in spec.model.blocks:
-            own = whitenings[block.name]
+            own, into = whitenings[block.name], spec.model.slot_map(block).tocoo()
             start = own.basis @ own.moments(0.5)[0]
-            block.to_pymc(pm, start, dims=block.dim, default_transform=Whiten(own))
-        for k, hazard in enumerate(spec.hazards):
-            slots = _slots(spec.model, k, model)
-            name = f"log_likelihood_{k}_{hazard.name}".replace("/", "_").replace(":", "_")
-            pm.Potential(name, log_likelihood(hazard, spec.rows(k), slots, pt.exp))
+            value = block.to_pymc(pm, start, dims=block.dim, default_transform=Whiten(own))
+            slots = pt.inc_subtensor(slots[into.row], into.data * value[into.col])
+        spec.likelihood.to_pymc(pm, spec.model, slots)
     return model
-
-
-def _slots(model: HazardModel, k: int, tensors: pm.Model) -> Any:
-    slots = pt.zeros(model.hazards[k].size)
-    for block in (block for block in model.blocks if k in block.transitions):
-        (element, _, slot), value = block.uses[block.uses[:, 1] == k].T, tensors[block.name]
-        slots = pt.inc_subtensor(slots[slot], value[element])
-        if isinstance(block, RandomEffectBlock) and len(block.weights):
-            average = pt.sum(value * block.weights) / block.weights.sum()
-            slots = pt.inc_subtensor(slots[: len(model.hazards[k].baseline_slots)], -average)
-    return slots

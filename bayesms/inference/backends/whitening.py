@@ -13,10 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from bayesms.likelihood.kernel_rows import lay_out
 from bayesms.likelihood.observed import Rows, event_totals, piece_table
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.density import Coordinates, Exposure, ScaleDensity, log_density, pack
+from bayesms.numerics.density import Coordinates, KernelLikelihood, ScaleDensity, log_density, pack
 from bayesms.numerics.exposure import piece_at
 from bayesms.numerics.shear import shear_at
 from bayesms.process.hazard import Hazard
@@ -47,7 +46,7 @@ class WhitenedPart:
     """The posterior of some transitions, which share no parameter with the others.
 
     Its slots are those of its transitions, end to end. Given the event `totals` of larger data
-    than the specification's, it takes its likelihood from `use_exposures`.
+    than the specification's, it takes its likelihood from `use`.
     """
 
     def __init__(
@@ -66,21 +65,16 @@ class WhitenedPart:
         blocks = [spec.model.slot_map(v)[kept] @ sparse.csr_array(w.basis) for v, w in pairs]
         self._to_slots = sparse.hstack(blocks, format="csr")
         self._to_slots.sort_indices()
-        self._totals = np.concatenate([totals[k] for k in transitions])
-        self.first_slot = {
-            k: int(np.searchsorted(kept, spec.model.first_slot[k])) for k in transitions
-        }
-        self.size = self.scales + self._to_slots.shape[1]
-        self.mode = np.zeros(self.size)
-        self.mode[: self.scales] = np.log(self._typical)
+        self.first_slot = {k: int(kept.searchsorted(spec.model.first_slot[k])) for k in transitions}
+        self.mode = np.append(np.log(self._typical), np.zeros(self._to_slots.shape[1]))
+        self.size = len(self.mode)
         if has_own_likelihood:
-            hazards, first = spec.hazards, self.first_slot
-            self.use_exposures([lay_out(hazards[k], rows[k], first[k]) for k in transitions])
+            self.use(spec.likelihood.for_kernel(spec.model, rows, self.first_slot))
 
-    def use_exposures(self, exposures: list[Exposure]) -> None:
-        """Pack the kernel's buffer with these rows at risk, and centre it on their mode."""
-        self._exposures = exposures
-        self.rows = sum(len(exposure.head) for exposure in exposures)
+    def use(self, likelihood: KernelLikelihood) -> None:
+        """Pack the kernel's buffer with this likelihood, and centre it on the mode."""
+        self._likelihood = likelihood
+        self.rows = sum(len(exposure.head) for exposure in likelihood.exposures)
         self._shear = np.empty(0, dtype=np.int64), np.empty(0)
         self.buffer = self._pack()
         self._centre_on_mode()
@@ -93,19 +87,11 @@ class WhitenedPart:
         """(draw, slot of this part), from positions (draw, coordinate)."""
         return np.ascontiguousarray((self._to_slots @ np.hstack(self._unwhitened(positions)).T).T)
 
-    @property
-    def scales(self) -> int:
-        """How many coordinates, at the front of a position, are log scales."""
-        return len(self._scale_prior)
-
     def values(self, positions: Floats) -> dict[str, Floats]:
         """Every block and scale, from positions (draw, coordinate)."""
         values = {name: np.exp(positions[:, place]) for name, place in self.scale_places.items()}
-        for block, whitening, u in zip(
-            self.blocks, self.whitenings, self._unwhitened(positions), strict=True
-        ):
-            values[block.name] = (whitening.basis @ u.T).T
-        return values
+        triples = zip(self.blocks, self.whitenings, self._unwhitened(positions), strict=True)
+        return values | {block.name: (own.basis @ u.T).T for block, own, u in triples}
 
     def _name_scales(self) -> None:
         self.scale_places: dict[str, Any] = {}
@@ -119,6 +105,7 @@ class WhitenedPart:
                 places[:] = np.where(whitening.scaled > 0, own, -1)
                 densities += [scale.density()] * np.size(own)
         self._scale_prior = np.array(densities, dtype=float).reshape(-1, len(ScaleDensity._fields))
+        self.scales = len(densities)  # the first coordinates of a position are their logs
         self.scale_floor = np.array([density.floor for density in densities])
         self._typical = [(2 * own.square) ** -0.5 if own.square else 1.0 for own in densities]
 
@@ -136,26 +123,22 @@ class WhitenedPart:
         return [mean + z / np.sqrt(precision) for z, (mean, precision) in pairs]
 
     def _pack(self) -> Ints:
-        def joined(name: str) -> Floats:
-            return np.concatenate([getattr(whitening, name) for whitening in self.whitenings])
-
+        names = "mean", "fixed", "scaled", "information", "pull"
+        addends = [np.append(function.address, own) for function, own in self._likelihood.addends]
         coordinates = Coordinates(
+            **{name: np.concatenate([getattr(w, name) for w in self.whitenings]) for name in names},
             scale_prior=self._scale_prior,
-            mean=joined("mean"),
-            fixed=joined("fixed"),
-            scaled=joined("scaled"),
             first_scale=np.hstack(self._places)[0],
             second_scale=np.hstack(self._places)[1],
-            information=joined("information"),
-            pull=joined("pull"),
             row_starts=self._to_slots.indptr,
             columns=self._to_slots.indices,
             weights=self._to_slots.data,
-            event_totals=self._totals,
+            event_totals=self._likelihood.event_totals,
             sheared=self._shear[0],
             shear=self._shear[1],
+            addends=np.concatenate([np.empty(0, dtype=np.int64), *addends]),
         )
-        return pack(coordinates, self._exposures)
+        return pack(coordinates, self._likelihood.exposures)
 
     def _centre_on_mode(self) -> None:
         """Observed rates ignore the covariates, so move z = 0 to the mode of the density."""
@@ -168,18 +151,14 @@ class WhitenedPart:
 
         bounds = [(log - 5, log + 3) for log in self.mode[: self.scales]]
         bounds += [(-np.inf, np.inf)] * (self.size - self.scales)
-        options = {"maxiter": 200, "ftol": 1e-14, "gtol": 1e-2}
+        limits = {"bounds": bounds, "options": {"maxiter": 200, "ftol": 1e-14, "gtol": 1e-2}}
         with np.errstate(all="ignore"):
-            found = minimize(
-                objective, self.mode, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            )
+            found = minimize(objective, self.mode, jac=True, method="L-BFGS-B", **limits)
         mode = found.x[None]
-        located = zip(
-            self.whitenings, self._unwhitened(mode), self._scale_of_each(mode), strict=True
-        )
+        located = zip(self._unwhitened(mode), self._scale_of_each(mode), strict=True)
         self.whitenings = [
             replace(w, pull=w.information * w.mean + w.moments(scale[0])[1] * (u[0] - w.mean))
-            for w, u, scale in located
+            for w, (u, scale) in zip(self.whitenings, located, strict=True)
         ]
         self.mode[: self.scales] = found.x[: self.scales]
         self.buffer = self._pack()

@@ -9,6 +9,7 @@ from bayesms.checks.registry import CHECKS
 from bayesms.checks.statistics.follow_up import incomplete_columns
 from bayesms.errors import counted
 from bayesms.inference import diagnostics
+from bayesms.likelihood.rounding import AsWritten
 from bayesms.predict.profiles import random_effects
 from bayesms.report.digits import level
 from bayesms.report.findings import Findings
@@ -47,15 +48,15 @@ def paragraph(findings: Findings) -> str:
 
 
 def _study(findings: Findings) -> Iterator[str]:
-    data, settings = findings.data, findings.posterior.settings
+    data, run = findings.data, findings.posterior.run
     censored, late = censored_and_late(data)
     yield (
-        f"We analysed {counted(settings.get('subjects', data.n_subjects), 'subject')} with a "
+        f"We analysed {counted(run.subjects or data.n_subjects, 'subject')} with a "
         f"Bayesian multistate model of {len(data.states)} states "
         f"({joined(f'“{state}”' for state in data.states)}) and "
         f"{counted(len(data.edges), 'transition')}."
     )
-    if "partitions" in settings:
+    if run.partitions:
         yield (
             f"Cuts, priors, averages and classical estimates came from a sample of "
             f"{data.n_subjects:,} of them."
@@ -67,12 +68,12 @@ def _study(findings: Findings) -> Iterator[str]:
         )
         yield f"We allowed for {joined(incomplete)}, assumed to be independent{given}."
     if (step := findings.spec.likelihood.resolution) is not None:
-        rounding = findings.spec.likelihood.rounding
+        rounding = findings.spec.likelihood.recording.rounding
         yield (
             f"As times were recorded in steps of {duration(data, step)}"
-            f"{_ROUNDINGS.get(rounding or 'up', '')}, each transition was "
+            f"{_ROUNDINGS.get(str(rounding), '')}, each transition was "
             "placed in the middle of its step (evenly, if a subject had several in one"
-            f"{', and earlier where many left in one step' * bool(rounding)})."
+            f"{', and earlier where many left in one step' * isinstance(rounding, str)})."
         )
 
 
@@ -102,7 +103,7 @@ def _hazards(spec: Specification) -> Iterator[str]:
 def _cut_at(spec: Specification, stated: Any) -> str:
     if np.ndim(stated):
         return "times that we chose"
-    if stated is not None or spec.likelihood.rounding is None:  # the default of a fit of format 1
+    if stated is not None or spec.likelihood.recording.rounding is AsWritten.FORMAT_1:
         return "quantiles of its event times"
     return "times that followed its events, its person-time and any sudden change in its rate"
 
@@ -149,19 +150,18 @@ def _linked(spec: Specification) -> list[str]:
 
 def _computation(findings: Findings) -> Iterator[str]:
     posterior, (chains, draws) = findings.posterior, findings.posterior.shape
-    settings: dict[str, Any] = posterior.settings
     if posterior.is_prior:
         yield f"We took {counted(chains * draws, 'draw')} from the prior, without fitting."
         return
     run = f"{counted(chains, 'chain')} of {counted(draws, 'draw')}"
-    run += f" after {settings['tune']:,} of warm-up" if "tune" in settings else ""
-    if settings.get("method") == "laplace":
+    run += f" after {posterior.run.tune:,} of warm-up" * (posterior.run.method != "pymc")
+    if posterior.run.method == "laplace":
         yield (
             "We sampled from a second-order (Laplace) expansion of the likelihood in the "
             f"coefficients ({run}), and corrected the draws by Pareto-smoothed importance "
-            f"resampling against the exact likelihood (Pareto k {settings['pareto_k']:.2f})."
+            f"resampling against the exact likelihood (Pareto k {posterior.run.pareto_k:.2f})."
         )
-    elif settings.get("method") == "nuts":
+    elif posterior.run.method == "nuts":
         yield f"We sampled the posterior with the No-U-Turn sampler ({run})."
     else:
         yield f"The posterior was sampled separately in PyMC ({run}), perhaps with extensions."
@@ -179,7 +179,7 @@ def _computation(findings: Findings) -> Iterator[str]:
 
 
 def _reporting(findings: Findings) -> Iterator[str]:
-    spec, versions = findings.spec, findings.posterior.settings.get("versions", {})
+    spec, versions = findings.spec, findings.posterior.run.versions
     if findings.predicts:
         how = "the product integral" if spec.model.is_markov else "simulating paths"
         averaged = ", and averaged over the subjects' covariates" * bool(spec.model.columns)

@@ -13,22 +13,22 @@ from bayesms.report.sections.methods_paragraph import paragraph
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
-    settings = findings.posterior.settings
+    run = findings.posterior.run
     yield Text(paragraph(findings), "manuscript")
     yield Text("Precision", "heading")
     yield Items(list(_precision(findings)))
     yield Text("To repeat this analysis", "heading")
-    versions = (f"{name} {number}" for name, number in settings.get("versions", {}).items())
+    versions = (f"{name} {number}" for name, number in run.versions.items())
     rows = [
-        ["Method", str(settings.get("method", "not recorded"))],
-        ["Seed", "not recorded" if settings.get("seed") is None else str(settings["seed"])],
+        ["Method", run.method],
+        ["Seed", "not recorded" if run.seed is None else str(run.seed)],
         ["Versions", ", ".join(versions)],
         ["SHA-256 of the data", fingerprint(findings.data)],
     ]
     yield Table("The run. The hash is of the data as read, not of their file.", ["", "Value"], rows)
-    if settings.get("analysis"):
+    if run.analysis:
         yield Text("Save this analysis file beside the data, and give it to bayesms run.")
-        yield Text(settings["analysis"], "code")
+        yield Text(run.analysis, "code")
     else:
         yield Text("This fit was made in Python, and has no analysis file.")
 

@@ -1,0 +1,85 @@
+"""What every likelihood gives: a function of the slots, for the kernel, by subject and in PyMC."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+from bayesms.data import EventHistory
+from bayesms.errors import ModelError
+from bayesms.likelihood.observed import Observed, Rows
+from bayesms.likelihood.rounding import Recording
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.density import KernelLikelihood
+from bayesms.process.hazard_model import HazardModel
+from bayesms.process.options import ModelOptions
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Of some subjects. Cuts, priors, whitening and averages rest on their `observed` stays."""
+
+    form: ClassVar[str]  # its name in a saved fit
+    refusals: ClassVar[Mapping[str, str]] = {}  # why not, by option ("clock=") or use ("LOO")
+
+    data: EventHistory
+    columns: tuple[str, ...]  # that the model reads
+    recording: Recording
+
+    @classmethod
+    def of(
+        cls, data: EventHistory, model: HazardModel, recording: Recording, options: ModelOptions
+    ) -> Self | None:
+        """None if the options do not ask for this likelihood."""
+        return cls(data, model.columns, recording)
+
+    def parts(self, model: HazardModel) -> list[list[int]]:
+        """Sets of transitions that can be sampled apart."""
+        return model.independent_parts()
+
+    def for_kernel(
+        self, model: HazardModel, rows: Mapping[int, Rows], first_slot: Mapping[int, int]
+    ) -> KernelLikelihood:
+        """Of one part, given each of its transitions' rows and where its slots begin."""
+        raise NotImplementedError
+
+    def by_subject(
+        self, model: HazardModel, slots: Floats, blocks: Sequence[slice]
+    ) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """For each block of subjects: a, c, both (transition, draw, subject), and their events n.
+
+        The log likelihood is a - c. If a subject's log hazard rises by u, it is a + n u - c e^u.
+        """
+        raise NotImplementedError
+
+    def to_pymc(self, pm: Any, model: HazardModel, slots: Any) -> None:
+        """Add the likelihood of a tensor of slots to the PyMC model that is open."""
+        raise NotImplementedError
+
+    def to_record(self) -> dict[str, Any]:
+        return {"likelihood": self.form} | self.recording.to_record()
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any], data: EventHistory, model: HazardModel) -> Self:
+        return cls(data, model.columns, Recording.from_record(record))
+
+    def require(self, what: str) -> None:
+        if what in self.refusals:
+            raise ModelError(f"{what} {self.refusals[what]}")
+
+    @cached_property
+    def observed(self) -> Observed:
+        return Observed.of(self.data, self.columns, self.recording)
+
+    @property
+    def resolution(self) -> float | None:
+        return self.recording.resolution
+
+    @property
+    def grid_shift(self) -> float:
+        return self.recording.grid_shift
+
+    @cached_property
+    def changing_columns(self) -> tuple[str, ...]:
+        """The modelled covariates that change within a subject."""
+        return self.observed.changing(self.columns)
