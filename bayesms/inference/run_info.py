@@ -7,8 +7,9 @@ from typing import Literal
 
 
 def _versions() -> dict[str, str]:
-    packages = ("bayesms", "pymc", "nutpie", "numba", "numpy")
-    return {"python": sys.version.split()[0]} | {name: version(name) for name in packages}
+    # A checkout that is not installed has no metadata.
+    own = {"python": sys.version.split()[0], "bayesms": sys.modules["bayesms"].__version__}
+    return own | {name: version(name) for name in ("pymc", "nutpie", "numba", "numpy")}
 
 
 @dataclass(frozen=True)
