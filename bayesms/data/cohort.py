@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,10 @@ from bayesms.numerics.arrays import Flags, Floats, Ints
 
 STAY_COLUMNS = ("id", "from", "to", "entry", "exit")
 _PLAIN_DATES = Timeline()
+
+
+class NobodyLeftError(DataError):
+    """A selection leaves no subject."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +72,8 @@ class Cohort:
     def stays(self) -> pd.DataFrame:
         """A new table of the time after recruitment."""
         arrays, labels = self.arrays, pd.Index([*self.states, CENSORED_LABEL])
-        values = (
-            self.ids[arrays.subject],
-            labels.take(arrays.source),
-            labels.take(arrays.target),
-            arrays.entry,
-            arrays.exit,
-        )
+        states = labels.take(arrays.source), labels.take(arrays.target)
+        values = (self.ids[arrays.subject], *states, arrays.entry, arrays.exit)
         own = pd.DataFrame(dict(zip(STAY_COLUMNS, values, strict=True)), copy=True)
         stays = pd.concat([own, self.covariates[self.observed].reset_index(drop=True)], axis=1)
         stays.index = self.stay_index.view()
@@ -100,19 +100,17 @@ class Cohort:
         subject = self.complete.subject
         followed = np.bincount(subject[kept & self.observed], minlength=len(self.ids)) > 0
         if not followed.any():
-            raise DataError(why_empty)
+            raise NobodyLeftError(why_empty)
         rows = np.flatnonzero(kept & followed[subject])
         stays = select(self.complete, rows, subject=np.cumsum(is_first(subject[rows])) - 1)
         return self.rearranged(stays, rows, np.flatnonzero(followed))
 
 
-def count_table(
-    source: Ints, target: Ints, lengths: Floats, states: Sequence[str], edges: Sequence[Edge]
-) -> pd.DataFrame:
+def count_table(stays: Any, states: Sequence[str], edges: Sequence[Edge]) -> pd.DataFrame:
     """Events, person-time and the crude rate of each transition."""
     left, reached = np.array(edges, dtype=np.int64).reshape(-1, 2).T
-    events = count_moves(source, target, len(states))[left, reached]
-    time = np.bincount(source, lengths, minlength=len(states))[left].astype(float)
+    events = count_moves(stays.source, stays.target, len(states))[left, reached]
+    time = np.bincount(stays.source, stays.exit - stays.entry, len(states))[left].astype(float)
     index = pd.Index(transition_names(states, edges), name="transition")
     table = pd.DataFrame({"events": events, "person_time": time}, index=index)
     return table.assign(rate=table["events"] / table["person_time"].where(time > 0))

@@ -4,10 +4,13 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, Unpack
 
-from bayesms.data import layouts
 from bayesms.data.cohort import Cohort
 from bayesms.data.files import Source
-from bayesms.data.layouts.wide import WideColumns
+from bayesms.data.layouts.endpoints import read_endpoints
+from bayesms.data.layouts.events import read_events
+from bayesms.data.layouts.mstate import read_mstate
+from bayesms.data.layouts.rows import read_counting, read_stays, read_subjects, read_transitions
+from bayesms.data.layouts.wide import WideColumns, read_wide
 from bayesms.data.reading.assembly import assemble
 from bayesms.data.reading.layout_keywords import Label, Labels, Options
 from bayesms.data.reading.state_names import USUAL_CENSORING, Usual
@@ -61,7 +64,7 @@ class Constructors:
         times = {"entry": entry, "exit": exit}
         states = {"from_state": from_state, "to_state": to_state}
         reading = Reading(table, options, id=id, times=times, states=states, censored=censored)
-        return cls(assemble(reading, layouts.read_stays(reading)))
+        return cls(assemble(reading, read_stays(reading)))
 
     @classmethod
     @recorded
@@ -104,7 +107,7 @@ class Constructors:
         states = {"status": status, "from_state": from_state}
         codes = _ZERO if censored is None else censored
         reading = Reading(table, options, id=id, times=times, states=states, censored=codes)
-        return cls(assemble(reading, layouts.read_subjects(reading, initial)))
+        return cls(assemble(reading, read_subjects(reading, initial)))
 
     @classmethod
     @recorded
@@ -139,7 +142,7 @@ class Constructors:
         times = {"time": time, "entry": entry}
         states = {"from_state": from_state, "to_state": to_state}
         reading = Reading(table, options, id=id, times=times, states=states, censored=censored)
-        return cls(assemble(reading, layouts.read_transitions(reading)))
+        return cls(assemble(reading, read_transitions(reading)))
 
     @classmethod
     @recorded
@@ -191,8 +194,7 @@ class Constructors:
         times = {"entry": entry, "exit": exit, **columns.keywords("time")}
         states, others = {"from_state": from_state}, columns.keywords("status")
         reading = Reading(table, options, id=id, times=times, states=states, others=others)
-        draft = layouts.read_wide(reading, columns, initial, combined, composite)
-        return cls(assemble(reading, draft))
+        return cls(assemble(reading, read_wide(reading, columns, initial, combined, composite)))
 
     @classmethod
     @recorded
@@ -244,7 +246,7 @@ class Constructors:
             states={"endpoint": endpoint, "status": status, "from_state": from_state},
             censored=_ZERO if censored is None else censored,
         )
-        draft = layouts.read_endpoints(reading, endpoints, initial, combined, composite)
+        draft = read_endpoints(reading, endpoints, initial, combined, composite)
         return cls(assemble(reading, draft))
 
     @classmethod
@@ -277,7 +279,7 @@ class Constructors:
         times, others = {"entry": entry, "exit": exit}, {"status": status}
         states = {"from_state": from_state, "to_state": to_state}
         reading = Reading(table, options, id=id, times=times, states=states, others=others)
-        return cls(assemble(reading, layouts.read_mstate(reading)))
+        return cls(assemble(reading, read_mstate(reading)))
 
     @classmethod
     @recorded
@@ -326,8 +328,7 @@ class Constructors:
             others={f"status[{state}]": column for state, column in by_state.items()},
             censored=_ZERO if censored is None else censored,
         )
-        draft = layouts.read_counting(reading, initial, list(by_state))
-        return cls(assemble(reading, draft))
+        return cls(assemble(reading, read_counting(reading, initial, list(by_state))))
 
     @classmethod
     @recorded
@@ -368,4 +369,4 @@ class Constructors:
         """
         times, states = {"time": time, "exit": exit}, {"state": state}
         reading = Reading(table, options, id=id, times=times, states=states, censored=censored)
-        return cls(assemble(reading, layouts.read_events(reading, initial, closing, exact)))
+        return cls(assemble(reading, read_events(reading, initial, closing, exact)))

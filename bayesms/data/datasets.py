@@ -15,7 +15,7 @@ They are from the R package etm 1.1.1, under the MIT licence, copyright (c) 2016
 """
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from bayesms.data.history import EventHistory
 from bayesms.errors import DataError, suggest
@@ -63,7 +63,6 @@ def path(name: str) -> Path:
 def load(name: str) -> EventHistory:
     """The history of "sir.cont", "abortion", "fourD" or "los.data", with named states."""
     file, keywords = path(name), dict(_RECIPES[name])
-    history: EventHistory = getattr(EventHistory, f"from_{keywords.pop('layout')}")(
-        file, **keywords
+    return cast(
+        EventHistory, getattr(EventHistory, f"from_{keywords.pop('layout')}")(file, **keywords)
     )
-    return history

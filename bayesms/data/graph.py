@@ -42,6 +42,10 @@ def adjacency(edges: Iterable[Edge], n_states: int) -> Flags:
     return matrix
 
 
+def absorbing(edges: Iterable[Edge], n_states: int) -> Flags:
+    return ~np.isin(np.arange(n_states), [a for a, _ in edges])
+
+
 def reachable(edges: Iterable[Edge], n_states: int) -> Flags:
     """Whether any number of moves, or none, leads from each state to each state."""
     matrix = adjacency(edges, n_states) | np.eye(n_states, dtype=bool)
@@ -70,7 +74,7 @@ def natural_order(names: Sequence[str], edges: Collection[Edge], starters: Ints)
     if all_numbers(names):
         return sorted(states, key=lambda k: (float(names[k]), names[k]))
     upstream = reachable(edges, len(names)).sum(axis=0)
-    absorbing = adjacency(edges, len(names)).sum(axis=1) == 0
+    final = absorbing(edges, len(names))
     return sorted(
-        states, key=lambda k: (absorbing[k], not starters[k], upstream[k], -starters[k], names[k])
+        states, key=lambda k: (final[k], not starters[k], upstream[k], -starters[k], names[k])
     )

@@ -174,9 +174,7 @@ class EventHistory(Constructors):
 
     def counts(self) -> pd.DataFrame:
         """By transition: ``events``, ``person_time`` in the state left, and the crude ``rate``."""
-        stays = self.arrays
-        lengths = stays.exit - stays.entry
-        return count_table(stays.source, stays.target, lengths, self.states, self.edges)
+        return count_table(self.arrays, self.states, self.edges)
 
     def missing(self) -> pd.DataFrame:
         """For each covariate with missing values, the ``stays`` and ``subjects`` that lack one."""
@@ -278,9 +276,8 @@ class EventHistory(Constructors):
         return [visible(line.rstrip()) for line in lines]
 
     def __repr__(self) -> str:
-        counts = (
-            self.counts().rename_axis(None).to_string(max_rows=20, float_format="{:.6g}".format)
-        )
+        table = self.counts().rename_axis(None)
+        counts = table.to_string(max_rows=20, float_format="{:.6g}".format)
         notes = [f"Note: {visible(note)}" for note in self.notes]
         lines = [*self._summary(), *map(visible, counts.splitlines()), self.coding, *notes]
         return "EventHistory: " + "\n".join(lines)

@@ -4,12 +4,9 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 
-
-def _pattern(text: str) -> re.Pattern[str]:
-    return re.compile(text, re.IGNORECASE)
-
-
+_pattern = partial(re.compile, flags=re.IGNORECASE)
 _CENSORING = _pattern(
     r"(right[ _-]?)?(cens|zens)(\.|or\w*|ur\w*|iert)?([ _(-].*)?|c|cnsr|lost([ _-].*)?|ltfu?|none"
     r"|no[ _-]?event|end[ _-]of[ _-](study|follow.*)"

@@ -1,16 +1,33 @@
 """Sentences with counts, and the user's own text made safe to quote in them."""
 
 import re
-from typing import SupportsInt
+import string
+from typing import Any, SupportsInt
+
+from bayesms.errors import listing
 
 _NUMBER_FORMS = re.compile(r"\[([^\[\]|]*)\|([^\[\]|]*)\]")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
-def say(count: SupportsInt, template: str, **values: object) -> str:
-    """Fill a template, in which ``{n}`` is the count and ``[is|are]`` agrees with it."""
+class _Wording(string.Formatter):
+    def format_field(self, value: Any, form: str) -> str:
+        forms: dict[str, Any] = {"q": quoted, "list": listing, "time": number}
+        return forms[form](value) if form in forms else format(value, form)
+
+
+def say(count: SupportsInt, template: str, /, **values: object) -> str:
+    """Fill a template, in which ``{n}`` is the count and ``[is|are]`` agrees with it.
+
+    ``{name:q}`` is `quoted`, ``{names:list}`` a `listing` and ``{exit:time}`` a `number`.
+    """
     agreed = _NUMBER_FORMS.sub(r"\1" if int(count) == 1 else r"\2", template)
-    return agreed.format(n=f"{int(count):,}", **values)
+    return _Wording().format(agreed, n=f"{int(count):,}", **values)
+
+
+def if_any(count: SupportsInt, template: str, /, **values: object) -> list[str]:
+    """The sentence of `say`, or none if the count is 0."""
+    return [say(count, template, **values)] if int(count) else []
 
 
 def visible(text: object) -> str:

@@ -4,23 +4,27 @@ import lzma
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 
-from bayesms.data.files.archives import unpacked
+from bayesms.data.files.archives import check_swelling, check_values, unpacked
 from bayesms.data.files.cells import flatten_nested
 from bayesms.data.files.delimited import read_delimited
-from bayesms.data.files.foreign import FORMATS, read_foreign
 from bayesms.data.files.frames import ArrowTable, as_frame, to_pandas
+from bayesms.data.files.grid import library, typed_table
 from bayesms.data.files.missing import mark_codes, mark_errors
 from bayesms.data.files.precision import widened
+from bayesms.data.files.r import read_r
+from bayesms.data.files.statistical import read_statistical
 from bayesms.data.files.table import Opener, Request, Table, check_names
+from bayesms.data.files.workbooks import read_workbook
 from bayesms.data.wording import quoted, visible
 from bayesms.errors import DataError, suggest
 
-__all__ = ["Opener", "Request", "Source", "Table", "as_frame", "open_table"]
+__all__ = ["Opener", "Request", "Source", "Table", "as_frame", "open_table", "read_parquet"]
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | ArrowTable | Opener
 # zipfile raises RuntimeError for a password, and for a method that it does not know.
@@ -70,7 +74,7 @@ def _read(path: Path, request: Request) -> Table:
         # The libraries of other formats would take a locked file for a damaged one.
         path.open("rb").close()
         if path.suffix.lower() in FORMATS:
-            return read_foreign(path, request)
+            return _read_foreign(path, request)
         data = unpacked(path.read_bytes())
     except (PermissionError, BlockingIOError) as error:
         raise DataError(
@@ -88,3 +92,39 @@ def _not_found(path: Path) -> DataError:
     beside = sorted(p.name for p in path.parent.glob("*") if p.suffix == path.suffix)
     hint = f" {suggest(path.name, beside)}" if beside else ""
     return DataError(f'There is no file "{visible(path)}".{hint}')
+
+
+def _read_foreign(path: Path, request: Request) -> Table:
+    """Read a file whose extension is in `FORMATS`."""
+    kind, reader = FORMATS[path.suffix.lower()]
+    try:
+        return reader(path, request)
+    except (DataError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in a Rust library is not an Exception.
+        raise DataError(
+            f"{quoted(path.name)} cannot be read as {kind} file ({visible(error)[:200]}). It may "
+            "be damaged, or have the wrong extension. Export it again, or as CSV."
+        ) from error
+
+
+def read_parquet(path: Path, request: Request) -> Table:
+    """Read a Parquet file, whatever its extension."""
+    with path.open("rb") as stream:
+        file = library("pyarrow.parquet").ParquetFile(stream)
+        about, size = file.metadata, path.stat().st_size
+        groups = map(about.row_group, range(about.num_row_groups))
+        check_swelling(sum(group.total_byte_size for group in groups), size)
+        check_values(about.num_rows * about.num_columns, size)
+        frame = file.read().to_pandas()
+    return typed_table(frame.reset_index() if any(frame.index.names) else frame, request)
+
+
+FORMATS: dict[str, tuple[str, Callable[[Path, Request], Table]]] = {
+    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), ("a spreadsheet", read_workbook)),
+    **dict.fromkeys((".parquet", ".pq"), ("a Parquet", read_parquet)),
+    **dict.fromkeys((".rds", ".rda", ".rdata"), ("an R", read_r)),
+    ".dta": ("a Stata", read_statistical),
+    **dict.fromkeys((".sas7bdat", ".xpt"), ("a SAS", read_statistical)),
+    **dict.fromkeys((".sav", ".zsav"), ("an SPSS", read_statistical)),
+}

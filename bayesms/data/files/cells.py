@@ -249,11 +249,9 @@ def _remark_on_stray_text(table: Table, column: _TextColumn) -> None:
     count = np.append(words, False)[column.codes].sum()
     if 0 < count <= (column.codes >= 0).sum() / 2:
         row = column.first_row(words)
-        table.remarks[column.name] = say(
-            count,
-            "{name} is kept as text, as {n} of its cells [is not a number|are not numbers] "
-            "({place}: {cell}). List codes for missing values in missing_values=.",
-            name=quoted(column.name),
-            place=table.place(row),
-            cell=quoted(column.texts[column.codes[row]]),
+        template = (
+            "{name:q} is kept as text, as {n} of its cells [is not a number|are not numbers] "
+            "({place}: {cell:q}). List codes for missing values in missing_values=."
         )
+        place, cell = table.place(row), column.texts[column.codes[row]]
+        table.remarks[column.name] = say(count, template, name=column.name, place=place, cell=cell)

@@ -18,7 +18,7 @@ from bayesms.data.files.cells import type_cells
 from bayesms.data.files.encoding import as_utf8
 from bayesms.data.files.missing import mark_errors
 from bayesms.data.files.table import MISSING_VALUES, Request, Table, matching
-from bayesms.data.wording import quoted, say
+from bayesms.data.wording import say
 from bayesms.errors import DataError
 
 _SEPARATORS = ",;\t| "
@@ -230,9 +230,10 @@ def _check_records(
         too_many = len(record) > width and (strict or "".join(record[width:]).strip())
         if too_many or (len(record) < needed and "".join(record).strip()):
             template = (
-                "Line {line} has {n} cell[|s], but the header has {width}: {text}. Remove titles "
+                "Line {line} has {n} cell[|s], but the header has {width}: {text:q}. Remove titles "
                 "and footnotes among the rows, put quotes around text that holds the separator "
-                "{separator}, and check that the file is complete."
+                "{mark:q}, and check that the file is complete."
             )
-            values = {"text": quoted(text), "separator": quoted(separator)}
-            raise DataError(say(len(record), template, line=line, width=width, **values))
+            raise DataError(
+                say(len(record), template, line=line, width=width, text=text, mark=separator)
+            )

@@ -38,11 +38,6 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     return data
 
 
-def unmarked_encoding(data: bytes, notes: list[str], by_line: bool = True) -> str:
-    """UTF-8 or Western European, if the text shows that. Otherwise the user is asked."""
-    return "utf-8" if _is_mostly_utf8(data) else _code_page(data, notes, by_line)
-
-
 def _line(data: bytes, offset: int) -> int:
     return data.count(b"\n", 0, offset) + 1
 
@@ -63,12 +58,6 @@ def _is_utf8(data: bytes) -> bool:
         return data.isascii() or bool(data.decode())
     except UnicodeDecodeError:
         return False
-
-
-def _is_mostly_utf8(data: bytes) -> bool:
-    """Then the remedy is to mend the odd byte, not to choose a code page."""
-    text = data.decode(errors="replace")
-    return len(text) - len(text.encode("ascii", errors="ignore")) > 2 * text.count("\ufffd")
 
 
 def _refuse_binary(data: bytes) -> None:
@@ -92,7 +81,11 @@ def _decode(data: bytes, encoding: str) -> str:
         ) from None
 
 
-def _code_page(data: bytes, notes: list[str], by_line: bool) -> str:
+def unmarked_encoding(data: bytes, notes: list[str], by_line: bool = True) -> str:
+    """UTF-8 or Western European, if the text shows that. Otherwise the user is asked."""
+    text = data.decode(errors="replace")
+    if len(text) - len(text.encode("ascii", errors="ignore")) > 2 * text.count("\ufffd"):
+        return "utf-8"  # The remedy is then to mend the odd byte, not to choose a code page.
     odd = _NOT_WESTERN.search(data)
     found = odd or re.search(rb"[\x80-\xff]", data)
     assert found is not None

@@ -39,39 +39,27 @@ def widened(frame: pd.DataFrame) -> tuple[pd.DataFrame, set[Hashable]]:
         if column.dtype.kind == "f" and (values := _narrow(column)) is not None:
             result.isetitem(position, as_typed(values))
             single.add(name)
-        elif isinstance(column.dtype, pd.CategoricalDtype) and _is_narrow(column.dtype.categories):
+        elif column.dtype == "category" and column.dtype.categories.dtype == np.float32:
             levels = as_typed(column.dtype.categories.to_numpy())
             result.isetitem(position, column.cat.rename_categories(levels))
     return result, single
 
 
-def _is_narrow(levels: pd.Index) -> bool:
-    return bool(levels.dtype == np.float32)
-
-
+@np.errstate(all="ignore")
 def _narrow(column: pd.Series) -> np.ndarray | None:
     size = getattr(column.dtype, "itemsize", 8)
     if size < 8:
         return column.to_numpy(f"f{size}", na_value=np.nan)
     # Another program may have widened them already, as R does with Stata's floats.
     values = column.to_numpy(float, na_value=np.nan)
-    if _were_single(values[:100]) and _were_single(values) and _has_long_fractions(values):
+    were_single = all(_same(part.astype(np.float32), part) for part in (values[:100], values))
+    # Whole numbers, halves and quarters are spared the search for decimals.
+    if were_single and not _same(np.rint(values * 4), values * 4):
         narrow = np.where(np.isnan(values), np.nan, values).astype(np.float32)
         typed = as_typed(narrow)
         if _same(typed, rounded(typed, SURE_DIGITS)) and not _same(typed, values):
             return narrow
     return None
-
-
-def _were_single(values: Floats) -> bool:
-    with np.errstate(all="ignore"):
-        return _same(values.astype(np.float32), values)
-
-
-def _has_long_fractions(values: Floats) -> bool:
-    """Spares the search for decimals in whole numbers, halves and quarters."""
-    with np.errstate(all="ignore"):
-        return not _same(np.rint(values * 4), values * 4)
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:

@@ -13,9 +13,10 @@ import pandas as pd
 
 from bayesms.data.files.archives import check_values, unpacked
 from bayesms.data.files.encoding import unmarked_encoding
+from bayesms.data.files.grid import candidates, choose, library, typed_table
 from bayesms.data.files.table import Request, Table, cell_text, check_names, name_key
-from bayesms.data.files.typed import candidates, choose, durations, library, moments, typed_table
 from bayesms.data.times import zones
+from bayesms.data.times.zones import durations, moments
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Floats

@@ -33,6 +33,11 @@ def cell_text(value: object) -> str:
     return str(value)
 
 
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """NaN for a cell that is no number."""
+    return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+
+
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds text, or objects of several kinds."""
     return pd.api.types.is_string_dtype(column.dtype)

@@ -15,9 +15,9 @@ import pandas as pd
 from bayesms.data.files import grid, survey
 from bayesms.data.files.archives import check_swelling
 from bayesms.data.files.cells import type_cells
+from bayesms.data.files.grid import candidates, choose, library
 from bayesms.data.files.missing import NOT_AVAILABLE, declare_missing, known_error, mark_errors
 from bayesms.data.files.table import Request, Table, cell_text
-from bayesms.data.files.typed import candidates, choose, library
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError, listing, warn
 
@@ -50,7 +50,10 @@ def read_workbook(path: Path, request: Request) -> Table:
             declare_missing(table, name, (column == NOT_AVAILABLE).to_numpy())
     mark_errors(table, request)
     for name, column in table.frame.items():
-        table.frame[name] = _as_texts(column) if name in verbatim else _of_one_type(column)
+        if name in verbatim:
+            table.frame[name] = column.map(cell_text, "ignore").astype(object)
+        else:
+            table.frame[name] = _of_one_type(column)
     type_cells(table, request, point_is_usual=True, has_types=True)
     return table
 
@@ -168,10 +171,6 @@ def _blanked(cells: np.ndarray, filled: np.ndarray) -> pd.Series:
     result = np.full(len(cells), None)
     result[filled] = [None if isinstance(c, str) and c.isspace() else c for c in cells[filled]]
     return pd.Series(result, dtype=object)
-
-
-def _as_texts(column: pd.Series) -> pd.Series:
-    return column.map(cell_text, "ignore").astype(object)
 
 
 def _of_one_type(column: pd.Series) -> pd.Series:

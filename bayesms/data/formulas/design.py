@@ -20,16 +20,6 @@ from bayesms.errors import ArgumentError, BayesmsError, ModelError, counted, lis
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.newton import remoteness, standardise
 
-__all__ = [
-    "Design",
-    "check_identifiable",
-    "known_transition",
-    "level_codes",
-    "level_label",
-    "per_transition",
-    "profiles",
-]
-
 MAX_TERMS = 500
 MAX_CELLS = 500_000_000
 
@@ -92,9 +82,6 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
         return self.code(frame)[0]
-
-    def offset(self, frame: pd.DataFrame) -> Floats:
-        return self.code(frame)[1]
 
     def to_record(self) -> dict[str, Any]:
         names = ("variables", "terms", "origins", "levels", "numeric", "orders")

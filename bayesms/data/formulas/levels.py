@@ -8,17 +8,11 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from bayesms.data.files.table import cell_text as level_label
 from bayesms.errors import ModelError, listing, suggest
 from bayesms.numerics.arrays import Ints
 
 _TRUTHS = {"true": 1, "false": 0}
-
-
-def level_label(value: object) -> str:
-    """One text for 1, 1.0 and "1"."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return str(value)
 
 
 def find_levels(values: Sequence[object], levels: Sequence[object]) -> Ints:
@@ -57,11 +51,8 @@ def level_codes(name: str, values: pd.Series, levels: Sequence[object]) -> Ints:
 def _tidy(value: object) -> str:
     """Composed letters of ordinary width, without outer spaces; "(50.0, 70]" as "(50,70]"."""
     text = unicodedata.normalize("NFKC", level_label(value)).strip()
-    return re.sub(r"(?<=\d)(?:\.0+)?\s*(,|[\])]$)\s*", r"\1", text) if _is_band(text) else text
-
-
-def _is_band(text: str) -> bool:
-    return bool(re.fullmatch(r"[\[(][^,]+,[^,]+[\])]", text))
+    is_band = re.fullmatch(r"[\[(][^,]+,[^,]+[\])]", text)
+    return re.sub(r"(?<=\d)(?:\.0+)?\s*(,|[\])]$)\s*", r"\1", text) if is_band else text
 
 
 def _meaning(value: object) -> object:

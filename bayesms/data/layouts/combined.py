@@ -28,16 +28,12 @@ def combine(reading: Reading, cells: EventCells, given: object) -> EventCells:
         tied = cells.happened[:, parts] & (cells.time[:, parts] == cells.time[:, [whole]])
         tied &= cells.happened[:, [whole]]
         # Where all the events came at once and the graph has no such move, the first still leads.
-        if len(combined[state]) == 2 and not _entered_directly(reading, state, sets):
+        direct = any(b == state and a not in sets for a, b in reading.names.edges or ())
+        if len(combined[state]) == 2 and not direct:
             tied[tied.all(axis=1), 0] = False
         happened[:, parts] &= ~tied
         time[:, parts] = np.where(tied, np.nan, time[:, parts])
     return EventCells(cells.source, cells.target, time, happened)
-
-
-def _entered_directly(reading: Reading, state: int, sets: dict[int, set[int]]) -> bool:
-    edges = reading.names.edges or ()
-    return any(b == state and a not in sets for a, b in edges)
 
 
 def _evident(reading: Reading, cells: EventCells) -> Combined:
@@ -88,7 +84,7 @@ def _with_state(reading: Reading, cells: EventCells, state: int, members: list[i
         )
     own, stated = cells.happened[:, cells.column(state)], cells.time[:, cells.column(state)]
     wrong = np.flatnonzero((own != complete) | (own & (stated != time)))
-    wrong = wrong[reading.findings.readable(wrong)]
+    wrong = wrong[reading.findings.readable[wrong]]
 
     def detail(k: int) -> str:
         row = wrong[k]
@@ -102,6 +98,6 @@ def _with_state(reading: Reading, cells: EventCells, state: int, members: list[i
         detail,
         state=quoted(names[state]),
         parts=parts,
+        aside=True,
     )
-    reading.findings.set_aside(wrong)
     return cells

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayesms.data.files.cells import spread
 from bayesms.data.formulas.levels import find_levels
 from bayesms.data.graph import all_numbers
 from bayesms.data.layouts.status import leave_out_varying, read_censored, read_happened
@@ -14,7 +15,8 @@ from bayesms.data.reading.event_cells import ANY_STATE, EventCells
 from bayesms.data.reading.layout_keywords import as_list
 from bayesms.data.reading.state_names import CENSORED_LABEL, label
 from bayesms.data.reading.table_reading import Reading
-from bayesms.data.wording import quoted, say
+from bayesms.data.stay_arrays import is_first
+from bayesms.data.wording import quoted
 from bayesms.errors import DataError, listing, suggest
 from bayesms.numerics.arrays import Flags, Ints
 
@@ -29,20 +31,13 @@ def read_endpoints(
     codes, states, event = _read_endpoints(reading, endpoints)
     used, time = event >= 0, reading.times["time"]
     happened = _read_status(reading, used)
-    findings.refuse_cells(
-        reading.columns["time"],
-        used & happened & np.isnan(time) & findings.readable(np.arange(len(time))),
-        "{n} event[|s] happened but [has|have] no time in {column}",
-        "Fill in the time, or correct the status.",
-    )
+    findings.refuse_untimed(reading.columns["time"], used & happened & np.isnan(time))
     _refuse_repeats(reading, event, len(states))
     if "exit" in reading.times:
-        ends = reading.clock.per_subject(reading.columns["exit"], reading.times["exit"], False)
-        reading.times["exit"] = np.append(ends, np.nan)[reading.subject]
-    rows = reading.readable_rows()
-    rows = rows[used[rows]]
+        reading.times["exit"] = spread(reading.per_subject("exit", needed=False), reading.subject)
+    rows = np.intersect1d(reading.readable_rows(), np.flatnonzero(used), assume_unique=True)
     rows = rows[np.lexsort((event[rows], reading.subject[rows]))]
-    head = np.diff(reading.subject[rows], prepend=-1) != 0
+    head = is_first(reading.subject[rows])
     first = rows[head][np.cumsum(head) - 1]
     leave_out_varying(reading, rows, head, "subject", "Add values that change with join().")
     _note_absent(reading, rows, head, len(states))
@@ -54,8 +49,8 @@ def read_endpoints(
     cells.time[first, event[rows]], cells.happened[first, event[rows]] = time[rows], happened[rows]
     for code, state in zip(codes, target, strict=True):
         kind = f"{quoted(reading.columns['endpoint'])} is {code}"
-        names.codes[names.names[state]] = f"{kind} and {reading.statuses[-1].event}"
-    names.codes[CENSORED_LABEL] = reading.statuses[-1].no_event
+        names.codes[names.names[state]] = f"{kind} and {reading.statuses[-1].written(True)}"
+    names.codes[CENSORED_LABEL] = reading.statuses[-1].written(False)
     return follow(reading, cells, rows[head], initial, combined, composite)
 
 
@@ -64,12 +59,8 @@ def _read_endpoints(reading: Reading, endpoints: object) -> tuple[list[str], lis
     column = reading.columns["endpoint"]
     cells, found = pd.factorize(reading.table.frame[column])
     texts = [*map(label, found), ""]
-    reading.findings.refuse_cells(
-        column,
-        (np.array(texts) == "")[cells],
-        "{n} row[|s] [has|have] no kind of event in {column}",
-        "Fill it in.",
-    )
+    what = "{n} row[|s] [has|have] no kind of event in {column}"
+    reading.findings.refuse_cells(column, (np.array(texts) == "")[cells], what, "Fill it in.")
     present = sorted(set(texts) - {""})
     if endpoints is None:
         endpoints = _usual_order(reading, present)
@@ -84,9 +75,8 @@ def _read_endpoints(reading: Reading, endpoints: object) -> tuple[list[str], lis
     for code in (code for k, code in enumerate(codes) if k not in place):
         raise DataError(f"No row has {quoted(code)} in {quoted(column)}. {suggest(code, present)}")
     if others := sorted({text for text, k in zip(texts, place, strict=True) if k < 0} - {""}):
-        template = "Left out {n} row[|s] with {others} in {column}."
-        values = {"others": listing(others), "column": quoted(column)}
-        reading.findings.notes.append(say((place[cells] < 0).sum(), template, **values))
+        template = "Left out {n} row[|s] with {others:list} in {column:q}."
+        reading.findings.count((place[cells] < 0).sum(), template, others=others, column=column)
     return codes, states, place[cells]
 
 
@@ -114,14 +104,13 @@ def _read_status(reading: Reading, used: Flags) -> Flags:
 def _refuse_repeats(reading: Reading, event: Ints, n_events: int) -> None:
     rows = np.flatnonzero((event >= 0) & (reading.subject >= 0))
     pair = reading.subject[rows] * n_events + event[rows]
-    repeated = rows[np.bincount(pair)[pair] > 1]
     reading.findings.refuse(
-        repeated,
+        rows[np.bincount(pair)[pair] > 1],
         "{n} rows share their id and their {column} with another",
         "Keep one row for each subject and kind of event.",
         column=quoted(reading.columns["endpoint"]),
+        aside=True,
     )
-    reading.findings.set_aside(repeated)
 
 
 def _note_absent(reading: Reading, rows: Ints, head: Flags, n_events: int) -> None:

@@ -55,10 +55,9 @@ def _ends_of_follow_up(reading: Reading) -> Floats:
     """By subject, the earlier of "exit" and "closing", or NaN."""
     end = np.full(len(reading.findings.ids), np.nan)
     if "exit" in reading.times:
-        end = reading.clock.per_subject(reading.columns["exit"], reading.times["exit"], False)
+        end = reading.per_subject("exit", needed=False)
     if "closing" in reading.times:
-        known = reading.subject >= 0
-        np.fmin.at(end, reading.subject[known], reading.times["closing"][known])
+        end = np.fmin(end, reading.clock.earliest(reading.times["closing"]))
     return end
 
 
@@ -120,8 +119,7 @@ def _check_rows(reading: Reading, log: Draft, end: Floats, exact: bool) -> Draft
     findings, first = reading.findings, is_first(log.subject)
     same = ~first & (log.source == np.roll(log.source, 1))
     repeated = same & (log.entry == np.roll(log.entry, 1))
-    what = "{n} row[|s] [is a duplicate|are duplicates]"
-    findings.refuse(log.row[repeated], what, "Remove [it|them].")
+    findings.refuse_duplicates(log.row[repeated])
     findings.refuse(
         log.row[(first | same) & ~repeated & (log.source == CENSORED)],
         "{n} row[|s] end[s|] a follow-up that had not begun",
@@ -152,9 +150,6 @@ def _check_rows(reading: Reading, log: Draft, end: Floats, exact: bool) -> Draft
 
 def _absorbing(reading: Reading, log: Draft) -> Flags:
     """By state, with a last place for censoring: whether no move out is declared or seen."""
-    n_states = len(reading.names.names)
-    opened = log.source != CENSORED
-    edges = reading.names.edges
-    if edges is None:
-        edges = graph.observed_edges(log.source[opened], log.target[opened], n_states)
-    return np.append(~graph.adjacency(edges, n_states).any(axis=1), False)
+    n_states, stays = len(reading.names.names), log[log.source != CENSORED]
+    edges = reading.names.edges or graph.observed_edges(stays.source, stays.target, n_states)
+    return np.append(graph.absorbing(edges, n_states), False)

@@ -1,11 +1,9 @@
 """The long form of R's mstate: one row for each transition that a stay could end in."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from bayesms.data import graph
+from bayesms.data.files.table import as_numbers
 from bayesms.data.layouts.status import leave_out_varying, read_happened
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.state_names import CENSORED_LABEL
@@ -30,8 +28,8 @@ def read_mstate(reading: Reading) -> Draft:
     _leave_out_columns(reading, rows, head)
     reading.names.edges = reading.names.edges or offered or None
     status = reading.statuses[-1]
-    reading.names.codes |= dict.fromkeys(reading.names.names, status.event)
-    reading.names.codes[CENSORED_LABEL] = f"{status.no_event} for every way out"
+    reading.names.codes |= dict.fromkeys(reading.names.names, status.written(True))
+    reading.names.codes[CENSORED_LABEL] = f"{status.written(False)} for every way out"
     stays = rows[head]
     ends = np.where(happened[rows.row], rows.target, CENSORED)
     stays.target = np.maximum.reduceat(ends, np.flatnonzero(head))
@@ -43,7 +41,7 @@ def _check_rows(
 ) -> None:
     refuse, stay = reading.findings.refuse, np.cumsum(head) - 1
     repeated = ~head & (rows.target == np.roll(rows.target, 1))
-    refuse(rows.row[repeated], "{n} row[|s] [is a duplicate|are duplicates]", "Remove [it|them].")
+    reading.findings.refuse_duplicates(rows.row[repeated])
     refuse(
         rows.row[head][np.bincount(stay, happened & ~repeated) > 1],
         "{n} stay[|s] [has|have] status 1 for more than one transition",
@@ -61,12 +59,8 @@ def _leave_out_columns(reading: Reading, rows: Draft, head: Flags) -> None:
     """Columns that belong to a transition and not to a stay cannot be covariates."""
     if reading.options.get("covariates") is None:
         reading.adopt("trans")
-        if (time := reading.table.find("time")) and _is_length(reading.table.frame[time], rows):
+        time, lengths = reading.table.find("time"), rows.exit - rows.entry
+        if time and np.allclose(as_numbers(reading.table.frame[time])[rows.row], lengths):
             reading.columns["length"] = time
     remedy = "Give the covariates as they were before they were expanded by transition."
     leave_out_varying(reading, rows.row, head, "stay", remedy)
-
-
-def _is_length(column: Any, rows: Draft) -> bool:
-    lengths = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    return np.allclose(lengths[rows.row], rows.exit - rows.entry)

@@ -28,8 +28,7 @@ def read_transitions(reading: Reading) -> Draft:
     target = reading.read_states("to_state", may_censor=True)
     draft = reading.draft(source, target, reading.entries(), reading.times["time"])
     draft = draft[time_order(draft.subject, draft.exit)]
-    if (order := chain_ties(draft, draft.exit)) is not None:
-        draft = draft[order]
+    draft = chain_ties(draft, draft.exit)
     draft.entry = np.where(is_first(draft.subject), draft.entry, np.roll(draft.exit, 1))
     return _without_duplicates(reading, draft)
 
@@ -74,8 +73,7 @@ def _without_duplicates(reading: Reading, draft: Draft) -> Draft:
     """Name repeated rows as such, before they pass for events at the same time."""
     repeated = ~is_first(draft.subject) & (draft.target != CENSORED)
     repeated &= (draft.exit == np.roll(draft.exit, 1)) & (draft.target == np.roll(draft.target, 1))
-    what = "{n} row[|s] [is a duplicate|are duplicates]"
-    reading.findings.refuse(draft.row[repeated], what, "Remove [it|them].")
+    reading.findings.refuse_duplicates(draft.row[repeated])
     return draft[~repeated]
 
 
@@ -87,7 +85,7 @@ def _read_indicators(reading: Reading, states: Iterable[object]) -> Ints:
         number = reading.names.number(state, "status")
         name = reading.names.names[number]
         happened = read_happened(reading, column, state=name)
-        reading.names.codes[name] = reading.statuses[-1].event
+        reading.names.codes[name] = reading.statuses[-1].written(True)
         reading.findings.refuse_cells(
             column,
             happened & (target != CENSORED),

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesms.data.reading.layout_keywords import as_list
 from bayesms.data.reading.state_names import label
 from bayesms.data.reading.table_reading import Reading, Status
-from bayesms.data.wording import quoted, say
+from bayesms.data.wording import quoted
 from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Flags, Ints
 
@@ -96,6 +96,4 @@ def leave_out_varying(reading: Reading, rows: Ints, head: Flags, whole: str, rem
     if varying:
         reading.columns |= {f"varying[{column}]": column for column in varying}
         template = "Left out {n} column[|s] that differ[s|] between the rows of one {whole}: {all}."
-        reading.findings.notes.append(
-            say(len(varying), template, whole=whole, all=listing(varying))
-        )
+        reading.findings.count(len(varying), template, whole=whole, all=listing(varying))

@@ -89,7 +89,7 @@ def follow(
     state[moves.row[last]], since[moves.row[last]] = moves.target[last], moves.exit[last]
     absorbing = _absorbing(reading, cells, moves, state[rows], rows)
     end = _end_of_follow_up(reading, cells, state, absorbing)
-    _check_follow_up(reading, cells, rows[reading.findings.readable(rows)], since, end)
+    _check_follow_up(reading, cells, rows[reading.findings.readable[rows]], since, end)
     still = rows[~absorbing[state[rows]] & (end[rows] > since[rows])]
     # A subject who was censored at entry goes on, to be counted with the stays of no length.
     still = np.union1d(still, np.setdiff1d(rows[end[rows] <= since[rows]], moves.row))
@@ -118,13 +118,9 @@ def _read_cells(reading: Reading, columns: WideColumns) -> EventCells:
             happened[:, k] = read_happened(
                 reading, column, columns.codes.get(key), timed, state=state, keyword="status"
             )
-            code = reading.statuses[-1].event
-            readable = reading.findings.readable(np.arange(len(timed)))
-            reading.findings.refuse_cells(
-                reading.columns[f"time[{key}]"],
-                happened[:, k] & ~timed & readable,
-                "{n} event[|s] happened but [has|have] no time in {column}",
-                "Fill in the time, or correct the status.",
+            code = reading.statuses[-1].written(True)
+            reading.findings.refuse_untimed(
+                reading.columns[f"time[{key}]"], happened[:, k] & ~timed
             )
         written.setdefault(state, []).append(code)
     names.codes |= {state: " or ".join(codes) for state, codes in written.items()}
@@ -186,8 +182,8 @@ def _moves(reading: Reading, cells: EventCells, rows: Ints, start: Ints, entry: 
     times = (entry[row], cells.time[row, event])
     moves = Draft(row, reading.subject[row], cells.source[event], cells.target[event], *times)
     first, by_state = is_first(moves.subject), cells.source[0] == ANY_STATE
-    if not by_state and (chained := chain_ties(moves, moves.exit)) is not None:
-        moves = moves[chained]
+    if not by_state:
+        moves = chain_ties(moves, moves.exit)
     moves.entry = np.where(first, moves.entry, np.roll(moves.exit, 1))
     if by_state:
         moves.source = np.where(first, start[row], np.roll(moves.target, 1))
@@ -197,15 +193,14 @@ def _moves(reading: Reading, cells: EventCells, rows: Ints, start: Ints, entry: 
         "Fill in the time of the earlier transition, or name the first state with from_state=.",
     )
     if names.edges is None:
-        unordered = row[~first & (event < np.roll(event, 1))]
         reading.findings.refuse(
-            unordered,
+            row[~first & (event < np.roll(event, 1))],
             "{n} event[|s] [comes|come] after one that is listed later in {keyword}=",
             "Correct the times, list the states in their order, or declare transitions=. For two "
             "events that come in either order, name the state of having had both with combined=.",
             keyword="endpoints" if "endpoint" in reading.columns else "time",
+            aside=True,
         )
-        reading.findings.set_aside(unordered)
     return moves
 
 
@@ -213,15 +208,11 @@ def _absorbing(reading: Reading, cells: EventCells, moves: Draft, state: Ints, r
     """Without a declared graph: the last state listed, and any after which nobody is followed."""
     n_states = len(reading.names.names)
     if reading.names.edges is not None:
-        return graph.adjacency(reading.names.edges, n_states).sum(axis=1) == 0
+        return graph.absorbing(reading.names.edges, n_states)
     final = np.arange(n_states) == cells.target[-1]
     end = _latest_unseen(reading, cells, np.full(cells.time.shape, final[cells.target]))
     followed = np.concatenate([moves.source, state[~np.isnan(end[rows])]])
-    return final | (np.isin(np.arange(n_states), cells.target) & ~_among(followed, n_states))
-
-
-def _among(states: Ints, n_states: int) -> Flags:
-    return np.bincount(states, minlength=n_states) > 0
+    return final | np.isin(np.arange(n_states), np.setdiff1d(cells.target, followed))
 
 
 def _ahead(reading: Reading, cells: EventCells, state: Ints) -> Flags:

@@ -34,6 +34,7 @@ _FIELDS = tuple(field.name for field in fields(StayArrays))
 _DATA = ("complete", "covariates", "ids", "states", "edges", "unit", "recruitment", "origins")
 _NO_DETAILS = (*_DATA, "notes", "table_rows", "table_index")  # the last two need the table
 _DETAILS = {field.name: field.default for field in fields(Cohort) if field.name not in _NO_DETAILS}
+_STORED_AS = {"b": "int8", "f": "float64", "m": "int64", "M": "int64"}
 Description = dict[str, Any]
 
 
@@ -103,9 +104,7 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, Description]:
         description = {"kind": "category", "levels": levels, "ordered": bool(dtype.ordered)}
         return column.cat.codes.to_numpy(np.int64), description
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
-        stored = {"b": "int8", "f": "float64", "m": "int64", "M": "int64"}.get(
-            dtype.kind, dtype.name
-        )
+        stored = _STORED_AS.get(dtype.kind, dtype.name)
         return column.to_numpy().astype(stored), {"kind": "array", "dtype": dtype.name}
     codes, texts = pd.factorize(column)
     return codes.astype(np.int64), {"kind": "text", "levels": [str(text) for text in texts]}

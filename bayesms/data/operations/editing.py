@@ -1,6 +1,6 @@
 """Cohorts made from another: some of its subjects or stays, fewer states, a shorter follow-up."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -11,7 +11,6 @@ import pandas as pd
 from bayesms.data.cohort import Cohort
 from bayesms.data.formulas.levels import find_levels
 from bayesms.data.operations.alignment import by_stay
-from bayesms.data.reading.covariates import known_covariates
 from bayesms.data.reading.layout_keywords import as_list
 from bayesms.data.reading.state_names import CENSORED_LABEL, check_name, label
 from bayesms.data.stay_arrays import CENSORED, ranges, select, state_beginnings
@@ -33,21 +32,14 @@ def take(cohort: Cohort, subjects: Any) -> Cohort:
     numbers = np.arange(len(subjects))
     stays = select(cohort.complete, rows, subject=np.repeat(numbers, sizes[subjects]))
     taken = cohort.rearranged(stays, rows, subjects)
-    return (
-        taken
-        if np.bincount(subjects).max() == 1
-        else replace(taken, ids=numbers + 1, numbered=True)
-    )
+    repeats = np.bincount(subjects).max() > 1
+    return replace(taken, ids=numbers + 1, numbered=True) if repeats else taken
 
 
 def subset(cohort: Cohort, where: Any) -> Cohort:
     """The stays that a mask or conditions on covariates select."""
     if isinstance(where, Mapping):
-        kept = np.ones(len(cohort.complete), dtype=bool)
-        known_covariates(where, cohort.covariates)
-        for name, condition in where.items():
-            kept &= _meets(cohort.covariates[name], condition)
-        what = f"the subset by {listing(where)}"
+        kept, what = meeting(cohort, where), f"the subset by {listing(where)}"
         unknown = cohort.covariates[list(where)].isna().any(axis=1).to_numpy() & cohort.observed
     else:
         kept, what, unknown = _mask(cohort, where), "the subset", np.zeros(0, dtype=bool)
@@ -61,6 +53,14 @@ def subset(cohort: Cohort, where: Any) -> Cohort:
     if unknown.any():
         note += say(unknown.sum(), " Of the stays left out, {n} [has|have] a missing value there.")
     return result.noting(note)
+
+
+def meeting(cohort: Cohort, conditions: Mapping[str, Any], strict: bool = True) -> Flags:
+    """The stays that meet all conditions. Unless `strict`, a level need not occur."""
+    kept = np.ones(len(cohort.complete), dtype=bool)
+    for name in known_covariates(conditions, cohort):
+        kept &= _meets(cohort.covariates[name], conditions[name], strict)
+    return kept
 
 
 def _mask(cohort: Cohort, where: Any) -> Flags:
@@ -80,7 +80,14 @@ def _mask(cohort: Cohort, where: Any) -> Flags:
     return kept
 
 
-def _meets(column: pd.Series, condition: Any) -> Flags:
+def known_covariates(wanted: Iterable[str], cohort: Cohort) -> Iterator[str]:
+    for name in wanted:
+        if name not in (known := cohort.covariates):
+            raise DataError(f"There is no covariate {quoted(name)}. {suggest(name, known)}")
+        yield name
+
+
+def _meets(column: pd.Series, condition: Any, strict: bool) -> Flags:
     name = quoted(column.name)
     if isinstance(condition, Mapping):
         bounds = all(k in ("min", "max") and isinstance(v, Real) for k, v in condition.items())
@@ -88,25 +95,22 @@ def _meets(column: pd.Series, condition: Any) -> Flags:
             raise DataError(
                 f'A range for {name} needs a numeric covariate, and numbers as "min" or "max".'
             )
-        return column.between(
-            condition.get("min", -np.inf), condition.get("max", np.inf)
-        ).to_numpy()
+        low, high = condition.get("min", -np.inf), condition.get("max", np.inf)
+        return column.between(low, high).to_numpy()
     codes, found = pd.factorize(column)
     levels, labels, wanted = list(found), [*map(label, found)], as_list(condition)
     positions = find_levels(wanted, levels)
     positions = np.where(positions < 0, find_levels([*map(label, wanted)], labels), positions)
-    for value in (value for value, k in zip(wanted, positions, strict=True) if k < 0):
+    for value in (value for value, k in zip(wanted, positions, strict=True) if k < 0 and strict):
         hint = suggest(label(value), sorted(labels)[:200])
         raise DataError(f"No stay has {quoted(label(value))} in {name}. {hint}")
-    return np.append(np.isin(labels, [labels[k] for k in positions]), False)[codes]
+    return np.append(np.isin(labels, [labels[k] for k in positions if k >= 0]), False)[codes]
 
 
 def missing_counts(cohort: Cohort, columns: Iterable[str] | None = None) -> pd.DataFrame:
     """The stays and subjects without a value, for each covariate that has any."""
     counts = {}
-    for name in known_covariates(
-        cohort.covariates if columns is None else columns, cohort.covariates
-    ):
+    for name in known_covariates(cohort.covariates if columns is None else columns, cohort):
         missing = cohort.covariates[name].isna().to_numpy() & cohort.observed
         if missing.any():
             counts[name] = (missing.sum(), len(np.unique(cohort.complete.subject[missing])))
@@ -137,15 +141,12 @@ def censor_at(cohort: Cohort, horizon: Any) -> Cohort:
     tie_up([limit], fixed=np.concatenate([stays.entry, stays.exit]))
     beyond = stays.exit > limit
     events = (beyond & cohort.observed & (stays.target != CENSORED)).sum()
-    changed = {
-        "target": np.where(beyond, CENSORED, stays.target),
-        "exit": np.minimum(stays.exit, limit),
-    }
+    ends = {"target": np.where(beyond, CENSORED, stays.target), "exit": stays.exit.clip(max=limit)}
     codes = dict(cohort.codes)
     if beyond.any():
         reasons = (codes.get(CENSORED_LABEL), f"still followed at time {number(limit[0])}")
         codes[CENSORED_LABEL] = ", or ".join(filter(None, reasons))
-    result = replace(cohort, complete=select(stays, slice(None), **changed), codes=codes).keeping(
+    result = replace(cohort, complete=select(stays, slice(None), **ends), codes=codes).keeping(
         stays.entry < limit, f"Nobody is followed before the horizon {number(limit[0])}."
     )
     template = "Ended follow-up at {horizon}, which left out {n} later event[|s]."

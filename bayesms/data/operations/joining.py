@@ -54,11 +54,8 @@ def join(cohort: Cohort, reading: Reading) -> Cohort:
         row = np.full(len(cohort.ids) + 1, -1)
         row[subject] = np.arange(len(subject))
         added = _rows(values, row[cohort.complete.subject])
-    if absent := len(cohort.ids) - len(np.unique(subject[subject >= 0])):
-        template = (
-            "{n} subject[|s] [is|are] not in the table of covariates, and so [has|have] none."
-        )
-        findings.notes.append(say(absent, template))
+    template = "{n} subject[|s] [is|are] not in the table of covariates, and so [has|have] none."
+    findings.count(len(cohort.ids) - len(np.unique(subject[subject >= 0])), template)
     findings.warn_of_doubts()
     covariates = pd.concat([cohort.covariates, added], axis=1)
     return replace(cohort, covariates=covariates).noting(*findings.notes)
@@ -125,16 +122,16 @@ def _by_time(
     reading.findings.stop_if_any()
     given = _rows(values, rows)
     values = given.groupby(subject).ffill()
-    notes = reading.findings.notes
-    if carried := (given.isna() & values.notna()).to_numpy().sum():
-        notes.append(say(carried, "Filled {n} empty cell[|s] with the subject's previous value."))
+    carried = (given.isna() & values.notna()).to_numpy().sum()
+    reading.findings.count(carried, "Filled {n} empty cell[|s] with the subject's previous value.")
     cut, latest = _cut_at(cohort, subject, time)
     extra = len(cut.complete) - len(cohort.complete)
-    notes.append(say(extra, "Cut stays at {n} time[|s] of the table of covariates."))
+    reading.findings.notes.append(
+        say(extra, "Cut stays at {n} time[|s] of the table of covariates.")
+    )
     early = cut.observed & (latest < 0) & np.isin(cut.complete.subject, subject)
-    if count := len(np.unique(cut.complete.subject[early])):
-        template = "{n} subject[|s] [is|are] at risk before any row of covariates, with no values."
-        notes.append(say(count, template))
+    template = "{n} subject[|s] [is|are] at risk before any row of covariates, with no values."
+    reading.findings.count(len(np.unique(cut.complete.subject[early])), template)
     return cut, _rows(values, latest)
 
 
@@ -168,13 +165,9 @@ def _cut_at(cohort: Cohort, subject: Ints, time: Floats) -> tuple[Cohort, Ints]:
     starts = np.union1d(entries, changes[inside])
     rows = np.searchsorted(entries, starts, side="right") - 1
     entry, last = grid[starts % len(grid)], is_last(rows)
-    pieces = select(
-        stays,
-        rows,
-        entry=entry,
-        exit=np.where(last, stays.exit[rows], np.roll(entry, -1)),
-        target=np.where(last, stays.target[rows], CENSORED),
-    )
+    exit = np.where(last, stays.exit[rows], np.roll(entry, -1))
+    target = np.where(last, stays.target[rows], CENSORED)
+    pieces = select(stays, rows, entry=entry, exit=exit, target=target)
     latest = np.searchsorted(changes, starts, side="right") - 1
     latest[subject[latest] != pieces.subject] = -1
     return cohort.rearranged(pieces, rows, np.arange(len(cohort.ids))), latest

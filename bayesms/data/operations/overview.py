@@ -53,11 +53,8 @@ def describe_counts(counts: pd.DataFrame) -> str:
 
 def describe_history(history: EventHistory, apart: Collection[str] = ()) -> list[str]:
     """Paragraphs on the subjects, transitions, covariates, and the notes not shown `apart`."""
-    summary = [
-        *history._summary()[:2],
-        f"Absorbing: {visible(listing(history.absorbing, 12, False))}",
-    ]
-    paragraphs = ["\n".join(summary if history.absorbing else summary[:2])]
+    absorbing = [f"Absorbing: {visible(listing(history.absorbing, 12, False))}"]
+    paragraphs = ["\n".join(history._summary()[:2] + absorbing * bool(history.absorbing))]
     paragraphs.append(describe_counts(history.counts()))
     paragraphs.append(textwrap.fill(history.coding, 100, break_on_hyphens=False))
     if history.covariates:

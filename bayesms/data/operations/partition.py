@@ -11,8 +11,8 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from bayesms.data.files import Opener, Request, Table, open_table
-from bayesms.data.files.foreign import FORMATS
+from bayesms.data.cohort import NobodyLeftError
+from bayesms.data.files import Opener, Request, Table, open_table, read_parquet
 from bayesms.data.files.table import matching
 from bayesms.data.history import EventHistory
 from bayesms.data.operations import editing
@@ -41,7 +41,7 @@ class Partition(Opener):
 
     def open(self, request: Request) -> Table:
         if self.is_parquet:
-            table = self._parquet(lambda: FORMATS[".parquet"][1](self.path, request))
+            table = self._parquet(lambda: read_parquet(self.path, request))
         else:
             table = open_table(self.path, request)
         for name, value in self.constants.items():
@@ -195,16 +195,12 @@ class Recipe:
                 continue
             if step.method == "subset":
                 argument = _selected(history, argument)
-                empty = not argument.any()
-            elif step.method == "drop_missing":
-                own = [name for name in self.covariates if name in history.covariates]
-                argument = own if argument is None else as_list(argument)
-                empty = _everyone_lacks(history, argument)
-            else:
-                empty = step.method == "censor_at" and history.start >= argument
-            if empty:
+            elif step.method == "drop_missing" and argument is None:
+                argument = [name for name in self.covariates if name in history.covariates]
+            try:
+                history = getattr(history, step.method)(argument)
+            except NobodyLeftError:
                 return None
-            history = getattr(history, step.method)(argument)
         return history
 
     def _keywords(self, header: pd.DataFrame) -> tuple[str, dict[str, Any]]:
@@ -245,25 +241,10 @@ def _graph(step: Step, keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 def _selected(history: EventHistory, conditions: Mapping[str, Any]) -> Flags:
     """As `subset` selects, but a single file may lack a level."""
-    cohort = history._cohort
-    kept = np.ones(len(cohort.complete), dtype=bool)
-    for name, condition in conditions.items():
+    for name in conditions:
         if name not in history.covariates:
             raise DataError(
                 f"It lacks the column {quoted(name)}, by which the sample is a subset. Its "
                 f"covariates are {listing(history.covariates) or 'none'}."
             )
-        column, met = cohort.covariates[name], np.zeros_like(kept)
-        if isinstance(condition, Mapping):
-            met = editing._meets(column, condition)
-        for level in () if isinstance(condition, Mapping) else as_list(condition):
-            with suppress(DataError):
-                met |= editing._meets(column, [level])
-        kept &= met
-    return kept[cohort.observed]
-
-
-def _everyone_lacks(history: EventHistory, columns: Sequence[str]) -> bool:
-    cohort = history._cohort
-    lacking = cohort.covariates.filter(columns).isna().any(axis=1).to_numpy() & cohort.observed
-    return len(np.unique(cohort.complete.subject[lacking])) == history.n_subjects
+    return editing.meeting(history._cohort, conditions, strict=False)[history._cohort.observed]

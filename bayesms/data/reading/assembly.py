@@ -25,12 +25,14 @@ def assemble(reading: Reading, draft: Draft) -> Cohort:
     edges = reading.names.edges or graph.observed_edges(draft.source, draft.target, len(names))
     graph.check_size(edges)
     order = _state_order(reading, draft, edges)
-    recruitment = _recruitment(reading)
+    recruitment = reading.per_subject("recruitment") if "recruitment" in reading.times else None
     validate(reading, draft, edges)
     examine(reading, draft)
     _check_beginnings(reading, draft)
     if findings.problems:
-        raise HistoryError(findings.problems, _counts_so_far(draft, names, edges, order))
+        ordered = sorted(edges, key=lambda edge: [*map(order.index, edge)])
+        counts = count_table(draft[draft.entry <= draft.exit], names, ordered)
+        raise HistoryError(findings.problems, counts)
     if not edges:
         raise DataError(
             "Every stay is censored, so there is no transition to estimate. Check censored=, or "
@@ -56,12 +58,6 @@ def _state_order(reading: Reading, draft: Draft, edges: set[graph.Edge]) -> list
     return graph.natural_order(names, edges, starters)
 
 
-def _recruitment(reading: Reading) -> Floats | None:
-    if "recruitment" not in reading.times:
-        return None
-    return reading.clock.per_subject(reading.columns["recruitment"], reading.times["recruitment"])
-
-
 def _check_beginnings(reading: Reading, draft: Draft) -> None:
     if "began" in reading.times:
         began = reading.times["began"][draft.row]
@@ -73,14 +69,6 @@ def _check_beginnings(reading: Reading, draft: Draft) -> None:
             lambda k: f"began {number(began[late[k]])}, entry {number(draft.entry[late[k]])}",
             column=quoted(reading.columns["began"]),
         )
-
-
-def _counts_so_far(
-    draft: Draft, names: list[str], edges: set[graph.Edge], order: list[int]
-) -> pd.DataFrame:
-    stays = draft[draft.entry <= draft.exit]
-    ordered = sorted(edges, key=lambda edge: (order.index(edge[0]), order.index(edge[1])))
-    return count_table(stays.source, stays.target, stays.exit - stays.entry, names, ordered)
 
 
 def _note_graph(reading: Reading, draft: Draft, edges: set[graph.Edge]) -> None:
@@ -140,8 +128,6 @@ def _note_recruitment(cohort: Cohort) -> Cohort:
         return cohort
     whole, after = cohort.complete, cohort.arrays
     time = (whole.exit - whole.entry).sum() - (after.exit - after.entry).sum()
-    template = (
-        "Set aside {n} transition[|s] and {time:,.6g} {unit} of person-time before recruitment."
-    )
+    what = "Set aside {n} transition[|s] and {time:,.6g} {unit} of person-time before recruitment."
     events = (whole.target[~cohort.observed] != CENSORED).sum()
-    return cohort.noting(say(events, template, time=time, unit=cohort.unit or "units"))
+    return cohort.noting(say(events, what, time=time, unit=cohort.unit or "units"))

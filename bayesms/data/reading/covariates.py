@@ -9,8 +9,8 @@ import pandas as pd
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.files import Table
 from bayesms.data.files.table import cell_text
-from bayesms.data.wording import quoted, say
-from bayesms.errors import DataError, suggest
+from bayesms.data.wording import quoted
+from bayesms.errors import counted
 
 # It differs between pandas 2 and 3.
 _TEXT = pd.Series(["text"]).dtype
@@ -45,15 +45,9 @@ def plain(column: pd.Series, notes: list[str]) -> pd.Series:
     elif isinstance(dtype, pd.DatetimeTZDtype):
         notes.append(f"{quoted(column.name)} is kept as local time, without its time zone.")
         return column.dt.tz_localize(None)
-    elif _is_plain(dtype):
+    elif dtype.kind in "biufmM" if isinstance(dtype, np.dtype) else dtype == _TEXT:
         return column
     return _from_objects(column.astype(object), notes)
-
-
-def _is_plain(dtype: Any) -> bool:
-    if isinstance(dtype, np.dtype):
-        return dtype.kind in "biufmM"
-    return bool(dtype == _TEXT)
 
 
 def _from_objects(column: pd.Series, notes: list[str]) -> pd.Series:
@@ -91,19 +85,9 @@ def _labelled(column: pd.Series, labels: Mapping[Any, str], notes: list[str]) ->
         return pd.Series(pd.Categorical(column.map(labels), levels), name=column.name)
     if has_label.any():
         code = column[has_label].iloc[0]
-        template = (
-            "{name} has labels for only some values and is kept as it is, with {n} labelled "
-            "cell[|s] ({code} is {label}). Recode any that stand for a missing value."
+        notes.append(
+            f"{quoted(column.name)} has labels for only some values and is kept as it is, with "
+            f"{counted(has_label.sum(), 'labelled cell')} ({cell_text(code)} is "
+            f"{quoted(labels[code])}). Recode any that stand for a missing value."
         )
-        values = {"name": quoted(column.name), "label": quoted(labels[code])}
-        notes.append(say(has_label.sum(), template, code=cell_text(code), **values))
     return column
-
-
-def known_covariates(wanted: Iterable[str], available: Iterable[str]) -> list[str]:
-    """Refuse names that are not covariates."""
-    wanted, available = list(wanted), list(available)
-    for name in wanted:
-        if name not in available:
-            raise DataError(f"There is no covariate {quoted(name)}. {suggest(name, available)}")
-    return wanted

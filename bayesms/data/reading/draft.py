@@ -46,21 +46,15 @@ class Draft:
     def in_order(self) -> "Draft":
         """Sorted by subject and time, with stays of no length in the order of their states."""
         # Stays that do not overlap sort by their middles as they would by entry and then exit.
-        middle = self.entry / 2 + self.exit / 2
-        draft = self if _is_sorted(self.subject, middle) else self[time_order(self.subject, middle)]
-        order = chain_ties(draft, np.where(draft.entry == draft.exit, draft.exit, np.nan))
-        return draft if order is None else draft[order]
-
-
-def _is_sorted(subject: Ints, time: Floats) -> bool:
-    """Whether rows are in order of subject and then time."""
-    step = np.diff(subject)
-    return bool(((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all())
+        order = time_order(self.subject, self.entry / 2 + self.exit / 2)
+        draft = self[order] if (np.diff(order) < 0).any() else self
+        return chain_ties(draft, np.where(draft.entry == draft.exit, draft.exit, np.nan))
 
 
 def time_order(subject: Ints, time: Floats) -> Ints:
     """The order by subject and then time. Tied rows keep their order."""
-    if _is_sorted(subject, time):
+    step = np.diff(subject)
+    if ((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all():
         return np.arange(len(subject))
     # Two sorts of one key take a third of the time of `np.lexsort`.
     rank = np.unique(time, return_inverse=True)[1]
@@ -75,11 +69,11 @@ def tied_runs(subject: Ints, time: Floats) -> Iterator[tuple[int, int]]:
     return zip(starts.tolist(), stops.tolist(), strict=True)
 
 
-def chain_ties(draft: Draft, time: Floats) -> Ints | None:
-    """An order in which moves at one time lead on from each other; None without such ties."""
+def chain_ties(draft: Draft, time: Floats) -> Draft:
+    """The stays in an order in which moves at one time lead on from each other."""
     runs = list(tied_runs(draft.subject, time))
     if not runs:
-        return None
+        return draft
     order, reached, first = np.arange(len(draft)), draft.reached, is_first(draft.subject)
     for start, stop in runs:
         moves = {k: (int(draft.source[k]), int(reached[k])) for k in range(start, stop)}
@@ -87,7 +81,7 @@ def chain_ties(draft: Draft, time: Floats) -> Ints | None:
         if stop < len(draft) and not first[stop]:
             hints.append(int(draft.source[stop]))
         order[start:stop] = _trail(moves, hints)
-    return order
+    return draft[order]
 
 
 def _trail(moves: dict[int, tuple[int, int]], hints: list[int]) -> list[int]:

@@ -14,19 +14,8 @@ from bayesms.data.reading.state_names import label
 Keys = dict[str, object]
 
 _MOST_KINDS = 20
-_TIMES = (
-    "time",
-    "aval",
-    "days",
-    "months",
-    "years",
-    "futime",
-    "t",
-    "zeit",
-    "tage",
-    "temps",
-    "tiempo",
-)
+_IN_OTHER_LANGUAGES = ("zeit", "tage", "temps", "tiempo")
+_TIMES = ("time", "aval", "days", "months", "years", "futime", "t", *_IN_OTHER_LANGUAGES)
 _STATUSES = ("status", "cnsr", "event", "censored", "delta")
 _KINDS = ("etype", "paramcd", "endpoint", "eventtype", "outcome", "type")
 _OF_TIME = re.compile(r"[\W_]*(time|days?|months?|years?|date|dt)[\W_]*|^t[\W_]|[\W_]t$", re.I)
@@ -115,12 +104,10 @@ def guess_wide(table: Table) -> Keys | None:
     }
     return {
         "time": {states[time]: time for time in order},
-        "status": {states[time]: _with_code(pairs[time]) for time in order},
+        "status": {
+            states[t]: [pairs[t], 0] if "cnsr" in pairs[t].lower() else pairs[t] for t in order
+        },
     }
-
-
-def _with_code(status: str) -> str | list[str | int]:
-    return [status, 0] if "cnsr" in status.lower() else status
 
 
 def _stem(time: str) -> str:

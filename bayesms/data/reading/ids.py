@@ -7,7 +7,7 @@ from numpy.dtypes import StringDType
 from bayesms.data.files import Table
 from bayesms.data.files.cells import unescape
 from bayesms.data.files.table import cell_text
-from bayesms.data.wording import say
+from bayesms.data.wording import if_any, say
 from bayesms.numerics.arrays import Ints
 
 _POWERS_OF_TEN = 10 ** np.arange(1, 19)
@@ -81,8 +81,7 @@ def _cleaned(
     table: Table, codes: Ints, texts: np.ndarray, missing_values: list[str]
 ) -> tuple[Ints, np.ndarray]:
     clean = np.strings.strip(texts)
-    if trimmed := int((clean != texts).sum()):
-        table.notes.append(say(trimmed, "Removed the spaces around {n} id[|s]."))
+    table.notes += if_any((clean != texts).sum(), "Removed the spaces around {n} id[|s].")
     if table.from_file:
         clean = _without_point(table, clean)
         escaped = np.flatnonzero(np.strings.startswith(clean, "'"))

@@ -1,12 +1,13 @@
 """Everything that is wrong with a table, gathered so that the user sees it at once."""
 
 from collections.abc import Callable, Sequence
+from typing import SupportsInt
 
 import numpy as np
 import pandas as pd
 
 from bayesms.data.files import Table
-from bayesms.data.wording import say, visible
+from bayesms.data.wording import if_any, say, visible
 from bayesms.errors import DataError, listing, warn
 from bayesms.numerics.arrays import Flags, Ints
 
@@ -42,16 +43,27 @@ class Findings:
         what: str,
         remedy: str,
         detail: Callable[[int], str] | None = None,
+        aside: bool = False,
         **values: object,
     ) -> None:
         """Record a problem in these rows of the table, if there are any.
 
         `what` and `remedy` are templates for `say`. `detail` describes one of the rows, given
-        its position in `rows`.
+        its position in `rows`. Subjects that are set `aside` are left out of later checks, which
+        would only echo.
         """
         if len(rows):
             sentences = (say(len(rows), text, **values) for text in (what, remedy))
             self.problems.append(f" {self.where(rows, detail)}. ".join(sentences))
+            self._unreadable[self.subject[rows]] |= aside
+
+    def refuse_duplicates(self, rows: Ints) -> None:
+        self.refuse(rows, "{n} row[|s] [is a duplicate|are duplicates]", "Remove [it|them].")
+
+    def refuse_untimed(self, column: str, untimed: Flags) -> None:
+        what = "{n} event[|s] happened but [has|have] no time in {column}"
+        remedy = "Fill in the time, or correct the status."
+        self.refuse_cells(column, untimed & self.readable, what, remedy)
 
     def where(self, rows: Ints, detail: Callable[[int], str] | None = None) -> str:
         """The ids of some rows and the place of the first, in brackets."""
@@ -63,25 +75,23 @@ class Findings:
     def refuse_cells(
         self, column: str, bad: Flags, what: str, remedy: str, **values: object
     ) -> None:
-        """Record bad cells. Their subjects are left out of later checks, which would only echo."""
-        rows = np.flatnonzero(bad)
-        cells = self.table.frame[column]
+        """Record bad cells, and set their subjects aside."""
+        rows, cells = np.flatnonzero(bad), self.table.frame[column]
 
         def detail(k: int) -> str:
             cell = cells.iloc[rows[k]]
             return "missing" if pd.isna(cell) else f'"{visible(cell)[:60]}"'
 
-        self.refuse(rows, what, remedy, detail, column=f'"{visible(column)}"', **values)
-        self.set_aside(rows)
-
-    def set_aside(self, rows: Ints) -> None:
-        """Leave the subjects of these rows, which have been refused, out of later checks."""
-        self._unreadable[self.subject[rows]] = True
+        self.refuse(rows, what, remedy, detail, True, column=f'"{visible(column)}"', **values)
 
     def note(self, rows: Ints, what: str, **values: object) -> None:
         """Count an adjustment to these rows, if there are any."""
         if len(rows):
             self.notes.append(f"{say(len(rows), what, **values)} ({self._whose(rows)}).")
+
+    def count(self, number: SupportsInt, template: str, **values: object) -> None:
+        """Note a number of things, if there are any."""
+        self.notes += if_any(number, template, **values)
 
     def doubt(self, text: str) -> None:
         """Record a note that is also a warning, if the table is accepted."""
@@ -93,9 +103,10 @@ class Findings:
         for text in self.doubts:
             warn(text)
 
-    def readable(self, rows: Ints) -> Flags:
-        """Which of the rows belong to subjects that have not been set aside."""
-        return ~self._unreadable[self.subject[rows]]
+    @property
+    def readable(self) -> Flags:
+        """Which rows belong to subjects that have not been set aside."""
+        return ~self._unreadable[self.subject]
 
     def stop_if_any(self) -> None:
         """Raise the problems found so far."""
@@ -105,6 +116,5 @@ class Findings:
     def _whose(self, rows: Ints) -> str:
         subjects = np.unique(self.subject[rows])
         ids = self.ids[subjects[subjects >= 0]]
-        shown = listing(map(visible, ids[:8]), quote=False)
-        rest = f" and {len(ids) - 8:,} more" if len(ids) > 8 else ""
-        return f"{'id' if len(ids) == 1 else 'ids'} {shown}{rest}" if len(ids) else ""
+        shown = visible(listing(ids, quote=False))
+        return f"{'id' if len(ids) == 1 else 'ids'} {shown}" if len(ids) else ""

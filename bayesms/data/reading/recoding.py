@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesms.data.files import Table
 from bayesms.data.files.cells import read_numbers
-from bayesms.data.files.table import cell_text
+from bayesms.data.files.table import as_numbers, cell_text
 from bayesms.data.formulas.levels import find_levels
 from bayesms.data.reading.layout_keywords import Recode
 from bayesms.data.wording import quoted, say
@@ -84,12 +84,11 @@ def day_numbers_to_dates(table: Table, columns: Iterable[str], program: str) -> 
         cells = table.frame[name]
         if cells.dtype.kind not in "iufO":
             continue
-        days = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+        days = as_numbers(cells)
         if (counted := np.abs(days) < _MOST_DAYS).any():
             moments = zero + np.rint(days[counted] * 86_400).astype("timedelta64[s]")
             texts = cells.to_numpy(object, copy=True)
             texts[counted] = np.datetime_as_string(moments, unit="s")
             table.frame[name] = pd.Series(texts, dtype=object)
-            template = "Read {n} number[|s] in {name} as days since {zero}."
-            values = {"name": quoted(name), "zero": DAY_ZERO[program]}
-            table.notes.append(say(counted.sum(), template, **values))
+            template = "Read {n} number[|s] in {name:q} as days since {zero}."
+            table.notes.append(say(counted.sum(), template, name=name, zero=DAY_ZERO[program]))

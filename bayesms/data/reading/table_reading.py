@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data.files import Request, Source, open_table
+from bayesms.data.files.cells import spread
 from bayesms.data.files.table import matching, name_key
 from bayesms.data.graph import all_numbers
 from bayesms.data.reading.draft import Draft
@@ -46,15 +47,8 @@ class Status:
     keyword: str | None
     state: str = ""
 
-    @property
-    def event(self) -> str:
-        """How an event is written."""
-        return written(self.column, self.yes)
-
-    @property
-    def no_event(self) -> str:
-        """How the lack of an event is written."""
-        return written(self.column, self.no)
+    def written(self, happened: bool) -> str:
+        return written(self.column, self.yes if happened else self.no)
 
 
 class Reading:
@@ -101,7 +95,8 @@ class Reading:
         self.trusted = {self.table.find(name) for name in options.get("as_is") or ()}
         self._replace_cells(request)
         self.findings = self._find_subjects(request, in_order=own_index is not None)
-        self.subject = self.findings.subject
+        self.subject, self.numbered = self.findings.subject, "id" not in self.columns
+        self.same_time = options.get("same_time") or "refuse"
         self.clock = Clock(self.findings, self.options)
         self.names = StateNames(self.findings, options, censored)
         self.times: dict[str, Floats] = {}
@@ -111,11 +106,6 @@ class Reading:
         self.unmatched = (np.empty(0), np.empty(0))  # in a join: the table's ids, the history's
         self.stated = {keyword for keyword, value in options.items() if value is not None}
         self.stated |= {"censored"} if self.names.censoring_given else set()
-
-    @property
-    def numbered(self) -> bool:
-        """Whether the ids are row numbers, for lack of any in the table."""
-        return "id" not in self.columns
 
     def adopt(self, keyword: str) -> bool:
         """Whether the keyword has a column, given to it or else of its own name."""
@@ -138,11 +128,14 @@ class Reading:
         """The state numbers in a keyword's column."""
         return self.names.read(self.columns[keyword], may_censor)
 
+    def per_subject(self, keyword: str, needed: bool = True) -> Floats:
+        """The one time that each subject has in a keyword's column."""
+        return self.clock.per_subject(self.columns[keyword], self.times[keyword], needed)
+
     def entries(self) -> Floats:
         """By row, when the subject came under observation: by "entry", or else at time 0."""
         if "entry" in self.times:
-            entries = self.clock.per_subject(self.columns["entry"], self.times["entry"])
-            return np.append(entries, np.nan)[self.subject]
+            return spread(self.per_subject("entry"), self.subject)
         if self.clock.from_first_date:
             raise DataError(
                 'origin="first" needs the date on which follow-up began. Name its column with '
@@ -171,12 +164,11 @@ class Reading:
         sizes = np.bincount(self.subject + 1)
         rows = np.flatnonzero((sizes[self.subject + 1] > 1) & (self.subject >= 0))
         what = "{n} rows share their id with another, but there must be one row per subject"
-        self.findings.refuse(rows, what, remedy)
-        self.findings.set_aside(rows)
+        self.findings.refuse(rows, what, remedy, aside=True)
 
     def readable_rows(self) -> Ints:
         """The rows of the subjects whose cells could all be read."""
-        rows = np.flatnonzero(self.findings.readable(np.arange(len(self.subject))))
+        rows = np.flatnonzero(self.findings.readable)
         if not len(rows):
             self.findings.stop_if_any()
         return rows

@@ -1,5 +1,7 @@
 """The rules that a history must keep. Each check states one, and names those who break it."""
 
+from typing import Any
+
 import numpy as np
 
 from bayesms.data import graph
@@ -39,7 +41,7 @@ class _Checks:
             "Check that {scale} are on the same time scale.",
             scale=scale,
         )
-        if (self.reading.options.get("same_time") or "refuse") == "refuse":
+        if self.reading.same_time == "refuse":
             self._refuse(
                 (draft.exit == draft.entry) & (draft.target != CENSORED),
                 "{n} event[|s] [comes|come] at the time of entry or of the previous transition, "
@@ -61,9 +63,7 @@ class _Checks:
         if self.reading.names.edges is not None:
             undeclared = moved & ~self.allowed[draft.source, draft.reached]
             undeclared &= ~self.absorbing[draft.source]
-            found = graph.observed_edges(
-                draft.source[undeclared], draft.target[undeclared], len(self.names)
-            )
+            found = set(zip(draft.source[undeclared], draft.target[undeclared], strict=True))
             self._refuse(
                 undeclared,
                 "{n} event[|s] [is|are] not among the declared transitions",
@@ -94,7 +94,7 @@ class _Checks:
         draft, declared = self.draft, self.reading.names.edges is not None
         before = np.roll(draft.reached, 1)
         elsewhere = later & (draft.source != before)
-        final = self.absorbing if declared else self._deaths()
+        final = self.absorbing if declared else np.isin([*map(str.casefold, self.names)], _DEATH)
         absorbed = elsewhere & self.absorbing[before]
         absorbed &= (np.roll(draft.target, 1) != CENSORED) | ~draft.follows
         holds_something = (draft.entry < draft.exit) | (draft.target != CENSORED)
@@ -120,11 +120,8 @@ class _Checks:
                 with_previous=True,
             )
 
-    def _deaths(self) -> Flags:
-        return np.array([name.casefold() in _DEATH for name in self.names])
-
     def _refuse(
-        self, bad: Flags, what: str, remedy: str, with_previous: bool = False, **values: object
+        self, bad: Flags, what: str, remedy: str, with_previous: bool = False, **values: Any
     ) -> None:
         stays, draft = np.flatnonzero(bad), self.draft
 

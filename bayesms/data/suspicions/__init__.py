@@ -12,8 +12,6 @@ from bayesms.data.suspicions import calendar, event_codes, odd_cells, odd_rows
 from bayesms.data.suspicions.case import Case, Doubt
 from bayesms.data.wording import quoted
 
-__all__ = ["RULES", "examine"]
-
 RULES: tuple[Callable[[Case], Iterator[Doubt]], ...] = (
     event_codes.status_named_for_censoring,
     event_codes.further_reasons_for_censoring,
@@ -49,7 +47,7 @@ def examine(reading: Reading, draft: Draft | None = None) -> None:
             if doubt.column in asked and not doubt.certain:
                 continue
             asked.add(doubt.column)
-        text = f"{doubt.evidence} {doubt.remedy}"
+        text = doubt.text
         if doubt.column and not doubt.keyword:
             text += f" If the column is right as it is, pass as_is=[{quoted(doubt.column)}]."
         if doubt.certain:

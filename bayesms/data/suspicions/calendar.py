@@ -26,7 +26,7 @@ def day_numbers(case: Case) -> Iterator[Doubt]:
     aged = any("age" in vocabulary.words(name) for name in spans)
     # Excel's days from 1990 to 2064 would be ages above 90. Other days need the name to agree,
     # or everyone to be at risk from 0 and to leave close together, decades later.
-    from_zero = case.draft is not None and not case.draft.entry.any()
+    from_zero = case.is_history and not case.draft.entry.any()
     suspects = [
         name
         for name, (low, high) in spans.items()
@@ -36,13 +36,13 @@ def day_numbers(case: Case) -> Iterator[Doubt]:
     if suspects and not aged and not case.trusted.intersection(suspects):
         low, high = spans[suspects[-1]]
         program = "excel" if high > 29_000 else "stata"
-        evidence = (
+        origin = "an origin= and " if case.is_history else ""
+        yield Doubt(
+            suspects[-1],
             f"The times in {listing(suspects)} lie far from 0 ({low:.6g} to {high:.6g}), as the "
-            "numbers do that programs keep for dates. Time then counts from their day 0."
+            "numbers do that programs keep for dates. Time then counts from their day 0. If they "
+            f'are dates, pass {origin}date_format="{program}" (or "sas", "r").',
         )
-        origin = "" if case.draft is None else "an origin= and "
-        remedy = f'If they are dates, pass {origin}date_format="{program}" (or "sas", "r").'
-        yield Doubt(suspects[-1], evidence, remedy)
 
 
 def _replace(column: str, cell: object) -> str:
@@ -63,7 +63,7 @@ def far_dates(case: Case) -> Iterator[Doubt]:
         unread = case.frame[name][np.isnan(days)].dropna().astype(str) if case.refused else ()
         for cell in [cell for cell in dict.fromkeys(unread) if _FAR_YEAR.search(cell)][:1]:
             evidence = f'{quoted(cell)} in {quoted(name)} seems to stand for "still ongoing".'
-            yield Doubt(name, evidence, _replace(name, cell), certain=True)
+            yield Doubt(name, f"{evidence} {_replace(name, cell)}", certain=True)
         for sign in (1, -1) if np.isfinite(days).any() else ():
             day = sign * np.nanmax(np.where(np.isfinite(days), sign * days, np.nan))
             text, rest = str(np.datetime64(int(day), "D")), known[known != day]
@@ -73,20 +73,19 @@ def far_dates(case: Case) -> Iterator[Doubt]:
             far = year >= 2049 if sign > 0 else year <= 1900
             if not 1700 < year < 2500 or (far and apart and (usual or year >= 2099)):
                 template = (
-                    "{name} has the date {text} in {n} cell[|s], which seems to stand for "
+                    "{name:q} has the date {text} in {n} cell[|s], which seems to stand for "
                     '"{meaning}" but counts as a real date.'
                 )
                 meaning = "still ongoing" if year > 1900 else "unknown"
-                values = {"name": quoted(name), "text": text, "meaning": meaning}
-                evidence = say((days == day).sum(), template, **values)
+                evidence = say((days == day).sum(), template, name=name, text=text, meaning=meaning)
                 cell = case.reading.as_written[name].iloc[int(np.argmax(days == day))]
-                yield Doubt(name, evidence, _replace(name, cell), certain=case.refused)
+                yield Doubt(name, f"{evidence} {_replace(name, cell)}", certain=case.refused)
                 break
 
 
 def dates_to_the_month(case: Case) -> Iterator[Doubt]:
     """Most events fall on the first, the 15th or the last day of a month."""
-    if case.draft is None or not case.days:
+    if not case.days:
         return
     columns, events = case.reading.columns, case.draft.row[case.draft.target != CENSORED]
     ends = {columns[k] for k in case.reading.times if k.startswith(("time", "exit"))}
@@ -103,13 +102,11 @@ def dates_to_the_month(case: Case) -> Iterator[Doubt]:
             if on.sum() >= 3 and heaped >= max(8, 0.25 * counts.sum()):
                 yearly = len(np.unique(days[on].astype("datetime64[M]").astype(int) % 12)) == 1
                 period = "year" if yearly else "month"
-                evidence = (
+                yield Doubt(
+                    name,
                     f"{counts[on].sum():,} of the {counts.sum():,} dates of events in "
                     f"{quoted(name)} are the {which} day of a month, so only the {period} may be "
-                    f"known. Results on a finer scale than {period}s are then unreliable."
+                    f"known. Results on a finer scale than {period}s are then unreliable. Find the "
+                    f"exact dates. Failing that, a day in the middle of the {period} keeps the "
+                    "curves from being shifted.",
                 )
-                remedy = (
-                    f"Find the exact dates. Failing that, a day in the middle of the {period} "
-                    "keeps the curves from being shifted."
-                )
-                yield Doubt(name, evidence, remedy)

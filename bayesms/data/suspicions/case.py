@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayesms.data.files.cells import spread
 from bayesms.data.files.table import cell_text
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.state_names import label
@@ -20,25 +21,25 @@ SENTINEL = re.compile(r"-?(9+(\.9+)?|9+[78]|888+|777+)|-(1|7+|8+|1000+)")
 
 @dataclass(frozen=True)
 class Doubt:
-    """The `evidence` about a column, and the `remedy` if the doubt is right.
+    """The `text` gives the evidence about a column, and the remedy if the doubt is right.
 
     Giving the `keyword` settles it, whatever its value. One that is `certain` is refused, and one
     that is `slight` is only noted.
     """
 
     column: str | None
-    evidence: str
-    remedy: str
+    text: str
     keyword: str | None = None
     certain: bool = False
     slight: bool = False
 
 
 class Case:
-    """What the rules look at. A table of covariates has no `draft`."""
+    """What the rules look at. A table of covariates has a `draft` without stays."""
 
     def __init__(self, reading: Reading, draft: Draft | None) -> None:
-        self.reading, self.draft = reading, draft
+        self.reading, self.is_history = reading, draft is not None
+        self.draft = Draft(*np.zeros((6, 0), dtype=np.int64)) if draft is None else draft
         self.table, self.frame, self.names = reading.table, reading.table.frame, reading.names
         # A table that is refused anyway gets no warning, so what may explain that is a problem.
         self.refused = bool(reading.findings.problems)
@@ -54,10 +55,6 @@ class Case:
     def columns(self) -> dict[str, pd.Series]:
         """The table's columns, which are slow to take from a wide frame for each rule anew."""
         return {str(name): column for name, column in self.frame.items()}
-
-    def columns_of(self, kinds: str) -> list[str]:
-        """The columns whose type is of one of NumPy's kinds."""
-        return [name for name, column in self.columns.items() if column.dtype.kind in kinds]
 
     @cached_property
     def levels(self) -> dict[str, list[str]]:
@@ -75,7 +72,7 @@ class Case:
         clock = self.reading.clock
         if clock.origins is None or clock.unit is None:
             return {}
-        zero = np.append(clock.origins, np.nan)[self.reading.subject] / dates.DAY
+        zero = spread(clock.origins, self.reading.subject) / dates.DAY
         scale = dates.unit_length(clock.unit) / dates.DAY
         days = {name: np.floor(zero + time * scale + 1e-6) for name, time in self.times.items()}
         return days | ({} if clock.origin_column is None else {clock.origin_column: np.floor(zero)})
@@ -83,7 +80,7 @@ class Case:
     @cached_property
     def state_column(self) -> str | None:
         """The column whose codes are the states entered or censoring, if the layout has one."""
-        if self.draft is None or self.reading.statuses or self.reading.cells is not None:
+        if self.reading.statuses or self.reading.cells is not None:
             return None
         columns = self.reading.columns
         return next((columns[k] for k in ("status", "to_state", "state") if k in columns), None)
@@ -106,7 +103,6 @@ class Case:
     @cached_property
     def unoccupied(self) -> list[int]:
         """The states that are entered, but in which nobody is followed."""
-        assert self.draft is not None
         size = len(self.names.names)
         entered = np.bincount(self.draft.target + 1, minlength=size + 1)[1:] > 0
         return np.flatnonzero(entered & (np.bincount(self.draft.source, None, size) == 0)).tolist()

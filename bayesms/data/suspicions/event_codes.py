@@ -13,7 +13,7 @@ from bayesms.data.reading.table_reading import Status
 from bayesms.data.stay_arrays import CENSORED
 from bayesms.data.suspicions.case import SENTINEL, Case, Doubt
 from bayesms.data.wording import quoted, say
-from bayesms.errors import listing
+from bayesms.errors import counted, listing
 
 _CENSORING_CODES = ("-1", "-9", "-99", "99", "999", "9999", "alive")
 
@@ -21,20 +21,14 @@ _CENSORING_CODES = ("-1", "-9", "-99", "99", "999", "9999", "alive")
 def _reversed(status: Status, evidence: str, certain: bool) -> Doubt:
     """A doubt that a status has its event and its censoring the wrong way round."""
     column, yes, no = quoted(status.column), status.yes or ["1"], status.no or ["0"]
-    if status.keyword == "censored":
-        remedy = (
-            f"Say which it is: censored={_codes(yes)} if {_codes(no)} is the event, or "
-            f"censored={_codes(no)} if it is not."
-        )
-        return Doubt(status.column, evidence, remedy, "censored", certain)
-    if status.keyword == "status":
-        remedy = (
-            f"Give the event's code with the column in status=, as in [{column}, {_codes(no)}]."
-        )
-    else:
-        swap = f"{_codes(no[:1])}: 1, {_codes(yes[:1])}: 0"
-        remedy = f"To exchange the codes, pass recode={{{column}: {{{swap}}}}}."
-    return Doubt(status.column, evidence, remedy, None, certain)
+    one, zero, swap = _codes(yes), _codes(no), f"{_codes(no[:1])}: 1, {_codes(yes[:1])}: 0"
+    remedy = {
+        "censored": f"Say which it is: censored={one} if {zero} is the event, or censored={zero} "
+        "if it is not.",
+        "status": f"Give the event's code with the column in status=, as in [{column}, {zero}].",
+    }.get(status.keyword or "", f"To exchange the codes, pass recode={{{column}: {{{swap}}}}}.")
+    settled_by = "censored" if status.keyword == "censored" else None
+    return Doubt(status.column, f"{evidence} {remedy}", settled_by, certain)
 
 
 def _codes(codes: list[str]) -> str:
@@ -63,9 +57,7 @@ def status_named_for_censoring(case: Case) -> Iterator[Doubt]:
                 f"By its name, 1 in {quoted(status.column)} {says.get(meaning, 'marks censoring')}"
                 ", but it is read as an event, and 0 as none."
             )
-            yield _reversed(
-                status, evidence, certain=not (meaning == "perhaps" or agrees or causes)
-            )
+            yield _reversed(status, evidence, not (meaning == "perhaps" or agrees or causes))
 
 
 def further_reasons_for_censoring(case: Case) -> Iterator[Doubt]:
@@ -76,7 +68,7 @@ def further_reasons_for_censoring(case: Case) -> Iterator[Doubt]:
     if "0" in names.codes and (others := sorted(set(names.codes) - {"0", CENSORED_LABEL})):
         evidence = f"In {quoted(column)}, 0 is read as an event, but so is {listing(others)}."
         remedy = "List every code for censoring in censored=, or declare states=."
-        yield Doubt(column, evidence, remedy, "states")
+        yield Doubt(column, f"{evidence} {remedy}", "states")
 
 
 def _labels(case: Case, status: Status) -> dict[str, str]:
@@ -117,19 +109,17 @@ def no_zero_in_the_status(case: Case) -> Iterator[Doubt]:
     if case.names.closed or CENSORED_LABEL in case.names.codes:
         return
     for status in (status for status in case.statuses if status.column == case.state_column):
-        evidence = f"No row has 0, the usual code for censoring, in {quoted(status.column)}."
-        remedy = (
-            f"If one of {listing(sorted(case.names.codes))} marks censoring, give it as "
-            "censored=. If nobody is censored, pass censored=[] or declare states=."
+        text = (
+            f"No row has 0, the usual code for censoring, in {quoted(status.column)}. If one of "
+            f"{listing(sorted(case.names.codes))} marks censoring, give it as censored=. If nobody "
+            "is censored, pass censored=[] or declare states=."
         )
-        yield Doubt(status.column, evidence, remedy, "censored", certain=True)
+        yield Doubt(status.column, text, "censored", certain=True)
 
 
 def state_like_censoring(case: Case) -> Iterator[Doubt]:
     """An absorbing state is called "censored" or "lost", or has a code such as 0 or 99."""
     draft, names = case.draft, case.names
-    if draft is None:
-        return
     anyone_censored = bool((draft.target == CENSORED).any())
     lettered = "b" in map(str.lower, names.names)
     # With censored=1, the 0s of a status are the events.
@@ -146,7 +136,7 @@ def state_like_censoring(case: Case) -> Iterator[Doubt]:
             way = "list it in censored=" if case.state_column else "leave it out"
             way += " and give its times as exit=" * (case.reading.cells is not None)
             remedy = f"If it is, {way}. If it is a state, declare states=."
-            yield Doubt(case.state_column, evidence, remedy, "states", certain=True)
+            yield Doubt(case.state_column, f"{evidence} {remedy}", "states", certain=True)
         elif case.state_column and (
             name.lower().startswith(("cens", "cnsr", "zens"))
             or (vocabulary.sounds_like_no_event(name) and not anyone_censored)
@@ -156,33 +146,32 @@ def state_like_censoring(case: Case) -> Iterator[Doubt]:
                 f"If it is, list its code in censored= ({names.codes.get(name)}). If it is an "
                 "event, give censored= all the same: [] if nobody is censored."
             )
-            yield Doubt(case.state_column, f"{evidence} censoring.", remedy, "censored")
+            yield Doubt(case.state_column, f"{evidence} censoring. {remedy}", "censored")
 
 
 def states_spelt_twice(case: Case) -> Iterator[Doubt]:
     """Two states, or a state and the code for censoring, differ only in spelling."""
     names = case.names
-    if case.draft is None or names.closed:
+    if names.closed:
         return
     for group in vocabulary.lookalikes(names.names):
         evidence = f"The states {listing(group)} may be one state spelt in {len(group)} ways."
         remedy = "Correct the spelling, or say what each means with states=."
-        yield Doubt(case.state_column, evidence, remedy, "states", certain=True)
+        yield Doubt(case.state_column, f"{evidence} {remedy}", "states", certain=True)
     entered = [names.names[state] for state in case.unoccupied]
-    for group in vocabulary.lookalikes({*entered, *names.censored}) + vocabulary.synonyms(
-        {*entered, *names.censored}
-    ):
+    codes = {*entered, *names.censored}
+    for group in vocabulary.lookalikes(codes) + vocabulary.synonyms(codes):
         if states := [name for name in group if name not in names.censored]:
             evidence = f"{listing(group)} may be one code, but {quoted(states[0])} is a state."
             remedy = "Join them with recode=, or say what each means with states=."
             if group not in vocabulary.lookalikes(names.names):
-                yield Doubt(case.state_column, evidence, remedy, "states")
+                yield Doubt(case.state_column, f"{evidence} {remedy}", "states")
 
 
 def stray_state(case: Case) -> Iterator[Doubt]:
     """Among the codes 0, 1 and 2, a 99 or a rare word is more likely a slip than a state."""
     names, column = case.names, case.state_column
-    if case.draft is None or column is None or names.closed:
+    if column is None or names.closed:
         return
     entered = [name for name in names.codes if name != CENSORED_LABEL]
     digits = [name for name in entered if re.fullmatch("[0-5]", name)]
@@ -196,11 +185,10 @@ def stray_state(case: Case) -> Iterator[Doubt]:
         )
         if (SENTINEL.fullmatch(name) or rare) and not vocabulary.sounds_like_censoring(name):
             template = (
-                "{n} row[|s] [has|have] {name} in {column}, which counts as a state of its own."
+                "{n} row[|s] [has|have] {name:q} in {column:q}, which counts as a state of its "
+                "own. Correct it with recode=, list it in censored=, or declare states=."
             )
-            evidence = say(count, template, name=quoted(name), column=quoted(column))
-            remedy = "Correct it with recode=, list it in censored=, or declare states=."
-            yield Doubt(column, evidence, remedy, "states")
+            yield Doubt(column, say(count, template, name=name, column=column), "states")
 
 
 def endpoint_includes_a_later_one(case: Case) -> Iterator[Doubt]:
@@ -208,10 +196,8 @@ def endpoint_includes_a_later_one(case: Case) -> Iterator[Doubt]:
     cells, names = case.reading.cells, case.names.names
     if cells is None or cells.source[0] != ANY_STATE:
         return
-    last, parts = (
-        len(cells.target) - 1,
-        {k for found in cells.apparent_combinations() for k in found},
-    )
+    last = len(cells.target) - 1
+    parts = {k for found in cells.apparent_combinations() for k in found}
     for k in (k for k in range(last) if cells.target[k] not in parts):
         ends = cells.happened[:, last] & (cells.time[:, k] == cells.time[:, last])
         tied = int((ends & cells.happened[:, k]).sum())
@@ -220,18 +206,13 @@ def endpoint_includes_a_later_one(case: Case) -> Iterator[Doubt]:
         alone = cells.happened[:, last] & ~cells.happened[:, k]
         if tied >= (1 if named else 5) and alone.sum() <= (ends.sum() if named else 0.05 * tied):
             early, late = quoted(names[cells.target[k]]), quoted(names[cells.target[last]])
-            template = (
-                "{early} comes at the very time of {late} for {n} subject[|s], and {late} comes "
-                "without it for {alone:,}. So its column may mark either event, as "
-                "progression-free survival does."
+            text = (
+                f"{early} comes at the very time of {late} for {counted(tied, 'subject')}, and "
+                f"{late} comes without it for {alone.sum():,}. So its column may mark either "
+                f"event, as progression-free survival does. If so, pass composite=[{early}]. If "
+                "both did happen, pass composite=[]."
             )
-            evidence = say(tied, template, early=early, late=late, alone=int(alone.sum()))
-            remedy = f"If so, pass composite=[{early}]. If both did happen, pass composite=[]."
-            yield Doubt(None, evidence, remedy, "composite", certain=_ties_are_refused(case))
-
-
-def _ties_are_refused(case: Case) -> bool:
-    return (case.reading.options.get("same_time") or "refuse") == "refuse"
+            yield Doubt(None, text, "composite", certain=case.reading.same_time == "refuse")
 
 
 def moves_between_combined_events(case: Case) -> Iterator[Doubt]:
@@ -240,12 +221,10 @@ def moves_between_combined_events(case: Case) -> Iterator[Doubt]:
     for states in cells.apparent_combinations() if cells is not None else ():
         if {states[1:], states[:0:-1]} & edges:
             whole, a, b = (quoted(case.names.names[state]) for state in states)
-            evidence = (
+            text = (
                 f"{whole} is entered just when {a} and {b} have both happened. With a transition "
-                "between those two, its events count as moves from the later one, not the earlier."
-            )
-            remedy = (
+                "between those two, its events count as moves from the later one, not the earlier. "
                 f"Pass combined={{{whole}: [{a}, {b}]}} and remove that transition, or pass "
                 "combined={} to keep it so."
             )
-            yield Doubt(None, evidence, remedy, "combined", certain=_ties_are_refused(case))
+            yield Doubt(None, text, "combined", certain=case.reading.same_time == "refuse")

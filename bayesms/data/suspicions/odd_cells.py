@@ -8,11 +8,12 @@ import pandas as pd
 
 from bayesms.data import vocabulary
 from bayesms.data.files.cells import read_numbers
+from bayesms.data.files.table import as_numbers
 from bayesms.data.formulas.levels import find_levels
 from bayesms.data.reading.state_names import label
 from bayesms.data.suspicions.case import MOST_LEVELS, SENTINEL, Case, Doubt
-from bayesms.data.wording import number, quoted, say
-from bayesms.errors import listing
+from bayesms.data.wording import number, quoted
+from bayesms.errors import counted, listing
 from bayesms.numerics.arrays import Floats
 
 
@@ -27,22 +28,15 @@ def sentinels(case: Case) -> Iterator[Doubt]:
         values = column.to_numpy(float, na_value=np.nan)
         if codes := _outlying_codes(values):
             rest = values[np.isfinite(values) & ~np.isin(values, codes)]
-            template = (
-                "{name} has {codes} in {n} cell[|s], while the others lie between {low:.6g} and "
-                "{high:.6g}, so that may be a code for an unknown value."
-            )
-            shown = {
-                "codes": " or ".join(map(number, codes)),
-                "low": rest.min(),
-                "high": rest.max(),
-            }
-            evidence = say(np.isin(values, codes).sum(), template, name=quoted(name), **shown)
             new = ", ".join(f'{number(code)}: ""' for code in codes)
-            remedy = (
-                f"If so, pass recode={{{quoted(name)}: {{{new}}}}}, or list it in missing_values= "
-                "for all columns."
+            text = (
+                f"{quoted(name)} has {' or '.join(map(number, codes))} in "
+                f"{counted(np.isin(values, codes).sum(), 'cell')}, while the others lie between "
+                f"{rest.min():.6g} and {rest.max():.6g}, so that may be a code for an unknown "
+                f"value. If so, pass recode={{{quoted(name)}: {{{new}}}}}, or list it in "
+                "missing_values= for all columns."
             )
-            yield Doubt(name, evidence, remedy, certain=name in times and case.refused)
+            yield Doubt(name, text, certain=name in times and case.refused)
 
 
 def _outlying_codes(values: Floats) -> list[float]:
@@ -83,31 +77,29 @@ def times_declared_missing(case: Case) -> Iterator[Doubt]:
     reading, given = case.reading, case.reading.options.get("missing_values") or ()
     for name in (name for name in case.times if name in case.table.declared_missing):
         codes = case.table.declared_missing[name]
-        rows, values = codes.index.to_numpy(), pd.to_numeric(codes, errors="coerce").to_numpy(float)
+        rows, values = codes.index.to_numpy(), as_numbers(codes)
         latest = np.fmax.reduce([times[rows] for times in case.times.values()])
         own = find_levels(list(codes.unique()), list(given))[pd.factorize(codes)[0]] >= 0
         # The user's own code for "did not happen" is one that cannot be a time of this subject.
         possible = own & (values >= 0) & ~(values > latest) & (not case.days)
         keys = [key[4:] for key in reading.times if reading.columns[key] == name]
         has_status = any(f"status{key}" in reading.columns for key in keys)
-        refused = ~reading.findings.readable(rows)
+        refused = ~reading.findings.readable[rows]
         if (hit := possible & (refused | (not has_status))).any():
-            template = (
-                "missing_values= makes {n} time[|s] in {name} missing, but {code} may be a real "
-                "time there, whose event would be lost."
-            )
             code = codes[hit].iloc[0]
-            evidence = say(hit.sum(), template, name=quoted(name), code=code)
-            remedy = f'To keep the code to one column, give recode={{"column": {{{code}: ""}}}}.'
-            yield Doubt(name, evidence, remedy, certain=bool(refused[hit].any()))
-        elif not (has_status or own.all() or refused.any()):
-            template = (
-                "The file declares {n} time[|s] in {name} missing ({codes}). An unknown time is "
-                "not the lack of an event, but counts as that."
+            text = (
+                f"missing_values= makes {counted(hit.sum(), 'time')} in {quoted(name)} missing, "
+                f"but {code} may be a real time there, whose event would be lost. To keep the code "
+                f'to one column, give recode={{"column": {{{code}: ""}}}}.'
             )
-            shown = listing(codes[~own].unique())
-            evidence = say((~own).sum(), template, name=quoted(name), codes=shown)
-            yield Doubt(name, evidence, "Fill in the times, or say who had the event with status=.")
+            yield Doubt(name, text, certain=bool(refused[hit].any()))
+        elif not (has_status or own.all() or refused.any()):
+            yield Doubt(
+                name,
+                f"The file declares {counted((~own).sum(), 'time')} in {quoted(name)} missing "
+                f"({listing(codes[~own].unique())}). An unknown time is not the lack of an event, "
+                "but counts as that. Fill in the times, or say who had the event with status=.",
+            )
 
 
 def levels_spelt_twice(case: Case) -> Iterator[Doubt]:
@@ -119,15 +111,15 @@ def levels_spelt_twice(case: Case) -> Iterator[Doubt]:
         codes = pd.Series(levels, [label(level) for level in levels], dtype=object)
         numbers = [sorted(codes[code]) for code in codes.index[codes.index.duplicated()]]
         if groups := vocabulary.lookalikes(levels) or numbers or vocabulary.synonyms(levels):
-            evidence = (
-                f"{quoted(name)} has levels that differ only in spelling, such as "
-                f"{listing(groups[0])}. They count as different levels."
-            )
             usual = max(groups[0], key=lambda level: case.count(name, level))
             new = ", ".join(f"{quoted(odd)}: {quoted(usual)}" for odd in groups[0] if odd != usual)
-            remedy = f"Join them with recode={{{quoted(name)}: {{{new}}}}}."
+            text = (
+                f"{quoted(name)} has levels that differ only in spelling, such as "
+                f"{listing(groups[0])}. They count as different levels. Join them with "
+                f"recode={{{quoted(name)}: {{{new}}}}}."
+            )
             # A column in which nothing repeats is no factor, but names or remarks.
-            yield Doubt(name, evidence, remedy, slight=len(levels) == len(case.frame))
+            yield Doubt(name, text, slight=len(levels) == len(case.frame))
 
 
 def words_among_measurements(case: Case) -> Iterator[Doubt]:
@@ -146,12 +138,10 @@ def words_among_measurements(case: Case) -> Iterator[Doubt]:
         if limits or not (case.table.from_file or texts.str.fullmatch(r"0\d+|\d+\w+").all()):
             cell = (limits or list(texts[worded]))[0]
             case.table.remarks.pop(name, None)
-            template = (
-                "{name} holds numbers, but also text such as {cell} (in {n} cell[|s]), so a model "
-                "would take it as a factor with a level for each value."
+            yield Doubt(
+                name,
+                f"{quoted(name)} holds numbers, but also text such as {quoted(cell)} (in "
+                f"{counted(case.count(name, cell), 'cell')}), so a model would take it as a factor "
+                "with a level for each value. Give such cells a number with "
+                f"recode={{{quoted(name)}: {{{quoted(cell)}: ...}}}}.",
             )
-            evidence = say(case.count(name, cell), template, name=quoted(name), cell=quoted(cell))
-            remedy = (
-                f"Give such cells a number with recode={{{quoted(name)}: {{{quoted(cell)}: ...}}}}."
-            )
-            yield Doubt(name, evidence, remedy)

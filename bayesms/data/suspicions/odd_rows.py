@@ -20,10 +20,10 @@ _MOST_ROWS_EACH = 12
 def summary_rows(case: Case) -> Iterator[Doubt]:
     """A row is headed "Total" or "Mean", or holds the sums or the means of the others."""
     frame, size = case.frame, len(case.frame)
-    if case.draft is None:
+    if not case.is_history:
         return
     first = 0 if size <= _ROWS_TO_SCAN else size - _LAST_ROWS
-    for column in case.columns_of("O"):
+    for column in (name for name, cells in case.columns.items() if cells.dtype.kind == "O"):
         cells = frame[column].iloc[first:]
         counts, is_id = cells.value_counts(), column == case.reading.columns.get("id")
         rare = counts.index if is_id else counts.index[counts == 1]
@@ -41,14 +41,14 @@ def summary_rows(case: Case) -> Iterator[Doubt]:
         leads = column == frame.iloc[-1].first_valid_index()
         certain |= footing and (is_id or (leads and (case.table.from_file or others.is_unique)))
         if certain or odd_id or (footing and size > _LAST_ROWS):
-            template = "{n} row[|s] seem[s|] to sum up the others ({place}: {cells} in {column})."
-            values = {"cells": listing(map(visible, cells.loc[rows])), "column": quoted(column)}
-            evidence = say(len(rows), template, place=case.table.place(int(rows[0])), **values)
-            yield Doubt(column, evidence, say(len(rows), "Remove [it|them]."), certain=certain)
+            template = "{n} row[|s] seem[s|] to sum up the others ({at}: {cells:list} in {name:q})."
+            place, shown = case.table.place(int(rows[0])), map(visible, cells.loc[rows])
+            evidence = say(len(rows), template, at=place, cells=shown, name=column)
+            yield Doubt(column, evidence + say(len(rows), " Remove [it|them]."), certain=certain)
             return
     if size > 5 and _sums_up(case, np.array([size - 1]), 2):
         evidence = f"The last row ({case.table.place(size - 1)}) holds the others' sums or means."
-        yield Doubt(next(iter(case.times)), evidence, "Remove it.", certain=size > _LAST_ROWS)
+        yield Doubt(next(iter(case.times)), f"{evidence} Remove it.", certain=size > _LAST_ROWS)
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -73,14 +73,11 @@ def _sums_up(case: Case, rows: Ints, fewest: int) -> bool:
         return False
     numbers = (pd.to_numeric(case.frame[name], errors="coerce") for name in case.frame)
     found = [matches(n.to_numpy(float, na_value=np.nan)) for n in numbers if n.dtype.kind in "iuf"]
-    filled = len(found) if len(rows) > 1 or fewest == 1 else _varying_numbers(case, rows[0])
-    enough = fewest if len(rows) > 1 or fewest == 1 else max(fewest, filled - 1)
-    return bool((np.any(timed, axis=0) & (np.sum(found, axis=0) >= enough)).any())
-
-
-def _varying_numbers(case: Case, row: int) -> int:
-    numeric = case.frame.select_dtypes("number")
-    return int((numeric.iloc[row].notna() & (numeric.iloc[:row].nunique() > 1)).sum())
+    if len(rows) == 1 and fewest > 1:
+        numeric = case.frame.select_dtypes("number")
+        varying = numeric.iloc[rows[0]].notna() & (numeric.iloc[: rows[0]].nunique() > 1)
+        fewest = max(fewest, varying.sum() - 1)
+    return bool((np.any(timed, axis=0) & (np.sum(found, axis=0) >= fewest)).any())
 
 
 def repeated_subjects(case: Case) -> Iterator[Doubt]:
@@ -105,20 +102,14 @@ def repeated_subjects(case: Case) -> Iterator[Doubt]:
             continue
         kinds = [n for n in columns if _tells_apart(coded(n), codes, sizes.max())]
         if named or (kinds and _same_people(case, name, codes)):
-            evidence = (
+            each = f", with a row for each {quoted(kinds[0])}" if kinds and sizes.min() > 1 else ""
+            yield Doubt(
+                name,
                 f"No id was named, so the {len(frame):,} rows count as different subjects, but "
-                f"{quoted(name)} has only {len(sizes):,} different values"
-                + (
-                    f", with a row for each {quoted(kinds[0])}."
-                    if kinds and sizes.min() > 1
-                    else "."
-                )
+                f"{quoted(name)} has only {len(sizes):,} different values{each}. If it is the "
+                f"subject, pass id={quoted(name)}, and keep one row each or choose another layout: "
+                "from_endpoints reads a row per kind of event.",
             )
-            remedy = (
-                f"If it is the subject, pass id={quoted(name)}, and keep one row each or choose "
-                "another layout: from_endpoints reads a row per kind of event."
-            )
-            yield Doubt(name, evidence, remedy)
             return
 
 
@@ -157,4 +148,4 @@ def ids_spelt_twice(case: Case) -> Iterator[Doubt]:
     if groups := [group for group in groups if 0 < len(own.intersection(group)) < len(group)]:
         template = "{n} id[|s] [was|were] not joined, being spelt in another way (ids {ids})."
         evidence = say(len(groups), template, ids=listing(map(visible, groups[0])))
-        yield Doubt(case.reading.columns["id"], evidence, "Write the ids alike in both tables.")
+        yield Doubt(case.reading.columns["id"], f"{evidence} Write the ids alike in both tables.")

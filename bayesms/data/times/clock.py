@@ -11,7 +11,7 @@ from bayesms.data.reading.problems import Findings
 from bayesms.data.times import dates
 from bayesms.data.times.ties import tie_single, tie_up
 from bayesms.data.times.zones import UTC, Moments, Timeline, timeline_of
-from bayesms.data.wording import quoted, say
+from bayesms.data.wording import quoted
 from bayesms.errors import DataError, listing
 from bayesms.numerics.arrays import Flags, Floats
 
@@ -26,6 +26,7 @@ class Clock:
         self.unit, self.origin = options.get("unit"), options.get("origin")
         self.date_format = options.get("date_format")
         self.origin_column = None if self.origin is None else findings.table.find(self.origin)
+        self.from_first_date = self.origin == "first" and self.origin_column is None
         self.origins: Floats | None = None
         self.timeline = Timeline()
         self.day: float | None = None
@@ -45,9 +46,8 @@ class Clock:
         single = [name for name in times if name in self.findings.table.single]
         double = [values for name, values in times.items() if name not in single]
         changed = tie_single([times[name] for name in single], double) if single else 0
-        if changed := changed + tie_up(list(times.values())):
-            template = "Tied {n} time[|s] to [another|others] that differed by rounding error only."
-            self.findings.notes.append(say(changed, template))
+        template = "Tied {n} time[|s] to [another|others] that differed by rounding error only."
+        self.findings.count(changed + tie_up(list(times.values())), template)
         for name, values in times.items():
             self._check(name, values, name in optional, name in signed)
         return times
@@ -77,29 +77,26 @@ class Clock:
 
     def dates_on(self, timeline: Timeline, name: str) -> Floats:
         """A column of dates on the timeline of another table, in microseconds since 1970."""
-        moments = self._read({name: self.frame[name]})
+        moments = dates.read_moments({name: self.frame[name]}, self.date_format, self.findings)
         values = self._placed(moments, timeline)[name]
         self._refuse_as_dates(name, np.isnan(values))
         return values
 
     def per_subject(self, name: str, values: Floats, needed: bool = True) -> Floats:
         """The one value that each subject has in a column; it may be left out of some rows."""
-        subject = self.findings.subject
+        lowest = self.earliest(values)
+        own, known = spread(lowest, self.findings.subject), self.findings.readable
+        refuse = self.findings.refuse_cells
+        what = "{n} cell[|s] of {column} differ[s|] from another of the same subject"
+        refuse(name, known & (values > own), what, "It must have one value per subject.")
+        what = "{n} row[|s] [has|have] no value in {column}"
+        refuse(name, known & np.isnan(own) & needed, what, "Every subject needs one.")
+        return lowest
+
+    def earliest(self, values: Floats) -> Floats:
+        """By subject, the lowest of the values in its rows, or NaN."""
         lowest = np.full(len(self.findings.ids) + 1, np.nan)
-        np.fmin.at(lowest, subject, values)
-        own, known = lowest[subject], self.findings.readable(np.arange(len(subject)))
-        self.findings.refuse_cells(
-            name,
-            known & (values > own),
-            "{n} cell[|s] of {column} differ[s|] from another of the same subject",
-            "It must have one value per subject.",
-        )
-        self.findings.refuse_cells(
-            name,
-            known & np.isnan(own) & needed,
-            "{n} row[|s] [has|have] no value in {column}",
-            "Every subject needs one.",
-        )
+        np.fmin.at(lowest, self.findings.subject, values)
         return lowest[:-1]
 
     def _filled(self, name: str) -> Flags:
@@ -156,10 +153,7 @@ class Clock:
         elif _FIXED_ORIGIN in moments:
             origins = np.full(len(self.findings.ids), moments[_FIXED_ORIGIN][0])
         else:
-            origins = np.full(len(self.findings.ids) + 1, np.nan)
-            for name in followed:
-                np.fmin.at(origins, self.findings.subject, moments[name])
-            origins = origins[:-1]
+            origins = self.earliest(np.fmin.reduce([moments[name] for name in followed]))
         self.origins = origins
         if all(not (moments[name] % dates.DAY > 0).any() for name in columns):
             self.day = dates.DAY / length
@@ -168,11 +162,6 @@ class Clock:
         zero = spread(origins, self.findings.subject)
         return {name: (moments[name] - zero) / length for name in columns}
 
-    @property
-    def from_first_date(self) -> bool:
-        """Whether time 0 is each subject's first date."""
-        return self.origin == "first" and self.origin_column is None
-
     def _moments(self, columns: list[str]) -> dict[str, Floats]:
         names = [*columns, self.origin_column] if self.origin_column else columns
         cells = {name: self.frame[name] for name in names}
@@ -180,7 +169,7 @@ class Clock:
             if not dates.looks_like_date(self.origin):
                 self.findings.table.require([("origin", self.origin)])
             cells[_FIXED_ORIGIN] = pd.Series([str(self.origin)])
-        read = self._read(cells)
+        read = dates.read_moments(cells, self.date_format, self.findings)
         self.timeline = timeline_of(list(read.values()))
         moments = self._placed(read, self.timeline)
         if np.isnan(moments.get(_FIXED_ORIGIN, 0.0)).any():
@@ -190,10 +179,6 @@ class Clock:
             self._refuse_as_dates(name, np.isnan(moments[name]) & self._filled(name) & ~never)
             moments[name][never] = np.inf
         return moments
-
-    def _read(self, cells: dict[str, pd.Series]) -> dict[str, Moments]:
-        findings = self.findings
-        return dates.read_moments(cells, self.date_format, findings.notes.append, findings.doubt)
 
     def _placed(self, columns: dict[str, Moments], timeline: Timeline) -> dict[str, Floats]:
         """Dates on a timeline, with a word on whatever that takes for granted."""

@@ -2,12 +2,13 @@
 
 import datetime
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from bayesms.data.files.cells import distinct_texts, half_width, spread
+from bayesms.data.reading.problems import Findings
 from bayesms.data.times.zones import DAY, Moments, microseconds, typed_moments
 from bayesms.data.wording import quoted, say
 from bayesms.errors import DataError, suggest
@@ -72,10 +73,7 @@ def as_durations(column: pd.Series) -> pd.Series:
 
 
 def read_moments(
-    columns: Mapping[str, pd.Series],
-    date_format: str | None,
-    note: Callable[[str], object],
-    doubt: Callable[[str], object],
+    columns: Mapping[str, pd.Series], date_format: str | None, findings: Findings
 ) -> dict[str, Moments]:
     """The dates in each column, with NaN for a cell that is empty or not a date.
 
@@ -88,7 +86,7 @@ def read_moments(
         ends = np.cumsum([len(texts) for _, texts in coded.values()])
         parts = np.split(np.array(_parse(together, date_format)), ends[:-1], axis=1)
         for (name, (codes, texts)), (clock, offset) in zip(coded.items(), parts, strict=True):
-            clock = _unswapped(name, texts, clock, date_format, note, doubt)
+            clock = _unswapped(name, texts, clock, date_format, findings)
             result[name] = Moments(spread(clock, codes), spread(offset, codes))
     return result
 
@@ -98,12 +96,7 @@ def _is_typed(column: pd.Series) -> bool:
 
 
 def _unswapped(
-    name: str,
-    texts: pd.Series,
-    clock: Floats,
-    date_format: str | None,
-    note: Callable[[str], object],
-    doubt: Callable[[str], object],
+    name: str, texts: pd.Series, clock: Floats, date_format: str | None, findings: Findings
 ) -> Floats:
     """A spreadsheet that expects the other order makes 4 March of 3/4, and leaves 25/3 as text."""
     converted = texts.str.match(_ISO).to_numpy(bool) & ~np.isnan(clock)
@@ -122,7 +115,9 @@ def _unswapped(
     )
     chance = (12 / 30.4) ** telling * (1 - 12 / 30.4) ** np.sum(others.day > 12)
     if chance > 0.01:
-        doubt(f"{found} They are read as they stand. Check them, and write all in one way.")
+        findings.doubt(
+            f"{found} They are read as they stand. Check them, and write all in one way."
+        )
         return clock
     if date_format is None:
         raise DataError(
@@ -134,7 +129,7 @@ def _unswapped(
     result = clock.copy()
     result[converted] = swapped + (days.month.to_numpy() - 1) * DAY + clock[converted] % DAY
     template = "Swapped day and month back in {n} different date[|s] of {name}."
-    note(say((result != clock)[converted].sum(), template, name=quoted(name)))
+    findings.notes.append(say((result != clock)[converted].sum(), template, name=quoted(name)))
     return result
 
 

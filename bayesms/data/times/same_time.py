@@ -5,7 +5,7 @@ import numpy as np
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.stay_arrays import CENSORED, is_first, is_last
-from bayesms.data.wording import number, say
+from bayesms.data.wording import number
 from bayesms.numerics.arrays import Floats, Ints
 
 
@@ -19,13 +19,13 @@ def settle_same_times(reading: Reading, draft: Draft) -> Draft:
         draft.row[empty & censored],
         "Left out {n} censored stay[|s] of no length, which hold[s|] neither time nor an event",
     )
-    ordering = reading.options.get("same_time") == "order"
+    ordering = reading.same_time == "order"
     if not ordering:
         template = "Dropped {n} event[|s] at the time of entry or of the previous transition"
         findings.note(draft.row[empty & ~censored], template)
     kept = draft[~empty | (~censored & ordering)]
-    if lost := is_first(draft.subject).sum() - is_first(kept.subject).sum():
-        findings.notes.append(say(lost, "That removed {n} subject[|s] with no other stay."))
+    lost = is_first(draft.subject).sum() - is_first(kept.subject).sum()
+    findings.count(lost, "That removed {n} subject[|s] with no other stay.")
     return _place_in_order(reading, kept) if (kept.entry == kept.exit).any() else kept
 
 
@@ -81,7 +81,7 @@ def _room_around(reading: Reading, draft: Draft, time: Floats) -> tuple[Floats, 
 
 def settle_recruitment(reading: Reading, draft: Draft, recruitment: Floats) -> Draft:
     """Deal with the subjects whose history ends at or before their recruitment."""
-    findings, policy = reading.findings, reading.options.get("same_time") or "refuse"
+    findings, policy = reading.findings, reading.same_time
     recruited = recruitment[draft.subject]
     last = is_last(draft.subject)
     early, at_once = last & (draft.exit < recruited), last & (draft.exit == recruited)

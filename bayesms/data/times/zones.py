@@ -70,6 +70,21 @@ def microseconds(moments: pd.Series | pd.DatetimeIndex) -> Floats:
     return np.where(np.isnat(values), np.nan, values.astype(np.int64))
 
 
+def durations(seconds: Floats) -> np.ndarray:
+    """Seconds as durations, with NaT for an infinite number: R's "never"."""
+    seconds = np.where(np.isinf(seconds), np.nan, seconds)
+    if (np.abs(seconds) > 9e12).any():
+        raise ValueError("a date or a duration is out of range")
+    # The fraction is kept apart, as microseconds since 1582 have more digits than a float.
+    whole = np.floor(seconds)
+    return whole.astype("timedelta64[s]") + np.rint((seconds - whole) * 1e6).astype("m8[us]")
+
+
+def moments(seconds: Floats, since: str) -> np.ndarray:
+    """Seconds since a date as dates."""
+    return np.datetime64(since, "us") + durations(seconds)
+
+
 def typed_moments(column: pd.Series) -> Moments:
     """The moments in a column of a date type."""
     values, zone = microseconds(column), column.dt.tz
