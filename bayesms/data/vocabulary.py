@@ -32,8 +32,10 @@ _PERSON = r"u?subj(ect)?|pat(ient)?|pt|person|participant|individual|proband|ani
 _SUBJECT = _pattern(
     rf"(id)?({_PERSON})(id|no|nr|num|number|code|key)?|(p|s|u|case|record|study|unique)id|mrn|ident"
 )
-_GROUP = _pattern(r"pair|match|fam|twin|litter|clust|strat|block|set|site|cent|hosp|house|group")
-_SUMMARY = _pattern(
+# In the name of a column for a group of subjects, such as a matched pair.
+GROUP = _pattern(r"pair|match|fam|twin|litter|clust|strat|block|set|site|cent|hosp|house|group")
+# The heading of a row that sums up others, such as "Total (n=200)".
+SUMMARY = _pattern(
     r"\W*((grand|sub|column|overall)[ -]?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt"
     r"|means?|average|avg|mittelwert|moyenne|m[eé]dia|promedio|median|overall|all|count|n"
     r"|s\.?d|std\.?( ?dev)?|stdev|standard deviation|sem?|variance|min(imum)?|max(imum)?"
@@ -107,11 +109,6 @@ def sounds_like_subject(column: str) -> bool:
     return bool(_SUBJECT.fullmatch("".join(words(column))))
 
 
-def sounds_like_group(column: str) -> bool:
-    """Whether a column's name is a usual one for a group of subjects, such as a matched pair."""
-    return bool(_GROUP.search(column))
-
-
 def sounds_like_date(column: str) -> bool:
     """Whether a column's name says that it holds dates."""
     found = words(column)
@@ -119,13 +116,8 @@ def sounds_like_date(column: str) -> bool:
     return dated and not {"days", "to", "since", "from"}.intersection(found)
 
 
-def sounds_like_summary(cell: str) -> bool:
-    """Whether a cell is the heading of a row that sums up others, such as "Total (n=200)"."""
-    return bool(_SUMMARY.fullmatch(cell))
-
-
 def surely_summary(cell: str) -> bool:
-    """Whether such a heading has a word that is neither initials nor a usual level."""
+    """Whether a `SUMMARY` has a word that is neither initials nor a usual level."""
     sure = {"total", "totals", "sum", "summe", "gesamt", "mean", "median", "average"}
     return bool(sure.intersection(words(cell)))
 

@@ -101,7 +101,8 @@ def type_cells(
     columns = [_examine(table, name, request) for name in names]
     # The decimal marks of the columns that can be read in one way only.
     shown = {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
-    if columns and _has_fractions(frame):
+    floats = (cells.to_numpy() for _, cells in frame.items() if cells.dtype == np.float64)
+    if columns and any((np.abs(v[np.isfinite(v)]) % 1 > 0).any() for v in floats):
         if not has_types:
             shown.add(".")
         elif not request.options.get("decimal"):
@@ -182,11 +183,6 @@ def _examine(table: Table, name: str, request: Request) -> _TextColumn:
         table.remarks[name] = f"{quoted(name)} is kept as text, as it has codes like {example}."
         column.readings = {}
     return column
-
-
-def _has_fractions(frame: pd.DataFrame) -> bool:
-    floats = (cells.to_numpy() for _, cells in frame.items() if cells.dtype == np.float64)
-    return any((np.abs(v[np.isfinite(v)]) % 1 > 0).any() for v in floats)
 
 
 def _keep_lists(table: Table, columns: list[_TextColumn]) -> None:

@@ -291,9 +291,7 @@ def _check_size(
         return len(levels[name])
 
     widths = {str(t): math.prod(width(factors[f.expr]) for f in t.factors) for t in parsed}
-    if any(
-        "offset(" in text and len(t.factors) > 1 for t, text in zip(parsed, widths, strict=True)
-    ):
+    if any("offset(" in str(term) and len(term.factors) > 1 for term in parsed):
         raise ModelError("An offset cannot be part of an interaction. Multiply inside offset().")
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
     if total > MAX_TERMS or total * rows > MAX_CELLS:

@@ -35,7 +35,8 @@ def by_stay(series: pd.Series, cohort: Cohort, what: str) -> np.ndarray:
         # Values that were worked out from a covariate go with it only in the right order.
         column = cohort.covariates[series.name][cohort.observed]
         order = np.argsort(pd.factorize(column, sort=True)[0], kind="stable")
-        changes = {name: _changes(readings[name][order]) for name in (first, *rivals)}
+        codes = {name: pd.factorize(readings[name][order])[0] for name in (first, *rivals)}
+        changes = {name: np.count_nonzero(np.diff(own)) for name, own in codes.items()}
         best, second = sorted(changes, key=changes.__getitem__)[:2]
         if 2 * changes[best] <= changes[second] > 0:
             return readings[best]
@@ -65,10 +66,6 @@ def by_row(series: pd.Series, index: pd.Index, what: str) -> np.ndarray:
             f"{quoted(index[0])}), so it is not known whose values these are. {_BY_POSITION}"
         )
     return series.to_numpy()[positions]
-
-
-def _changes(values: np.ndarray) -> int:
-    return int(np.count_nonzero(np.diff(pd.factorize(values)[0])))
 
 
 def _positions(index: pd.Index, labels: pd.Index) -> Ints | None:

@@ -38,21 +38,16 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     if named := [name for name in frame.index.names if name is not None]:
         frame = frame.reset_index(named, allow_duplicates=True)
     names = [" ".join(map(str, c)).strip() if isinstance(c, tuple) else str(c) for c in frame]
-    columns = {k: _escaped(frame.iloc[:, k]).array for k in range(len(names))}
-    safe = pd.DataFrame(columns).set_axis([_escape(name) for name in names], axis=1)
+    safe = frame.set_axis(range(len(names)), axis=1)
+    for k in (k for k, dtype in enumerate(frame.dtypes) if dtype.kind not in "biufcmM"):
+        safe[k] = pd.Series([*map(_escape, safe[k].astype(object))], safe.index, dtype=object)
     with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
         # With this line end, a cell that holds either half of it is put in quotes.
-        safe.to_csv(stream, index=False, lineterminator="\r\n")
+        safe.to_csv(stream, index=False, header=[*map(_escape, names)], lineterminator="\r\n")
 
 
 def _escape(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
-
-
-def _escaped(column: pd.Series) -> pd.Series:
-    if column.dtype.kind in "biufcmM":
-        return column
-    return pd.Series([_escape(cell) for cell in column.astype(object)], dtype=object)
 
 
 def mstate_table(cohort: Cohort, numbered: bool) -> pd.DataFrame:

@@ -92,8 +92,10 @@ def find_partitions(given: Any, sample: EventHistory) -> tuple[list[Partition], 
     try:
         for root in sorted(Path(os.path.abspath(os.path.expanduser(path))) for path in paths):  # noqa: PTH100, PTH111
             for file in _visible_files(root) if root.is_dir() else [root]:
-                name = str(file.relative_to(root)) if file != root else _name_of(file)
-                constants = {k: _typed(v, covariates.get(k)) for k, v in _hive_keys(file).items()}
+                keys = [part for part in file.parent.parts if "=" in part]
+                name = str(file.relative_to(root)) if file != root else "/".join([*keys, file.name])
+                pairs = (map(unquote, key.split("=", 1)) for key in keys)
+                constants = {k: _typed(v, covariates.get(k)) for k, v in pairs if k}
                 size, is_parquet = file.stat().st_size, _is_parquet(file)
                 if is_parquet or file == root:
                     found.append(Partition(file, name, size, constants, is_parquet))
@@ -123,15 +125,6 @@ def _is_parquet(file: Path) -> bool:
     """Hive gives its files no extension."""
     with file.open("rb") as stream:
         return file.suffix.lower() in _PARQUET or stream.read(4) == b"PAR1"
-
-
-def _hive_keys(file: Path) -> dict[str, str]:
-    pairs = (part.partition("=") for part in file.parent.parts)
-    return {unquote(key): unquote(value) for key, sign, value in pairs if key and sign}
-
-
-def _name_of(file: Path) -> str:
-    return "/".join([*(part for part in file.parent.parts if "=" in part), file.name])
 
 
 def _typed(text: str, like: pd.Series | None) -> Any:

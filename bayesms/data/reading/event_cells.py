@@ -44,9 +44,8 @@ class EventCells:
         for whole in events:
             entered = self.happened[:, whole]
             slips = _SLIPS * entered.sum()
-            usual = [
-                k for k in events if k != whole and (~self.happened[entered, k]).sum() <= slips
-            ]
+            lacking = (~self.happened[entered]).sum(axis=0)
+            usual = [k for k in events if k != whole and lacking[k] <= slips]
             for a, b in combinations(usual if entered.any() else [], 2):
                 both, time = self.completion([a, b])
                 fits = both & entered & (time == self.time[:, whole])

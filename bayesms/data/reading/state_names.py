@@ -213,7 +213,6 @@ class StateNames:
                 remedies.append(f"To make a state of {listing(found)}, list it in states=.")
             if self.closed:
                 remedies.append(f"The declared states are {listing(self.names, most=20)}.")
-            text = " ".join(
-                [*remedies, "Otherwise correct the table."] if remedies else ["Fill it in."]
-            )
+            remedies.append("Otherwise correct the table." if remedies else "Fill it in.")
+            text = " ".join(remedies)
             refuse(column, rows, "{n} row[|s] [has|have] " + what + " in {column}", "{r}", r=text)

@@ -27,7 +27,7 @@ def summary_rows(case: Case) -> Iterator[Doubt]:
         cells = frame[column].iloc[first:]
         counts, is_id = cells.value_counts(), column == case.reading.columns.get("id")
         rare = counts.index if is_id else counts.index[counts == 1]
-        headings = [c for c in rare if isinstance(c, str) and vocabulary.sounds_like_summary(c)]
+        headings = [c for c in rare if isinstance(c, str) and vocabulary.SUMMARY.fullmatch(c)]
         if not 0 < len(headings) <= _MOST_HEADINGS:
             continue
         rows = first + np.flatnonzero(cells.isin(headings))
@@ -71,7 +71,7 @@ def _sums_up(case: Case, rows: Ints, fewest: int) -> bool:
     timed = [matches(values) for values in case.times.values()]
     if not np.any(timed):
         return False
-    numbers = (pd.to_numeric(case.frame[name], errors="coerce") for name in case.frame)
+    numbers = (pd.to_numeric(column, errors="coerce") for column in case.columns.values())
     found = [matches(n.to_numpy(float, na_value=np.nan)) for n in numbers if n.dtype.kind in "iuf"]
     if len(rows) == 1 and fewest > 1:
         numeric = case.frame.select_dtypes("number")
@@ -98,7 +98,7 @@ def repeated_subjects(case: Case) -> Iterator[Doubt]:
         if sizes.max() < 2 or len(sizes) < max(3, len(frame) / _MOST_ROWS_EACH):
             continue
         named, even = name in subjects, sizes.min() == sizes.max()
-        if not (named or (even and len(sizes) >= 20 and not vocabulary.sounds_like_group(name))):
+        if not (named or (even and len(sizes) >= 20 and not vocabulary.GROUP.search(name))):
             continue
         kinds = [n for n in columns if _tells_apart(coded(n), codes, sizes.max())]
         if named or (kinds and _same_people(case, name, codes)):
@@ -132,7 +132,7 @@ def _same_people(case: Case, name: str, codes: Ints) -> bool:
     """Whether some measurement, such as age, is the same in all the rows of each value."""
     first = np.unique(codes, return_index=True)[1][codes]
     measured = (
-        case.frame[n] for n in case.covariates if n != name and not vocabulary.sounds_like_group(n)
+        case.frame[n] for n in case.covariates if n != name and not vocabulary.GROUP.search(n)
     )
     values = (pd.factorize(column)[0] for column in measured if column.dtype.kind in "iuf")
     return any(own.max() >= 9 and (own == own[first]).all() for own in values)

@@ -79,7 +79,8 @@ def read_moments(
 
     Text is read together, as one column may show which number is the day in the others.
     """
-    result = {name: typed_moments(cells) for name, cells in columns.items() if _is_typed(cells)}
+    typed = np.dtypes.DateTime64DType | pd.DatetimeTZDtype
+    result = {name: typed_moments(c) for name, c in columns.items() if isinstance(c.dtype, typed)}
     coded = {name: distinct_texts(cells) for name, cells in columns.items() if name not in result}
     if coded:
         together = pd.concat([own.astype(object) for _, own in coded.values()], ignore_index=True)
@@ -89,10 +90,6 @@ def read_moments(
             clock = _unswapped(name, texts, clock, date_format, findings)
             result[name] = Moments(spread(clock, codes), spread(offset, codes))
     return result
-
-
-def _is_typed(column: pd.Series) -> bool:
-    return isinstance(column.dtype, np.dtypes.DateTime64DType | pd.DatetimeTZDtype)
 
 
 def _unswapped(
@@ -176,9 +173,8 @@ def _parse_usual(texts: pd.Series) -> tuple[Floats, Floats]:
     codes, days = pd.factorize(parts["day"])
     clock, offset = spread(_days(pd.Series(days, dtype=object)), codes), np.full(len(texts), np.nan)
     if (has_clock := parts["clock"].notna()).any():
-        clock[has_clock] += _on_day_zero(
-            parts["clock"].dropna() + parts["half"][has_clock].fillna("")
-        )
+        times = parts["clock"].dropna() + parts["half"][has_clock].fillna("")
+        clock[has_clock] += _on_day_zero(times)
     if zoned.any():
         offset[zoned] = -_on_day_zero("0:00 " + parts["zone"][zoned])
         clock[zoned & np.isnan(offset)] = np.nan

@@ -52,7 +52,9 @@ class Timeline(NamedTuple):
         plain = np.isnan(moments.offset)
         if self.elapsed:
             instants = moments.instants
-            instants[plain] = _instants(moments.clock[plain], self.zone or UTC)
+            first, local = np.ones(plain.sum(), dtype=bool), _index(moments.clock[plain])
+            zoned = local.tz_localize(self.zone or UTC, first, nonexistent="shift_forward")
+            instants[plain] = microseconds(zoned)
             return instants
         own = timeline_of([moments])
         # Dates stay what they were where they were written down, unless that was only UTC.
@@ -165,8 +167,3 @@ def _are_dates(clock: Floats) -> bool:
 
 def _index(values: Floats) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.where(np.isfinite(values), values, np.nan).astype("datetime64[us]"))
-
-
-def _instants(clock: Floats, zone: str) -> Floats:
-    first = np.ones(len(clock), dtype=bool)
-    return microseconds(_index(clock).tz_localize(zone, first, nonexistent="shift_forward"))
