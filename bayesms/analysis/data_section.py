@@ -2,7 +2,7 @@
 
 import datetime
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -13,15 +13,32 @@ from bayesms.data.constructors import LAYOUTS
 from bayesms.data.reading.layout_keywords import Label, Options, SameTime
 from bayesms.errors import suggest
 
-__all__ = ["DataSection", "JoinSection"]
-
 _STEPS = ("join", "merge", "horizon", "subset", "drop_missing")
 
 
-class _FileSection(BaseModel):
-    """The keys that any table in a file may need."""
+class KnownKeys(BaseModel):
+    """A table whose keys, where given, are passed on. The defaults stay with the API."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and cls.model_config["extra"] == "forbid":
+            for key in (key for key in given if key not in cls.model_fields):
+                raise ValueError(cls._unknown(key, given))
+        return given
+
+    @classmethod
+    def _unknown(cls, key: str, given: Mapping[str, Any]) -> str:
+        return f'There is no key "{key}". {suggest(key, cls.model_fields)}'
+
+    def given(self, *but: str) -> dict[str, Any]:
+        return {key: value for key, value in self if value is not None and key not in but}
+
+
+class _FileSection(KnownKeys):
+    """The keys that any table in a file may need."""
 
     id: str | None = None
     covariates: list[str] | None = None
@@ -33,22 +50,6 @@ class _FileSection(BaseModel):
     sheet: str | None = None
     recode: dict[str, dict[str, Label | datetime.date]] | None = None
     as_is: list[str] | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, Mapping) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f'There is no key "{key}". {suggest(key, cls._keys_for(given))}')
-        return given
-
-    @classmethod
-    def _keys_for(cls, given: Mapping[str, Any]) -> list[str]:
-        return list(cls.model_fields)
-
-    def _given(self, but: Iterable[str]) -> dict[str, Any]:
-        keys = (key for key in type(self).model_fields if key not in but)
-        return {key: value for key in keys if (value := getattr(self, key)) is not None}
 
 
 class JoinSection(_FileSection):
@@ -101,10 +102,11 @@ class DataSection(_FileSection):
     drop_missing: bool | list[str] = False
 
     @classmethod
-    def _keys_for(cls, given: Mapping[str, Any]) -> list[str]:
+    def _unknown(cls, key: str, given: Mapping[str, Any]) -> str:
         layout = given.get("layout")
         keywords = layout_keywords(layout if layout in LAYOUTS else "stays")
-        return ["file", "example", "layout", *keywords, *_STEPS, *Options.__annotations__]
+        keys = ["file", "example", "layout", *keywords, *_STEPS, *Options.__annotations__]
+        return f'There is no key "{key}". {suggest(key, keys)}'
 
     @field_validator("layout")
     @classmethod
@@ -147,7 +149,7 @@ class DataSection(_FileSection):
                 raise ValueError(f'In the layout "{self.layout}", "{key}" names one column.')
 
     def _keywords(self) -> dict[str, Any]:
-        return self._given(but=("file", "example", "layout", *_STEPS))
+        return self.given("file", "example", "layout", *_STEPS)
 
     def load(self, folder: Path) -> EventHistory:
         """Read the history. Relative paths start from `folder`, where the analysis file is."""
@@ -157,7 +159,7 @@ class DataSection(_FileSection):
             constructor = getattr(EventHistory, f"from_{self.layout}")
             history = constructor(_beside(folder, self.file), **self._keywords())
         for table in self.join:
-            history = history.join(_beside(folder, table.file), **table._given(but=["file"]))
+            history = history.join(_beside(folder, table.file), **table.given("file"))
         if self.merge is not None:
             history = history.merge_states(self.merge)
         if self.horizon is not None:

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -47,20 +47,17 @@ def _saved_elsewhere(fit: Fit) -> Path | None:
 def write_results(results: Results, folder: Folder) -> list[str]:
     """Make every part that can be made, and return a sentence for each that could not."""
     failures: list[str] = []
-    for what, make in _table_steps(results):
-        with _noting(what, failures):
-            for name, table in make().items():
+    for what, make in _steps(results, folder):
+        try:
+            for name, table in (make() or {}).items():
                 folder.write(f"{name}.csv", partial(write_table, table))
-    if PROBABILITIES in results.tables:
-        with _noting("The figure", failures):
-            folder.write(FIGURE, results.figure)
-    if results.plan.analysis.output.report:
-        with _noting("The report", failures):
-            folder.write(REPORT, results.report)
+        except Exception as error:  # Whatever stops one part, the others are still worth having.
+            kind = "" if isinstance(error, BayesmsError) else f"{type(error).__name__}: "
+            failures.append(f"{what} could not be made. {kind}{error}")
     return failures
 
 
-def _table_steps(results: Results) -> Iterator[tuple[str, Callable[[], Tables]]]:
+def _steps(results: Results, folder: Folder) -> Iterator[tuple[str, Callable[[], Tables | None]]]:
     yield "The main tables", results.main_tables
     for position, request in enumerate(results.plan.requests):
         yield f'The quantity "{request.title}"', partial(results.quantity, position)
@@ -69,12 +66,7 @@ def _table_steps(results: Results) -> Iterator[tuple[str, Callable[[], Tables]]]
         yield "The checks", results.check
     if results.plan.refits:
         yield "The sensitivity analysis", results.sensitivity
-
-
-@contextmanager
-def _noting(what: str, failures: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # Whatever stops one part, the others are still worth having.
-        kind = "" if isinstance(error, BayesmsError) else f"{type(error).__name__}: "
-        failures.append(f"{what} could not be made. {kind}{error}")
+    if PROBABILITIES in results.tables:
+        yield "The figure", partial(folder.write, FIGURE, results.figure)
+    if results.plan.analysis.output.report:
+        yield "The report", partial(folder.write, REPORT, results.report)

@@ -1,7 +1,6 @@
 """Everything about an analysis that can be known, and refused, before sampling."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 from bayesms.analysis.quantity_requests import Request
 from bayesms.analysis.read_analysis import place, read_analysis, within
 from bayesms.analysis.schema import Analysis
-from bayesms.errors import ArgumentError, BayesmsWarning, warn
+from bayesms.errors import ArgumentError, held_warnings, warn
 from bayesms.evaluate.model_variants import varied
 from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.fit import Fit
@@ -69,7 +68,9 @@ class Plan:
         for position, section in enumerate(analysis.quantities):
             with within(place("quantities", position)):
                 requests.append(Request(section, output))
-        requests = _with_distinct_titles(requests)
+        titles = [request.title for request in requests]
+        for number, request in enumerate(requests, 1):  # results are kept by title
+            request.title += f" ({number})" * (titles.count(request.title) > 1)
         _rehearse(model, requests, draws)
         return cls(
             text, analysis, model, timeline, tuple(requests), _refits(analysis, model, requests)
@@ -85,15 +86,6 @@ class Plan:
         with within("[fit]", ArgumentError):
             fitted = self.model.fit(**settings)._posterior
         return Fit(replace(fitted, run=replace(fitted.run, analysis=self.text)))
-
-
-def _with_distinct_titles(requests: list[Request]) -> list[Request]:
-    """Results are kept by title, where a second would take the place of the first."""
-    titles = [request.title for request in requests]
-    for position, request in enumerate(requests):
-        if titles.count(request.title) > 1:
-            request.title = f"{request.title} ({position + 1})"
-    return requests
 
 
 def _refits(analysis: Analysis, model: Model, requests: Sequence[Request]) -> dict[str, Model]:
@@ -125,8 +117,7 @@ def _rehearse(model: Model, requests: Sequence[Request], draws: int) -> None:
     spec = model._spec.with_blocks(block.narrowed(_NARROW) for block in model._spec.model.blocks)
     stand_in = Model._from_specification(spec).sample_prior(seed=0, draws=_REHEARSAL_DRAWS)
     for position, request in enumerate(requests):
-        with within(place("quantities", position)), warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayesmsWarning)  # the real draws give their own
+        with within(place("quantities", position)), held_warnings():  # the real draws warn too
             result = request.answer(stand_in)[request.title]
             kept = min(request.keywords.get("draws", draws), draws)
             check_size(kept, result.size // (result.sizes["chain"] * result.sizes["draw"]))

@@ -80,9 +80,8 @@ def _as_objects(given: dict[str, Any]) -> dict[str, Any]:
             result[name] = pd.DataFrame([_values(row) for row in rows], range(1, len(rows) + 1))
     if isinstance(given.get("covariates"), dict):
         result["covariates"] = _values(given["covariates"])
-    if isinstance(given.get("by"), dict):
-        by = given["by"].items()
-        result["by"] = {name: _values(v) if isinstance(v, dict) else v for name, v in by}
+    if isinstance(by := given.get("by"), dict):
+        result["by"] = {name: _values(v) if isinstance(v, dict) else v for name, v in by.items()}
     return result
 
 

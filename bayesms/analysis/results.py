@@ -1,21 +1,25 @@
-"""What an analysis file asks of a fit."""
+"""What an analysis file asks of a fit, and the tables that a run writes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesms.analysis import result_tables as tables
+from bayesms import classical
 from bayesms.analysis.plan import Plan
-from bayesms.checks.result import CheckResult
-from bayesms.checks.statistics.follow_up import has_fixed_covariates
+from bayesms.checks.result import VERDICTS, CheckResult
+from bayesms.checks.statistics.follow_up import has_fixed_covariates, possible_rows
+from bayesms.data import EventHistory
+from bayesms.data.formulas.design import level_label
 from bayesms.errors import warn
 from bayesms.evaluate import refitting
-from bayesms.evaluate.sensitivity_analysis import AS_FITTED
+from bayesms.evaluate.sensitivity_analysis import AS_FITTED, with_shifts
 from bayesms.fit import Fit
+from bayesms.predict.posterior_summary import summarize
 from bayesms.report import plots
 from bayesms.report.estimates import Estimator
 
@@ -23,6 +27,13 @@ HAZARD_RATIOS, PROBABILITIES = "hazard_ratios", "transition_probabilities"
 SENSITIVITY = "sensitivity"
 _TITLES = {HAZARD_RATIOS: "Hazard ratios", PROBABILITIES: "Transition probabilities"}
 Tables = dict[str, pd.DataFrame]  # by the name of the file, without ".csv"
+_STATISTICS = ["mean", "median", "sd", "lower", "upper"]
+_CLASSICAL = {
+    "estimate": "aalen_johansen",
+    "lower": "aalen_johansen_lower",
+    "upper": "aalen_johansen_upper",
+    "at_risk": "at_risk",
+}
 
 
 @dataclass
@@ -45,9 +56,9 @@ class Results:
         made, data = {}, self.fit._posterior.spec.observed.data
         for name, draws in self._main_draws(self.fit):
             if name == PROBABILITIES:
-                made[name] = tables.beside_aalen_johansen(draws, data, self.prob)
+                made[name] = _beside_aalen_johansen(draws, data, self.prob)
             else:
-                made[name] = tables.summary(draws, self.prob)
+                made[name] = _summary(draws, self.prob)
         if PROBABILITIES not in made:
             warn(
                 "A covariate changes over time, or exists only in some states, so there is no "
@@ -60,7 +71,7 @@ class Results:
         made = {}
         for name, title, draws in self._answers(self.fit, position):
             self.answers[title], self.titles[name] = draws, title
-            made[name] = tables.summary(draws, self.prob)
+            made[name] = _summary(draws, self.prob)
         return self._keep(made)
 
     def comparisons(self) -> Tables:
@@ -72,7 +83,9 @@ class Results:
     def check(self) -> Tables:
         self.checks = self.fit.check()
         details = {f"check_{name}": c.table for name, c in self.checks.items() if len(c.table)}
-        return self._keep({"checks": tables.verdicts(self.checks), **details})
+        rows = [(name, VERDICTS[c.passed], c.message) for name, c in self.checks.items()]
+        verdicts = pd.DataFrame(rows, columns=["check", "verdict", "message"]).set_index("check")
+        return self._keep({"checks": verdicts, **details})
 
     def sensitivity(self) -> Tables:
         """As `Fit.sensitivity` does for one quantity, but with each refit serving them all."""
@@ -86,8 +99,8 @@ class Results:
             asked = {name: draws for each in answers for name, _, draws in each}
             for name, draws in (dict(self._main_draws(refit)) | asked).items():
                 if name in found:
-                    found[name][variation] = tables.summary(draws, self.prob)
-        parts = [tables.side_by_side(each) for each in found.values()]
+                    found[name][variation] = _summary(draws, self.prob)
+        parts = [_side_by_side(each) for each in found.values()]
         table = pd.concat(parts, keys=list(titles.values()), names=["result"])
         return self._keep({SENSITIVITY: table})
 
@@ -120,12 +133,12 @@ class Results:
         return made
 
     def _main_draws(self, fit: Fit) -> Iterator[tuple[str, xr.DataArray]]:
-        line, estimator = self.plan.timeline, Estimator(fit)
+        line, estimator = self.plan.timeline, Estimator(fit, timeline=self.plan.timeline)
         if any(hazard.terms for hazard in estimator.spec.hazards):
             yield HAZARD_RATIOS, fit.hazard_ratios()
         if has_fixed_covariates(estimator.spec):
             # The report's estimator, so that the table and the report have the same numbers.
-            draws = estimator.draws(PROBABILITIES, line.times, line.start, estimator.table_draws)
+            draws = estimator.draws(PROBABILITIES, line.times, estimator.table_draws)
             yield PROBABILITIES, draws
 
     def _answers(self, fit: Fit, position: int) -> Iterator[tuple[str, str, xr.DataArray]]:
@@ -134,3 +147,37 @@ class Results:
         for k, (title, draws) in enumerate(request.answer(fit, self.executor).items()):
             contrast = f"_{draws.name}" if k else ""
             yield f"quantity_{position + 1}_{request.name}{contrast}", title, draws
+
+
+def _summary(draws: xr.DataArray, prob: float) -> pd.DataFrame:
+    """`summarize`, with what the numbers mean in further columns, since a CSV has no attributes."""
+    table = summarize(draws, prob)
+    return table.assign(prob=prob, **{k: v for k, v in draws.attrs.items() if np.isscalar(v)})
+
+
+def _beside_aalen_johansen(draws: xr.DataArray, data: EventHistory, prob: float) -> pd.DataFrame:
+    """P(start, t), the classical estimate, and the number at risk in `from_state`."""
+    table = _summary(draws, prob)
+    estimate = classical.aalen_johansen(data, draws["time"].values, draws.attrs["start"], prob=prob)
+    steps = estimate[list(_CLASSICAL)].to_dataframe(list(table.index.names))
+    for k, (name, column) in enumerate(_CLASSICAL.items(), len(_STATISTICS)):
+        table.insert(k, column, steps[name])
+    return possible_rows(table, data)
+
+
+def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The refits of each row of a result, next to each other."""
+    parts = {name: table[_STATISTICS].set_axis(_row_names(table)) for name, table in tables.items()}
+    whole = with_shifts(parts, ["variation", "where"]).swaplevel()
+    whole = whole.iloc[np.argsort(pd.factorize(whole.index.get_level_values(0))[0], kind="stable")]
+    # What no draw of any fit changes, such as staying in an absorbing state, says nothing.
+    return whole[(whole["sd"] != 0).groupby("where").transform("any")]
+
+
+def _row_names(table: pd.DataFrame) -> list[str]:
+    """Labels as one text, so that results with different dimensions fit in one table."""
+    names = table.index.names
+    return [
+        ", ".join(f"{n} {level_label(v)}" for n, v in zip(names, row, strict=True) if n is not None)
+        for row in table.index.to_frame().itertuples(index=False)
+    ]

@@ -1,11 +1,11 @@
 """The tables and keys of an analysis file."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from bayesms.analysis.data_section import DataSection
+from bayesms.analysis.data_section import DataSection, KnownKeys
 from bayesms.analysis.prior_text import read_priors
 from bayesms.errors import suggest
 
@@ -16,26 +16,23 @@ _TERMS = 'a term, a list of terms, or a table such as { age = ["0->2", "1->2"] }
 _CUTS = "a number of pieces, a list of times, or a table of these by transition"
 
 
-def _key(takes: str, **limits: Any) -> Any:
+def _key(takes: str, default: Any = None, **limits: Any) -> Any:
     """An optional key. `takes` completes the message "This key takes ..."."""
-    return Field(default=None, description=takes, **limits)
+    return Field(default, description=takes, **limits)
 
 
-class Section(BaseModel):
-    """A table whose keys, where given, are passed on. The defaults stay with the API."""
+class Section(KnownKeys):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-    def given(self) -> dict[str, Any]:
-        return {key: value for key, value in self if value is not None}
-
-    @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        if isinstance(given, Mapping) and cls.model_config["extra"] == "forbid":
-            for key in (key for key in given if key not in cls.model_fields):
-                raise ValueError(f'There is no key "{key}" here. {_advice(key, cls)}')
-        return given
+    def _unknown(cls, key: str, given: Mapping[str, Any]) -> str:
+        homes = (
+            n for n, table in TABLES.items() if key in table.model_fields and n not in REPEATED
+        )
+        advice = next((f"It belongs under [{n}]." for n in homes), suggest(key, cls.model_fields))
+        if key == "title":
+            advice = "The title goes on the first line, above every table."
+        return f'There is no key "{key}" here. {advice}'
 
 
 class ModelSection(Section):
@@ -71,7 +68,7 @@ class ModelSection(Section):
         return given.lower() if isinstance(given, str) else given
 
     def arguments(self) -> dict[str, Any]:
-        given = {key: value for key, value in self.given().items() if key != "title"}
+        given = self.given("title")
         # TOML has no null, so these stand for it. Without any cuts, a hazard is constant.
         unset = [key for key, value in given.items() if value == [] and not key.endswith("cuts")]
         return given | dict.fromkeys(unset + ["resolution"] * (self.resolution == "none"))
@@ -102,11 +99,9 @@ class OutputSection(Section):
     times: Annotated[list[float], Field(min_length=1)] | None = _key("a list such as [7, 14, 28]")
     start: float | None = _key("one time")
     horizon: float | None = _key("one time")
-    prob: float = Field(
-        default=0.95, description="a number between 0 and 1, such as 0.95", gt=0, lt=1
-    )
-    checks: bool = Field(default=True, description="true or false")
-    report: bool = Field(default=True, description="true or false")
+    prob: float = _key("a number between 0 and 1, such as 0.95", 0.95, gt=0, lt=1)
+    checks: bool = _key("true or false", True)
+    report: bool = _key("true or false", True)
 
 
 Pair = Annotated[list[Label], Field(min_length=2, max_length=2)]
@@ -135,32 +130,13 @@ class Analysis(Section):
 
     title: str | None = _key("text")
     data: DataSection = Field(description='a table with "file" or "example"')
-    model: ModelSection = Field(default=ModelSection(), description="a table, written [model]")
-    fit: FitSection = Field(default=FitSection(), description="a table, written [fit]")
-    output: OutputSection = Field(default=OutputSection(), description="a table, written [output]")
-    quantities: list[QuantitySection] = Field(
-        default=[], description="tables written [[quantities]]"
-    )
-    sensitivity: list[SensitivitySection] = Field(
-        default=[], description="tables written [[sensitivity]]"
-    )
+    model: ModelSection = _key("a table, written [model]", ModelSection())
+    fit: FitSection = _key("a table, written [fit]", FitSection())
+    output: OutputSection = _key("a table, written [output]", OutputSection())
+    quantities: list[QuantitySection] = _key("tables written [[quantities]]", [])
+    sensitivity: list[SensitivitySection] = _key("tables written [[sensitivity]]", [])
 
 
-TABLES: dict[str, type[BaseModel]] = {
-    "data": DataSection,
-    "model": ModelSection,
-    "fit": FitSection,
-    "output": OutputSection,
-    "quantities": QuantitySection,
-    "sensitivity": SensitivitySection,
-}
-REPEATED = ("quantities", "sensitivity")
-
-
-def _advice(key: str, section: type[BaseModel]) -> str:
-    if key == "title":
-        return "The title goes on the first line, above every table."
-    for name, table in TABLES.items():
-        if key in table.model_fields and name not in REPEATED:
-            return f"It belongs under [{name}]."
-    return suggest(key, section.model_fields)
+_KINDS = {name: key.annotation for name, key in Analysis.model_fields.items() if name != "title"}
+TABLES: dict[str, Any] = {name: next(iter(get_args(kind)), kind) for name, kind in _KINDS.items()}
+REPEATED = [name for name, kind in _KINDS.items() if get_args(kind)]

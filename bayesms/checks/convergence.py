@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesms.checks.messages import sentences
 from bayesms.checks.result import CheckResult
@@ -40,17 +39,11 @@ def convergence(posterior: Posterior) -> CheckResult:
             )
         else:
             reassurance.append(f"The energy's BFMI is at least {lowest:.2f}.")
-    size, matters = _size(table, bool(problems))
+    failed, size = bool(problems), ""  # draws that may be biased matter, whatever their error
+    if (ess := table["ess_bulk"].min()) > 0:
+        # A normal median's error is 1.25 times that of the mean.
+        error = f"{125 / np.sqrt(ess):.0f}% of its posterior sd"
+        size = f"The Monte Carlo error of a parameter's median is up to {error}."
+        size += " Mend this before you report any result." * failed
     message = sentences(*(problems or [diagnostics.verdict(posterior), *reassurance]), size)
-    return CheckResult("convergence", not problems, message, table, matters=matters)
-
-
-def _size(table: pd.DataFrame, failed: bool) -> tuple[str, bool]:
-    """The Monte Carlo error of a median. Draws that may be biased matter whatever it is."""
-    lowest = table["ess_bulk"].min()
-    if not lowest > 0:
-        return "", failed
-    # A normal median's error is 1.25 times that of the mean.
-    error = f"{125 / np.sqrt(lowest):.0f}% of its posterior sd"
-    size = f"The Monte Carlo error of a parameter's median is up to {error}."
-    return sentences(size, "Mend this before you report any result." * failed), failed
+    return CheckResult("convergence", not failed, message, table, matters=failed)

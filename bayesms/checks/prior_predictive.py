@@ -1,14 +1,13 @@
 """What do the priors imply for stays, probabilities and hazard ratios?"""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesms.checks.against_classical.counterparts import cox_estimates
 from bayesms.checks.messages import consequence, first_few, sentences
-from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult
+from bayesms.checks.result import PANEL, CheckResult, Label, curve_panel
 from bayesms.checks.statistics.follow_up import (
     at_most,
     reachable,
@@ -28,14 +27,7 @@ _SHARES = np.linspace(0.05, 0.95, 19)
 _TABULATED = (0.25, 0.5, 0.75)
 _ERRORS = 3.0  # how many standard errors from its estimate the data still allow a value
 _TAIL = 0.005
-
-
-class _Implied(NamedTuple):
-    label: tuple[str, str, str]
-    draws: Floats
-    observed: float = np.nan
-    low: float = np.nan  # the range that the data allow
-    high: float = np.nan
+Row = tuple[object, ...]
 
 
 def prior_predictive(prior: Posterior, rng: np.random.Generator) -> CheckResult:
@@ -44,19 +36,23 @@ def prior_predictive(prior: Posterior, rng: np.random.Generator) -> CheckResult:
     rates = Rates.of(prior, _DRAWS)
     probabilities, curves = _probabilities(rates, rng)
     implied = [*_median_stays(rates, rng), *probabilities, *_hazard_ratios(rates)]
-    rows = []
-    for item in implied:
-        shares = [_TAIL, 0.025, 0.5, 0.975, 1 - _TAIL]
-        least, lower, median, upper, most = np.quantile(item.draws, shares, method="nearest")
-        rows.append((median, lower, upper, item.observed, item.high < least or item.low > most))
-    index = pd.MultiIndex.from_tuples([item.label for item in implied], names=PANEL)
-    table = pd.DataFrame(rows, index, ["expected", "lower", "upper", "observed", "flagged"])
+    columns = ["expected", "lower", "upper", "observed", "flagged"]
+    table = pd.DataFrame(implied, columns=[*PANEL, *columns]).set_index(PANEL)
     message = sentences(_verdict(table), sampled)
     failed = bool(table["flagged"].any())
     return CheckResult("prior_predictive", not failed, message, table, curves, failed)
 
 
-def _median_stays(rates: Rates, rng: np.random.Generator) -> Iterator[_Implied]:
+def _row(
+    label: Label, draws: Floats, seen: float = np.nan, low: float = np.nan, high: float = np.nan
+) -> Row:
+    """What the priors imply, flagged if it misses the range that the data allow."""
+    shares = [_TAIL, 0.025, 0.5, 0.975, 1 - _TAIL]
+    least, lower, median, upper, most = np.quantile(draws, shares, method="nearest")
+    return *label, median, lower, upper, seen, high < least or low > most
+
+
+def _median_stays(rates: Rates, rng: np.random.Generator) -> Iterator[Row]:
     """For one who enters each state at its typical time of entry."""
     data, stays = rates.spec.data, rates.spec.observed.recorded
     lengths = (data.end - data.start) * np.logspace(-6, 4, 241)
@@ -66,10 +62,10 @@ def _median_stays(rates: Rates, rng: np.random.Generator) -> Iterator[_Implied]:
         staying = sample_probabilities(leaving, state, start, start + lengths, rng)[:, :, state]
         middles = np.concatenate([[0.0], np.sqrt(lengths[1:] * lengths[:-1]), [np.inf]])
         label = "median_stay", data.states[state], f"from {start:.6g}"
-        yield _Implied(label, middles[np.sum(staying > 0.5, axis=1)])
+        yield _row(label, middles[np.sum(staying > 0.5, axis=1)])
 
 
-def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[_Implied], pd.DataFrame]:
+def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[Row], pd.DataFrame]:
     spec, data, recorded = rates.spec, rates.spec.data, rates.spec.observed.recorded
     start, stays = well_observed_from(spec), Stays.of(recorded, data.edges, len(data.states))
     tabulated = typical_times(spec, start, _TABULATED)
@@ -85,14 +81,15 @@ def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[_Implie
             for t in np.searchsorted(times, tabulated):
                 label = "probability", where, f"from {start:.6g} to {times[t]:.6g}"
                 allowed = seen[t] - margin[t, b], seen[t] + margin[t, b]
-                implied.append(_Implied(label, draws[:, t, b], seen[t], *allowed))
+                implied.append(_row(label, draws[:, t, b], seen[t], *allowed))
             band = np.quantile(draws[:, :, b], [0.5, 0.025, 0.975], axis=0)
-            columns = "probability", where, f"start={start:.6g}", times, seen, *band
-            curves.append(pd.DataFrame(dict(zip(CURVE_COLUMNS, columns, strict=True))))
+            curves.append(
+                curve_panel(("probability", where, f"start={start:.6g}"), times, seen, *band)
+            )
     return implied, pd.concat(curves, ignore_index=True)
 
 
-def _hazard_ratios(rates: Rates) -> Iterator[_Implied]:
+def _hazard_ratios(rates: Rates) -> Iterator[Row]:
     cox = cox_estimates(rates.spec, 0.95)[0]
     for k, hazard in enumerate(rates.spec.hazards):
         effects = rates.own_slots(k)[:, hazard.coefficient_slots].mean(axis=1)
@@ -102,7 +99,7 @@ def _hazard_ratios(rates: Rates) -> Iterator[_Implied]:
                 spread * (coef + _ERRORS * se * np.array([0, -1, 1])).clip(max=700 / spread)
             )
             label = "hazard_ratio", hazard.name, f"{term}, per {spread:.3g}"
-            yield _Implied(label, np.exp(np.minimum(spread * effects[:, j], 700)), *seen)
+            yield _row(label, np.exp(np.minimum(spread * effects[:, j], 700)), *seen)
 
 
 def _verdict(table: pd.DataFrame) -> str:

@@ -9,6 +9,7 @@ from bayesms.data.wording import visible
 
 LEVEL = 0.05  # the chance that a test fails a correct model, over all its comparisons
 PANEL = ["quantity", "where", "group"]
+Label = tuple[str, str, str]  # of a panel
 CURVE_COLUMNS = [*PANEL, "time", "observed", "expected", "lower", "upper"]
 VERDICTS = {True: "passed", False: "failed", None: "does not apply"}
 _VERDICTS = VERDICTS | {False: "FAILED"}
@@ -50,3 +51,8 @@ class CheckResult:
         heading = f"<b>{escape(self.name)}: {_VERDICTS[self.passed]}.</b> {escape(self.message)}"
         table = self.table.to_html(max_rows=30, float_format="{:.3g}".format, border=0)
         return f"<div><p>{heading}</p>{'' if self.table.empty else table}</div>"
+
+
+def curve_panel(label: Label, *columns: object) -> pd.DataFrame:
+    """One panel of `curves`, from its time, observed, expected, lower and upper."""
+    return pd.DataFrame(dict(zip(CURVE_COLUMNS, (*label, *columns), strict=True))).dropna()

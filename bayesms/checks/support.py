@@ -14,7 +14,6 @@ from bayesms.data.formulas.design import level_label
 from bayesms.data.stay_arrays import follows
 from bayesms.errors import counted
 from bayesms.inference.posterior import Posterior
-from bayesms.process.priors import RandomWalk
 from bayesms.specify.specification import Specification
 
 _EVENTS_PER_TERM = 10
@@ -58,7 +57,8 @@ def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Ite
     events, terms = int(rows.event.sum()), _own_terms(spec, k)
     if events < _EVENTS_PER_TERM * max(terms, 1):
         remedy = "Drop terms, or use" if terms else "Merge states, or use"
-        linking = " shared=, pooled= or" * (terms > 0 and _has_common_term(spec, k))
+        others = {term for other in spec.hazards if other is not hazard for term in other.terms}
+        linking = " shared=, pooled= or" * (terms > 0 and not others.isdisjoint(hazard.terms))
         size = _widest_ratio(posterior, k, range(len(hazard.terms))) or (
             f", so its hazard is uncertain by a factor of {np.exp(1.96 / np.sqrt(events)):.1f}"
             if events
@@ -77,11 +77,8 @@ def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Ite
         levels = pd.factorize(frame[name].iloc[rows.stay])[1]
         if name not in hazard.design.levels and len(levels) != 2:
             continue
-        own = [
-            j
-            for j, origin in enumerate(hazard.design.origins)
-            if name in hazard.design.variables_of[origin]
-        ]
+        uses = hazard.design.variables_of
+        own = [j for j, origin in enumerate(hazard.design.origins) if name in uses[origin]]
         seen = pd.concat(
             [frame[name].iloc[r.stay[r.event]] for r in map(spec.rows, _informing(spec, k, own))]
         )
@@ -103,11 +100,6 @@ def _informing(spec: Specification, k: int, terms: Sequence[int]) -> set[int]:
     return {k} | (set.intersection(*users) if users else set())
 
 
-def _has_common_term(spec: Specification, k: int) -> bool:
-    others = {term for j, other in enumerate(spec.hazards) if j != k for term in other.terms}
-    return not others.isdisjoint(spec.hazards[k].terms)
-
-
 def _widest_ratio(posterior: Posterior | None, k: int, terms: Sequence[int]) -> str:
     if posterior is None or len(terms) == 0:
         return ""
@@ -126,10 +118,8 @@ def _own_terms(spec: Specification, k: int) -> float:
     events = np.array(
         [np.sum((stays.source == h.source) & (stays.target == h.target)) for h in spec.hazards]
     )
-    for variable in (
-        v for v in spec.model.blocks if v.role == "coefficient" and k in v.transitions
-    ):
-        if isinstance(variable, RandomWalk):
+    for variable in (v for v in spec.model.with_role("coefficient") if k in v.transitions):
+        if variable.follows_clock:
             total += 1
             continue
         element, transition = np.unique(variable.uses[:, :2], axis=0).T

@@ -60,6 +60,7 @@ def predict(
     overwrite: OverwriteFile = False,
 ) -> None:
     """Write predictions with intervals for new subjects, from a saved fit."""
+    from bayesms.checks.statistics.follow_up import typical_times
     from bayesms.data.operations.export import write_table
     from bayesms.inference import storage
     from bayesms.predict.new_subjects import read_subjects
@@ -73,7 +74,10 @@ def predict(
         posterior.spec, subjects, id, new_groups, options | {"sheet": sheet}
     )
     asked = {"start": start, "spent": spent, "draws": draws}
-    at = _usual_times(posterior, start) if times is None else _parsed_times(times)
+    stays = posterior.spec.data.arrays
+    if times is None and not (stays.exit[stays.target >= 0] > (start or 0.0)).any():
+        raise ArgumentError("The study has no transitions after the start. Give --times.")
+    at = [*typical_times(posterior.spec, start or 0.0)] if times is None else _parsed_times(times)
     result = _predictions(posterior, table, quantity, at, from_state, prob, asked)
     write_table(result, output)
     show(wrapped(f"The fitted data: {posterior.spec.data.coding}"))
@@ -94,16 +98,6 @@ def _parsed_times(text: str) -> list[float]:
     if not times or not all(map(math.isfinite, times)):
         raise ArgumentError(f'--times takes numbers with commas between, as in 7,14, not "{text}".')
     return times
-
-
-def _usual_times(posterior: "Posterior", start: float | None) -> list[float]:
-    import numpy as np
-
-    stays = posterior.spec.data.arrays
-    later = stays.exit[(stays.target >= 0) & (stays.exit > (start or 0.0))]
-    if len(later) == 0:
-        raise ArgumentError("The study has no transitions after the start. Give --times.")
-    return np.unique(np.quantile(later, [0.25, 0.5, 0.75], method="lower")).tolist()
 
 
 def _predictions(

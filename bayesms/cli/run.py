@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bayesms.cli.cluster import Scheduler, connected
-from bayesms.cli.terminal import CHECK_FAILED, FAILED, collected_warnings, show, wrapped
-from bayesms.errors import ArgumentError, listing
+from bayesms.cli.terminal import CHECK_FAILED, FAILED, show, show_warning, wrapped
+from bayesms.errors import ArgumentError, held_warnings, listing
 
 if TYPE_CHECKING:
     from bayesms.analysis.folder import Folder
@@ -38,19 +38,20 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit an analysis file's model, and write tables, a figure and a report."""
-    from bayesms.analysis.read_analysis import read_analysis
-    from bayesms.analysis.toml_text import read_text
+    from bayesms.analysis.read_analysis import read_analysis, read_text
 
     # The quick refusals come before the slow imports.
     text = read_text(analysis)
     if not read_analysis(text).output.checks and strict:
         raise ArgumentError("--strict needs the checks. Remove checks = false from [output].")
     from bayesms.analysis.folder import Folder
+    from bayesms.analysis.outputs import REPORT
     from bayesms.analysis.plan import Plan
 
     folder = Folder(output or Path(f"{analysis.stem}-results"), overwrite)
+    warnings: list[str] = []
     try:
-        with folder.claimed(), collected_warnings() as warnings:
+        with folder.claimed(), held_warnings() as warnings:
             plan = Plan.from_text(text, analysis.parent)
             with connected(scheduler) as executor:
                 results, failures = _produce(plan, analysis.parent, folder, executor, warnings)
@@ -58,7 +59,18 @@ def run(
         if folder.written:
             show(f'The fit and the other finished files are in "{folder.path}".', err=True)
         raise
-    _conclude(results, failures, folder, strict)
+    finally:  # those that no summary has shown
+        for warning in dict.fromkeys(warnings):
+            show_warning(warning)
+    report = f' Begin with "{folder.path / REPORT}".' if REPORT in folder.written else ""
+    show(f'\nThe fit and its results are in "{folder.path}".{report}')
+    for failure in failures:
+        show(wrapped(f"Error: {failure}"), err=True)
+    if failures:
+        raise typer.Exit(FAILED)
+    if strict and (failed := [name for name, r in results.checks.items() if r.passed is False]):
+        show(f"Error: these checks failed: {listing(failed, quote=False)}.", err=True)
+        raise typer.Exit(CHECK_FAILED)
 
 
 def demo(output: Output = None, overwrite: Overwrite = False) -> None:
@@ -94,18 +106,3 @@ def _try_again(trouble: str) -> bool:
         return False
     show(wrapped(trouble), err=True)
     return typer.confirm("The fit is still in memory. Try to save it again?", True, err=True)
-
-
-def _conclude(results: "Results", failures: list[str], folder: "Folder", strict: bool) -> None:
-    from bayesms.analysis.outputs import REPORT
-
-    report = f' Begin with "{folder.path / REPORT}".' if REPORT in folder.written else ""
-    show(f'\nThe fit and its results are in "{folder.path}".{report}')
-    for failure in failures:
-        show(wrapped(f"Error: {failure}"), err=True)
-    if failures:
-        raise typer.Exit(FAILED)
-    failed = [name for name, check in results.checks.items() if check.passed is False]
-    if strict and failed:
-        show(f"Error: these checks failed: {listing(failed, quote=False)}.", err=True)
-        raise typer.Exit(CHECK_FAILED)

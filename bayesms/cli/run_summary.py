@@ -13,7 +13,7 @@ from bayesms.errors import counted
 from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.inference import diagnostics
 from bayesms.report.digits import level
-from bayesms.report.timeline import moment
+from bayesms.report.label_text import moment
 
 _MOST_ROWS = 16
 

@@ -4,8 +4,7 @@ import functools
 import shutil
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,6 +22,10 @@ def check_output(output: Path, overwrite: bool, *inputs: Path) -> None:
         raise StorageError(f'There is no folder "{output.parent}". Create it, or change --output.')
     if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
         raise StorageError(f'"{output}" is one of the inputs. Choose another --output.')
+    refuse_existing(output, overwrite)
+
+
+def refuse_existing(output: Path, overwrite: bool) -> None:
     if output.exists() and not overwrite:
         raise StorageError(f'"{output}" exists already. Choose another name, or pass --overwrite.')
 
@@ -55,7 +58,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", BayesmsWarning)
-                warnings.showwarning = _warning_printer()
+                once = functools.cache(show_warning)
+                warnings.showwarning = lambda message, *_, **__: once(str(message))
                 command(*arguments, **keywords)
         except BayesmsError as error:
             show(f"Error: {error}", err=True)
@@ -67,25 +71,5 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Hold warnings back in a list. Those that are still in it at the end are printed."""
-    texts: list[str] = []
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: texts.append(str(message))
-            yield texts
-    finally:
-        for text in dict.fromkeys(texts):
-            show(wrapped(f"Warning: {text}"), err=True)
-
-
-def _warning_printer() -> Callable[..., None]:
-    seen: set[str] = set()
-
-    def print_once(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            show(wrapped(f"Warning: {message}"), err=True)
-
-    return print_once
+def show_warning(text: str) -> None:
+    show(wrapped(f"Warning: {text}"), err=True)

@@ -12,9 +12,9 @@ from scipy import special
 
 from bayesms.checks.messages import first_few, p_text, sentences
 from bayesms.checks.replication.replicates import Spells
-from bayesms.checks.result import CURVE_COLUMNS, PANEL, CheckResult
+from bayesms.checks.result import PANEL, CheckResult, Label, curve_panel
 from bayesms.checks.statistics.follow_up import typical_times, well_observed_from
-from bayesms.checks.statistics.key_quantities import Label, hazard_ratio_draws, probability_draws
+from bayesms.checks.statistics.key_quantities import hazard_ratio_draws, probability_draws
 from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
 from bayesms.data.stay_arrays import StayArrays
 from bayesms.errors import ArgumentError, ModelError, counted
@@ -188,11 +188,8 @@ def _curves(index: pd.MultiIndex, ranks: Floats) -> pd.DataFrame:
     shares = np.linspace(0.05, 0.95, 19)
     margin = 1.96 * np.sqrt(shares * (1 - shares) / len(ranks))
     gaps = np.mean(ranks[:, :, None] <= shares, axis=0) - shares
-    panels = (
-        dict(zip(CURVE_COLUMNS, (*label, shares, gap, 0.0, -margin, margin), strict=True))
-        for label, gap in zip(index, gaps, strict=True)
-    )
-    return pd.concat(map(pd.DataFrame, panels), ignore_index=True)
+    panels = (curve_panel(at, shares, gaps[n], 0.0, -margin, margin) for n, at in enumerate(index))
+    return pd.concat(panels, ignore_index=True)
 
 
 def _verdict(table: pd.DataFrame, records: list[dict[str, Any]]) -> str:

@@ -1,20 +1,12 @@
 """Rank models of the same data by how well they predict left-out subjects."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import pandas as pd
 
 from bayesms.errors import ArgumentError, listing
 from bayesms.evaluate.cross_validation import TOTAL, CrossValidation, data_digest, sum_error
-from bayesms.inference.posterior import Posterior
-
-
-@runtime_checkable
-class _Fitted(Protocol):
-    _posterior: Posterior
-
-    def loo(self) -> CrossValidation: ...
 
 
 def compare(models: Mapping[str, Any], *, by_transition: bool = False) -> pd.DataFrame:
@@ -48,14 +40,14 @@ def compare(models: Mapping[str, Any], *, by_transition: bool = False) -> pd.Dat
 
 def _validated(models: Any) -> dict[str, CrossValidation]:
     given = dict(models) if isinstance(models, Mapping) else {}
-    if len(given) < 2 or not all(isinstance(m, _Fitted | CrossValidation) for m in given.values()):
+    fits = {name: model for name, model in given.items() if not isinstance(model, CrossValidation)}
+    if len(given) < 2 or not all(hasattr(fit, "_posterior") for fit in fits.values()):
         raise ArgumentError(
             'compare takes two or more fits by name, as in {"plain": fit, "with age": other}, or '
             "their results of loo() or kfold()."
         )
     digests = {
-        name: data_digest(model._posterior.spec) if isinstance(model, _Fitted) else model._data
-        for name, model in given.items()
+        n: data_digest(m._posterior.spec) if n in fits else m._data for n, m in given.items()
     }
     first = next(iter(given))
     if others := [name for name in given if digests[name] != digests[first]]:
@@ -64,13 +56,13 @@ def _validated(models: Any) -> dict[str, CrossValidation]:
             "cannot be compared. Use the same subjects in the same order, the same transitions, "
             "unit of time and resolution=. Drop missing values once, for all the models."
         )
-    methods = {"loo" if isinstance(model, _Fitted) else model.method for model in given.values()}
+    methods = {"loo" if name in fits else model.method for name, model in given.items()}
     if len(methods) > 1:
         raise ArgumentError(
             f"These results mix {listing(sorted(methods))}, which learn from different numbers of "
             "subjects. Validate every model in the same way."
         )
-    return {name: m.loo() if isinstance(m, _Fitted) else m for name, m in given.items()}
+    return given | {name: fit.loo() for name, fit in fits.items()}
 
 
 def _against(result: CrossValidation, best: CrossValidation) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesms.errors import ModelError
 from bayesms.numerics.arrays import Floats
-from bayesms.process.priors import PriorBlock, RandomWalk
+from bayesms.process.priors import PriorBlock
 from bayesms.process.records import to_record
 from bayesms.specify.build import specify
 from bayesms.specify.specification import Specification
@@ -72,9 +72,9 @@ def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dic
 def _restated(spec: Specification, new: Specification, cuts: Cuts) -> set[str]:
     """The variables on which a change of `priors=` bears."""
     try:
-        other = specify(spec.data, replace(new.options, priors=spec.options.priors), cuts_of=cuts)[
-            0
-        ]
+        other, _ = specify(
+            spec.data, replace(new.options, priors=spec.options.priors), cuts_of=cuts
+        )
     except ModelError:
         return {variable.name for variable in new.model.blocks}
     records = {variable.name: to_record(variable) for variable in other.model.blocks}
@@ -89,4 +89,4 @@ def _is_same(
         return False
     clocks = [[own.hazards[k].clock == "reset" for k in new.transitions] for own in (spec, other)]
     alike = (old.labels, old.form, old.transitions) == (new.labels, new.form, new.transitions)
-    return alike and (not isinstance(old, RandomWalk) or clocks[0] == clocks[1])
+    return alike and (not old.follows_clock or clocks[0] == clocks[1])

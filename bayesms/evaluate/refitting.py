@@ -52,10 +52,8 @@ def refits(
 ) -> Iterator[tuple[str, Posterior]]:
     """Each variation by name, sampled as the fit was. A warning names any that did not converge."""
     jobs = [(own, posterior.run, task_seed(seed, i)) for i, own in enumerate(specs.values())]
-    unsound = []
-    for name, own in zip(
-        specs, run_tasks(refit, jobs, executor, "Refitting", progress), strict=True
-    ):
+    unsound, results = [], run_tasks(refit, jobs, executor, "Refitting", progress)
+    for name, own in zip(specs, results, strict=True):
         unsound += [f'"{name}"'] * (not is_sound(own))
         yield name, own
     warn_of_unsound(unsound)

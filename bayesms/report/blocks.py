@@ -1,7 +1,7 @@
 """What a report is made of. All text is plain: the template escapes it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from bayesms.report.figures.chart import Chart
@@ -15,14 +15,11 @@ class Text:
 
 @dataclass(frozen=True)
 class Items:
-    items: Sequence[str]
+    """A list, which a title turns into an alert."""
 
-
-@dataclass(frozen=True)
-class Alert:
-    title: str
     items: Sequence[str]
-    kind: Literal["failure", "caveat"]
+    title: str = ""
+    kind: Literal["failure", "caveat"] = "failure"
 
 
 @dataclass(frozen=True)
@@ -42,14 +39,7 @@ class Figure:
     chart: Chart
 
 
-Block = Text | Items | Alert | Table | Figure
-
-
-@dataclass(frozen=True)
-class Section:
-    name: str
-    title: str
-    blocks: Sequence[Block]
+Block = Text | Items | Table | Figure
 
 
 def limited_table(table: Table, most: int) -> Table:
@@ -57,7 +47,7 @@ def limited_table(table: Table, most: int) -> Table:
     if len(table.rows) <= most:
         return table
     caption = f"{table.caption} These are the first {most} of {len(table.rows):,} rows."
-    return Table(caption, table.header, table.rows[:most], table.labels, table.folded)
+    return replace(table, caption=caption, rows=table.rows[:most])
 
 
 def limited_figure(caption: str, chart: Chart, most: int, function: str) -> Figure:

@@ -6,7 +6,6 @@ its labels allow is computed again in a few draws, and exactly one must agree wi
 """
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +15,7 @@ import xarray as xr
 
 from bayesms import classical
 from bayesms.classical.intervals import normal_quantile
-from bayesms.errors import BayesmsError, BayesmsWarning
+from bayesms.errors import BayesmsError, held_warnings
 from bayesms.report.estimates import PARTS, Estimator
 
 _MOST_LEVELS = 10
@@ -129,8 +128,7 @@ def _matches(
     estimator: Estimator, values: xr.DataArray, recipe: Recipe, column: str | None
 ) -> list[Recipe]:
     ask = getattr(estimator.fit, recipe.quantity)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesmsWarning)
+    with held_warnings():
         shared = {"by": recipe.by or None, "remove": recipe.removed, "draws": 1}
         again = ask(_when(values), values.attrs.get("start"), **shared)
     noise = sum(array.attrs.get("simulation_error", 0.0) for array in (values, again))

@@ -30,15 +30,10 @@ def beside(ours: Numbers, theirs: Numbers | None, scale: Scale = "plain") -> str
     digits = last_digits(own, errors)
     if scale == "ratio":
         digits = ratio_digits(values, digits)
-    elif scale == "percent":
-        digits = percent_digits(own, digits)
+    elif scale == "percent":  # the same digits for all, and none below a hundredth of the interval
+        width = own[2] - own[1]
+        digits = [max(*digits, math.ceil(math.log10(width / 100)) if width > 0 else -12)] * 3
     return interval_text(values, digits, percent=scale == "percent")
-
-
-def spelt_out(text: str, prob: float, prior: bool) -> str:
-    """Name the first interval in a text."""
-    kind = "prior" if prior else "credible"
-    return text.replace(" (", f" ({level(prob)} {kind} interval ", 1)
 
 
 def last_digits(values: Sequence[float], errors: Sequence[float]) -> list[int]:
@@ -71,12 +66,6 @@ def interval_text(values: Sequence[float], digits: Sequence[int], percent: bool 
     if math.isnan(values[1] + values[2]) or math.isclose(values[1], values[2]):
         return estimate
     return f"{estimate} ({lower} to {upper})"
-
-
-def percent_digits(values: Sequence[float], digits: Sequence[int]) -> list[int]:
-    """A probability's digits: the same for all, and none below a hundredth of its interval."""
-    width = values[2] - values[1]
-    return [max(*digits, math.ceil(math.log10(width / 100)) if width > 0 else -12)] * 3
 
 
 def ratio_digits(values: Sequence[float], digits: Sequence[int]) -> list[int]:

@@ -1,9 +1,7 @@
 """Check what a report is asked for, gather its sections, and write it."""
 
 import os
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +9,10 @@ import pandas as pd
 
 from bayesms.checks.result import CheckResult
 from bayesms.data.writing import replacing
-from bayesms.errors import ArgumentError, BayesmsWarning, StorageError, counted
+from bayesms.errors import ArgumentError, StorageError, counted, held_warnings
 from bayesms.inference.sampling import checked_seed
 from bayesms.report import page
-from bayesms.report.blocks import Section
-from bayesms.report.estimates import Estimator, Fitted, checked_draws
+from bayesms.report.estimates import Fitted, checked_draws, posterior_of
 from bayesms.report.findings import Findings
 from bayesms.report.sections import (
     abstract,
@@ -32,28 +29,25 @@ from bayesms.report.timeline import Timeline
 def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -> Path:
     """`given` holds the keywords of `Fit.report`."""
     target = _checked_path(path)
-    estimator = Estimator(fit, given["prob"], checked_seed(given["seed"]))
-    timeline = Timeline.of(estimator.spec, given["times"], given["start"], given["horizon"])
-    extra = _checked_results(given["results"])
+    spec, seed = posterior_of(fit).spec, checked_seed(given["seed"])
+    timeline = Timeline.of(spec, given["times"], given["start"], given["horizon"])
+    findings = Findings(fit, given["prob"], seed, timeline)
+    findings.results = _checked_results(given["results"])
     _check_sensitivity(given["sensitivity"])
-    with _collecting() as caveats:
-        findings = Findings(
-            estimator, timeline, extra, _checks(fit, given["checks"], estimator.seed)
-        )
-        body = [
-            Section("data", "Data", [*study_description.blocks(findings)]),
-            Section(
-                "results",
-                "Results",
-                [*main_results.blocks(findings), *requested_results.blocks(findings)],
-            ),
-            Section("model", "Model and priors", [*model_and_priors.blocks(findings)]),
-            Section("checks", "Checks", [*check_results.blocks(findings, given["sensitivity"])]),
-            Section("methods", "Methods", [*reproducibility.blocks(findings)]),
-        ]
-    top = Section("summary", "Summary", [*abstract.blocks(findings, caveats)])
+    # The package's warnings are for the report's reader, who will not see the terminal.
+    with held_warnings() as held:
+        findings.checks = _checks(fit, given["checks"], seed)
+        body = {
+            "Data": [*study_description.blocks(findings)],
+            "Results": [*main_results.blocks(findings), *requested_results.blocks(findings)],
+            "Model and priors": [*model_and_priors.blocks(findings)],
+            "Checks": [*check_results.blocks(findings, given["sensitivity"])],
+            "Methods": [*reproducibility.blocks(findings)],
+        }
+    caveats = list(dict.fromkeys(map(study_description.without_ids, held)))
+    sections = {"Summary": [*abstract.blocks(findings, caveats)], **body}
     title = "Multistate analysis" if given["title"] is None else str(given["title"])
-    text = page.render(title, _subtitle(findings), [top, *body])
+    text = page.render(title, _subtitle(findings), sections)
     with replacing(target) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="backslashreplace")
     return target
@@ -96,20 +90,6 @@ def _checks(fit: Fitted, given: Any, seed: int) -> dict[str, CheckResult]:
     if "convergence" in known or fit._posterior.is_prior:
         return known
     return fit.check("convergence") | known
-
-
-@contextmanager
-def _collecting() -> Iterator[list[str]]:
-    """The package's warnings are for the report's reader, who will not see the terminal."""
-    caveats: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BayesmsWarning)
-        yield caveats
-    for item in caught:
-        if not issubclass(item.category, BayesmsWarning):
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-        elif (text := study_description.without_ids(str(item.message))) not in caveats:
-            caveats.append(text)
 
 
 def _subtitle(findings: Findings) -> str:

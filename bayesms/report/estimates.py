@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -17,6 +16,7 @@ from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import sample_prior
 from bayesms.predict.engines.large_cohort import MOST_PROFILES
 from bayesms.predict.standardisation import require_trajectories
+from bayesms.report.timeline import Timeline
 
 PARTS = ("estimate", "lower", "upper")
 CURVE_DRAWS = 500
@@ -62,10 +62,8 @@ def band(draws: xr.DataArray, prob: float, errors: bool = False) -> xr.Dataset:
     With `errors`, also the Monte Carlo standard error of each, as ``estimate_error`` and so on.
     """
     normal_quantile(prob)
-    draws = (draws if "chain" in draws.dims else draws.expand_dims("chain")).transpose(
-        ..., "chain", "draw"
-    )
-    values = draws.to_numpy().astype(float)
+    draws = draws if "chain" in draws.dims else draws.expand_dims("chain")
+    values = draws.transpose(..., "chain", "draw").to_numpy().astype(float)
     levels = dict(zip(PARTS, (0.5, (1 - prob) / 2, (1 + prob) / 2), strict=True))
     with np.errstate(invalid="ignore"):
         limits = np.quantile(values, [*levels.values()], (-2, -1))
@@ -85,11 +83,17 @@ class Estimator:
     averages are not exact.
     """
 
-    def __init__(self, fit: Fitted, prob: float = 0.95, seed: int = 0) -> None:
+    def __init__(
+        self, fit: Fitted, prob: float = 0.95, seed: int = 0, timeline: Timeline | None = None
+    ) -> None:
         normal_quantile(prob)
         self.posterior, self.fit, self.prob, self.seed = posterior_of(fit), fit, prob, seed
         self.spec, self.data = self.posterior.spec, self.posterior.spec.data
-        self.sampling_error = 0.0
+        self.sampling_error, self._timeline = 0.0, timeline
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return self._timeline or Timeline.of(self.spec)
 
     @property
     def source(self) -> str:
@@ -122,31 +126,26 @@ class Estimator:
     def prior(self, seed: int) -> "Estimator":
         """The same for the model's prior. A flat prior, which has no draws, is refused."""
         draws = sample_prior(self.spec, seed=seed, draws=_PRIOR_DRAWS)
-        return Estimator(type(self.fit)(draws), self.prob, seed)
+        return Estimator(type(self.fit)(draws), self.prob, seed, self.timeline)
 
     def draws(
-        self, quantity: str, when: Any, start: float, draws: int, **more: Any
+        self, quantity: str, when: Any = None, draws: int = CURVE_DRAWS, **more: Any
     ) -> xr.DataArray:
-        """``fit.<quantity>(when, start=start, draws=draws)``."""
+        """``fit.<quantity>`` from the timeline's start, by default as a curve."""
+        when, start = self.timeline.grid if when is None else when, self.timeline.start
         if more.get("covariates") is None and self.sample_size is not None:
             # A prior's extreme hazards are slow to integrate, and its spread dwarfs this error.
             require_trajectories(self.spec, {})
-            more["population"] = self._sample
+            rng = np.random.default_rng(self.seed)
+            seen = at_most(self.posterior, _PRIOR_PROFILES, rng)[0].spec.observed
+            more["population"] = seen.frame[is_first(seen.stays.subject)]
         result = getattr(self.fit, quantity)(when, start=start, draws=draws, **more)
         if self.spec.model.is_markov and quantity.endswith("probabilities"):
             self.sampling_error = max(self.sampling_error, result.attrs.get("simulation_error", 0))
         return result
 
-    @cached_property
-    def _sample(self) -> pd.DataFrame:
-        rng = np.random.default_rng(self.seed)
-        seen = at_most(self.posterior, _PRIOR_PROFILES, rng)[0].spec.observed
-        return seen.frame[is_first(seen.stays.subject)]
-
-    def curve(
-        self, quantity: str, times: Any, start: float, draws: int = CURVE_DRAWS, **more: Any
-    ) -> xr.Dataset:
-        return band(self.draws(quantity, times, start, draws, **more), self.prob)
+    def curve(self, quantity: str, when: Any = None, **more: Any) -> xr.Dataset:
+        return band(self.draws(quantity, when, **more), self.prob)
 
 
 def _quantile_errors(values: np.ndarray, level: float) -> np.ndarray:

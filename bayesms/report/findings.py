@@ -11,9 +11,10 @@ import xarray as xr
 from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates, reachable
 from bayesms.errors import BayesmsError, warn
-from bayesms.report import classical_counterparts, hazard_ratio_table
-from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
-from bayesms.report.timeline import Timeline
+from bayesms.report import hazard_ratio_table
+from bayesms.report.classical_counterparts import Recipe, counterpart, recognise
+from bayesms.report.digits import level
+from bayesms.report.estimates import Estimator, band
 
 _MOST_PAIRS = 12
 
@@ -24,7 +25,7 @@ class Asked:
 
     title: str
     values: xr.DataArray
-    recipe: classical_counterparts.Recipe | None
+    recipe: Recipe | None
     classical: xr.Dataset | None
 
     @property
@@ -33,22 +34,19 @@ class Asked:
         return self.recipe.contrast if self.recipe else named and str(named)
 
 
-class Findings:
-    def __init__(
-        self,
-        estimator: Estimator,
-        timeline: Timeline,
-        results: Mapping[str, xr.DataArray],
-        checks: Mapping[str, CheckResult],
-    ) -> None:
-        self.estimator, self.timeline = estimator, timeline
-        self._results, self.checks = results, checks
-        self.posterior, self.spec, self.data = estimator.posterior, estimator.spec, estimator.data
-        self.prob, self.source = estimator.prob, estimator.source
+class Findings(Estimator):
+    """A report adds the `results` that it was given, and its `checks`."""
+
+    results: Mapping[str, xr.DataArray]
+    checks: Mapping[str, CheckResult]
 
     @property
     def predicts(self) -> bool:
         return has_fixed_covariates(self.spec)
+
+    @property
+    def interval(self) -> str:
+        return f"{level(self.prob)} {'prior' if self.posterior.is_prior else 'credible'} interval"
 
     @cached_property
     def initial_states(self) -> list[int]:
@@ -65,10 +63,7 @@ class Findings:
 
     @cached_property
     def state_curves(self) -> xr.DataArray:
-        timeline = self.timeline
-        return self.estimator.draws(
-            "state_probabilities", timeline.grid, timeline.start, CURVE_DRAWS
-        )
+        return self.draws("state_probabilities")
 
     @cached_property
     def state_probabilities(self) -> xr.Dataset:
@@ -80,19 +75,15 @@ class Findings:
 
     @cached_property
     def hazard_ratios(self) -> pd.DataFrame:
-        return hazard_ratio_table.ratio_table(self.estimator, errors=True)
+        return hazard_ratio_table.ratio_table(self, errors=True)
 
     @cached_property
     def asked(self) -> list[Asked]:
         found = []
-        for title, values in self._results.items():
-            recipe = classical_counterparts.recognise(self.estimator, values)
+        for title, values in self.results.items():
+            recipe = recognise(self, values)
             try:
-                theirs = (
-                    classical_counterparts.counterpart(self.estimator, values, recipe)
-                    if recipe
-                    else None
-                )
+                theirs = counterpart(self, values, recipe) if recipe else None
             except BayesmsError as error:
                 theirs = None
                 warn(f'The classical counterpart of "{title}" cannot be computed. {error}')
@@ -100,6 +91,5 @@ class Findings:
         return found
 
     def tabulated(self, quantity: str, when: object) -> xr.Dataset:
-        estimator = self.estimator
-        draws = estimator.draws(quantity, when, self.timeline.start, estimator.table_draws)
+        draws = self.draws(quantity, when, self.table_draws)
         return band(draws, self.prob, errors=True).assign_attrs(draws.attrs)

@@ -10,7 +10,7 @@ import xarray as xr
 from bayesms.checks.against_classical.counterparts import cox_estimates
 from bayesms.process.hazard import Hazard
 from bayesms.report.estimates import PARTS, Estimator, band
-from bayesms.report.timeline import duration
+from bayesms.report.label_text import duration
 from bayesms.specify.specification import Specification
 
 COX = [f"cox_{part}" for part in PARTS]
@@ -22,14 +22,12 @@ def ratio_table(estimator: Estimator, errors: bool = False) -> pd.DataFrame:
 
     `origin` is the formula's term behind `term`, and `k` the position of the transition.
     """
-    spec, rows = estimator.spec, []
+    spec, rows, varying = estimator.spec, [], estimator.spec.options.varying(estimator.spec.hazards)
     for k, hazard in enumerate(spec.hazards):
         ends = np.append(hazard.effect_cuts, 2 * hazard.effect_cuts.max(initial=1.0))
         draws = estimator.fit.hazard_ratios(ends).isel(transition=k)
         for j, (term, origin) in enumerate(zip(hazard.terms, hazard.origins, strict=True)):
-            periods = (
-                _periods(spec, hazard) if (k, j) in spec.options.varying(spec.hazards) else [""]
-            )
+            periods = _periods(spec, hazard) if (k, j) in varying else [""]
             own: xr.DataArray = draws.sel(term=term).isel(time=slice(len(periods)))
             summary = band(own, estimator.prob, errors)
             for n, period in enumerate(periods):
@@ -40,7 +38,7 @@ def ratio_table(estimator: Estimator, errors: bool = False) -> pd.DataFrame:
     return _by_term(pd.DataFrame(rows))
 
 
-def beside_cox(table: pd.DataFrame, estimator: Estimator) -> pd.DataFrame:
+def with_cox(table: pd.DataFrame, estimator: Estimator) -> pd.DataFrame:
     """Add the columns `COX`. Cox's one ratio for an effect that changes gets a row of its own."""
     changing = table.loc[table["period"] != "", ["origin", "term", "k"]].drop_duplicates()
     table = pd.concat([table, changing.assign(period=ALL_TIMES)], ignore_index=True)
@@ -63,16 +61,6 @@ def entangled(spec: Specification) -> list[str]:
             curve = design.origins.count(origin) > 1 and not set(names) <= set(design.levels)
             found += [origin] * (curve or ":" in origin or any(uses[name] > 1 for name in names))
     return list(dict.fromkeys(found))
-
-
-def cox_lacks(spec: Specification) -> list[str]:
-    """The parts of the model that the Cox model beside it does not have."""
-    parts = {
-        "the random effects": any(hazard.groups for hazard in spec.hazards),
-        **{f"the {b.beyond_cox}": bool(b.beyond_cox) for b in spec.model.with_role("coefficient")},
-        "the second clock": any(hazard.clock == "both" for hazard in spec.hazards),
-    }
-    return [name for name, present in parts.items() if present]
 
 
 def _by_term(table: pd.DataFrame) -> pd.DataFrame:

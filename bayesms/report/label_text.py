@@ -1,11 +1,10 @@
-"""Words for the labels of arrays and tables."""
+"""Words for times, and for the labels of arrays and tables."""
 
 from collections.abc import Iterable
 
 import xarray as xr
 
 from bayesms.data import EventHistory
-from bayesms.report.timeline import duration, moment
 
 STATE_DIMS = ("to_state", "state")
 _TIME_DIMS = ("time", "start", "horizon")
@@ -16,6 +15,20 @@ _HEADINGS = {"from_state": "From", "to_state": "To"}
 def arrow(data: EventHistory, transition: int) -> str:
     source, target = data.edges[transition]
     return f"{data.states[source]} → {data.states[target]}"
+
+
+def time_label(data: EventHistory, words: str = "Time") -> str:
+    return f"{words} ({data.unit})" if data.unit else words
+
+
+def moment(data: EventHistory, time: float) -> str:
+    """``28 days``, or ``time 28`` where the unit is unknown."""
+    return duration(data, time) if data.unit else f"time {time:,.6g}"
+
+
+def duration(data: EventHistory, time: float) -> str:
+    unit = (data.unit or "").removesuffix("s" if time == 1 else "")
+    return f"{time:,.6g} {unit}".strip()
 
 
 def label_text(data: EventHistory, value: object, dim: object = None) -> str:

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from itertools import count
 from xml.etree import ElementTree
@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from bayesms.data.wording import visible
-from bayesms.report.blocks import Section
+from bayesms.report.blocks import Block
 from bayesms.report.figures.chart import Panel
 
 _PIXELS_PER_INCH, _POINTS = 100, 72
@@ -27,7 +27,8 @@ _SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bayesms"}
 _FONTS = re.compile(r"'DejaVu Sans',[^;]*sans-serif")
 
 
-def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
+def render(title: str, subtitle: str, sections: Mapping[str, Sequence[Block]]) -> str:
+    """`sections` are by heading, whose first word is the anchor."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

@@ -22,25 +22,17 @@ from bayesms.checks.statistics.follow_up import has_fixed_covariates
 from bayesms.classical.arguments import Names, positions
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
-from bayesms.report import hazard_ratio_table
-from bayesms.report.estimates import (
-    CURVE_DRAWS,
-    Estimator,
-    Fitted,
-    band,
-    checked_draws,
-    posterior_of,
-)
+from bayesms.report.estimates import CURVE_DRAWS, Estimator, Fitted, checked_draws, posterior_of
 from bayesms.report.figures import (
     check_figures,
     diagram,
     forest,
     hazard_figures,
     probability_figures,
-    style,
 )
 from bayesms.report.figures import over_time as any_draws
 from bayesms.report.figures.chart import Chart, Panel, show
+from bayesms.report.hazard_ratio_table import ratio_table, with_cox
 from bayesms.report.timeline import Timeline
 
 __all__ = [
@@ -75,11 +67,9 @@ def state_probabilities(
     ax: Axes | None = None,
 ) -> Axes:
     """The probabilities of the states, stacked. These are means, so that they add up to one."""
-    estimator, timeline = _question(fit, times, start, covariates=covariates)
-    values = estimator.draws(
-        "state_probabilities", timeline.grid, timeline.start, draws, covariates=covariates
-    )
-    return show(probability_figures.stacked(values, timeline), ax)[0]
+    estimator = _question(fit, times, start, covariates=covariates)
+    values = estimator.draws("state_probabilities", draws=draws, covariates=covariates)
+    return show(probability_figures.stacked(values, estimator.timeline), ax)[0]
 
 
 def against_aalen_johansen(
@@ -97,13 +87,12 @@ def against_aalen_johansen(
     There is a panel for each state that can be left, or each of `from_state`, and each state that
     can be reached from it. The numbers are of those at risk in the first of the two.
     """
-    estimator, timeline = _question(fit, times, start, prob)
+    estimator = _question(fit, times, start, prob)
     states = estimator.data.states
     transient = [state for state in states if state not in estimator.data.absorbing]
     chosen = [transient[n] for n in positions(from_state, transient, "from_state")] or transient
-    curves = estimator.curve("transition_probabilities", timeline.grid, timeline.start, draws)
-    sources, key = [*map(states.index, chosen)], style.band_key(estimator.source, prob)
-    return show(probability_figures.against_aalen_johansen(curves, timeline, sources, key), ax)
+    sources = [*map(states.index, chosen)]
+    return show(probability_figures.against_aalen_johansen(estimator, sources, draws), ax)
 
 
 def hazards(
@@ -120,8 +109,8 @@ def hazards(
 
     The crude rates are left out for a profile, and for a hazard with two time scales.
     """
-    estimator, timeline = _question(fit, times, start, prob, covariates)
-    return show(hazard_figures.hazards(estimator, timeline, draws=draws, covariates=covariates), ax)
+    estimator = _question(fit, times, start, prob, covariates)
+    return show(hazard_figures.hazards(estimator, draws=draws, covariates=covariates), ax)
 
 
 def cumulative_hazards(
@@ -140,10 +129,8 @@ def cumulative_hazards(
     effects part them even if the model is right. The steps are left out for a profile, and for a
     hazard that depends on when its state was entered.
     """
-    estimator, timeline = _question(fit, times, start, prob, covariates)
-    chart = hazard_figures.cumulative_hazards(
-        estimator, timeline, draws=draws, covariates=covariates
-    )
+    estimator = _question(fit, times, start, prob, covariates)
+    chart = hazard_figures.cumulative_hazards(estimator, draws=draws, covariates=covariates)
     return show(chart, ax)
 
 
@@ -153,11 +140,10 @@ def hazard_ratios(fit: Fitted, *, prob: float = 0.95, ax: Any = None) -> np.ndar
     An effect that changes with time has a row for each period.
     """
     estimator = Estimator(fit, prob)
-    table = hazard_ratio_table.ratio_table(estimator)
+    table = ratio_table(estimator)
     if table.empty:
         raise ArgumentError("This model has no covariates, so no hazard ratios. Give it a formula.")
-    table = hazard_ratio_table.beside_cox(table, estimator)
-    return show(forest.beside_cox(table, estimator.data, estimator.source, prob), ax)
+    return show(forest.beside_cox(with_cox(table, estimator), estimator), ax)
 
 
 def over_time(
@@ -188,11 +174,8 @@ def over_time(
     estimator = Estimator(fit, prob)
     if any_draws.time_dim(checked_draws(values, "values")) is None:
         raise ArgumentError("values has no time dimension to draw along. Ask for several times.")
-    keys = [style.band_key(estimator.source, prob)]
-    chart = any_draws.over_time(
-        band(values, prob), estimator.data, keys, label or "Value", reference
-    )
-    return _show_any(chart, ax, "values is the same in every draw. Select other labels of it.")
+    chart = any_draws.over_time(estimator, values, label or "Value", reference)
+    return show(chart, ax, "values is the same in every draw. Select other labels of it.")
 
 
 def prior_and_posterior(
@@ -209,16 +192,16 @@ def prior_and_posterior(
 
     The states are left out if a covariate changes over time. `seed` is for the prior's draws.
     """
-    estimator, timeline = _question(fit, times, start, prob)
+    estimator = _question(fit, times, start, prob)
     if estimator.posterior.is_prior:
         raise ArgumentError("This is a prior sample, with no posterior. Give the result of fit().")
     prior, panels = estimator.prior(seed), list[Panel]()
     if has_fixed_covariates(estimator.spec):
-        asked = "state_probabilities", timeline.grid, timeline.start, draws
-        before, after = prior.curve(*asked), estimator.curve(*asked)
-        panels += probability_figures.prior_and_posterior(before, after, timeline, prob).panels
-    tables = hazard_ratio_table.ratio_table(estimator), hazard_ratio_table.ratio_table(prior)
-    chart = forest.over_priors(*tables, estimator.data, prob)
+        before, after = (
+            own.curve("state_probabilities", draws=draws) for own in (prior, estimator)
+        )
+        panels += probability_figures.prior_and_posterior(before, after, estimator).panels
+    chart = forest.over_priors(ratio_table(estimator), prior)
     return show(Chart([*panels, *chart.panels], chart.keys), ax)
 
 
@@ -230,22 +213,15 @@ def check(fit: Fitted, result: CheckResult, *, ax: Any = None) -> np.ndarray:
     if not isinstance(result, CheckResult):
         raise ArgumentError('result is one check, such as fit.check()["markov"].')
     chart = check_figures.check_chart(result, posterior_of(fit).spec)
-    return _show_any(chart, ax, f'The check "{result.name}" has nothing to draw. {result.message}')
+    return show(chart, ax, f'The check "{result.name}" has nothing to draw. {result.message}')
 
 
 def _question(
     fit: Fitted, times: Any, start: float | None, prob: float = 0.95, covariates: Any = None
-) -> tuple[Estimator, Timeline]:
+) -> Estimator:
     if not isinstance(covariates, Mapping | None):
         raise ArgumentError(
             "A figure takes one profile, as a dict. For several, ask the fit for the quantity "
             "and draw it with plots.over_time."
         )
-    estimator = Estimator(fit, prob)
-    return estimator, Timeline.of(estimator.spec, times, start)
-
-
-def _show_any(chart: Chart, ax: Any, otherwise: str) -> np.ndarray:
-    if not chart.panels:
-        raise ArgumentError(otherwise)
-    return show(chart, ax)
+    return Estimator(fit, prob, timeline=Timeline.of(posterior_of(fit).spec, times, start))

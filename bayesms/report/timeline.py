@@ -1,4 +1,4 @@
-"""The times that figures and tables show, and the words for them."""
+"""The times that figures and tables show."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,6 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from bayesms.classical import arguments
-from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.risk_sets import number_at_risk
@@ -104,20 +103,6 @@ class Timeline:
 def rounded_down(times: Floats, step: float | None, shift: float = 0.0) -> Floats:
     """Times rounded down to the recording grid, if there is one."""
     return times if step is None else np.floor((times + shift) / step + 1e-6) * step - shift
-
-
-def time_label(data: EventHistory, words: str = "Time") -> str:
-    return f"{words} ({data.unit})" if data.unit else words
-
-
-def moment(data: EventHistory, time: float) -> str:
-    """``28 days``, or ``time 28`` where the unit is unknown."""
-    return duration(data, time) if data.unit else f"time {time:,.6g}"
-
-
-def duration(data: EventHistory, time: float) -> str:
-    unit = (data.unit or "").removesuffix("s" if time == 1 else "")
-    return f"{time:,.6g} {unit}".strip()
 
 
 def _thinned(times: Floats, most: int) -> Floats:

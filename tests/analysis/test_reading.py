@@ -4,9 +4,8 @@ import pytest
 
 import bayesms as ms
 from bayesms import priors
-from bayesms.analysis.read_analysis import read_analysis
+from bayesms.analysis.read_analysis import read_analysis, read_text
 from bayesms.analysis.schema import FitSection, ModelSection
-from bayesms.analysis.toml_text import read_text
 
 DATA = '[data]\nexample = "abortion"\n'
 

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesms.checks.against_classical.probability_gaps import ProbabilityGaps, probability_gaps
+from bayesms.checks.against_classical.probability_gaps import probability_gaps
 from bayesms.checks.against_classical.ratio_gaps import ratio_gaps
 from bayesms.checks.messages import SMALL_LOG_RATIO, SMALL_PROBABILITY, apart, ratio, sentences
 from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
 from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import FEW_AT_RISK, at_most, stated_priors
+from bayesms.checks.statistics.marginal_hazards import Averaged
 from bayesms.errors import counted, listing
 from bayesms.inference.posterior import Posterior
 from bayesms.specify.specification import Specification
@@ -36,17 +37,20 @@ def agreement(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
     posterior, sampled = at_most(posterior, score_tests.TESTED_SUBJECTS, rng)
     spec, extended = posterior.spec, posterior.run.may_be_extended
     free = np.array([extended or "level" in stated_priors(spec, h.name) for h in spec.hazards])
-    gaps = probability_gaps(posterior, free, rng)
+    gaps, fitted = probability_gaps(posterior, free, rng)
     ratios = _judged_ratios(ratio_gaps(posterior))
-    probabilities = _judged_probabilities(gaps.table)
+    probabilities = _judged_probabilities(gaps)
     notes = sentences(*_not_compared(spec, ratios, probabilities, free), sampled)
-    parts = [part for part in (ratios, _one_per_panel(probabilities)) if len(part)]
+    parts = [ratios] if len(ratios) else []
+    if len(probabilities):
+        worst = probabilities.sort_values(["flagged", "z"], ascending=False).drop_duplicates(PANEL)
+        parts.append(worst.sort_values(["source", "target", "start"]))
     if not any(part["p"].notna().any() for part in parts):
         return CheckResult(_NAME, None, notes)
     table = pd.concat(parts, ignore_index=True).set_index(PANEL).reindex(columns=_COLUMNS)
     failed = bool(table["flagged"].any())
     if failed:
-        verdict = sentences(*_ratio_failure(spec, ratios), *_failure(spec, probabilities, gaps))
+        verdict = sentences(*_ratio_failure(spec, ratios), *_failure(spec, probabilities, fitted))
     else:
         verdict = _agreed(ratios, probabilities)
     curves = _curves(probabilities)
@@ -105,13 +109,6 @@ def _judged_probabilities(table: pd.DataFrame) -> pd.DataFrame:
     size = table["gap"].abs().where(table["flagged"], 0) + 1e-9 * staying
     table = table.assign(quantity="probability", where=where, group=group, note="", size=size)
     return table.sort_values(["flagged", "size", "z"], ascending=False)
-
-
-def _one_per_panel(probabilities: pd.DataFrame) -> pd.DataFrame:
-    if probabilities.empty:
-        return probabilities
-    worst = probabilities.sort_values(["flagged", "z"], ascending=False).drop_duplicates(PANEL)
-    return worst.sort_values(["source", "target", "start"])
 
 
 def _curves(probabilities: pd.DataFrame) -> pd.DataFrame:
@@ -180,7 +177,7 @@ def _ratio_failure(spec: Specification, ratios: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _failure(spec: Specification, table: pd.DataFrame, gaps: ProbabilityGaps) -> Iterator[str]:
+def _failure(spec: Specification, table: pd.DataFrame, fitted: Averaged) -> Iterator[str]:
     if table.empty or not table["flagged"].any():
         return
     found = table[table["flagged"]]
@@ -195,7 +192,7 @@ def _failure(spec: Specification, table: pd.DataFrame, gaps: ProbabilityGaps) ->
     found = found[within & (found["source"] == first["source"])]
     steepness = found["gap"].abs() / (found["time"] - found["start"])
     start, time = found.loc[steepness.idxmax(), ["start", "time"]]
-    hazard = spec.hazards[gaps.worst_transition(start, time)]
+    hazard = spec.hazards[fitted.worst_transition(start, time)]
     missed = f"The fit misses the hazard of {hazard.name} between {start:.6g} and {time:.6g}."
     if hazard.reference or any(other.reference == hazard.name for other in spec.hazards):
         yield f"{missed} Give it a baseline of its own, by leaving it out of proportional=."
@@ -210,17 +207,13 @@ def _failure(spec: Specification, table: pd.DataFrame, gaps: ProbabilityGaps) ->
 
 
 def _more_pieces(spec: Specification, name: str, where: str) -> str:
-    cuts, baseline = (_given(spec, option, name) for option in ("cuts", "baseline"))
-    if cuts is not None:
+    if spec.options.each("cuts", spec.data.transitions)[name] is not None:
         return f"Leave out cuts=, or add cuts {where}."
     if "step_size" in stated_priors(spec, name):
         return f'Widen the prior on "step_size", or add cuts {where}.'
+    baseline = spec.options.each("baseline", spec.data.transitions)[name]
     free = f', with baseline={{"{name}": "independent"}}' * (baseline != "independent")
     return f"Give cuts= the cuts of model.pieces and more {where}{free}."
-
-
-def _given(spec: Specification, option: str, name: str) -> Any:
-    return spec.options.each(option, spec.data.transitions)[name]
 
 
 def _not_compared(

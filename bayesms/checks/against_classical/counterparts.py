@@ -1,6 +1,6 @@
 """A fit beside its classical counterparts: Cox, Aalen-Johansen and the landmark estimate."""
 
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from bayesms.checks.statistics.follow_up import (
     typical_times,
 )
 from bayesms.data import EventHistory
-from bayesms.errors import ConvergenceWarning, ModelError
+from bayesms.errors import ModelError, held_warnings
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_at
@@ -45,7 +45,9 @@ def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
             limits = np.quantile(logs, [0.5, (1 - prob) / 2, (1 + prob) / 2])
             coef, se, lower, upper = cox.get((k, j), [np.nan] * 4)
             varies = bool(np.ptp(by_period[:, :, j], axis=1).any())
-            note = refusals.get(k) or _differences(spec, k, varies)
+            average = "The effect changes with time: this is its average over the events. " * varies
+            lacks = (f"The Cox model has no {part}." for part in beyond_cox(spec, [k]))
+            note = refusals.get(k) or (average + " ".join(lacks)).strip()
             with np.errstate(over="ignore"):
                 ratios = [*np.exp(limits), np.exp(coef), lower, upper]
             rows[hazard.name, hazard.terms[j]] = [*ratios, (limits[0] - coef) / se, note]
@@ -62,14 +64,12 @@ def log_ratio_draws(posterior: Posterior, k: int) -> Floats:
     return (weights / weights.sum()) @ posterior.transition_slots(k)[:, hazard.coefficient_slots]
 
 
-def _differences(spec: Specification, k: int, varies: bool) -> str:
-    hazard = spec.hazards[k]
-    reasons = {
-        "The effect changes with time: this is its average over the events.": varies,
-        "The Cox model has no random effects.": bool(hazard.groups),
-        "The Cox model has the forward clock only.": hazard.clock == "both",
-    }
-    return " ".join(reason for reason, holds in reasons.items() if holds)
+def beyond_cox(spec: Specification, transitions: Sequence[int]) -> list[str]:
+    """The parts of these transitions' hazards that the Cox model beside them does not have."""
+    blocks = (*spec.model.with_role("groups"), *spec.model.with_role("coefficient"))
+    parts = [block.beyond_cox for block in blocks if block.transitions[0] in transitions]
+    parts += ["second clock" for k in transitions if spec.hazards[k].clock == "both"]
+    return list(dict.fromkeys(filter(None, parts)))
 
 
 def cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
@@ -127,9 +127,8 @@ def _cox_table(
     families = [
         [names[k], *(h.name for h in spec.hazards if h.reference == names[k])] for k in part
     ]
-    with warnings.catch_warnings():
-        # The table shows an estimate that runs off as 0 or infinity, under the user's own names.
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    # The table shows an estimate that runs off as 0 or infinity, under the user's own names.
+    with held_warnings():
         return classical.cox(
             coded,
             formulas,

@@ -1,7 +1,7 @@
 """P(s, t) of a fit against Aalen-Johansen, from early and late starts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -36,47 +36,25 @@ _FINE_SHARES = np.arange(1, 60) / 60
 _MOST_MISFITS = 20
 
 
-@dataclass(frozen=True, eq=False)
-class ProbabilityGaps:
-    """The comparisons, and the events by (interval, transition) that explain them."""
-
-    table: pd.DataFrame
-    limits: Floats
-    events: Floats
-    expected: Floats
-
-    def worst_transition(self, start: float, time: float) -> int:
-        """The one whose number of events in (start, time] the fit misses most."""
-        inside = (self.limits[:-1] >= start) & (self.limits[1:] <= time)
-        seen, due = self.events[inside].sum(axis=0), self.expected[inside].sum(axis=0)
-        return int(np.argmax((seen - due) ** 2 / (seen + due + 1)))
-
-
 def probability_gaps(
     posterior: Posterior, free_level: Flags, rng: np.random.Generator
-) -> ProbabilityGaps:
+) -> tuple[pd.DataFrame, Averaged]:
     """Hazards marked in `free_level` are scaled to their events, so only their shape counts."""
     spec, data, placed = posterior.spec, posterior.spec.data, posterior.spec.observed.stays
     stays = Stays.of(placed, data.edges, len(data.states))
     rates = Rates.of(posterior, affordable_draws(spec))
     times = _compared_times(rates, stays)
-    limits = constant_between(spec, np.append(times, _spread(stays, _FINE_SHARES, _FINE_SHARES)))
-    parts = [mean_hazard(rates, k, spec.rows(k), limits) for k in range(len(spec.hazards))]
-    hazards, exposure, events = (np.stack(part, axis=-1) for part in zip(*parts, strict=True))
-    due = np.sum(hazards.mean(axis=0) * exposure, axis=0)
-    hazards *= np.where(free_level, events.sum(axis=0) / np.maximum(due, 1e-300), 1.0)
-    followed, at_risk = _follow_up(stays, limits)
+    own = Averaged.of(rates, np.append(times, _spread(stays, _FINE_SHARES, _FINE_SHARES)))
+    due = np.sum(own.rates.mean(axis=0) * own.exposure, axis=0)
+    own.rates[:] *= np.where(free_level, own.events.sum(axis=0) / np.maximum(due, 1e-300), 1.0)
+    followed, at_risk = _follow_up(stays, own.limits)
     # Aalen-Johansen stands still while nobody is at risk.
-    fitted = Averaged(spec, limits, hazards * followed[:, stays.edges[:, 0]])
-    untied = (
-        [_untied(stays, spec.likelihood.resolution, spec.likelihood.grid_shift, rng)]
-        if spec.likelihood.resolution
-        else []
-    )
+    fitted = replace(own, rates=own.rates * followed[:, stays.edges[:, 0]])
+    step, shift = spec.likelihood.resolution, spec.likelihood.grid_shift
+    untied = [_untied(stays, step, shift, rng)] if step else []
     counts = [_expected_counts(fitted, stays, at_risk), *map(count_events, [stays, *untied])]
     tables = [t for i in range(len(times) - 1) for t in _from(fitted, stays, counts, times[i:])]
-    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-    return ProbabilityGaps(table, limits, events, hazards.mean(axis=0) * exposure)
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(), own
 
 
 def _spread(stays: Stays, of_events: Floats, of_time: Floats) -> Floats:
@@ -90,9 +68,7 @@ def _compared_times(rates: Rates, stays: Stays) -> Floats:
     spec = rates.spec
     origin, times = well_observed_from(spec), _spread(stays, _EVENT_SHARES, _TIME_SHARES)
     rounded = [round(t, 1 - int(np.floor(np.log10(t - origin)))) for t in times[times > origin]]
-    misfits = [
-        time for k in range(len(spec.hazards)) for time in _misfits(at_mean(rates), k, stays)
-    ]
+    misfits = [t for k in range(len(spec.hazards)) for t in _misfits(at_mean(rates), k, stays)]
     times = on_grid(np.append(rounded, misfits[:_MOST_MISFITS]), spec)
     if spec.likelihood.resolution is None:
         # A spike's transitions lie within an instant, which must not be divided.
@@ -108,13 +84,8 @@ def _misfits(centre: Rates, k: int, stays: Stays) -> Floats:
     spec, moves = centre.spec, stays.exit[stays.edge_taken() == k]
     if len(moves) == 0:
         return moves
-    events = EventTimes(
-        moves,
-        stays.entry.min(),
-        stays.exit.max(),
-        spec.likelihood.resolution,
-        spec.likelihood.grid_shift,
-    )
+    step, shift = spec.likelihood.resolution, spec.likelihood.grid_shift
+    events = EventTimes(moves, stays.entry.min(), stays.exit.max(), step, shift)
     limits = constant_between(spec, np.append(events.candidate_cuts(stays.exit), events.last_exit))
     hazard, exposure, seen = mean_hazard(centre, k, spec.rows(k), limits)
     return limits[1 + sudden_changes(seen, hazard[0] * exposure)[0]]

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.against_classical.counterparts import cox_estimates, log_ratio_draws
+from bayesms.checks.against_classical.counterparts import beyond_cox, cox_estimates, log_ratio_draws
 from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import person_time_quantiles, stated_priors
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.piece_sets import PieceSets
-from bayesms.specify.specification import Specification
 
 _SLICES = 200
 _DRAWS, _FEWEST_DRAWS = 500, 50
@@ -49,26 +48,13 @@ def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
 
 
 def _unlike_cox(posterior: Posterior, part: list[int]) -> str:
-    spec = posterior.spec
-    hazards = [spec.hazards[k] for k in part]
-    reasons = {
-        "stated priors": any(_has_stated_prior(spec, k) for k in part),
-        "random effects": any(hazard.groups for hazard in hazards),
-        **{
-            b.beyond_cox: True
-            for b in spec.model.with_role("coefficient")
-            if b.beyond_cox and b.transitions[0] in part
-        },
-        "second clock": any(hazard.clock == "both" for hazard in hazards),
-        "extensions in PyMC": posterior.run.may_be_extended,
-    }
-    return " or ".join(reason for reason, holds in reasons.items() if holds)
-
-
-def _has_stated_prior(spec: Specification, k: int) -> bool:
-    hazard = spec.hazards[k]
-    names = {"coefficients", *hazard.terms, *hazard.origins}
-    return bool(names & stated_priors(spec, hazard.name))
+    spec, extended = posterior.spec, posterior.run.may_be_extended
+    stated = any(
+        {"coefficients", *hazard.terms, *hazard.origins} & stated_priors(spec, hazard.name)
+        for hazard in (spec.hazards[k] for k in part)
+    )
+    reasons = ["stated priors"] * stated + beyond_cox(spec, part)
+    return " or ".join(reasons + ["extensions in PyMC"] * extended)
 
 
 def _tilts(posterior: Posterior, k: int) -> Floats:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.assumptions.clock_dependence import Dependence, dependences
+from bayesms.checks.assumptions.clock_dependence import Dependence, dependences, probability_moves
 from bayesms.checks.assumptions.landmark_gaps import landmark_band
-from bayesms.checks.assumptions.markov_impact import probability_moves
 from bayesms.checks.messages import (
     apart,
     as_typed,
@@ -54,7 +53,7 @@ def markov(posterior: Posterior, rng: np.random.Generator, draws: int) -> CheckR
         labels = {"quantity": found.clock, "where": hazards[found.transition].name, "group": ""}
         numbers = found.rows.event.sum(), *found.test[:2], found.test[2] * tests
         tables.append(pd.DataFrame([labels | dict(zip(_COLUMNS, numbers, strict=True))]))
-        curves.append(found.curve.assign(**labels)[CURVE_COLUMNS])
+        curves.append(found.curve)
     if band is not None:
         worst = worst_points(band, LEVEL / 2)
         gaps = pd.DataFrame({"statistic": worst["observed"], "p": 2 * worst["p"]})
@@ -165,7 +164,8 @@ def _remedy(
             unknown.append(name)
             continue
         options = {o: _granted(spec, changes, k, o) for o in _options(spec, k)}
-        mending = [o for o in options if _mends(tested, k, o, tests)]
+        least = 4 * LEVEL / tests  # with a margin, as a refit's test is not quite this one
+        mending = [o for o in options if all(d.test[2] > least for d in dependences(tested, k, o))]
         # The model with both clocks holds the present one, so it can only help.
         ranked = [*mending, *["both"] * ("both" in options)]
         chosen = next((o for o in ranked if can_follow(spec, options[o])), None)
@@ -200,11 +200,6 @@ def _options(spec: Specification, k: int) -> list[str]:
         "both": hazard.clock != "both",
     }
     return [option for option, holds in possible.items() if holds]
-
-
-def _mends(posterior: Posterior, k: int, option: str, tests: int) -> bool:
-    """With a margin, as a refit's test is not quite this one."""
-    return all(found.test[2] * tests > 4 * LEVEL for found in dependences(posterior, k, option))
 
 
 def _granted(spec: Specification, changes: dict[str, Any], k: int, option: str) -> dict[str, Any]:

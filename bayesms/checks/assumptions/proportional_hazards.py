@@ -20,7 +20,7 @@ from bayesms.checks.messages import (
     ratio,
     sentences,
 )
-from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult
+from bayesms.checks.result import LEVEL, CheckResult, curve_panel
 from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import at_most
 from bayesms.checks.statistics.score_tests import FEWEST_EVENTS, Exposed, Scores
@@ -28,6 +28,7 @@ from bayesms.errors import counted, listing
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_at
+from bayesms.process.hazard import Hazard
 from bayesms.specify.specification import Specification
 
 _NAME = "proportional_hazards"
@@ -79,20 +80,14 @@ def proportional_hazards(posterior: Posterior, rng: np.random.Generator) -> Chec
 
 def _drifts(posterior: Posterior, k: int) -> Iterator[_Drift]:
     spec, hazard = posterior.spec, posterior.spec.hazards[k]
-    spread = score_tests.has_latent_effects(hazard)
-    own = Exposed(hazard, spec.rows(k), score_tests.tested_slots(posterior, k, spread))
+    own = score_tests.exposed(posterior, [k])[0]
     if own.rows.event.sum() < FEWEST_EVENTS:
         return
     if hazard.design.terms:
         yield from _tests(spec, k, [own], range(len(hazard.design.terms)))
     if hazard.reference is not None:
         # The ratio of two baselines shows only where both transitions share the slices.
-        j = spec.data.transitions.index(hazard.reference)
-        spread |= score_tests.has_latent_effects(spec.hazards[j])
-        pair = [
-            Exposed(spec.hazards[i], spec.rows(i), score_tests.tested_slots(posterior, i, spread))
-            for i in (k, j)
-        ]
+        pair = score_tests.exposed(posterior, [k, spec.data.transitions.index(hazard.reference)])
         yield from _tests(spec, k, pair, [len(hazard.terms) - 1])
 
 
@@ -113,9 +108,8 @@ def _tests(
     for j in terms:
         test = joint.test(np.kron(score_tests.shapes(counts), unit[:, [j]]), constant)
         fitted = np.bincount(period, at_events[:, j], len(periods)) / np.maximum(counts, 1)
-        curve = _curve(periods, j, fitted, hazard.spread[j], times)
-        labels = {"quantity": "log_hazard_ratio", "where": hazard.name, "group": hazard.terms[j]}
-        yield _Drift(k, j, len(events.times), test, curve.assign(**labels)[CURVE_COLUMNS])
+        curve = _curve(periods, hazard, j, fitted, times)
+        yield _Drift(k, j, len(events.times), test, curve)
 
 
 def _period_scores(parts: Sequence[Exposed], cuts: Floats, slices: Floats) -> list[Scores]:
@@ -135,17 +129,15 @@ def _period_scores(parts: Sequence[Exposed], cuts: Floats, slices: Floats) -> li
 
 
 def _curve(
-    periods: Sequence[Scores], j: int, fitted: Floats, spread: float, times: Floats
+    periods: Sequence[Scores], hazard: Hazard, j: int, fitted: Floats, times: Floats
 ) -> pd.DataFrame:
     """The effect in each period, by one Newton step from the fitted one."""
     score = np.array([period.values[:, j].mean() for period in periods])
-    information = np.array(
-        [(2 * period.information[j, j] + period.empirical[j, j]) / 3 for period in periods]
-    )
+    information = np.array([(2 * p.information[j, j] + p.empirical[j, j]) / 3 for p in periods])
     information[information < 1e-6] = np.nan
-    margin = 1.96 / np.sqrt(information) / spread
-    curve = {"time": times, "observed": fitted + score / information / spread, "expected": fitted}
-    return pd.DataFrame(curve | {"lower": fitted - margin, "upper": fitted + margin}).dropna()
+    label, spread = ("log_hazard_ratio", hazard.name, hazard.terms[j]), hazard.spread[j]
+    seen, margin = fitted + score / information / spread, 1.96 / np.sqrt(information) / spread
+    return curve_panel(label, times, seen, fitted, fitted - margin, fitted + margin)
 
 
 def _in_words(posterior: Posterior, drift: _Drift) -> str:

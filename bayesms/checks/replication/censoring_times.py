@@ -37,7 +37,9 @@ class Censoring:
 
     @classmethod
     def of(cls, entry: Floats, exit: Floats, censored: Flags, state: Ints) -> "Censoring":
-        origin = entry * _counts_from_entry(entry[censored], exit[censored])
+        # Follow-up may end a similar time after entry, rather than at a similar time.
+        from_entry = censored.sum() > 1 and np.std((exit - entry)[censored]) < exit[censored].std()
+        origin = entry * from_entry
         left, right, stratum = entry - origin, exit - origin, _strata(entry, state)
         times, jumps, passed = list[Floats](), [], np.zeros(len(entry), dtype=np.int64)
         for rows in (stratum == label for label in np.unique(stratum)):
@@ -54,11 +56,6 @@ class Censoring:
         ends = self.known.copy()
         ends[self.hidden] = self.origin + self.times[np.searchsorted(self.cumulative, level)]
         return ends
-
-
-def _counts_from_entry(entry: Floats, exit: Floats) -> bool:
-    """Whether follow-up ends a similar time after entry, rather than at a similar time."""
-    return len(entry) > 1 and bool(np.std(exit - entry) < np.std(exit))
 
 
 def _strata(entry: Floats, state: Ints) -> Ints:

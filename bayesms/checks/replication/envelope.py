@@ -1,10 +1,21 @@
 """Place observed curves among replicated ones, with one band that holds for all at once."""
 
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
+from bayesms.checks.replication.replicates import Spells
 from bayesms.checks.result import PANEL
-from bayesms.numerics.arrays import Floats
+from bayesms.data import EventHistory
+from bayesms.data.stay_arrays import StayArrays
+from bayesms.inference.posterior import Posterior
+from bayesms.numerics.aalen_johansen import product_limit
+from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.risk_sets import Stays, running_total
+from bayesms.predict.rates import Rates
 
 
 def envelope(points: pd.DataFrame, values: Floats, level: float) -> pd.DataFrame:
@@ -47,3 +58,72 @@ def labelled(
     labels = {"quantity": quantity, "where": places * len(times), "group": group}
     least = np.broadcast_to(least, (len(times), len(places))).ravel()
     return pd.DataFrame(labels | {"time": np.repeat(times, len(places)), "least": least})
+
+
+class Sample:
+    """The study or a replicate, sorted only once for the classical estimates in many subsets."""
+
+    def __init__(self, arrays: StayArrays, data: EventHistory) -> None:
+        self.stays = stays = Stays.of(arrays, data.edges, len(data.states))
+        self.arrays, self.edge = arrays, stays.edge_taken()
+        self.times = np.unique(stays.exit[self.edge >= 0])
+        # A stay is at risk at times[first:stop].
+        self.first, self.stop = (self._passed(times) for times in (stays.entry, stays.exit))
+
+    @cached_property
+    def everyone(self) -> Floats:
+        return self.increments()
+
+    def increments(self, rows: Flags | slice = slice(None)) -> Floats:
+        """The jumps of Nelson-Aalen among some stays, as (event time, transition)."""
+        stays, size = self.stays, len(self.times) + 1
+        edge, stop, block = self.edge[rows], self.stop[rows], stays.source[rows] * size
+        joining, leaving = (
+            np.bincount(block + step, minlength=stays.n_states * size)
+            for step in (self.first[rows], stop)
+        )
+        at_risk = np.cumsum(joining - leaving).reshape(-1, size)[stays.edges[:, 0], :-1]
+        cells = (edge * size + stop)[edge >= 0]
+        events = np.bincount(cells, minlength=len(stays.edges) * size).reshape(-1, size)[:, 1:]
+        return np.ascontiguousarray((events / np.maximum(at_risk, 1)).T)
+
+    def cumulative_hazards(self, increments: Floats, start: float, times: Floats) -> Floats:
+        """(time, transition)."""
+        total = running_total(increments)
+        return total[self._passed(times)] - total[self._passed(start)]
+
+    def probabilities(self, increments: Floats, start: float, times: Floats) -> Floats:
+        """(time, from, to)."""
+        before, stays = self._passed(start), self.stays
+        steps = self._passed(times) - before
+        return product_limit(increments[before:], stays.edges, stays.n_states, steps)[0]
+
+    def _passed(self, times: Floats | float) -> np.ndarray:
+        return np.searchsorted(self.times, times, side="right")
+
+
+class Summary(NamedTuple):
+    """Labelled points, and how to find their values in a sample."""
+
+    points: pd.DataFrame
+    values: Callable[[Sample], Floats]
+
+
+def among_replicates(
+    posterior: Posterior,
+    spells: Spells,
+    summaries: Sequence[Summary],
+    count: int,
+    level: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """The `envelope` of `count` replicates, whose transitions are placed as the study's are."""
+    rates, likelihood, values = Rates.of(posterior, count), posterior.spec.likelihood, []
+    for draw in [None, *(np.arange(count) * len(rates) // count).tolist()]:
+        stays = spells.observed if draw is None else spells.draw(rates, draw, rng)
+        if draw is not None and likelihood.resolution:
+            stays = likelihood.recording.within_steps(stays)
+        sample = Sample(stays, likelihood.data)
+        values.append(np.concatenate([summary.values(sample) for summary in summaries]))
+    points = pd.concat([summary.points for summary in summaries], ignore_index=True)
+    return envelope(points, np.array(values), level)

@@ -1,8 +1,7 @@
 """Does the study look like the studies that the fitted model produces?"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,9 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bayesms.checks.messages import apart, consequence, first_few, sentences, small_probability
-from bayesms.checks.replication.envelope import envelope, labelled, worst_points
-from bayesms.checks.replication.nonparametric_curves import Sample
-from bayesms.checks.replication.replicates import Spells, replicate
+from bayesms.checks.replication.envelope import (
+    Sample,
+    Summary,
+    among_replicates,
+    labelled,
+    worst_points,
+)
+from bayesms.checks.replication.replicates import Spells
 from bayesms.checks.result import CURVE_COLUMNS, LEVEL, CheckResult
 from bayesms.checks.statistics.follow_up import (
     REPLICATED_SUBJECTS,
@@ -26,7 +30,7 @@ from bayesms.data.stay_arrays import StayArrays
 from bayesms.errors import ArgumentError, suggest
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Flags, Floats
-from bayesms.numerics.risk_sets import number_at_risk
+from bayesms.numerics.risk_sets import Stays, number_at_risk
 from bayesms.simulation.recorded_times import round_stays
 
 Statistic = Callable[[EventHistory], Any]
@@ -47,18 +51,13 @@ def posterior_predictive(
     spec, spells = posterior.spec, Spells(posterior.spec)
     start = well_observed_from(spec)
     times = typical_times(spec, start, _SHARES)
-    observed = Sample(spells.observed, spec.data)
     subsets = {"": np.ones(len(spells.first_rows), dtype=bool)}
     subsets |= {label: flags for name in groups for label, flags in _levels(spells, name)}
-    panels = [_Panels(spells, label, flags, start, times) for label, flags in subsets.items()]
-    points, values = [panel.points(observed) for panel in panels], []
-    own = None if statistic is None else _OwnStatistic(statistic, spells)
-    for stays in replicate(posterior, spells, draws, rng):
-        sample = Sample(stays, spec.data)
-        parts = [panel.values(sample) for panel in panels]
-        values.append(np.concatenate(parts + ([own.values(stays)] if own else [])))
-    labels = pd.concat(points + ([own.points()] if own else []), ignore_index=True)
-    band = _within_range(envelope(labels, np.array(values), LEVEL))
+    summaries = [_curves(spells, label, flags, start, times) for label, flags in subsets.items()]
+    summaries += [] if statistic is None else [_own_statistic(statistic, spells)]
+    band = among_replicates(posterior, spells, summaries, draws, LEVEL, rng)
+    band["lower"] = band["lower"].where(band["quantity"] == "statistic", band["lower"].clip(0))
+    band["upper"] = band["upper"].where(band["quantity"] != "probability", band["upper"].clip(0, 1))
     table = worst_points(band, LEVEL)
     size, matters = _size(band)
     notes = (
@@ -76,44 +75,30 @@ def posterior_predictive(
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Panels:
-    """The state probabilities, cumulative hazards and event counts of one group."""
+def _curves(spells: Spells, label: str, chosen: Flags, start: float, times: Floats) -> Summary:
+    """The state probabilities, cumulative hazards and event counts of the chosen spells."""
+    data, first = spells.spec.data, spells.first_rows[chosen]
+    stays = Stays.of(spells.observed, data.edges, len(data.states))
+    # The states are shared out as among the group's earliest spells.
+    entry, source = spells.observed.entry[first], spells.observed.source[first]
+    counts = np.bincount(source[entry <= max(start, entry.min())], minlength=len(data.states))
 
-    spells: Spells
-    label: str
-    chosen: Flags  # by spell
-    start: float
-    times: Floats
-
-    def points(self, observed: Sample) -> pd.DataFrame:
-        data, stays = self.spells.spec.data, observed.stays
-        at_risk = number_at_risk(stays.select(self.chosen[stays.subject]), self.times)
-        one_event = _LEAST_EVENTS / np.maximum(at_risk[:, stays.edges[:, 0]], 1)
-        one_subject, names = _LEAST_EVENTS / self.chosen.sum(), list(data.transitions)
-        return pd.concat(
-            [
-                labelled("probability", list(data.states), self.label, self.times, one_subject),
-                labelled("cumulative_hazard", names, self.label, self.times, one_event),
-                labelled("events", names, self.label, np.array([np.nan]), _LEAST_EVENTS),
-            ]
-        )
-
-    def values(self, sample: Sample) -> Floats:
-        rows = self.chosen[sample.stays.subject]
+    def values(sample: Sample) -> Floats:
+        rows = chosen[sample.stays.subject]
         increments, edges = sample.increments(rows), sample.edge[rows]
-        occupied = self.shares @ sample.probabilities(increments, self.start, self.times)
-        hazards = sample.cumulative_hazards(increments, self.start, self.times)
+        occupied = counts / counts.sum() @ sample.probabilities(increments, start, times)
+        hazards = sample.cumulative_hazards(increments, start, times)
         events = np.bincount(edges[edges >= 0], minlength=increments.shape[1])
         return np.concatenate([occupied.ravel(), hazards.ravel(), events])
 
-    @cached_property
-    def shares(self) -> Floats:
-        """Of the states in which the group's earliest spells begin."""
-        stays, rows = self.spells.observed, self.spells.first_rows[self.chosen]
-        early = rows[stays.entry[rows] <= max(self.start, stays.entry[rows].min())]
-        counts = np.bincount(stays.source[early], minlength=len(self.spells.spec.data.states))
-        return counts / counts.sum()
+    at_risk = number_at_risk(stays.select(chosen[stays.subject]), times)[:, stays.edges[:, 0]]
+    names = list(data.transitions)
+    points = [
+        labelled("probability", list(data.states), label, times, _LEAST_EVENTS / chosen.sum()),
+        labelled("cumulative_hazard", names, label, times, _LEAST_EVENTS / np.maximum(at_risk, 1)),
+        labelled("events", names, label, np.array([np.nan]), _LEAST_EVENTS),
+    ]
+    return Summary(pd.concat(points), values)
 
 
 def _levels(spells: Spells, name: str) -> Iterator[tuple[str, Flags]]:
@@ -141,54 +126,36 @@ def _levels(spells: Spells, name: str) -> Iterator[tuple[str, Flags]]:
         yield (labels[code] if code >= 0 else f"{name} missing"), codes == code
 
 
-class _OwnStatistic:
+def _own_statistic(statistic: Statistic, spells: Spells) -> Summary:
     """The user's function, which sees the study and its replicates as they would be recorded."""
+    if not callable(statistic):
+        raise ArgumentError("statistic= is a function of an EventHistory that returns numbers.")
+    step, shift = spells.spec.likelihood.resolution, spells.spec.likelihood.grid_shift
 
-    def __init__(self, statistic: Statistic, spells: Spells) -> None:
-        if not callable(statistic):
-            raise ArgumentError("statistic= is a function of an EventHistory that returns numbers.")
-        self.statistic, self.spells, self.names = statistic, spells, list[str]()
-
-    def values(self, stays: StayArrays) -> Floats:
-        spec = self.spells.spec
-        if spec.likelihood.resolution is not None:
-            stays = _shifted(
-                round_stays(
-                    _shifted(stays, spec.likelihood.grid_shift), spec.likelihood.resolution
-                ),
-                -spec.likelihood.grid_shift,
-            )
-        result = self.statistic(self.spells.history(stays))
+    def numbers(stays: StayArrays, names: list[str] | None = None) -> pd.Series:
+        if step is not None:
+            stays = _shifted(round_stays(_shifted(stays, shift), step), -shift)
+        result = statistic(spells.history(stays))
         try:
             named = isinstance(result, Mapping | pd.Series)
-            series = pd.Series(result if named else np.ravel(result), dtype=float)
+            series = pd.Series(result if named else np.ravel(result), dtype=float).rename(str)
         except (TypeError, ValueError):
             series = pd.Series([np.nan])
-        self.names = self.names or [str(name) for name in series.index]
-        if (
-            series.empty
-            or list(map(str, series.index)) != self.names
-            or not np.isfinite(series).all()
-        ):
+        if series.empty or names not in (None, list(series.index)) or not np.isfinite(series).all():
             raise ArgumentError(
                 "statistic= must return the same finite numbers, or a dict of them, for the study "
                 f"and every replicate, but once gave {result!r:.80}. Allow for a replicate in "
                 "which something does not occur."
             )
-        return series.to_numpy()
+        return series
 
-    def points(self) -> pd.DataFrame:
-        return labelled("statistic", self.names, "", np.array([np.nan]), 0.0)
+    names = list(numbers(spells.observed).index)
+    points = labelled("statistic", names, "", np.array([np.nan]), 0.0)
+    return Summary(points, lambda sample: numbers(sample.arrays, names).to_numpy())
 
 
 def _shifted(stays: StayArrays, by: float) -> StayArrays:
     return replace(stays, entry=stays.entry + by, exit=stays.exit + by, began=stays.began + by)
-
-
-def _within_range(band: pd.DataFrame) -> pd.DataFrame:
-    lower = band["lower"].where(band["quantity"] == "statistic", band["lower"].clip(lower=0))
-    upper = band["upper"].where(band["quantity"] != "probability", band["upper"].clip(upper=1))
-    return band.assign(lower=lower, upper=upper)
 
 
 def _size(band: pd.DataFrame) -> tuple[str, bool | None]:

@@ -1,6 +1,5 @@
 """Repeat the study under draws of the hazards, with its covariates, entry and censoring."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +10,6 @@ from bayesms.checks.replication.censoring_times import Censoring
 from bayesms.checks.statistics.follow_up import completed_covariates
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import StayArrays, follows, is_first, is_last, select
-from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Starts, draw_paths
 from bayesms.predict.profiles import Profiles
@@ -96,14 +94,3 @@ class Spells:
             frame["id"].to_numpy(),
             data.unit,
         )
-
-
-def replicate(
-    posterior: Posterior, spells: Spells, count: int, rng: np.random.Generator
-) -> Iterator[StayArrays]:
-    """The observed stays, then `count` replicates, all with transitions placed within their day."""
-    yield spells.observed
-    rates, spec = Rates.of(posterior, count), posterior.spec
-    for draw in np.arange(count) * len(rates) // count:
-        stays = spells.draw(rates, int(draw), rng)
-        yield spec.likelihood.recording.within_steps(stays) if spec.likelihood.resolution else stays

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bayesms.checks.result import Label
 from bayesms.checks.statistics.follow_up import completed_covariates, reachable
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.paths import Starts, tally_paths
@@ -13,7 +14,6 @@ from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
 from bayesms.specify.cuts import piece_labels
 
-Label = tuple[str, str, str]  # quantity, where, group
 _PROFILES = 32
 _PATHS = 1024
 

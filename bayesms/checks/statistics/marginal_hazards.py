@@ -28,6 +28,21 @@ class Averaged:
     spec: Specification
     limits: Floats
     rates: Floats
+    exposure: Floats  # (interval, transition), as are the events
+    events: Floats
+
+    @classmethod
+    def of(cls, rates: Rates, times: Floats) -> "Averaged":
+        spec, limits = rates.spec, constant_between(rates.spec, times)
+        parts = [mean_hazard(rates, k, spec.rows(k), limits) for k in range(len(spec.hazards))]
+        return cls(spec, limits, *(np.stack(part, axis=-1) for part in zip(*parts, strict=True)))
+
+    def worst_transition(self, start: float, time: float) -> int:
+        """The one whose number of events in (start, time] the fit misses most."""
+        inside = (self.limits[:-1] >= start) & (self.limits[1:] <= time)
+        due = (self.rates.mean(axis=0) * self.exposure)[inside].sum(axis=0)
+        seen = self.events[inside].sum(axis=0)
+        return int(np.argmax((seen - due) ** 2 / (seen + due + 1)))
 
     def probabilities(self, start: float, times: Floats) -> Floats:
         """(draw, time, from, to)."""

@@ -39,11 +39,8 @@ def total_log_likelihood(spec: Specification, slots: Floats) -> Floats:
 def subject_effects(spec: Specification) -> list[tuple[int, str, list[int]]]:
     """The position, column and transitions of each random effect with a level per subject."""
     effects, frame, n = random_effects(spec), spec.observed.frame, spec.data.n_subjects
-    own = [
-        c
-        for _, c in effects
-        if c not in spec.likelihood.changing_columns and frame[c].nunique() == n
-    ]
+    changing = spec.likelihood.changing_columns
+    own = [c for _, c in effects if c not in changing and frame[c].nunique() == n]
     return [(i, c, v.transitions) for i, (v, c) in enumerate(effects) if own and c == own[0]]
 
 

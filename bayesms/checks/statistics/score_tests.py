@@ -85,17 +85,16 @@ class Exposed:
         return risk
 
 
-def tested_slots(posterior: Posterior, k: int, spread: bool) -> Floats:
-    """The posterior mean, or draws where latent effects have followed the data in part."""
-    slots = posterior.transition_slots(k)
-    if not spread:
-        return slots.mean(axis=0, keepdims=True)
-    count = min(_DRAWS, len(slots))
-    return slots[np.arange(count) * len(slots) // count]
-
-
-def has_latent_effects(hazard: Hazard) -> bool:
-    return bool(hazard.groups) or hazard.clock == "both"
+def exposed(posterior: Posterior, transitions: Sequence[int]) -> list[Exposed]:
+    """At the posterior mean, or in draws where latent effects have followed the data in part."""
+    spec, parts = posterior.spec, []
+    latent = any(spec.hazards[k].groups or spec.hazards[k].clock == "both" for k in transitions)
+    for k in transitions:
+        slots = posterior.transition_slots(k)
+        count = min(_DRAWS, len(slots))
+        slots = slots[np.arange(count) * len(slots) // count] if latent else slots.mean(0)[None]
+        parts.append(Exposed(spec.hazards[k], spec.rows(k), slots))
+    return parts
 
 
 def slice_scores(parts: Sequence[Exposed], columns: Floats, slices: Floats) -> Scores:

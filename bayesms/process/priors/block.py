@@ -34,6 +34,8 @@ class StandardForm(NamedTuple):
 class PriorBlock:
     form: ClassVar[str]  # its name in a saved fit
     beyond_cox: ClassVar[str] = ""  # what it does to coefficients that a Cox model does not
+    is_linked: ClassVar[bool] = False  # its elements vary around a mean, which has the prior
+    follows_clock: ClassVar[bool] = False  # its elements are one quantity at successive times
 
     name: str
     dim: str
@@ -55,7 +57,7 @@ class PriorBlock:
         """An element's prior for the methods paragraph: "Log hazard ratios had ..."."""
         raise NotImplementedError
 
-    def structure_in_words(self, subject: str) -> str:
+    def structure_in_words(self, subject: str, where: str) -> str:
         """A sentence of the methods paragraph on how the elements are linked, if they are."""
         return ""
 

@@ -15,6 +15,7 @@ from bayesms.process.priors.scales import HalfNormalScale, Scale
 class LinkedBlock(PriorBlock):
     """The weighted mean is normal(`mean`, `sd`), and the `contrasts` are normal(0, the scale)."""
 
+    is_linked = True
     # To link a term's effects on several transitions: the argument of `Model` that asks for it,
     # and the key of its scale in `priors=`, with that scale's default.
     option: ClassVar[str]
@@ -44,6 +45,7 @@ class LinkedBlock(PriorBlock):
 class RandomWalk(LinkedBlock):
     form = "walk"
     beyond_cox = "change of effects with time"
+    follows_clock = True
 
     step_variance: Floats  # at scale 1
     # (trend, step), each times a normal with the scale as its sd
@@ -88,10 +90,10 @@ class RandomWalk(LinkedBlock):
             f"floor of {self._floor:.3g})"
         )
 
-    def structure_in_words(self, subject: str) -> str:
+    def structure_in_words(self, subject: str, where: str) -> str:
         return (
-            f"The log hazard ratio of {subject} changed over {self.size} periods as a random "
-            f"walk, whose scale had a {self.half_normal} prior."
+            f"The log hazard ratio of {subject} on {where} changed over {self.size} periods as a "
+            f"random walk, whose scale had a {self.half_normal} prior."
         )
 
     def scale_title(self, subject: str) -> str:

@@ -19,9 +19,9 @@ class PooledBlock(LinkedBlock):
         where, scale = listing(self.labels, 20, False), f"HalfNormal({self.scale_sd:.3g})"
         return f"{self._printed_mean()}; pooled over {where} with sd ~ {scale}"
 
-    def structure_in_words(self, subject: str) -> str:
+    def structure_in_words(self, subject: str, where: str) -> str:
         return (
-            f"The log hazard ratios of {subject} were drawn toward their mean, with a "
+            f"The log hazard ratios of {subject} on {where} were drawn toward their mean, with a "
             f"{self.half_normal} prior on their standard deviation."
         )
 

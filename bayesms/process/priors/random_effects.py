@@ -13,6 +13,7 @@ from bayesms.process.priors.block import PriorBlock, StandardForm
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RandomEffectBlock(PriorBlock):
     form = "groups"
+    beyond_cox = "random effects"
 
     weights: Floats  # if any, the baselines are those of the mean effect with these weights
 
@@ -23,6 +24,13 @@ class RandomEffectBlock(PriorBlock):
     def printed(self, element: int) -> str:
         groups, scale = counted(self.size, "group"), f"HalfNormal({self.scale_sd:.3g})"
         return f"random effect of {groups}, normal with sd ~ {scale}"
+
+    def structure_in_words(self, subject: str, where: str) -> str:
+        verb = "was shared by" if len(self.transitions) > 1 else "acted on"
+        return (
+            f"A normal random effect of {'subject' if subject == 'id' else subject} on the log "
+            f"hazard {verb} {where}, with a {self.half_normal} prior on its standard deviation."
+        )
 
     def scale_title(self, subject: str) -> str:
         return f"Random effect of {subject}"

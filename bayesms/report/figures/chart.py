@@ -48,8 +48,10 @@ class Chart:
     keys: Sequence[Key] = ()
 
 
-def show(chart: Chart, ax: Any = None) -> np.ndarray:
+def show(chart: Chart, ax: Any = None, if_empty: str = "There is nothing to draw.") -> np.ndarray:
     """Draw on the given axes, one for each panel, or else on a new figure."""
+    if not chart.panels:
+        raise ArgumentError(if_empty)
     axes = _new_axes(chart) if ax is None else _given_axes(ax, len(chart.panels))
     for panel, own in zip(chart.panels, axes, strict=True):
         panel.draw(own)

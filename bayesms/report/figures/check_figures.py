@@ -14,8 +14,8 @@ from bayesms.inference import diagnostics
 from bayesms.numerics.arrays import Flags
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
-from bayesms.report.label_text import label_text
-from bayesms.report.timeline import Timeline, time_label
+from bayesms.report.label_text import label_text, time_label
+from bayesms.report.timeline import Timeline
 from bayesms.specify.specification import Specification
 
 # For each quantity of `CheckResult.curves`: the words for its time and for its values.
@@ -36,9 +36,8 @@ _DASHES: dict[str, Any] = {"color": style.INK, "linewidth": 0.7, "linestyle": "-
 
 def check_chart(result: CheckResult, spec: Specification) -> Chart:
     """It has no panels if the check has nothing to show."""
-    if result.passed is not None and result.name in _OWN_CHARTS:
-        return _OWN_CHARTS[result.name](result, spec)
-    return _curves(result, spec)
+    draw = _curves if result.passed is None else _OWN_CHARTS.get(result.name, _curves)
+    return draw(result, spec)
 
 
 def _agreement(result: CheckResult, spec: Specification) -> Chart:
@@ -60,7 +59,12 @@ def _curves(result: CheckResult, spec: Specification) -> Chart:
     failed = set(table.index[table["flagged"].astype(bool)]) if "flagged" in table else set()
     for label, curve in result.curves.groupby(PANEL, sort=False):
         quantity, where, group = map(str, label)
-        title = _where(spec.data, quantity, where) + _group(group)
+        among = (
+            " at " + group.partition("=")[2]
+            if group.startswith("start=")
+            else f"\n{group}".rstrip()
+        )
+        title = _where(spec.data, quantity, where) + among
         fails = label in failed or (where, group) in failed
         curve = curve.sort_values("time")
         # A posterior interval is no envelope: a classical estimate leaves it by chance.
@@ -80,12 +84,6 @@ def _where(data: EventHistory, quantity: str, where: str) -> str:
         pairs = {f"{a}->{b}": f"In “{b}”,\ngiven “{a}”" for a in data.states for b in data.states}
         return pairs.get(where, where)
     return label_text(data, where)
-
-
-def _group(group: str) -> str:
-    if group.startswith("start="):
-        return f" at {group.removeprefix('start=')}"
-    return f"\n{group}" if group else ""
 
 
 def _draw_curve(

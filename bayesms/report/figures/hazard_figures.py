@@ -13,8 +13,8 @@ from bayesms.process.hazard import Hazard
 from bayesms.report.estimates import Estimator
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
-from bayesms.report.label_text import arrow
-from bayesms.report.timeline import Timeline, moment, time_label
+from bayesms.report.label_text import arrow, moment, time_label
+from bayesms.report.timeline import Timeline
 from bayesms.specify.specification import piece_table
 from bayesms.specify.walk import sudden_changes
 
@@ -22,10 +22,10 @@ _MOST_UNJOINED, _EVENTS_PER_RATE = 12, 15
 _SPIKE_WIDTH, _SPIKE_HEIGHT = 0.002, 10  # of the axis, and of the other pieces
 
 
-def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
-    data, limits = estimator.data, _limits(timeline)
+def hazards(estimator: Estimator, **asked: Any) -> Chart:
+    data, timeline, limits = estimator.data, estimator.timeline, _limits(estimator.timeline)
     middles = (limits[1:] + limits[:-1]) / 2
-    band = estimator.curve("hazards", middles, timeline.start, **asked)
+    band = estimator.curve("hazards", middles, **asked)
     band = band.isel(time=[0, *range(len(middles))])
     unit = f"per {data.unit.removesuffix('s')}" if data.unit else "per unit of time"
     compared = asked.get("covariates") is None
@@ -49,7 +49,7 @@ def hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
         top = lasting if upper.max() > _SPIKE_HEIGHT * lasting > 0 else upper.max()
         ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(top)))
 
-    return _chart(estimator, timeline, draw, "Events over time at risk" if compared else None)
+    return _chart(estimator, draw, "Events over time at risk" if compared else None)
 
 
 def _joined_cuts(cuts: Floats, rows: Rows) -> Floats:
@@ -65,8 +65,8 @@ def _joined_cuts(cuts: Floats, rows: Rows) -> Floats:
     return cuts[np.union1d(np.flatnonzero(full), sudden_changes(events, exposure)[0])]
 
 
-def cumulative_hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -> Chart:
-    band = estimator.curve("cumulative_hazards", timeline.grid, timeline.start, **asked)
+def cumulative_hazards(estimator: Estimator, **asked: Any) -> Chart:
+    timeline, band = estimator.timeline, estimator.curve("cumulative_hazards", **asked)
     steps = timeline.classical(classical.nelson_aalen, timeline.steps)["estimate"]
     compared = [h.is_markov and asked.get("covariates") is None for h in estimator.spec.hazards]
 
@@ -78,13 +78,13 @@ def cumulative_hazards(estimator: Estimator, timeline: Timeline, **asked: Any) -
             style.draw_steps(ax, timeline.steps, steps.isel(transition=k))
         _frame(ax, timeline, k, "Cumulative hazard")
 
-    return _chart(estimator, timeline, draw, "Nelson-Aalen" if any(compared) else None)
+    return _chart(estimator, draw, "Nelson-Aalen" if any(compared) else None)
 
 
-def _chart(estimator: Estimator, timeline: Timeline, draw: Any, steps: str | None) -> Chart:
-    data = estimator.data
+def _chart(estimator: Estimator, draw: Any, steps: str | None) -> Chart:
+    data, timeline = estimator.data, estimator.timeline
     panels = [Panel(arrow(data, k), partial(draw, k), 2.3) for k in range(len(data.edges))]
-    keys = [style.band_key(estimator.source, estimator.prob)]
+    keys = [style.band_key(estimator)]
     keys += [Key(steps, "line", style.INK)] if steps else []
     stretches = (_unobserved(hazard, timeline) for hazard in estimator.spec.hazards)
     shaded = timeline.start < data.start or any(left < right for left, right in stretches)

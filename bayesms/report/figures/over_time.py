@@ -1,7 +1,6 @@
 """Any labelled array of draws over time, such as a contrast."""
 
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -10,10 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bayesms.data import EventHistory
+from bayesms.report.estimates import Estimator, band
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
-from bayesms.report.label_text import STATE_DIMS, cell_title
-from bayesms.report.timeline import time_label
+from bayesms.report.label_text import STATE_DIMS, cell_title, time_label
 
 _FEWEST_FOR_A_CURVE = 9  # lines between fewer times would show values that nobody computed
 _TIME_DIMS = ("time", "start")
@@ -25,29 +24,31 @@ def time_dim(array: xr.DataArray | xr.Dataset) -> str | None:
     return next((dim for dim in numeric if np.ptp(array[dim].to_numpy()) > 0), None)
 
 
-def cells(band: xr.Dataset, along: str | None = None) -> Iterator[dict[str, int]]:
-    """The position of each cell in all dimensions but `along`."""
-    dims = [str(dim) for dim in band["estimate"].dims if dim != along]
-    for position in itertools.product(*(range(band.sizes[dim]) for dim in dims)):
-        yield dict(zip(dims, position, strict=True))
+def cells(values: xr.DataArray, *along: str, certain: bool = False) -> list[dict[str, int]]:
+    """The cells that differ between draws, anywhere `along`: not that of staying dead, say."""
+    sampled = [dim for dim in ("chain", "draw") if dim in values.dims]
+    high, low = values.astype(float).max(sampled), values.astype(float).min(sampled)
+    varies = (high - low > 1e-12 * abs(low)) | ((high == np.inf) & (low > -np.inf)) | certain
+    varies = varies.any(along)
+    return [dict(zip(map(str, varies.dims), at, strict=True)) for at in np.argwhere(varies.data)]
 
 
 def over_time(
-    band: xr.Dataset,
-    data: EventHistory,
-    keys: list[Key],
+    estimator: Estimator,
+    values: xr.DataArray,
     ylabel: str,
-    reference: float | None = None,
+    reference: float | None,
     classical: xr.Dataset | None = None,
+    method: str = "",
 ) -> Chart:
-    """A panel for each cell that is uncertain at some time."""
-    along = str(time_dim(band))
-    band = band.sortby(along)
-    times = band[along].to_numpy().astype(float)
+    """A panel for each cell that is uncertain at some time. `method` names the classical one."""
+    data, along = estimator.data, str(time_dim(values))
+    summary = band(values, estimator.prob).sortby(along)
+    times = summary[along].to_numpy().astype(float)
     margin = 0.06 * np.ptp(times) * (len(times) < _FEWEST_FOR_A_CURVE)
 
     def draw(cell: Mapping[str, int], title: str, ax: Axes) -> None:
-        own = band.isel(cell)
+        own = summary.isel(cell)
         steps = None if classical is None else classical["estimate"].isel(cell).sortby(along)
         _draw(ax, times, own, _colour(own, data), steps)
         if reference is not None:
@@ -57,15 +58,12 @@ def over_time(
         style.span(ax, times[0] - margin, times[-1] + margin)
 
     panels = []
-    for cell in cells(band, along):
-        own = band.isel(cell)
-        if (own["upper"] - own["lower"] > 1e-12 * abs(own["upper"])).any():
-            title = cell_title(own, data)
-            title = title[:1].upper() + title[1:]
-            panels.append(Panel(title or ylabel, partial(draw, cell, title)))
-    if margin:
-        marks: list[Any] = ["dot", "square"]
-        keys = [Key(key.label, mark, key.colour) for key, mark in zip(keys, marks, strict=False)]
+    for cell in cells(values, along):
+        title = cell_title(summary.isel(cell), data)
+        title = title[:1].upper() + title[1:]
+        panels.append(Panel(title or ylabel, partial(draw, cell, title)))
+    keys = [style.band_key(estimator, "dot" if margin else "band")]
+    keys += [Key(method, "square" if margin else "line", style.INK)] * (classical is not None)
     return Chart(panels, keys + style.beyond_keys(data, data.start, times[-1]))
 
 

@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 
 from bayesms import classical
 from bayesms.checks.statistics.follow_up import reachable
-from bayesms.report.digits import level
+from bayesms.report.estimates import Estimator
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import FONT, HEIGHT, Chart, Key, Panel
-from bayesms.report.timeline import Timeline, moment
+from bayesms.report.label_text import moment
+from bayesms.report.timeline import Timeline
 
 _HATCHES = ("", "///", "...", "xxx")  # for states beyond the colours
 
@@ -27,7 +28,7 @@ def stacked(draws: xr.DataArray, timeline: Timeline) -> Chart:
         layers = ax.stackplot(means["time"], means, colors=colours, edgecolor="white", lw=0.5)
         for state, layer in enumerate(layers):
             layer.set(hatch=_HATCHES[state // len(style.COLOURS) % len(_HATCHES)], gid="state")
-        style.time_frame(ax, data, "", "Probability, stacked", timeline.start, timeline.end)
+        _frame(ax, timeline, "", "Probability, stacked")
         for shade in ax.patches:
             shade.set(zorder=3, alpha=0.65)
         ax.set_ylim(0, 1)
@@ -37,18 +38,16 @@ def stacked(draws: xr.DataArray, timeline: Timeline) -> Chart:
     return Chart([Panel("Stacked state probabilities", draw, 3.1, 4.6)], keys)
 
 
-def against_aalen_johansen(
-    band: xr.Dataset, timeline: Timeline, sources: Sequence[int], key: Key
-) -> Chart:
-    data = timeline.spec.data
+def against_aalen_johansen(estimator: Estimator, sources: Sequence[int], draws: int) -> Chart:
+    data, timeline = estimator.data, estimator.timeline
+    band = estimator.curve("transition_probabilities", draws=draws)
     steps = timeline.classical(classical.aalen_johansen, timeline.steps)["estimate"]
 
     def draw(source: int, target: int, title: str, ax: Axes) -> None:
         pair = {"from_state": source, "to_state": target}
         style.draw_band(ax, timeline.grid, band.isel(pair), style.colour(target))
         style.draw_steps(ax, timeline.steps, steps.isel(pair))
-        style.time_frame(ax, data, title, "Probability", timeline.start, timeline.end)
-        _probability_axis(ax)
+        _frame(ax, timeline, title)
         _numbers_at_risk(ax, timeline, source)
 
     panels, began = [], moment(data, timeline.start)
@@ -57,32 +56,27 @@ def against_aalen_johansen(
             title = f"In “{data.states[target]}”,\ngiven “{data.states[source]}” at {began}"
             own = partial(draw, source, target, title)
             panels.append(Panel(title, own, HEIGHT + 0.5, margins=(0.62, 0.8, 0.43)))
-    keys = [key, Key("Aalen-Johansen", "line", style.INK)]
+    keys = [style.band_key(estimator), Key("Aalen-Johansen", "line", style.INK)]
     return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
 
 
-def prior_and_posterior(
-    prior: xr.Dataset, posterior: xr.Dataset, timeline: Timeline, prob: float
-) -> Chart:
-    data = timeline.spec.data
+def prior_and_posterior(prior: xr.Dataset, posterior: xr.Dataset, estimator: Estimator) -> Chart:
+    data, timeline = estimator.data, estimator.timeline
 
     def draw(state: int, ax: Axes) -> None:
         lower, upper = (prior[part].isel(state=state) for part in ("lower", "upper"))
         ax.fill_between(timeline.grid, lower, upper, color=style.PRIOR, linewidth=0, gid="prior")
         style.draw_band(ax, timeline.grid, posterior.isel(state=state), style.colour(state))
-        style.time_frame(ax, data, titles[state], "Probability", timeline.start, timeline.end)
-        _probability_axis(ax)
+        _frame(ax, timeline, titles[state])
 
     titles = [f"In “{name}”" for name in data.states]
     panels = [Panel(title, partial(draw, n), HEIGHT - 0.3) for n, title in enumerate(titles)]
-    keys = [
-        Key(f"Prior {level(prob)} interval", "area", style.PRIOR),
-        style.band_key("Posterior", prob),
-    ]
+    keys = [style.prior_key(estimator), style.band_key(estimator)]
     return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
 
 
-def _probability_axis(ax: Axes) -> None:
+def _frame(ax: Axes, timeline: Timeline, title: str, label: str = "Probability") -> None:
+    style.time_frame(ax, timeline.spec.data, title, label, timeline.start, timeline.end)
     ax.set_ylim(0, min(ax.get_ylim()[1], 1.02))
 
 

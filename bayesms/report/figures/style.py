@@ -1,7 +1,7 @@
 """What all figures share: colours, labels, the time axis, bands and steps."""
 
 import textwrap
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -12,8 +12,9 @@ from bayesms.data import EventHistory
 from bayesms.data.wording import visible
 from bayesms.numerics.arrays import Floats
 from bayesms.report.digits import level
+from bayesms.report.estimates import Estimator
 from bayesms.report.figures.chart import FONT, Key
-from bayesms.report.timeline import time_label
+from bayesms.report.label_text import time_label
 
 # Paul Tol's "muted" scheme, whose colours stay apart under each kind of colour blindness.
 COLOURS = (
@@ -45,8 +46,12 @@ def plain(text: object, width: int = TITLE_WIDTH) -> str:
     return "\n".join(lines).replace("$", r"\$")
 
 
-def band_key(source: str, prob: float) -> Key:
-    return Key(f"{source} median and {level(prob)} interval", "band", GREY)
+def band_key(estimator: Estimator, mark: Literal["band", "dot"] = "band") -> Key:
+    return Key(f"{estimator.source} median and {level(estimator.prob)} interval", mark, GREY)
+
+
+def prior_key(estimator: Estimator) -> Key:
+    return Key(f"Prior {level(estimator.prob)} interval", "area", PRIOR)
 
 
 def frame(ax: Axes, title: str, xlabel: str, ylabel: str, width: int = TITLE_WIDTH) -> None:

@@ -7,16 +7,15 @@ import numpy as np
 from bayesms.checks.registry import check_title
 from bayesms.checks.statistics.follow_up import reachable
 from bayesms.errors import counted
-from bayesms.report.blocks import Alert, Block, Items, Text
-from bayesms.report.digits import cell, spelt_out
+from bayesms.report.blocks import Block, Items, Text
+from bayesms.report.digits import cell
 from bayesms.report.estimates import band
-from bayesms.report.figures.over_time import time_dim
+from bayesms.report.figures import over_time
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.hazard_ratio_table import entangled
-from bayesms.report.label_text import arrow, cell_title, joined
+from bayesms.report.label_text import arrow, cell_title, duration, joined, moment
 from bayesms.report.sections.main_results import no_prediction
-from bayesms.report.sections.requested_results import scale_of, uncertain_cells
-from bayesms.report.timeline import duration, moment
+from bayesms.report.sections.requested_results import scale_of
 
 _MOST_RATIOS, _MOST_VALUES = 12, 6
 
@@ -39,31 +38,27 @@ def blocks(findings: Findings, caveats: Sequence[str]) -> Iterator[Block]:
     if set(findings.checks) <= {"convergence"}:
         yield Text("The model's assumptions were not checked for this report.")
     if caveats:
-        yield Alert("Caveats", caveats, "caveat")
+        yield Items(caveats, "Caveats", "caveat")
 
 
 def _alerts(findings: Findings) -> Iterator[Block]:
     if findings.posterior.is_prior:
         text = "Every estimate here is what the priors imply before fitting. None is a finding."
-        yield Alert("This is a sample from the prior", [text], "failure")
-    failed = [r for r in findings.checks.values() if r.passed is not None and not r.passed]
-    for result in (result for result in failed if result.name == "convergence"):
-        yield Alert(
-            "The fit did not converge: do not use these numbers", [result.message], "failure"
-        )
-    others = [r for r in failed if r.name != "convergence"]
-    texts = [(r.matters is False, f"{check_title(r.name)}. {r.message}") for r in others]
+        yield Items([text], "This is a sample from the prior")
+    failed = {name: r for name, r in findings.checks.items() if r.passed not in (None, True)}
+    if result := failed.pop("convergence", None):
+        yield Items([result.message], "The fit did not converge: do not use these numbers")
+    texts = [(r.matters is False, f"{check_title(r.name)}. {r.message}") for r in failed.values()]
     if large := [text for is_small, text in texts if not is_small]:
-        yield Alert(f"{counted(len(large), 'check')} failed", large, "failure")
+        yield Items(large, f"{counted(len(large), 'check')} failed")
     if small := [text for is_small, text in texts if is_small]:
-        yield Alert(
-            f"{counted(len(small), 'check')} failed, by too little to matter", small, "caveat"
-        )
+        title = f"{counted(len(small), 'check')} failed, by too little to matter"
+        yield Items(small, title, "caveat")
 
 
 def _named(findings: Findings, cells: Sequence[str]) -> list[str]:
     """The first interval of a sentence says what it is."""
-    return [spelt_out(cells[0], findings.prob, findings.posterior.is_prior), *cells[1:]]
+    return [cells[0].replace(" (", f" ({findings.interval} ", 1), *cells[1:]]
 
 
 def _probabilities(findings: Findings) -> str:
@@ -121,9 +116,9 @@ def _listed(lead: str, lines: Sequence[str]) -> str:
 
 def _asked(findings: Findings, asked: Asked) -> str:
     values = asked.values
-    if (along := time_dim(values)) and len(uncertain_cells(values)) > _MOST_VALUES // 2:
+    if (along := over_time.time_dim(values)) and len(over_time.cells(values)) > _MOST_VALUES // 2:
         values = values.isel({along: int(values[along].to_numpy().argmax())})
-    cells = uncertain_cells(values)
+    cells = over_time.cells(values)
     if not 0 < len(cells) <= _MOST_VALUES:
         return f"{asked.title}: see its table under Results."
     numbers = [band(values.isel(at), findings.prob, errors=True) for at in cells]

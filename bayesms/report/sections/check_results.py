@@ -69,17 +69,6 @@ def _variations(rows: dict[str, dict], fits: list[str]) -> Iterator[str]:
         yield interval_text(values[fit], own) + shift
 
 
-def _folded_table(caption: str, frame: pd.DataFrame, data: EventHistory) -> Table:
-    named = [name for name in frame.index.names if name is not None]
-    flat = frame.reset_index() if named else frame
-    header = [str(name).replace("_", " ") for name in flat.columns]
-    rows = [
-        [label_text(data, value) if n < len(named) else _text(value) for n, value in enumerate(row)]
-        for row in flat.astype(object).itertuples(index=False)
-    ]
-    return Table(caption, header, rows, labels=len(named), folded=True)
-
-
 def _numbers(result: CheckResult, data: EventHistory) -> Table:
     table, caption = result.table, "The numbers of this check, with flagged rows first."
     if result.name == "convergence" and "r_hat" in table:
@@ -90,7 +79,14 @@ def _numbers(result: CheckResult, data: EventHistory) -> Table:
         caption = "The worst element of each parameter, with flagged rows first."
     if "flagged" in table:
         table = table.sort_values("flagged", ascending=False, kind="stable")
-    return limited_table(_folded_table(caption, table, data), _MOST_ROWS)
+    named = [name for name in table.index.names if name is not None]
+    flat = table.reset_index() if named else table
+    header = [str(name).replace("_", " ") for name in flat.columns]
+    rows = [
+        [label_text(data, value) if n < len(named) else _text(value) for n, value in enumerate(row)]
+        for row in flat.astype(object).itertuples(index=False)
+    ]
+    return limited_table(Table(caption, header, rows, len(named), folded=True), _MOST_ROWS)
 
 
 def _text(value: Any) -> str:

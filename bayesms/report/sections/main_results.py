@@ -6,27 +6,26 @@ import numpy as np
 import xarray as xr
 
 from bayesms import classical
+from bayesms.checks.against_classical.counterparts import beyond_cox
 from bayesms.checks.statistics.follow_up import incomplete_columns, reachable
 from bayesms.data.stay_arrays import is_first
 from bayesms.errors import listing
-from bayesms.report import hazard_ratio_table
 from bayesms.report.blocks import Block, Figure, Table, Text, limited_figure, limited_table
 from bayesms.report.digits import MISSING, Scale, beside, cell, interval_text, level, number_text
-from bayesms.report.estimates import PARTS
-from bayesms.report.figures import forest, hazard_figures, probability_figures, style
+from bayesms.report.estimates import CURVE_DRAWS, PARTS
+from bayesms.report.figures import forest, hazard_figures, probability_figures
 from bayesms.report.findings import Findings
-from bayesms.report.label_text import arrow, joined
-from bayesms.report.timeline import duration, moment, time_label
+from bayesms.report.hazard_ratio_table import ALL_TIMES, COX, with_cox
+from bayesms.report.label_text import arrow, duration, joined, moment, time_label
 
 MOST_PANELS = 36
 _MOST_ROWS = 300
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
-    kind = "prior" if findings.posterior.is_prior else "credible"
     yield Text(
-        f"Estimates are {findings.source.lower()} medians with {level(findings.prob)} {kind} "
-        f"intervals, and classical ones have {level(findings.prob)} confidence intervals. Medians "
+        f"Estimates are {findings.source.lower()} medians with {findings.interval}s, "
+        f"and classical ones have {level(findings.prob)} confidence intervals. Medians "
         "need not add up exactly. A dash marks what the data cannot estimate.",
         "note",
     )
@@ -42,17 +41,12 @@ def blocks(findings: Findings) -> Iterator[Block]:
 
 
 def no_prediction(findings: Findings) -> str:
-    if names := incomplete_columns(findings.spec):
-        return (
-            f"{listing(names)} exists only in some states, so probabilities, times in state and "
-            "hazards exist only for a stated value of it. Ask for them with covariates= or by=, "
-            "and pass them to the report as results."
-        )
+    names, changing = incomplete_columns(findings.spec), findings.spec.likelihood.changing_columns
+    cause = f"The value of {listing(changing)} changes during follow-up"
     return (
-        f"The value of {listing(findings.spec.likelihood.changing_columns)} changes during "
-        "follow-up, so probabilities, times in state and hazards exist only for a stated path of "
-        "it. Ask for "
-        "them with covariates= or by=, and pass them to the report as results."
+        f"{f'{listing(names)} exists only in some states' if names else cause}, so probabilities, "
+        f"times in state and hazards exist only for a stated {'value' if names else 'path'} of it. "
+        "Ask for them with covariates= or by=, and pass them to the report as results."
     )
 
 
@@ -104,12 +98,10 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
 
 
 def _transition_probabilities(findings: Findings) -> Iterator[Block]:
-    data, timeline, estimator = findings.data, findings.timeline, findings.estimator
+    data, timeline = findings.data, findings.timeline
     yield Text("Transition probabilities", "heading")
-    curves = estimator.curve("transition_probabilities", timeline.grid, timeline.start)
+    chart = probability_figures.against_aalen_johansen(findings, findings.sources, CURVE_DRAWS)
     yield from map(Text, _starting_caveats(findings))
-    key = style.band_key(findings.source, findings.prob)
-    chart = probability_figures.against_aalen_johansen(curves, timeline, findings.sources, key)
     given = f"given the state at {moment(data, timeline.start)}"
     caption = f"The probability of being in a state, {given}. Each panel has its own scale."
     yield limited_figure(caption, chart, MOST_PANELS, "against_aalen_johansen")
@@ -139,10 +131,8 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
             f"Nobody is in {names} at {start}, so results from there {consequence}. A report with "
             "a later start describes those who are there by then."
         )
-    if (
-        findings.spec.model.columns
-        and (data.arrays.entry[is_first(data.arrays.subject)] > time).any()
-    ):
+    joined_late = (data.arrays.entry[is_first(data.arrays.subject)] > time).any()
+    if findings.spec.model.columns and joined_late:
         yield (
             "The model's averages include those who joined the study later. At early times "
             "Aalen-Johansen rests on those who came first, whose covariates may differ."
@@ -179,22 +169,19 @@ def _time_in_state(findings: Findings) -> Iterator[Block]:
 def _hazard_ratios(findings: Findings) -> Iterator[Block]:
     if findings.hazard_ratios.empty:
         return
-    data, table = (
-        findings.data,
-        hazard_ratio_table.beside_cox(findings.hazard_ratios, findings.estimator),
-    )
+    data, table = findings.data, with_cox(findings.hazard_ratios, findings)
     caption = "Hazard ratios, per unit as recorded or against a factor's first level."
     if any(hazard.groups for hazard in findings.spec.hazards):
         caption += " They compare subjects with the same random effects."
-    lacks = hazard_ratio_table.cox_lacks(findings.spec)
+    lacks = [f"the {part}" for part in beyond_cox(findings.spec, range(len(data.edges)))]
     difference = f" The Cox model is without {joined(lacks, 'or')}." if lacks else ""
     yield Text("Hazard ratios", "heading")
-    chart = forest.beside_cox(table, data, findings.source, findings.prob)
+    chart = forest.beside_cox(table, findings)
     yield limited_figure(caption + difference, chart, MOST_PANELS, "hazard_ratios")
     rows = []
     for row in table.to_dict("records"):
-        cox = dict(zip(PARTS, (row[name] for name in hazard_ratio_table.COX), strict=True))
-        if row["period"] == hazard_ratio_table.ALL_TIMES:
+        cox = dict(zip(PARTS, (row[name] for name in COX), strict=True))
+        if row["period"] == ALL_TIMES:
             values = [MISSING, "{} ({} to {})".format(*map(number_text, cox.values()))]
         else:
             values = [cell(row, "ratio"), _cox_text(row, cox)]
@@ -222,7 +209,7 @@ def _reference_levels(findings: Findings) -> str:
 
 
 def _hazards(findings: Findings) -> Iterator[Block]:
-    estimator, timeline, spec = findings.estimator, findings.timeline, findings.spec
+    spec = findings.spec
     fixed = (
         " The model's curve averages over the same subjects throughout, and the steps over those "
         "still at risk, so strong effects part them even if the model is right."
@@ -234,9 +221,9 @@ def _hazards(findings: Findings) -> Iterator[Block]:
         spec.likelihood.resolution is not None and any(hazard.is_markov for hazard in spec.hazards)
     )
     yield Text("Hazards", "heading")
-    chart = hazard_figures.hazards(estimator, timeline)
+    chart = hazard_figures.hazards(findings)
     caption = f"The hazard of each transition. A spike or a crude rate may run off the top.{fixed}"
     yield limited_figure(caption, chart, MOST_PANELS, "hazards")
-    chart = hazard_figures.cumulative_hazards(estimator, timeline)
+    chart = hazard_figures.cumulative_hazards(findings)
     caption = f"The cumulative hazard of each transition.{ties}"
     yield limited_figure(caption, chart, MOST_PANELS, "cumulative_hazards")

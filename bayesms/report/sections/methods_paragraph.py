@@ -1,6 +1,6 @@
 """A methods paragraph, written from the model that was fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,11 @@ from bayesms.checks.statistics.follow_up import incomplete_columns
 from bayesms.errors import counted
 from bayesms.inference import diagnostics
 from bayesms.likelihood.rounding import AsWritten
-from bayesms.predict.profiles import random_effects
+from bayesms.process.priors import NormalBlock, PriorBlock
 from bayesms.report.digits import level
 from bayesms.report.findings import Findings
-from bayesms.report.label_text import arrow, joined
-from bayesms.report.sections.prior_wording import (
-    baseline_priors,
-    by_transition,
-    effect_priors,
-    where,
-)
+from bayesms.report.label_text import arrow, duration, joined, moment
 from bayesms.report.sections.study_description import censored_and_late
-from bayesms.report.timeline import duration, moment
 from bayesms.specify.specification import Specification
 
 _CLOCKS = {
@@ -48,7 +41,7 @@ def paragraph(findings: Findings) -> str:
 
 
 def _study(findings: Findings) -> Iterator[str]:
-    data, run = findings.data, findings.posterior.run
+    spec, data, run = findings.spec, findings.data, findings.posterior.run
     censored, late = censored_and_late(data)
     yield (
         f"We analysed {counted(run.subjects or data.n_subjects, 'subject')} with a "
@@ -63,12 +56,10 @@ def _study(findings: Findings) -> Iterator[str]:
         )
     incomplete = ["right censoring"] * bool(censored) + ["delayed entry"] * bool(late)
     if incomplete:
-        given = " given the current state" + " and the covariates" * bool(
-            findings.spec.model.columns
-        )
+        given = " given the current state" + " and the covariates" * bool(spec.model.columns)
         yield f"We allowed for {joined(incomplete)}, assumed to be independent{given}."
-    if (step := findings.spec.likelihood.resolution) is not None:
-        rounding = findings.spec.likelihood.recording.rounding
+    if (step := spec.likelihood.resolution) is not None:
+        rounding = spec.likelihood.recording.rounding
         yield (
             f"As times were recorded in steps of {duration(data, step)}"
             f"{_ROUNDINGS.get(str(rounding), '')}, each transition was "
@@ -111,13 +102,14 @@ def _cut_at(spec: Specification, stated: Any) -> str:
 def _effects(spec: Specification) -> Iterator[str]:
     formulas = [(h.design.formula, k) for k, h in enumerate(spec.hazards) if h.design.variables]
     if formulas:
-        shared, which = _linked(spec), by_transition(spec, formulas)
-        own = len(formulas) > 1 and all(
-            len(b.transitions) == 1 for b in spec.model.with_role("coefficient")
-        )
+        blocks, which = spec.model.with_role("coefficient"), by_transition(spec, formulas)
+        own = len(formulas) > 1 and all(len(block.transitions) == 1 for block in blocks)
         separate = ", with separate coefficients for each transition" * own
         yield f"Covariates acted multiplicatively on the hazards ({which}){separate}."
-        yield from shared
+        for block, element in ((own, n) for own in blocks for n in range(own.size)):
+            if len(users := set(block.uses[block.uses[:, 0] == element, 1])) > 1:
+                term = spec.model.subject_of(block, element)
+                yield f"The effect of {term} was common to {where(spec, users)}."
     elif not spec.model.columns and not any(hazard.entry_time for hazard in spec.hazards):
         yield "There were no covariates."
     if changing := [
@@ -126,26 +118,11 @@ def _effects(spec: Specification) -> Iterator[str]:
         yield f"We treated {joined(changing)} as time-dependent."
     if timed := [k for k, hazard in enumerate(spec.hazards) if hazard.entry_time]:
         yield f"The time of entering the state was a covariate of {where(spec, timed)}."
-    for block in spec.model.with_role("coefficient"):
-        subject = f"{spec.model.subject_of(block)} on {where(spec, block.transitions)}"
-        yield from filter(None, [block.structure_in_words(subject)])
-    for variable, column in random_effects(spec):
-        whose = "subject" if column == "id" else column
-        verb = "was shared by" if len(variable.transitions) > 1 else "acted on"
-        yield (
-            f"A normal random effect of {whose} on the log hazard {verb} "
-            f"{where(spec, variable.transitions)}, with a {variable.half_normal} prior on its "
-            "standard deviation."
+    for block in (*spec.model.with_role("coefficient"), *spec.model.with_role("groups")):
+        words = block.structure_in_words(
+            spec.model.subject_of(block), where(spec, block.transitions)
         )
-
-
-def _linked(spec: Specification) -> list[str]:
-    return [
-        f"The effect of {spec.model.subject_of(block, element)} was common to {where(spec, users)}."
-        for block in spec.model.with_role("coefficient")
-        for element in range(block.size)
-        if len(users := set(block.uses[block.uses[:, 0] == element, 1])) > 1
-    ]
+        yield from filter(None, [words])
 
 
 def _computation(findings: Findings) -> Iterator[str]:
@@ -201,3 +178,83 @@ def _reporting(findings: Findings) -> Iterator[str]:
         if small := [names[n] for n, r in done.items() if not r.passed and r.matters is False]:
             yield f"What {joined(small)} found was too small to change the results."
     yield f"The analysis used bayesms {versions.get('bayesms', '')}".strip() + "."
+
+
+def where(spec: Specification, transitions: Iterable[int]) -> str:
+    chosen = sorted(set(transitions))
+    if len(chosen) == len(spec.hazards) > 1:
+        return "all transitions"
+    return joined(arrow(spec.data, k) for k in chosen)
+
+
+def by_transition(spec: Specification, pairs: Iterable[tuple[str, int]]) -> str:
+    """Phrases with the transitions that they hold for, unless one holds for all."""
+    holders: dict[str, list[int]] = {}
+    for phrase, k in pairs:
+        holders.setdefault(phrase, []).append(k)
+    if len(holders) == 1 and len(set(*holders.values())) == len(spec.hazards):
+        return next(iter(holders))
+    return "; ".join(f"{phrase} for {where(spec, ks)}" for phrase, ks in holders.items())
+
+
+def baseline_priors(spec: Specification) -> Iterator[str]:
+    baselines = spec.model.with_role("baseline")
+    walks = spec.model.with_role("baseline", "duration")
+    shapes = [(b.in_words(0), k) for b in walks if b.size > 1 for k in b.transitions]
+    if shapes:
+        yield f"Across pieces, the prior of the log hazard was {by_transition(spec, shapes)}."
+    levels = [(_level_prior(spec, v), k) for v in baselines for k in v.transitions]
+    yield f"The prior of the overall log hazard was {by_transition(spec, levels)}."
+    if any(v.scale for v in baselines) or any("crude" in phrase for phrase, _ in levels):
+        yield "These priors use the observed events and person-time."
+
+
+def _level_prior(spec: Specification, variable: PriorBlock) -> str:
+    if not variable.is_proper:
+        return "flat"
+    mean, sd = variable.level()
+    rows = spec.rows(variable.transitions[0])
+    with np.errstate(divide="ignore"):
+        crude = np.log((rows.event.sum() + 0.5) / np.sum(rows.exit - rows.entry))
+    centre = "centred on the log of the crude rate" if np.isclose(mean, crude) else None
+    return f"normal ({centre or f'mean {mean:.3g}'}, standard deviation {sd:.3g})"
+
+
+def effect_priors(spec: Specification) -> Iterator[str]:
+    users: dict[str, dict[str, list[int]]] = {}
+    for variable in spec.model.with_role("coefficient"):
+        for element, k in np.unique(variable.uses[:, :2], axis=0):
+            prior = variable.in_words(element)
+            term = spec.model.subject_of(variable, element) + " (its mean)" * variable.is_linked
+            users.setdefault(prior, {}).setdefault(term, []).append(k)
+    if len(users) == 1:
+        means = ", or their means where they varied," * ("(its mean)" in str(users))
+        yield f"Log hazard ratios{means} had {next(iter(users))}."
+    for prior, terms in users.items() if len(users) > 1 else ():
+        named = (f"{term} on {where(spec, ks)}" for term, ks in terms.items())
+        yield f"We gave {prior} to the log hazard ratios of {'; '.join(named)}."
+    yield from _default_adjustments(spec)
+
+
+def _default_adjustments(spec: Specification) -> Iterator[str]:
+    """Where the default prior of a term is not simply per standard deviation."""
+    freed, capped = {}, {}
+    for variable in (block for block in spec.model.blocks if isinstance(block, NormalBlock)):
+        for element in np.flatnonzero(variable.is_default).tolist():
+            term = spec.model.subject_of(variable, element)
+            users = variable.uses[variable.uses[:, 0] == element, 1]
+            spreads = [spec.hazards[k].spread[spec.hazards[k].terms.index(term)] for k in users]
+            if variable.correlated_with(element):
+                freed[term] = True
+            elif variable.unit[element] * min(spreads) > 1 + 1e-6:
+                capped[term] = True
+    if freed:
+        yield (
+            f"For the default priors, {joined(freed)} were made orthogonal, with simpler terms "
+            "first; their coefficients are reported as written."
+        )
+    if capped:
+        yield (
+            f"For the default priors, the standard deviation of {joined(capped)} was capped at "
+            "three median absolute deviations."
+        )

@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 
 from bayesms.process.priors import PriorBlock
-from bayesms.report import hazard_ratio_table
 from bayesms.report.blocks import Block, Table, Text, limited_figure
 from bayesms.report.digits import cell, level
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 from bayesms.report.figures import forest, probability_figures
 from bayesms.report.findings import Findings
-from bayesms.report.label_text import arrow, joined
+from bayesms.report.label_text import arrow, joined, moment
 from bayesms.report.sections.main_results import MOST_PANELS
-from bayesms.report.timeline import moment
 from bayesms.specify.description import transition_parts
 
 _MOST_OPEN = 6
@@ -35,7 +33,7 @@ def blocks(findings: Findings) -> Iterator[Block]:
         yield _scales(findings, scales)
     yield Text("What the priors imply", "heading")
     if all(variable.is_proper for variable in spec.model.blocks):
-        yield from _implied(findings, findings.estimator.prior(findings.estimator.seed))
+        yield from _implied(findings, findings.prior(findings.seed))
     else:
         yield Text("Some priors are flat. They have no draws, so what they imply cannot be shown.")
 
@@ -45,13 +43,8 @@ def _scales(findings: Findings, variables: list[PriorBlock]) -> Table:
     for variable in variables:
         summary = band(findings.posterior.dataset[variable.scale], findings.prob, errors=True)
         where = joined(arrow(findings.data, k) for k in variable.transitions)
-        rows.append(
-            [
-                variable.scale_title(findings.spec.model.subject_of(variable)),
-                where,
-                cell(summary, "ratio"),
-            ]
-        )
+        title = variable.scale_title(findings.spec.model.subject_of(variable))
+        rows.append([title, where, cell(summary, "ratio")])
     caption = "Standard deviations and step sizes, on the scale of the log hazard."
     return Table(caption, ["Scale", "Transition", "Posterior"], rows, labels=2)
 
@@ -61,7 +54,7 @@ def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
     if findings.predicts:
         # A prior's extreme hazards are slow to integrate.
         draws = CURVE_DRAWS if len(data.edges) <= _MOST_OPEN else _FEW_PRIOR_DRAWS
-        before = prior.curve("state_probabilities", timeline.grid, timeline.start, draws)
+        before = prior.curve("state_probabilities", draws=draws)
         last = before.sel(time=timeline.times[-1])
         ranges = (
             f"{float(last['lower'][s]):.0%} to {float(last['upper'][s]):.0%} for “{state}”"
@@ -72,14 +65,12 @@ def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
             f"had a {level(prob)} interval of about {joined(ranges)}."
         )
         after = band(findings.state_curves, prob)
-        chart = probability_figures.prior_and_posterior(before, after, timeline, prob)
+        chart = probability_figures.prior_and_posterior(before, after, findings)
         caption = f"State probabilities under the prior ({draws} draws) and the posterior."
         if prior.sample_size:
             caption += f" The prior's are averaged over {prior.sample_size} random subjects."
         yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")
     if len(findings.hazard_ratios):
-        chart = forest.over_priors(
-            findings.hazard_ratios, hazard_ratio_table.ratio_table(prior), data, prob
-        )
+        chart = forest.over_priors(findings.hazard_ratios, prior)
         caption = "Hazard ratios under the prior and the posterior."
         yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")

@@ -34,7 +34,7 @@ def blocks(findings: Findings) -> Iterator[Block]:
 
 
 def _precision(findings: Findings) -> Iterator[str]:
-    estimator, total = findings.estimator, int(np.prod(findings.posterior.shape))
+    total = int(np.prod(findings.posterior.shape))
     yield (
         "Estimates are rounded so that their Monte Carlo standard error is at most two units of "
         "the last digit, unless that would close an interval or turn a ratio into zero. Refits "
@@ -42,16 +42,16 @@ def _precision(findings: Findings) -> Iterator[str]:
     )
     if not findings.predicts:
         return
-    tables = "all" if estimator.table_draws == total else f"about {estimator.table_draws:,} of the"
+    tables = "all" if findings.table_draws == total else f"about {findings.table_draws:,} of the"
     curves = f"about {CURVE_DRAWS} of them, evenly spaced" if total > CURVE_DRAWS else "the same"
     yield f"Tables of probabilities and times use {tables} {total:,} draws, and curves {curves}."
-    if estimator.sample_size:
+    if findings.sample_size:
         yield (
-            f"Averages are over {estimator.sample_size} random subjects. That adds an error of at "
-            f"most {0.5 / estimator.sample_size**0.5:.2g} (a standard error) to a probability."
+            f"Averages are over {findings.sample_size} random subjects. That adds an error of at "
+            f"most {0.5 / findings.sample_size**0.5:.2g} (a standard error) to a probability."
         )
-    elif estimator.sampling_error:
+    elif findings.sampling_error:
         yield (
             f"Averages over the subjects were {APPROXIMATION}. The error that remains in one draw "
-            f"of a probability is at most about {estimator.sampling_error:.1g}."
+            f"of a probability is at most about {findings.sampling_error:.1g}."
         )

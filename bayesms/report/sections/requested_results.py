@@ -1,20 +1,16 @@
 """The contrasts and other results that were asked for."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
-import xarray as xr
 
 from bayesms.report.blocks import Block, Table, Text, limited_figure
 from bayesms.report.digits import Scale, beside, cell
 from bayesms.report.estimates import band
-from bayesms.report.figures import over_time, style
-from bayesms.report.figures.chart import Key
+from bayesms.report.figures import over_time
 from bayesms.report.findings import Asked, Findings
-from bayesms.report.label_text import cell_title, heading, label_text
+from bayesms.report.label_text import cell_title, duration, heading, label_text, moment
 from bayesms.report.sections.main_results import half_step
-from bayesms.report.timeline import duration, moment
 
 _MOST_TIMES, _MOST_ROWS, _MOST_PANELS = 8, 150, 12
 _NO_EFFECT = {"difference": 0.0, "ratio": 1.0}
@@ -37,14 +33,6 @@ def blocks(findings: Findings) -> Iterator[Block]:
 
 def scale_of(asked: Asked) -> Scale:
     return "ratio" if asked.contrast == "ratio" or asked.values.name == "hazard_ratio" else "plain"
-
-
-def uncertain_cells(values: xr.DataArray) -> list[dict[str, int]]:
-    """The cells that differ between draws: not that of staying dead, say."""
-    sampled = [dim for dim in ("chain", "draw") if dim in values.dims]
-    high, low = values.astype(float).max(sampled), values.astype(float).min(sampled)
-    varies = (high - low > 1e-12 * abs(low)) | ((high == np.inf) & (low > -np.inf))
-    return [dict(zip(map(str, varies.dims), at, strict=True)) for at in np.argwhere(varies.data)]
 
 
 def _about(findings: Findings, asked: Asked) -> str:
@@ -73,14 +61,11 @@ def _about(findings: Findings, asked: Asked) -> str:
 
 
 def _figure(findings: Findings, asked: Asked) -> Iterator[Block]:
-    keys = [style.band_key(findings.source, findings.prob)]
-    if asked.recipe and asked.classical is not None:
-        keys.append(Key(asked.recipe.label, "line", style.INK))
     # After arithmetic an array's name is no guide to what it holds.
     name = asked.contrast or (asked.values.name if asked.recipe else None) or "estimate"
     label, reference = str(name).replace("_", " ").capitalize(), _NO_EFFECT.get(str(name))
-    summary = band(asked.values, findings.prob)
-    chart = over_time.over_time(summary, findings.data, keys, label, reference, asked.classical)
+    method = asked.recipe.label if asked.recipe else ""
+    chart = over_time.over_time(findings, asked.values, label, reference, asked.classical, method)
     if chart.panels:
         yield limited_figure(f"{asked.title}.", chart, _MOST_PANELS, "over_time")
 
@@ -88,11 +73,12 @@ def _figure(findings: Findings, asked: Asked) -> Iterator[Block]:
 def _table(findings: Findings, asked: Asked) -> Table:
     values, theirs, caption = asked.values, asked.classical, f"{asked.title}."
     if (along := over_time.time_dim(values)) and values.sizes[along] > _MOST_TIMES:
-        chosen = {along: _some_times(values[along].to_numpy(), findings.timeline.times)}
+        times = values[along].to_numpy()  # those nearest to the report's own, and the last
+        nearest = np.abs(times[:, None] - findings.timeline.times).argmin(axis=0)
+        chosen = {along: np.union1d(nearest, times.argmax())}
         caption += f" At {len(chosen[along])} of its {values.sizes[along]} times."
         values, theirs = values.isel(chosen), None if theirs is None else theirs.isel(chosen)
-    everything = list(islice(over_time.cells(band(values, findings.prob)), _MOST_ROWS + 1))
-    cells = uncertain_cells(values) or everything
+    cells = over_time.cells(values) or over_time.cells(values, certain=True)
     if len(cells) < values.size // (values.sizes["draw"] * values.sizes.get("chain", 1)):
         caption += " Values that are fixed by the model's structure, or undefined, are left out."
     if len(cells) > _MOST_ROWS:
@@ -108,9 +94,3 @@ def _table(findings: Findings, asked: Asked) -> Table:
     header = [*(map(heading, dims) if dims else [""]), findings.source]
     header += [asked.recipe.label] if asked.recipe and theirs is not None else []
     return Table(f"{caption} All {fixed}." if fixed else caption, header, rows, len(dims) or 1)
-
-
-def _some_times(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The positions of the times nearest to the report's own, and of the last."""
-    nearest = np.abs(times[:, None] - wanted).argmin(axis=0)
-    return np.union1d(nearest, times.argmax())

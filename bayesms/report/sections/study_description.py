@@ -14,8 +14,7 @@ from bayesms.report.blocks import Block, Figure, Items, Table, Text, limited_tab
 from bayesms.report.digits import MISSING, number_text
 from bayesms.report.figures.diagram import diagram
 from bayesms.report.findings import Findings
-from bayesms.report.label_text import arrow
-from bayesms.report.timeline import duration, moment, time_label
+from bayesms.report.label_text import arrow, duration, moment, time_label
 
 _IDS = re.compile(r" \(ids? .*\)(?=[.,;]|$)", re.DOTALL)
 _MOST_LEVELS = 12
