@@ -14,6 +14,7 @@ from bayesms.checks import registry
 from bayesms.checks.against_classical import counterparts
 from bayesms.checks.result import CheckResult
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_times
 from bayesms.data.operations.first_states import Initial
 from bayesms.errors import ArgumentError, counted
 from bayesms.evaluate import cross_validation, external_validation, sensitivity_analysis
@@ -21,14 +22,7 @@ from bayesms.evaluate.cross_validation import CrossValidation
 from bayesms.inference import diagnostics, storage
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.executors import Executor
-from bayesms.predict.keywords import (
-    Covariates,
-    Label,
-    Labels,
-    States,
-    checked_times,
-    suggests_keywords,
-)
+from bayesms.predict.keywords import Covariates, Label, Labels, States, suggests_keywords
 from bayesms.predict.quantities import first_passage, intermediate_event, state_occupancy
 from bayesms.predict.quantities.hazard_curves import ratio_draws
 from bayesms.predict.quantities.question import Question, Shared

@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesms import BayesmsWarning, EventHistory, classical
-from bayesms.numerics.aalen_johansen import aalen_johansen
+from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
 from bayesms.numerics.risk_sets import Stays
 
 SUBJECTS, TIMES = 300, np.linspace(0.4, 2, 9)
@@ -43,7 +43,7 @@ def simulate(n: int, rng: np.random.Generator) -> EventHistory:
 def curve(data: EventHistory) -> xr.DataArray:
     """The cumulative incidence without its interval, which a bootstrap has no use for."""
     stays = Stays.of(data.arrays, data.edges, len(data.states))
-    return xr.DataArray(aalen_johansen(stays, TIMES, 0.0)[:, 0, 1], dims="time")
+    return xr.DataArray(aalen_johansen_with_variance(stays, TIMES, 0.0)[0][:, 0, 1], dims="time")
 
 
 def successes(data: EventHistory, seed: int) -> dict[str, bool]:

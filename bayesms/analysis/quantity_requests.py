@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.analysis.schema import OutputSection, QuantitySection
+from bayesms.data.argument_checks import as_list
 from bayesms.data.formulas.design import level_label
 from bayesms.errors import ArgumentError, suggest
 from bayesms.fit import QUANTITIES, Fit
-from bayesms.predict.keywords import as_list, check_keywords, keywords_of
+from bayesms.predict.keywords import check_keywords, keywords_of
 from bayesms.predict.trajectory import NewGroup, Trajectory
 
 

@@ -15,10 +15,10 @@ from bayesms.checks.prior_sensitivity import prior_sensitivity
 from bayesms.checks.replication.posterior_predictive import Statistic, posterior_predictive
 from bayesms.checks.result import CheckResult
 from bayesms.checks.support import support
+from bayesms.data.argument_checks import as_list, checked_count
 from bayesms.errors import ArgumentError, suggest
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import checked_seed
-from bayesms.predict.keywords import as_list, checked_count
 
 
 @dataclass(frozen=True)

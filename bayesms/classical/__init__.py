@@ -7,7 +7,8 @@ from bayesms.classical.landmarks import landmark
 from bayesms.classical.markov import aalen_johansen, nelson_aalen
 from bayesms.classical.occupation import restricted_mean, state_probabilities, time_in_state
 from bayesms.classical.regressions.additive_model import additive_hazards
-from bayesms.classical.regressions.cox_model import CoxFit, cox
+from bayesms.classical.regressions.cox_model import cox
+from bayesms.classical.regressions.cox_prediction import CoxFit
 from bayesms.classical.regressions.discrete_time import multinomial
 from bayesms.classical.regressions.fine_gray_model import FineGrayFit, fine_gray
 from bayesms.classical.regressions.piecewise import (

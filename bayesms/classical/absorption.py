@@ -1,22 +1,21 @@
 """The time until a history ends, and the state in which it ends."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import shortest_path
 
-from bayesms.classical import arguments
-from bayesms.classical.arguments import Names
-from bayesms.classical.early_entry import without_lone_events
-from bayesms.classical.groups import by_group, dataset
+from bayesms.classical.arguments import Names, positions
 from bayesms.classical.intervals import with_interval
-from bayesms.classical.markov import warn_of_thin_data
+from bayesms.classical.thin_data import screened, warn_of_thin_data, without_lone_events
+from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_quantiles, choice
+from bayesms.data.graph import reachable
 from bayesms.errors import ArgumentError
 from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
-from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.rank_tests import divide, tie_factor
 from bayesms.numerics.risk_sets import (
     Stays,
@@ -28,24 +27,11 @@ from bayesms.numerics.risk_sets import (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Endings:
-    """A history seen as competing risks: state 0 until one of the `causes` ends it."""
-
-    stays: Stays
-    rows: Ints  # their positions in ``data.arrays``
-    states: tuple[str, ...]  # a name for the merged state 0, then the causes
-
-    @property
-    def causes(self) -> tuple[str, ...]:
-        return self.states[1:]
-
-
-def endings(data: EventHistory, until: Names | None = None) -> Endings:
-    """Merge the states that are neither absorbing nor in `until`, and stop at the others."""
-    stays = arguments.stays_of(data)
-    ends = ~stays.transient()
-    ends[arguments.positions(until, data.states, "until")] = True
+def endings(data: EventHistory, until: Names | None = None) -> Window:
+    """Competing risks: state 0 merges those that are neither absorbing nor in `until`."""
+    everyone = Window.of(data)
+    stays, ends = everyone.stays, ~everyone.stays.transient()
+    ends[positions(until, data.states, "until")] = True
     code = np.r_[np.where(ends, np.cumsum(ends), -1), -1]
     target = code[stays.target]
     # A stay counts only if the subject has not been in an ending state by its entry.
@@ -61,18 +47,17 @@ def endings(data: EventHistory, until: Names | None = None) -> Endings:
     size, labels = int(ends.sum()) + 1, np.array(data.states)
     edges = np.c_[np.zeros(size - 1, dtype=np.int64), np.arange(1, size)]
     merged = Stays(stays.subject, 0 * target, target, stays.entry, stays.exit, edges, size)
-    return Endings(merged.select(rows), rows, ("+".join(labels[~over]), *labels[ends].tolist()))
+    states = "+".join(labels[~over]), *labels[ends].tolist()
+    return replace(everyone, stays=merged.select(rows), rows=rows, states=states)
 
 
 def _behind(stays: Stays, ends: Flags) -> Flags:
     """Marks the ending states, and those that can be reached only by way of one."""
-    graph = np.zeros((stays.n_states, stays.n_states))
-    graph[stays.edges[:, 0], stays.edges[:, 1]] = 1
-    reaches = np.isfinite(shortest_path(graph))
+    reaches = reachable(map(tuple, stays.edges), stays.n_states)
     # A history may begin in any state to which all that lead there can be led back.
     origins = (reaches >= reaches.T).all(axis=1) & ~ends
-    graph[ends] = 0
-    return ends | ~np.isfinite(shortest_path(graph))[origins].any(axis=0)
+    short_of_ends = map(tuple, stays.edges[~ends[stays.edges[:, 0]]])
+    return ends | ~reachable(short_of_ends, stays.n_states)[origins].any(axis=0)
 
 
 def kaplan_meier(
@@ -100,21 +85,15 @@ def kaplan_meier(
     xarray.Dataset
         ``estimate``, Greenwood's ``variance``, ``lower``, ``upper`` and ``at_risk``, by time.
     """
-    merged = endings(data, until)
-    origin = arguments.start_of(merged.stays, start)
-    asked, grid = arguments.times_of(merged.stays, times, origin)
 
-    def estimate(stays: Stays, where: str) -> xr.Dataset:
-        stays = without_lone_events(stays, merged.states, start, grid.max(), where)
-        warn_of_thin_data(stays, merged.states, origin, grid.max(), where)
-        jumps, survival, variance = _survival(stays, origin)
-        steps, at_risk = steps_until(jumps, grid), number_at_risk(stays, grid)[:, 0]
-        return dataset(
-            {"time": asked}, estimate=survival[steps], variance=variance[steps], at_risk=at_risk
-        )
+    def estimate(own: Window) -> xr.Dataset:
+        jumps, *curve = _survival(screened(own))
+        survival, variance = (values[steps_until(jumps, own.times)] for values in curve)
+        at_risk = number_at_risk(own.stays, own.times)[:, 0]
+        return dataset({"time": own.asked}, estimate=survival, variance=variance, at_risk=at_risk)
 
-    result = by_group(data, merged.stays, groups, estimate, after=origin)
-    return with_interval(result, prob, interval).assign_attrs(start=origin)
+    result = endings(data, until).since(start).at(times).by_group(groups, estimate)
+    return with_interval(result, prob, interval)
 
 
 def survival_quantiles(
@@ -137,15 +116,10 @@ def survival_quantiles(
     xarray.Dataset
         ``estimate``, ``lower`` and ``upper``, by ``quantile``.
     """
-    merged = endings(data, until)
-    origin = arguments.start_of(merged.stays, start)
-    shares = arguments.numbers(quantiles, "quantiles")
-    if shares.min() <= 0 or shares.max() >= 1:
-        raise ArgumentError("quantiles must lie between 0 and 1, such as 0.5 for the median.")
+    shares = checked_quantiles(quantiles)
 
-    def estimate(stays: Stays, where: str) -> xr.Dataset:
-        stays = without_lone_events(stays, merged.states, start, np.inf, where)
-        jumps, survival, variance = _survival(stays, origin)
+    def estimate(own: Window) -> xr.Dataset:
+        jumps, survival, variance = _survival(own := without_lone_events(own))
         curve = dataset({"time": jumps}, estimate=survival[1:], variance=variance[1:])
         band = with_interval(curve, prob, interval)
 
@@ -155,15 +129,15 @@ def survival_quantiles(
 
         reached, passed = crossing(survival[1:]), crossing(survival[1:], -1e-12)
         middle = np.where(np.isfinite(passed), (reached + passed) / 2, reached)
-        needed = np.minimum(np.nextafter(middle, np.inf), stays.exit.max()).max()
-        warn_of_thin_data(stays, merged.states, origin, needed, where)
+        needed = np.minimum(np.nextafter(middle, np.inf), own.stays.exit.max())
+        warn_of_thin_data(replace(own, times=needed))
         # Greenwood's variance says nothing once the curve is at 0.
         upper = crossing(np.where(survival[1:] > 0, band["upper"], 1.0))
         lower = crossing(band["lower"].to_numpy())
         return dataset({"quantile": shares}, estimate=middle, lower=lower, upper=upper)
 
-    result = by_group(data, merged.stays, groups, estimate, after=origin)
-    return result.assign_attrs(start=origin, prob=prob, interval=interval)
+    result = endings(data, until).since(start).by_group(groups, estimate)
+    return result.assign_attrs(prob=prob, interval=interval)
 
 
 def cumulative_incidence(
@@ -191,27 +165,23 @@ def cumulative_incidence(
     xarray.Dataset
         ``estimate``, ``variance``, ``lower`` and ``upper`` by (state, time), and ``at_risk``.
     """
-    merged = endings(data, until)
-    origin = arguments.start_of(merged.stays, start)
-    asked, grid = arguments.times_of(merged.stays, times, origin)
-    arguments.choice(variance, ("greenwood", "aalen"), "variance")
+    choice(variance, ("greenwood", "aalen"), "variance")
 
-    def estimate(stays: Stays, where: str) -> xr.Dataset:
-        stays = without_lone_events(stays, merged.states, start, grid.max(), where)
-        warn_of_thin_data(stays, merged.states, origin, grid.max(), where)
-        p, spread = (x[:, 0, 1:] for x in aalen_johansen_with_variance(stays, grid, origin))
+    def estimate(own: Window) -> xr.Dataset:
+        stays, coords = screened(own).stays, {"state": own.states[1:], "time": own.asked}
+        p, spread = (x[:, 0, 1:] for x in aalen_johansen_with_variance(stays, own.times, own.start))
         if variance == "aalen":
-            spread = _aalen_variance(stays, grid, origin)
-        result = dataset({"state": merged.causes, "time": asked}, estimate=p.T, variance=spread.T)
-        return result.assign(at_risk=("time", number_at_risk(stays, grid)[:, 0]))
+            spread = _aalen_variance(stays, own.times, own.start)
+        result = dataset(coords, estimate=p.T, variance=spread.T)
+        return result.assign(at_risk=("time", number_at_risk(stays, own.times)[:, 0]))
 
-    result = by_group(data, merged.stays, groups, estimate, after=origin)
-    return with_interval(result, prob, interval).assign_attrs(start=origin)
+    result = endings(data, until).since(start).at(times).by_group(groups, estimate)
+    return with_interval(result, prob, interval)
 
 
-def _survival(stays: Stays, start: float) -> tuple[Floats, Floats, Floats]:
+def _survival(own: Window) -> tuple[Floats, Floats, Floats]:
     """The event times, and the curve and its variance before the first and after each."""
-    counts = count_events(stays, start)
+    counts = count_events(own.stays, own.start)
     events, at_risk = counts.events.sum(axis=1), counts.at_risk[:, 0]
     survival = running_product(1 - events / at_risk)
     greenwood = running_total(divide(events, at_risk * (at_risk - events)))

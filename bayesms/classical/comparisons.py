@@ -7,13 +7,11 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
-from bayesms.classical.arguments import Names
-from bayesms.classical.early_entry import censored, emptying_events
-from bayesms.classical.groups import group_levels, strata_of
-from bayesms.classical.markov import warn_of_thin_data
+from bayesms.classical.arguments import Names, group_levels, stays_of, strata_of
+from bayesms.classical.thin_data import emptying_events, warn_of_thin_data
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_amount
 from bayesms.errors import ArgumentError, listing, warn
 from bayesms.numerics import rank_tests
 from bayesms.numerics.arrays import Floats, Ints
@@ -45,17 +43,15 @@ def log_rank(
         ``statistic``, ``df`` and ``p`` by transition; ``observed`` and ``expected`` events by
         group; and the ``covariance`` of their difference.
     """
-    stays, power = arguments.stays_of(data), _power(rho)
+    stays, power = stays_of(data), checked_amount(rho, "rho")
     codes, levels = group_levels(data, groups, fixed=False)
     stratum, _ = strata_of(data, strata)
 
     def scores(edge: int) -> Iterator[Scores]:
         source, target = data.edges[edge]
         rows = stays.source == source
-        for events, _, at_risk in _tables(
-            stays.select(rows), target, codes[rows], stratum[rows], levels
-        ):
-            yield rank_tests.log_rank(events, at_risk, power)
+        tables = _tables(stays.select(rows), target, codes[rows], stratum[rows], levels)
+        return (rank_tests.log_rank(events, at_risk, power) for events, _, at_risk in tables)
 
     return _chi_square(scores, {"transition": data.transitions}, groups, levels)
 
@@ -84,33 +80,23 @@ def gray_test(
     xarray.Dataset
         As from `log_rank`, by state.
     """
-    merged, power = endings(data, until), _power(rho)
+    merged, power = endings(data, until), checked_amount(rho, "rho")
     codes, levels = group_levels(data, groups, fixed=True)
-    stays, codes, stratum = (
-        merged.stays,
-        codes[merged.rows],
-        strata_of(data, strata)[0][merged.rows],
-    )
-    if (np.diff(stratum) != 0)[np.diff(stays.subject) == 0].any():
+    codes, stratum = codes[merged.rows], strata_of(data, strata)[0][merged.rows]
+    if (np.diff(stratum) != 0)[np.diff(merged.stays.subject) == 0].any():
         raise ArgumentError("Gray's test needs strata that do not change during follow-up.")
-    emptying = np.zeros(len(stays), dtype=bool)
+    emptying = np.zeros(len(codes), dtype=bool)
     for code in np.unique(codes):
-        own, where = stays.select(codes == code), f" where {groups} is {levels[code]}"
-        emptying[codes == code] = lone = emptying_events(own, merged.states, where)
-        warn_of_thin_data(censored(own, lone), merged.states, data.start, own.exit.max(), where)
-    stays = censored(stays, emptying)
+        own = merged.since(None).select(codes == code, f" where {groups} is {levels[code]}")
+        emptying[codes == code] = lone = emptying_events(own)
+        warn_of_thin_data(own.censoring(lone).until(own.stays.exit.max()))
+    stays = merged.censoring(emptying).stays
 
     def scores(cause: int) -> Iterator[Scores]:
         for table in _tables(stays, cause + 1, codes, stratum, levels):
             yield rank_tests.gray(*table, power)
 
-    return _chi_square(scores, {"state": merged.causes}, groups, levels)
-
-
-def _power(rho: float) -> float:
-    if arguments.number(rho, "rho") < 0:
-        raise ArgumentError(f"rho must be 0 or more, not {rho!r}.")
-    return float(rho)
+    return _chi_square(scores, {"state": merged.states[1:]}, groups, levels)
 
 
 def _tables(

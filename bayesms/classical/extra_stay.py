@@ -3,10 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from bayesms.classical import arguments
-from bayesms.classical.arguments import Names
-from bayesms.classical.early_entry import without_lone_events
-from bayesms.classical.markov import warn_of_thin_data
+from bayesms.classical.arguments import Names, positions
+from bayesms.classical.thin_data import screened
+from bayesms.classical.window import Window
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, listing, warn
 from bayesms.numerics.aalen_johansen import product_limit
@@ -14,7 +13,8 @@ from bayesms.numerics.arrays import Floats
 from bayesms.numerics.jackknife import look_ahead
 from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk
 
-_WEIGHTINGS = ("all", "exposed", "unexposed")
+WEIGHTINGS = ("all", "exposed", "unexposed")
+_OTHER_GRAPHS = "the rows of classical.time_in_state"
 # The share of the weight that may fall on times without a comparison before a warning.
 _TOLERATED = 0.1
 
@@ -52,22 +52,17 @@ def extra_length_of_stay(
         event ``time`` the ``weight``, the ``expected_stay`` by state, and whether the states are
         ``comparable``.
     """
-    stays, chosen = (
-        arguments.stays_of(data),
-        arguments.positions(weighting, _WEIGHTINGS, "weighting"),
-    )
-    (initial, exposed), origin = _roles(data, stays), arguments.start_of(stays, start)
-    end = data.end if horizon is None else arguments.time_of(stays, horizon, "horizon", origin)
-    stays = without_lone_events(stays, data.states, start, end, "")
-    warn_of_thin_data(stays, data.states, origin, end, "")
+    everyone, chosen = Window.of(data), positions(weighting, WEIGHTINGS, "weighting")
+    initial, exposed = event_states(data, "The extra length of stay", _OTHER_GRAPHS)
+    own = screened(everyone.since(start).until(data.end if horizon is None else horizon))
+    stays, origin, end = own.stays, own.start, own.end
     counts = count_events(stays, origin)
     weight = _weights(counts, stays.n_states, initial, exposed)
     stay, by_outcome, fate = _expected_stays(counts, stays, end)
     followed = number_at_risk(stays, np.nextafter(counts.times, np.inf))[:, [initial, exposed]]
     comparable = (followed > 0).all(axis=1)
-    if (
-        lost := np.max(weight[chosen] @ (~comparable & (counts.times < end)), initial=0)
-    ) > _TOLERATED:
+    lost = np.max(weight[chosen] @ (~comparable & (counts.times < end)), initial=0)
+    if lost > _TOLERATED:
         warn(
             f"{lost:.0%} of the weight falls on times at which one of the two states is empty, "
             "where the difference counts as 0. The estimate shrinks toward 0; that for the "
@@ -83,7 +78,7 @@ def extra_length_of_stay(
         "comparable": ("time", comparable),
     }
     coords = {
-        "weighting": list(_WEIGHTINGS),
+        "weighting": list(WEIGHTINGS),
         "outcome": list(data.absorbing),
         "state": [data.states[initial], data.states[exposed]],
         "time": counts.times,
@@ -92,16 +87,16 @@ def extra_length_of_stay(
     return result.isel(weighting=chosen[0] if isinstance(weighting, str) else chosen)
 
 
-def _roles(data: EventHistory, stays: Stays) -> tuple[int, int]:
-    """The initial and the intermediate state."""
-    between = stays.edges[stays.transient()[stays.edges[:, 1]]]
-    if stays.transient().sum() != 2 or len(between) != 1:
+def event_states(data: EventHistory, what: str, instead: str) -> tuple[int, int]:
+    """The initial and the intermediate state, which `what` needs."""
+    source, target = np.array(data.edges).T
+    between = np.isin(target, source)
+    if len(set(source)) != 2 or between.sum() != 1:
         raise ArgumentError(
-            "The extra length of stay needs an initial state, one intermediate state and no way "
-            f"back, but the transitions are {listing(data.transitions)}. For other graphs, "
-            "compare the rows of classical.time_in_state."
+            f"{what} needs an initial state, one intermediate state and no way back, but the "
+            f"transitions are {listing(data.transitions)}. For other graphs, compare {instead}."
         )
-    return int(between[0, 0]), int(between[0, 1])
+    return int(source[between][0]), int(target[between][0])
 
 
 def _weights(counts: Counts, size: int, initial: int, exposed: int) -> Floats:

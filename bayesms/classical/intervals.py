@@ -1,12 +1,10 @@
 """Confidence intervals from the normal approximation, on a choice of scales."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesms.classical.arguments import choice, number
-from bayesms.errors import ArgumentError
+from bayesms.data.argument_checks import checked_prob, choice
 from bayesms.numerics.arrays import Floats
 
 PROBABILITY_SCALES = ("linear", "log", "log-log", "cloglog")
@@ -15,9 +13,7 @@ _ROUNDING = 1e-14
 
 def normal_quantile(prob: float) -> float:
     """The number of standard errors on each side of an interval."""
-    if not 0 < number(prob, "prob") < 1:
-        raise ArgumentError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
-    return float(special.ndtri((1 + prob) / 2))
+    return float(special.ndtri((1 + checked_prob(prob)) / 2))
 
 
 def limits(estimate: Floats, margin: Floats, scale: str, most: float) -> tuple[Floats, Floats]:
@@ -51,17 +47,3 @@ def with_interval(
     result = result.assign(lower=(dims, lower), upper=(dims, upper))
     order = dict.fromkeys(["estimate", "variance", "lower", "upper", *result.data_vars])
     return result[list(order)].assign_attrs(prob=prob, interval=interval)
-
-
-def coefficient_table(
-    coef: Floats, se: Floats, index: pd.Index, prob: float, ratio: str | None = "hazard_ratio"
-) -> pd.DataFrame:
-    """Wald tests and intervals. With `ratio`, the interval is for that column, ``exp(coef)``."""
-    margin = normal_quantile(prob) * se
-    with np.errstate(all="ignore"):
-        z = coef / se
-        columns = {"coef": coef, "se": se, "z": z, "p": 2 * special.ndtr(-np.abs(z))}
-        ends = {"lower": coef - margin, "upper": coef + margin}
-        if ratio:
-            ends = {name: np.exp(values) for name, values in ({ratio: coef} | ends).items()}
-    return pd.DataFrame(columns | ends, index=index)

@@ -5,13 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import CENSORED, StayArrays, state_beginnings
 from bayesms.errors import ArgumentError
-from bayesms.numerics.risk_sets import Stays
 
 _STATE = "landmark_state"
 
@@ -48,9 +46,9 @@ def landmark(
     >>> classical.cox(day_5, "landmark_state + age").table  # doctest: +SKIP
     """
     merged = endings(data, until)
-    stays, start = merged.stays, arguments.time_of(merged.stays, start, "start")
-    end = np.inf if horizon is None else _horizon(stays, horizon, start)
-    if end <= start:
+    stays, start = merged.stays, merged.until(start, "start").end
+    end = np.inf if horizon is None else merged.until(horizon).end
+    if end <= start + 1e-12 * abs(start):
         raise ArgumentError(f"horizon must lie after the start at {start:g}, but is {end:g}.")
     if _STATE in data.covariates:
         raise ArgumentError(f'The data already have a covariate "{_STATE}". Rename it.')
@@ -60,7 +58,7 @@ def landmark(
             f"Nobody is followed at {start:g}. Follow-up runs from {data.start:g} to {data.end:g}."
         )
     row_at_start = np.full(data.n_subjects, -1)
-    row_at_start[stays.subject[present]] = merged.rows[present]
+    row_at_start[stays.subject[present]] = np.asarray(merged.rows)[present]
     own = stays.select(
         (row_at_start[stays.subject] >= 0) & (stays.exit > start) & (stays.entry < end)
     )
@@ -80,12 +78,7 @@ def landmark(
         states=merged.states,
         edges=tuple((0, k) for k in range(1, len(merged.states))),
         recruitment=None,
-        codes={name: code for name, code in cohort.codes.items() if name in merged.causes},
+        codes={name: code for name, code in cohort.codes.items() if name in merged.states[1:]},
     )
     note = f"Kept the {len(subjects):,} of {data.n_subjects:,} subjects followed at {start:g}."
     return EventHistory(cohort.noting(note))
-
-
-def _horizon(stays: Stays, horizon: float, start: float) -> float:
-    asked = np.array([arguments.number(horizon, "horizon")])
-    return float(arguments.on_record(stays, asked, start)[0])

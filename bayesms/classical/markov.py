@@ -6,19 +6,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesms.classical import arguments
-from bayesms.classical.arguments import Names
-from bayesms.classical.early_entry import warn_of_early_entry, without_lone_events
-from bayesms.classical.groups import by_group, dataset
+from bayesms.classical.arguments import Names, positions
 from bayesms.classical.intervals import with_interval
+from bayesms.classical.thin_data import screened, warn_of_early_entry, without_lone_events
+from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
-from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
+from bayesms.data.argument_checks import choice
+from bayesms.errors import ArgumentError
 from bayesms.numerics import aalen_johansen as core
-from bayesms.numerics.arrays import Flags
-from bayesms.numerics.risk_sets import Stays, count_events, number_at_risk
-
-# Follow-up never ends at the same time in all states. This share of the span passes unremarked.
-_SHORT = 0.2
+from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.risk_sets import number_at_risk
 
 
 def nelson_aalen(
@@ -56,25 +53,22 @@ def nelson_aalen(
     xarray.Dataset
         ``estimate``, ``variance``, ``lower``, ``upper`` and ``at_risk``, by (transition, time).
     """
-    everyone = arguments.stays_of(data)
-    origin = arguments.start_of(everyone, start)
-    asked, grid = arguments.times_of(everyone, times, origin)
-    greenwood = arguments.choice(variance, ("aalen", "greenwood"), "variance") == "greenwood"
+    greenwood = choice(variance, ("aalen", "greenwood"), "variance") == "greenwood"
 
-    def estimate(stays: Stays, where: str) -> xr.Dataset:
-        stays = without_lone_events(stays, data.states, start, grid.max(), where)
-        arguments.warn_past_follow_up(stays, grid, where)
-        warn_of_early_entry(stays, data.states, origin, grid.max(), where)
-        hazard, spread = core.nelson_aalen(stays, grid, origin, greenwood)
-        sources = stays.edges[:, 0]
-        unseen = np.ix_(grid > origin, never_occupied(stays, origin)[sources])
+    def estimate(own: Window) -> xr.Dataset:
+        own, sources = without_lone_events(own), own.stays.edges[:, 0]
+        own.warn_past_follow_up()
+        warn_of_early_entry(own)
+        hazard, spread = core.nelson_aalen(own.stays, own.times, own.start, greenwood)
+        unseen = np.ix_(own.times > own.start, own.never_occupied()[sources])
         hazard[unseen] = spread[unseen] = np.nan
-        at_risk = number_at_risk(stays, grid)[:, sources]
-        coords = {"transition": data.transitions, "time": asked}
+        at_risk = number_at_risk(own.stays, own.times)[:, sources]
+        coords = {"transition": data.transitions, "time": own.asked}
         return dataset(coords, estimate=hazard.T, variance=spread.T, at_risk=at_risk.T)
 
-    result = by_group(data, everyone, groups, estimate, fixed=False)
-    return with_interval(result, prob, interval, probability=False).assign_attrs(start=origin)
+    everyone = Window.of(data).since(start).at(times)
+    result = everyone.by_group(groups, estimate, fixed=False, ended_too=True)
+    return with_interval(result, prob, interval, probability=False)
 
 
 def aalen_johansen(
@@ -126,92 +120,39 @@ def aalen_johansen(
     >>> result.sel(from_state="0").to_dataframe()  # doctest: +SKIP
     """
     everyone, kept = remove(data, without)
-    origin = arguments.start_of(everyone, start)
-    asked, grid = arguments.times_of(everyone, times, origin)
-    coords = {"from_state": data.states, "to_state": data.states, "time": asked}
 
-    def estimate(stays: Stays, where: str) -> xr.Dataset:
-        stays = without_lone_events(stays, data.states, start, grid.max(), where)
-        warn_of_thin_data(stays, data.states, origin, grid.max(), where)
-        p, spread = core.aalen_johansen_with_variance(stays, grid, origin, covariance)
-        unseen = np.ix_(grid > origin, never_occupied(stays, origin))
-        p[unseen] = spread[unseen] = np.nan
+    def estimate(own: Window) -> xr.Dataset:
+        own = screened(own)
+        p, spread = core.aalen_johansen_with_variance(own.stays, own.times, own.start, covariance)
         variance = np.maximum(np.einsum("tijij->tij", spread), 0.0) if covariance else spread
-        result = dataset(
-            coords, estimate=p.transpose(1, 2, 0), variance=variance.transpose(1, 2, 0)
-        )
-        result["at_risk"] = ("from_state", "time"), number_at_risk(stays, grid).T
+        result = between_states(own, p, variance)
+        result["at_risk"] = ("from_state", "time"), number_at_risk(own.stays, own.times).T
         if covariance:
+            spread[np.isnan(p[:, :, 0])] = np.nan
             other = {"other_from_state": list(data.states), "other_to_state": list(data.states)}
             dims = ("from_state", "to_state", *other, "time")
             result["covariance"] = xr.DataArray(np.moveaxis(spread, 0, -1), other, dims)
         return result.isel({dim: kept for dim in map(str, result.dims) if dim != "time"})
 
-    result = by_group(data, everyone, groups, estimate)
-    return with_interval(result, prob, interval).assign_attrs(start=origin)
+    result = everyone.since(start).at(times).by_group(groups, estimate, ended_too=True)
+    return with_interval(result, prob, interval)
 
 
-def remove(data: EventHistory, without: Names | None) -> tuple[Stays, Flags]:
+def between_states(own: Window, p: Floats, variance: Floats) -> xr.Dataset:
+    """Label values (time, from, to), after blanking the rows of the states that nobody is in."""
+    unseen = np.ix_(own.times > own.start, own.never_occupied())
+    p[unseen] = variance[unseen] = np.nan
+    coords = {"from_state": own.states, "to_state": own.states, "time": own.asked}
+    return dataset(coords, estimate=p.transpose(1, 2, 0), variance=variance.transpose(1, 2, 0))
+
+
+def remove(data: EventHistory, without: Names | None) -> tuple[Window, Flags]:
     """The stays on the graph without some states and transitions, and the states that remain."""
-    stays = arguments.stays_of(data)
-    labels = [*data.states, *data.transitions]
-    gone = np.isin(np.arange(len(labels)), arguments.positions(without, labels, "without"))
+    everyone = Window.of(data)
+    stays, labels = everyone.stays, [*data.states, *data.transitions]
+    gone = np.isin(np.arange(len(labels)), positions(without, labels, "without"))
     state_gone, edge_gone = gone[: stays.n_states], gone[stays.n_states :]
     edges = stays.edges[~(edge_gone | state_gone[stays.edges].any(axis=1))]
     if not len(edges):
         raise ArgumentError("without= leaves no transition. Remove fewer states or transitions.")
-    return replace(stays, edges=edges), ~state_gone
-
-
-def never_occupied(stays: Stays, start: float) -> Flags:
-    """Marks the states that can be left, but in which nobody is seen after `start`."""
-    seen = np.bincount(stays.source[stays.exit > start], minlength=stays.n_states) > 0
-    return stays.transient() & ~seen
-
-
-def warn_of_thin_data(
-    stays: Stays, states: tuple[str, ...], start: float, end: float, where: str
-) -> None:
-    """Warn where the estimate up to `end` rests on stretches with nobody at risk."""
-    arguments.warn_past_follow_up(stays, end, where)
-    _warn_of_lost_states(stays, states, start, min(end, stays.exit.max()), where)
-    _warn_of_early_breaks(stays, states, start, end, where)
-    warn_of_early_entry(stays, states, start, end, where)
-
-
-def _warn_of_lost_states(
-    stays: Stays, states: tuple[str, ...], start: float, end: float, where: str
-) -> None:
-    """The estimate never empties a state whose last occupant was censored."""
-    for state in np.flatnonzero(stays.transient() & ~never_occupied(stays, start)):
-        here = stays.source == state
-        last = stays.exit[here].max()
-        censored = (stays.target[here & (stays.exit == last)] < 0).any()
-        if censored and end - last > _SHORT * (end - start):
-            warn(
-                f'The last subject in state "{states[state]}"{where} is censored at {last:g}, so '
-                f"the estimate lets nobody leave it after that. Ask for times up to {last:g}.",
-                ExtrapolationWarning,
-            )
-
-
-def _warn_of_early_breaks(
-    stays: Stays, states: tuple[str, ...], start: float, end: float, where: str
-) -> None:
-    """Under delayed entry, an initial state can run empty before most subjects have entered."""
-    for state in np.setdiff1d(stays.edges[:, 0], stays.edges[:, 1]):
-        own = stays.select((stays.source == state) & (stays.exit > start))
-        if not len(own) or own.entry.max() <= start:
-            continue
-        order = np.argsort(own.entry)
-        entry, covered = own.entry[order], np.maximum.accumulate(own.exit[order])
-        empty = covered[:-1][entry[1:] > covered[:-1]]
-        counts = count_events(own, start, end)
-        all_leave = counts.times[counts.events.sum(axis=1) == counts.at_risk[:, state]]
-        breaks = np.r_[empty, all_leave[all_leave <= entry[-1]]]
-        if (breaks < end).any():
-            warn(
-                f'State "{states[state]}" runs empty at {breaks.min():g}{where}, before '
-                f"{(entry >= breaks.min()).sum():,} more enter it. The estimate bridges that "
-                "with the few who came first. Choose a start at which more are at risk."
-            )
+    return replace(everyone, stays=replace(stays, edges=edges)), ~state_gone

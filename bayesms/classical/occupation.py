@@ -1,26 +1,23 @@
 """State occupation and mean time in state, with errors that need no Markov assumption."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesms.classical import arguments
 from bayesms.classical.arguments import Names
-from bayesms.classical.early_entry import without_lone_events
-from bayesms.classical.groups import by_group, dataset
 from bayesms.classical.intervals import with_interval
-from bayesms.classical.markov import never_occupied, remove, warn_of_thin_data
+from bayesms.classical.markov import remove
+from bayesms.classical.thin_data import screened
+from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.data.operations.first_states import Initial, founders, stated_shares
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.jackknife import Occupation
-from bayesms.numerics.risk_sets import Stays, number_at_risk
+from bayesms.numerics.risk_sets import number_at_risk
 
 FEW_SUBJECTS = 10
 
@@ -60,22 +57,18 @@ def state_probabilities(
         ``estimate``, ``variance``, ``lower``, ``upper`` and ``at_risk``, by (state, time).
     """
     everyone, kept = remove(data, without)
-    origin = arguments.start_of(everyone, start)
-    asked, grid = arguments.times_of(everyone, times, origin)
     shares = None if initial is None else stated_shares(data.states, initial)
     if shares is not None and shares[~kept].any():
         raise ArgumentError("initial= names a state that without= removes. Leave it out of one.")
 
-    def estimate(stays: Stays, where: str) -> xr.Dataset:
-        check = partial(_screened, data, start, origin, grid.max(), where)
-        occupation = cohort(stays, origin, grid.max(), where, kept, shares, check)
-        p, variance = jackknifed(occupation.at, grid)
-        at_risk = number_at_risk(stays, grid).T
-        coords = {"state": data.states, "time": asked}
+    def estimate(own: Window) -> xr.Dataset:
+        p, variance = jackknifed(cohort(own, shares, kept).at, own.times)
+        at_risk = number_at_risk(own.stays, own.times).T
+        coords = {"state": data.states, "time": own.asked}
         return dataset(coords, estimate=p.clip(0, 1), variance=variance, at_risk=at_risk)
 
-    result = by_group(data, everyone, groups, estimate, after=origin).isel(state=kept)
-    return with_interval(result, prob, interval).assign_attrs(start=origin)
+    result = everyone.since(start).at(times).by_group(groups, estimate)
+    return with_interval(result.isel(state=kept), prob, interval)
 
 
 def restricted_mean(
@@ -96,14 +89,14 @@ def restricted_mean(
     xarray.Dataset
         ``estimate``, its jackknife ``variance``, ``lower`` and ``upper``, by state.
     """
+    everyone = Window.of(data).since(start).until(horizon)
     shares = None if initial is None else stated_shares(data.states, initial)
 
-    def means(stays: Stays, origin: float, end: float, where: str) -> tuple[Floats, Floats]:
-        check = partial(_screened, data, start, origin, end, where)
-        mean, influence = cohort(stays, origin, end, where, None, shares, check).until(end)
-        return mean, (influence**2).sum(axis=0)
+    def estimate(own: Window) -> xr.Dataset:
+        mean, variance = jackknifed(cohort(own, shares).until, own.times)
+        return dataset({"state": data.states}, estimate=mean[:, 0], variance=variance[:, 0])
 
-    return _mean_times(data, horizon, start, groups, prob, means, ("state",))
+    return _with_limits(everyone.by_group(groups, estimate), prob, everyone)
 
 
 def time_in_state(
@@ -122,76 +115,44 @@ def time_in_state(
     xarray.Dataset
         ``estimate``, its jackknife ``variance``, ``lower`` and ``upper``, by (from_state, state).
     """
+    everyone = Window.of(data).since(start).until(horizon)
 
-    def means(stays: Stays, origin: float, end: float, where: str) -> tuple[Floats, Floats]:
-        stays = _screened(data, start, origin, end, where, stays)
-        mean, variance = np.full((2, stays.n_states, stays.n_states), np.nan)
-        for state in np.flatnonzero(~never_occupied(stays, origin)):
-            initial = np.eye(stays.n_states)[state]
-            mean[state], influence = Occupation(stays, origin, end, initial).until(end)
+    def estimate(own: Window) -> xr.Dataset:
+        stays, size = screened(own).stays, len(data.states)
+        mean, variance = np.full((2, size, size), np.nan)
+        for state in np.flatnonzero(~own.never_occupied()):
+            occupation = Occupation(stays, own.start, own.end, np.eye(size)[state])
+            mean[state], influence = occupation.until(own.end)
             variance[state] = (influence**2).sum(axis=0)
-        return mean, variance
-
-    return _mean_times(data, horizon, start, groups, prob, means, ("from_state", "state"))
-
-
-def _mean_times(
-    data: EventHistory,
-    horizon: float,
-    start: float | None,
-    groups: Names | None,
-    prob: float,
-    means: Callable[[Stays, float, float, str], tuple[Floats, Floats]],
-    dims: tuple[str, ...],
-) -> xr.Dataset:
-    everyone = arguments.stays_of(data)
-    origin = arguments.start_of(everyone, start)
-    end = arguments.time_of(everyone, horizon, "horizon", origin)
-    coords: Mapping[str, Any] = dict.fromkeys(dims, data.states)
-
-    def estimate(stays: Stays, where: str) -> xr.Dataset:
-        mean, variance = means(stays, origin, end, where)
+        coords = {"from_state": data.states, "state": data.states}
         return dataset(coords, estimate=mean, variance=variance)
 
-    result = with_interval(
-        by_group(data, everyone, groups, estimate, after=origin), prob, "linear", False
-    )
-    result["upper"] = result["upper"].clip(max=end - origin)
-    return result.assign_attrs(start=origin, horizon=end)
+    return _with_limits(everyone.by_group(groups, estimate), prob, everyone)
+
+
+def _with_limits(means: xr.Dataset, prob: float, own: Window) -> xr.Dataset:
+    result = with_interval(means, prob, "linear", probability=False)
+    result["upper"] = result["upper"].clip(max=own.end - own.start)
+    return result.assign_attrs(horizon=own.end)
 
 
 def cohort(
-    stays: Stays,
-    start: float,
-    end: float,
-    where: str = "",
-    kept: Flags | None = None,
-    shares: Floats | None = None,
-    screen: Callable[[Stays], Stays] = lambda stays: stays,
+    own: Window, shares: Floats | None, kept: Flags | None = None, screen: bool = True
 ) -> Occupation:
-    """The occupation of the states from `start`, with known `shares` or else the observed ones."""
+    """The occupation of the states from the start, with known `shares` or the observed ones."""
+    stays, start, rows = own.stays, own.start, None
     eligible = (stays.exit > start) & (True if kept is None else kept[stays.source])
     if not eligible.any():
-        raise ArgumentError(f"Nobody is followed after {start:g}{where}. Choose an earlier start.")
-    if shares is not None:
-        return Occupation(screen(stays), start, end, shares)
-    rows = founders(stays, start, eligible, where)
-    if np.ptp(stays.source[rows]) > 0:
-        # Otherwise the first in a state could still move its whole share with one event.
-        entry = stays.entry.copy()
-        entry[rows] = np.minimum(entry[rows], start)
-        stays = replace(stays, entry=entry)
-    shares = np.bincount(stays.source[rows], minlength=stays.n_states) / len(rows)
-    return Occupation(screen(stays), start, end, shares, rows)
-
-
-def _screened(
-    data: EventHistory, start: float | None, origin: float, end: float, where: str, stays: Stays
-) -> Stays:
-    """The stays that `aalen_johansen` would use, with its warnings."""
-    stays = without_lone_events(stays, data.states, start, end, where)
-    warn_of_thin_data(stays, data.states, origin, end, where)
-    return stays
+        raise ArgumentError(f"Nobody is followed after {start:g}{own.where}. Start earlier.")
+    if shares is None:
+        rows = founders(stays, start, eligible, own.where)
+        shares = np.bincount(stays.source[rows], minlength=stays.n_states) / len(rows)
+        if np.ptp(stays.source[rows]) > 0:
+            # Otherwise the first in a state could still move its whole share with one event.
+            entry = stays.entry.copy()
+            entry[rows] = np.minimum(entry[rows], start)
+            own = replace(own, stays=replace(stays, entry=entry))
+    return Occupation((screened(own) if screen else own).stays, start, own.end, shares, rows)
 
 
 def jackknifed(

@@ -1,21 +1,20 @@
 """The bootstrap over subjects, and simultaneous bands from its replicates."""
 
-import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesms.classical import arguments
-from bayesms.classical.intervals import normal_quantile
+from bayesms.classical.arguments import stays_of
 from bayesms.classical.regressions.regression import Regression
 from bayesms.data import EventHistory
-from bayesms.errors import ArgumentError, BayesmsError, BayesmsWarning, warn
+from bayesms.data.argument_checks import checked_count, checked_prob, choice, generator
+from bayesms.errors import ArgumentError, BayesmsError, held_warnings, warn
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.bands import band_ranks
 from bayesms.numerics.executors import checked_executor, in_order
 
 Estimator = Callable[[EventHistory], Any]
@@ -64,16 +63,13 @@ def bootstrap(
         raise ArgumentError(
             "The first argument must be a function of the data, the second the data."
         )
-    arguments.stays_of(data)
-    normal_quantile(prob)
-    count = arguments.whole_number(replicates, "replicates", 2)
+    stays_of(data)
+    checked_prob(prob)
+    count = checked_count(replicates, "replicates", 2)
     estimate = _labelled(estimator(data))
-    seeds = np.array_split(
-        arguments.generator(seed).integers(2**63, size=count), min(count, _TASKS)
-    )
-    tasks = [(estimator, data, estimate, batch, os.getpid()) for batch in seeds]
-    with _quiet():
-        batches = list(in_order(_repeat, tasks, checked_executor(executor)))
+    seeds = np.array_split(generator(seed).integers(2**63, size=count), min(count, _TASKS))
+    tasks = [(estimator, data, estimate, batch) for batch in seeds]
+    batches = list(in_order(_repeat, tasks, checked_executor(executor)))
     values = np.concatenate([batch for batch, _ in batches])
     _warn_of_failures(values, estimate, [reason for _, reason in batches if reason])
     with warnings.catch_warnings():
@@ -111,8 +107,8 @@ def simultaneous_band(result: xr.Dataset, *, prob: float = 0.95, over: str = "ti
     """
     if not isinstance(result, xr.Dataset) or "replicates" not in result:
         raise ArgumentError("simultaneous_band takes the result of classical.bootstrap.")
-    normal_quantile(prob)
-    arguments.choice(over, map(str, result["estimate"].dims), "over")
+    checked_prob(prob)
+    choice(over, map(str, result["estimate"].dims), "over")
     curves = result["replicates"].transpose(..., "replicate", over)
     values = curves.to_numpy().reshape(-1, *curves.shape[-2:])
     bands = [_envelope(one, prob) for one in values]
@@ -135,17 +131,9 @@ def _envelope(curves: Floats, prob: float) -> tuple[Floats, Floats, bool]:
     if not complete.size:
         return lower, upper, False
     ordered, size = np.sort(complete, axis=0), len(complete)
-    # A curve's depth is the largest k for which it stays within the k-th values from each end.
-    depth = np.full(size, (size + 1) // 2)
-    for values, ranked in zip(complete.T, ordered.T, strict=True):
-        below, above = (
-            np.searchsorted(ranked, values, "right"),
-            size - np.searchsorted(ranked, values),
-        )
-        depth = np.minimum(depth, np.minimum(below, above))
-    k = np.sort(depth)[int((1 - prob) * size + 1e-9)]
-    lower[defined], upper[defined] = ordered[k - 1], ordered[-k]
-    return lower, upper, bool(k == 1)
+    (cut,) = band_ranks(complete, (1,), size - int((1 - prob) * size + 1e-9))
+    lower[defined], upper[defined] = ordered[cut], ordered[-1 - cut]
+    return lower, upper, bool(cut == 0)
 
 
 def _labelled(result: Any) -> xr.DataArray:
@@ -165,21 +153,12 @@ def _labelled(result: Any) -> xr.DataArray:
         ) from None
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The estimate on the real data has given its warnings. Resamples would only repeat them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesmsWarning)
-        yield
-
-
 def _repeat(
-    estimator: Estimator, data: EventHistory, like: xr.DataArray, seeds: Any, caller: int
+    estimator: Estimator, data: EventHistory, like: xr.DataArray, seeds: Any
 ) -> tuple[Floats, str]:
     """The estimates on the resample of each seed, and the reason for the last failure."""
     values, reason = np.full((len(seeds), *like.shape), np.nan), ""
-    # Warning filters belong to the process, so threads must leave them to the caller.
-    with nullcontext() if os.getpid() == caller else _quiet():
+    with held_warnings():  # Resamples would only repeat the warnings of the real data.
         for index, seed in enumerate(seeds):
             subjects = np.random.default_rng(seed).integers(data.n_subjects, size=data.n_subjects)
             try:

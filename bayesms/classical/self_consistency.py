@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
 from bayesms.classical.arguments import Names
 from bayesms.data import EventHistory
@@ -40,16 +39,15 @@ def self_consistent(
         ended. By ``gap``: each stretch without anyone at risk, from ``gap_start`` to ``gap_end``,
         and the most probability that it can hold, ``gap_mass``.
     """
-    merged = endings(data, until)
-    asked, grid = arguments.times_of(merged.stays, times, float(merged.stays.entry.min()))
+    merged = endings(data, until).since(None).at(times)
     knots, curves, followed = _solve(merged.stays)
-    estimate = curves[np.searchsorted(knots, grid, side="right") - 1].T
+    estimate = curves[np.searchsorted(knots, merged.times, side="right") - 1].T
     least, most = estimate.copy(), estimate.copy()
     empty = np.flatnonzero(followed == 0)
     # The first empty stretch, which may be the one after all follow-up, can hold the most.
-    known, open_times = curves[empty[0], :, None], grid > knots[empty[0]]
+    known, open_times = curves[empty[0], :, None], merged.times > knots[empty[0]]
     least[0, open_times], most[1:, open_times] = 0.0, known[1:] + known[0]
-    if len(merged.causes) > 1:
+    if len(merged.states) > 2:
         least[1:, open_times] = known[1:]
     gaps = empty[:-1]
     if len(gaps):
@@ -67,7 +65,7 @@ def self_consistent(
         "gap_end": ("gap", knots[gaps + 1]),
         "gap_mass": ("gap", curves[gaps, 0]),
     }
-    return xr.Dataset(variables, {"state": list(merged.states), "time": asked})
+    return xr.Dataset(variables, {"state": list(merged.states), "time": merged.asked})
 
 
 def _solve(stays: Stays) -> tuple[Floats, Floats, Floats]:

@@ -16,6 +16,7 @@ from bayesms.checks.result import PANEL, CheckResult, Label, curve_panel
 from bayesms.checks.statistics.follow_up import typical_times, well_observed_from
 from bayesms.checks.statistics.key_quantities import hazard_ratio_draws, probability_draws
 from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
+from bayesms.data.argument_checks import checked_count
 from bayesms.data.stay_arrays import StayArrays
 from bayesms.errors import ArgumentError, ModelError, counted
 from bayesms.evaluate import refitting
@@ -24,7 +25,6 @@ from bayesms.inference.posterior import Posterior, draws_dataset
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import checked_seed, sample_prior
 from bayesms.numerics.arrays import Floats
-from bayesms.predict.keywords import checked_count
 from bayesms.predict.rates import Rates
 from bayesms.specify.cuts import piece_labels
 from bayesms.specify.specification import Specification

@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from bayesms.checks.messages import sentences
 from bayesms.checks.statistics.follow_up import at_mean
 from bayesms.checks.statistics.pointwise_likelihood import by_subject, subject_effects
+from bayesms.data.argument_checks import checked_count
 from bayesms.data.stay_arrays import is_first
 from bayesms.data.wording import visible
 from bayesms.errors import ArgumentError, counted, warn
@@ -23,7 +24,6 @@ from bayesms.inference.sampling import checked_seed
 from bayesms.likelihood.observed import Observed
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.engines.projection import MAX_RESULT_VALUES
-from bayesms.predict.keywords import checked_count
 from bayesms.predict.quantities.question import by_chain
 from bayesms.predict.rates import Rates
 from bayesms.specify.specification import Specification

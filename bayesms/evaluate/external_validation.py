@@ -11,6 +11,7 @@ from bayesms.checks.statistics.follow_up import reachable
 from bayesms.checks.statistics.pointwise_likelihood import subject_effects
 from bayesms.classical.arguments import on_record
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_amount, checked_times
 from bayesms.data.formulas.levels import find_levels
 from bayesms.data.stay_arrays import follows, is_first, is_last
 from bayesms.errors import ArgumentError, counted, listing, warn
@@ -18,7 +19,6 @@ from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.paths import Starts, draw_paths
 from bayesms.numerics.risk_sets import Stays, running_product
 from bayesms.predict.engines.projection import follow
-from bayesms.predict.keywords import checked_amount, checked_times
 from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import UNKNOWN_GROUP, Profiles, random_effects
 from bayesms.predict.quantities.question import warn_beyond_data

@@ -123,13 +123,6 @@ def product_limit(
     return np.clip(products, 0.0, 1.0)[position], spread[position]
 
 
-def aalen_johansen(stays: Stays, times: Floats, start: float) -> Floats:
-    """The estimate of P(start, time), (time, from, to)."""
-    counts = count_events(stays, start, times.max())
-    steps = steps_until(counts.times, times)
-    return product_limit(counts.increments, stays.edges, stays.n_states, steps)[0]
-
-
 def aalen_johansen_with_variance(
     stays: Stays, times: Floats, start: float, full: bool = False
 ) -> tuple[Floats, Floats]:

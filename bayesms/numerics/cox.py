@@ -7,11 +7,10 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
-from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.newton import (
     Evaluation,
     NotIdentified,
@@ -21,7 +20,7 @@ from bayesms.numerics.newton import (
     standardise,
     unidentified,
 )
-from bayesms.numerics.risk_sets import sum_by
+from bayesms.numerics.risk_sets import RiskSets, sum_by
 
 # Risk sets whose highest log relative risks lie this close are summed on one scale.
 _BAND_WIDTH = 20.0
@@ -30,22 +29,10 @@ _VERY_REMOTE = 1e3
 _HIGHEST_LOG_RISK = 100.0
 
 
-class AnyRiskSets(Protocol):
-    """What the likelihood needs of `RiskSets`. Membership may be weighted."""
-
-    times: Floats
-    event_rows: Ints
-    event_steps: Ints
-
-    def total(self, values: Floats) -> Floats: ...
-
-    def while_at_risk(self, values: Floats) -> Floats: ...
-
-
 class PartialLikelihood:
     """The data of one model. Terms are held centred and divided by their typical spread."""
 
-    def __init__(self, sets: AnyRiskSets, matrix: Floats, offset: Floats, efron: bool) -> None:
+    def __init__(self, sets: RiskSets, matrix: Floats, offset: Floats, efron: bool) -> None:
         self.sets = sets
         self.x, self.centre, self.scale = standardise(matrix, sets.event_rows)
         self.offset = offset
@@ -178,7 +165,7 @@ class Solution:
     def score_residuals(self) -> Floats:
         return self.point.score_residuals() * self.model.scale
 
-    def step_on(self, sets: AnyRiskSets) -> Floats:
+    def step_on(self, sets: RiskSets) -> Floats:
         """One Newton step toward the maximum for other risk sets with the same events."""
         model = copy(self.model)
         model.sets = sets
@@ -261,13 +248,13 @@ def _start(model: PartialLikelihood, null: Evaluation) -> tuple[Floats, Evaluati
         tame.x = model.x / far[:, None]
         rough = maximise(tame.objective, zero)
         with np.errstate(all="ignore"):
-            found = model.objective(rough.position)
+            found = model.objective(rough.coef)
         if found[0] > null[0] and not rough.runaway.any():
-            return rough.position, found
+            return rough.coef, found
     return zero, null
 
 
-def solve(sets: AnyRiskSets, matrix: Floats, offset: Floats, efron: bool) -> Solution:
+def solve(sets: RiskSets, matrix: Floats, offset: Floats, efron: bool) -> Solution:
     """Fit a model, or raise `NotIdentified`."""
     model = PartialLikelihood(sets, matrix, offset, efron)
     zero = np.zeros(matrix.shape[1])
@@ -277,7 +264,7 @@ def solve(sets: AnyRiskSets, matrix: Floats, offset: Floats, efron: bool) -> Sol
     best = maximise(model.objective, *_start(model, first))
     return Solution(
         model,
-        coef=best.position / model.scale,
+        coef=best.coef / model.scale,
         covariance=best.covariance / np.outer(model.scale, model.scale),
         runaway=best.runaway,
         log_likelihood=best.value,

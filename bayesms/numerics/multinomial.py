@@ -10,8 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.newton import NotIdentified, maximise, remoteness, standardise, unidentified
+from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.exposure import split_at
+from bayesms.numerics.newton import (
+    Maximum,
+    NotIdentified,
+    maximise,
+    remoteness,
+    standardise,
+    unidentified,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,31 +31,12 @@ class Way:
     event: Flags
 
 
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """The coefficients of each way in turn, per unit as recorded."""
-
-    coef: Floats
-    covariance: Floats
-    runaway: Flags
-
-
-def _split(entry: Floats, exit: Floats, borders: Floats) -> tuple[Ints, Ints, Floats]:
-    """A row per stay and piece: the stay, the piece, and the number of periods."""
-    first = np.searchsorted(borders, entry, "right")
-    sizes = np.searchsorted(borders, exit) - first + 1
-    stay = np.repeat(np.arange(len(entry)), sizes)
-    piece = np.arange(len(stay)) - (np.cumsum(sizes) - sizes - first)[stay]
-    ends = np.r_[-np.inf, borders, np.inf]
-    periods = np.minimum(exit[stay], ends[piece + 1]) - np.maximum(entry[stay], ends[piece])
-    return stay, piece, periods
-
-
 class _Likelihood:
     """Each way's parameters are its baseline log odds by piece, then its scaled coefficients."""
 
     def __init__(self, entry: Floats, exit: Floats, borders: Floats, ways: Sequence[Way]) -> None:
-        stay, piece, self.periods = _split(entry, exit, borders)
+        stay, piece, left, right = split_at(borders, entry, exit)
+        self.periods = right - left
         self.events = np.array([way.event[stay] for way in ways]) & (np.diff(stay, append=-1) != 0)
         pieces = sparse.eye_array(len(borders) + 1, format="csr")[piece]
         self.designs, self.offsets, initial, scales = [], [], [], []
@@ -80,12 +69,12 @@ class _Likelihood:
         return float(value), gradient, sparse.block_array(blocks).toarray()
 
 
-def fit_state(entry: Floats, exit: Floats, borders: Floats, ways: Sequence[Way]) -> Effects:
-    """Fit the model, with all times counted in periods, or raise `NotIdentified`."""
+def fit_state(entry: Floats, exit: Floats, borders: Floats, ways: Sequence[Way]) -> Maximum:
+    """The coefficients of each way in turn, or `NotIdentified`. Times count periods."""
     likelihood = _Likelihood(entry, exit, borders, ways)
     shown, tame = likelihood.scale > 0, likelihood(likelihood.initial, likelihood.remoteness**-2)[2]
     if (flat := unidentified(tame, np.diag(tame))[shown]).any():
         raise NotIdentified(flat)
     best, scale = maximise(likelihood, likelihood.initial), likelihood.scale[shown]
     covariance = best.covariance[np.ix_(shown, shown)] / np.outer(scale, scale)
-    return Effects(best.position[shown] / scale, covariance, best.runaway[shown])
+    return Maximum(best.coef[shown] / scale, best.value, covariance, best.runaway[shown])

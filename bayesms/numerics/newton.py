@@ -30,7 +30,7 @@ _FAR = 10.0
 class Maximum:
     """Where the search ended. ``runaway`` marks the parameters that were still growing."""
 
-    position: Floats
+    coef: Floats
     value: float
     covariance: Floats
     runaway: Flags

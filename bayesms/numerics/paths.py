@@ -100,15 +100,6 @@ def _uniform_layout(arrays: Any) -> Any:
 
 
 @kernel
-def _pieces_passed(cuts: Floats, time: float) -> int:
-    low, high = 0, len(cuts)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if cuts[middle] <= time else (low, middle)
-    return low
-
-
-@kernel
 def _next_jump(
     hazards: PathHazards,
     profile: int,
@@ -132,7 +123,7 @@ def _next_jump(
         work[0, high] = math.exp(slope[high] * (began - centre[high])) if slope[high] else 1.0
         high += 1
     budget = -math.log1p(-first_uniform)
-    f, r = _pieces_passed(cuts, time), _pieces_passed(durations, time - began)
+    f, r = np.searchsorted(cuts, time, "right"), np.searchsorted(durations, time - began, "right")
     while True:
         total = 0.0
         for k in range(low, high):
@@ -156,14 +147,6 @@ def _next_jump(
 
 
 @kernel
-def _can_leave(edges: Ints, state: int) -> bool:
-    for k in range(len(edges)):  # noqa: SIM110
-        if edges[k, 0] == state:
-            return True
-    return False
-
-
-@kernel
 def _draw_paths(
     hazards: PathHazards,
     starts: Starts,
@@ -177,7 +160,7 @@ def _draw_paths(
     while path < len(starts.state) and filled + MAX_JUMPS <= wholes.shape[1]:
         state, time, began = starts.state[path], starts.entry[path], starts.began[path]
         profile, end, jumps = starts.profile[path], starts.end[path], 0
-        while time < end and _can_leave(hazards.edges, state):
+        while time < end and state in hazards.edges[:, 0]:
             if jumps == MAX_JUMPS:
                 unfinished += 1
                 break
@@ -208,7 +191,7 @@ def _tally_paths(
         state, time, began = starts.state[path], starts.entry[path], starts.began[path]
         profile, end, used = starts.profile[path], starts.end[path], 0
         changes[0, state] += 1
-        while _can_leave(edges, state):
+        while state in edges[:, 0]:
             if used == 2 * MAX_JUMPS:
                 unfinished += 1
                 break
@@ -219,7 +202,7 @@ def _tally_paths(
             time, k = _next_jump(hazards, profile, state, time, began, end, first, second, work)
             if k < 0:
                 break
-            elapsed, at = time - starts.entry[path], _pieces_passed(times, time)
+            elapsed, at = time - starts.entry[path], np.searchsorted(times, time, "right")
             worth = -math.expm1(-discount * elapsed) / discount if discount else elapsed
             target = edges[k, 1]
             changes[at, state] -= 1

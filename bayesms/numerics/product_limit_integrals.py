@@ -6,7 +6,7 @@ the subject's whole path. Influences are those of the infinitesimal jackknife.
 
 import numpy as np
 
-from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.risk_sets import (
     RiskSets,
     remaining_total,
@@ -38,9 +38,8 @@ class Lifetimes:
     def survival(self, time: float) -> tuple[float, Floats]:
         """The probability of lasting beyond `time`, and each subject's influence on it."""
         value = float(self.curve[steps_until(self.sets.times, time)])
-        return value, -self._martingale(np.where(self.sets.times <= time, value, 0.0)[:, None])[
-            :, 0
-        ]
+        so_far = np.where(self.sets.times <= time, value, 0.0)
+        return value, -self._martingale(so_far[:, None])[:, 0]
 
     def integral(self, marks: Flags) -> tuple[Floats, Floats]:
         """The mass of the subjects with each mark, and the influences on it, (subject, mark)."""
@@ -64,16 +63,3 @@ class Lifetimes:
         share = marks[followed].mean(axis=0)
         on_share = followed[:, None] * (marks - share) / followed.sum()
         return survival * share, survival * on_share + influence[:, None] * share
-
-
-def ratio(
-    numerator: tuple[Floats, Floats], denominator: tuple[float, Floats]
-) -> tuple[Floats, Floats]:
-    """The quotient of two estimates, each with its influences."""
-    value = numerator[0] / denominator[0]
-    return value, (numerator[1] - denominator[1][:, None] * value) / denominator[0]
-
-
-def one_hot(states: Ints, n_states: int) -> Flags:
-    """A column per state. An unknown state, -1, has no mark."""
-    return states[:, None] == np.arange(n_states)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.exposure import ends, inner_widths
 
 
 def under_way(entry: Floats, exit: Floats, time: float) -> Flags:
@@ -213,6 +214,10 @@ class RiskSets:
         """For each event time, the sum of `values` over the rows at risk."""
         return range_totals(self.first, self.stop, values, len(self.times))
 
+    def hazard(self) -> Floats:
+        """For each event time, the share of those at risk who have the event."""
+        return np.bincount(self.event_steps) / self.total(np.ones(len(self.first)))
+
     def while_at_risk(self, values: Floats) -> Floats:
         """For each row, the sum of `values` over the event times at which it is at risk."""
         coarse, fine = map(running_total, _in_two_parts(values))
@@ -226,3 +231,30 @@ def range_totals(first: Ints, stop: Ints, values: Floats, size: int) -> Floats:
         for part in _in_two_parts(values)
     )
     return coarse + fine
+
+
+class PieceSets(RiskSets):
+    """The pieces ``(-inf, cuts[0]], ..., (cuts[-1], inf)``, each row weighted by its time there.
+
+    With these, the partial likelihood is the profile likelihood of a piecewise exponential model.
+    """
+
+    def __init__(self, entry: Floats, exit: Floats, event: Flags, cuts: Floats) -> None:
+        self.times, self.width = np.r_[cuts, np.inf], inner_widths(cuts)
+        # A row spends `head` in its first piece, `tail` in its last, and all of those between.
+        self.first, self.last, self.head, self.tail = ends(cuts, entry, exit)
+        self.inner = np.minimum(self.first + 1, self.last)
+        rows = np.flatnonzero(event)
+        self.event_rows = rows[np.argsort(self.last[rows])]
+        self.event_steps = self.last[self.event_rows]
+
+    def total(self, values: Floats) -> Floats:
+        size = len(self.times)
+        total = (self.width * range_totals(self.inner, self.last, values, size).T).T
+        total += sum_by(self.first, (self.head * values.T).T, size)
+        return total + sum_by(self.last, (self.tail * values.T).T, size)
+
+    def while_at_risk(self, values: Floats) -> Floats:
+        whole = running_total((self.width * values.T).T)
+        outer = self.head * values[self.first].T + self.tail * values[self.last].T
+        return whole[self.last] - whole[self.inner] + outer.T

@@ -36,27 +36,23 @@ def observable(stays: Stays, times: Floats) -> Floats:
         return number_at_risk(stays, times)[:, 0] / survival[np.searchsorted(counts.times, times)]
 
 
-def _censoring(stays: Stays) -> tuple[RiskSets, Floats]:
-    """The risk sets for being censored, and their sizes."""
-    sets = RiskSets(stays.entry, stays.exit, stays.last() & (stays.target < 0))
-    return sets, sets.total(np.ones(len(stays)))
+def _censoring(stays: Stays) -> RiskSets:
+    """The risk sets for being censored."""
+    return RiskSets(stays.entry, stays.exit, stays.last() & (stays.target < 0))
 
 
 def uncensored(stays: Stays, times: Floats) -> Floats:
     """Fine and Gray's P(C >= t), in which an event tied with a censoring is at risk of it."""
-    sets, at_risk = _censoring(stays)
-    curve = running_product(1 - np.bincount(sets.event_steps) / at_risk)
-    return curve[np.searchsorted(sets.times, times)]
+    sets = _censoring(stays)
+    return running_product(1 - sets.hazard())[np.searchsorted(sets.times, times)]
 
 
 def follow_up_test(stays: Stays) -> Callable[[Ints], float]:
     """For any groups, the lower p of two log-rank tests: on censoring, and backward on entry."""
     late, counts = stays.first() & (stays.entry > stays.entry.min()), []
-    for sets in (_censoring(stays)[0], RiskSets(-stays.exit, -stays.entry, late)):
-        hazard = np.bincount(sets.event_steps) / sets.total(np.ones(len(stays)))
-        counts.append(
-            [np.bincount(sets.event_rows, minlength=len(stays)), sets.while_at_risk(hazard)]
-        )
+    for sets in (_censoring(stays), RiskSets(-stays.exit, -stays.entry, late)):
+        seen = np.bincount(sets.event_rows, minlength=len(stays))
+        counts.append([seen, sets.while_at_risk(sets.hazard())])
 
     def p_value(group: Ints) -> float:
         totals = np.array([[np.bincount(group, x) for x in pair] for pair in counts])
@@ -134,11 +130,10 @@ def censoring_scores(stays: Stays, sets: LingeringSets, fit: Solution) -> Floats
     """
     scores = np.zeros((len(stays), len(fit.coef)))
     for group in sets.groups:
-        censoring, at_risk = _censoring(stays.select(group.rows))
+        censoring = _censoring(stays.select(group.rows))
         share = sum(_lingering_score(stays, group, b, censoring.times) for b in fit.point.bands)
-        share = share / at_risk[:, None]
-        increments = np.bincount(censoring.event_steps) / at_risk
-        scores[group.rows] = -censoring.while_at_risk(share * increments[:, None])
+        share = share / censoring.total(np.ones((len(group.rows), 1)))
+        scores[group.rows] = -censoring.while_at_risk(share * censoring.hazard()[:, None])
         scores[group.rows[censoring.event_rows]] += share[censoring.event_steps]
     return scores * fit.model.scale
 

@@ -3,14 +3,13 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.data.files.precision import as_typed
+from bayesms.data.argument_checks import as_list, checked_amount, is_number
 from bayesms.data.reading.state_names import ARROW, label
 from bayesms.errors import ArgumentError, suggest
 from bayesms.numerics.arrays import Floats
@@ -27,34 +26,6 @@ ROUNDING = 1e-12  # times that differ by less than this share are one time
 
 def is_before(time: float, other: float) -> bool:
     return time < other - ROUNDING * abs(other)
-
-
-def checked_times(times: Any, name: str = "times") -> Floats:
-    try:
-        given = np.atleast_1d(np.asarray(times))
-        given = as_typed(given) if given.dtype == np.float32 else given
-        values = given.astype(float) if given.dtype.kind in "iufO" else np.empty(0)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or len(values) == 0 or not np.isfinite(values).all():
-        raise ArgumentError(f"{name}= takes finite numbers, such as [7, 14, 28], not {times!r}.")
-    return values
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf
-
-
-def checked_amount(value: Any, name: str) -> float:
-    if not is_number(value) or value < 0:
-        raise ArgumentError(f"{name}= is a finite number of at least 0, not {value!r}.")
-    return float(str(value)) if isinstance(value, np.float32) else float(value)
-
-
-def checked_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ArgumentError(f"{name}= is a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def check_keywords(given: Iterable[str], known: Sequence[str]) -> None:
@@ -84,12 +55,6 @@ def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parame
         return function(*arguments, **keywords)
 
     return checked
-
-
-def as_list(value: Any) -> list[Any]:
-    """The items of a collection, or one value alone."""
-    several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    return list(value) if several else [value]
 
 
 def state_number(states: Sequence[str], name: Any, keyword: str) -> int:
@@ -146,9 +111,8 @@ def hazard_factors(data: EventHistory, scale: Any, remove: Any) -> Floats:
     if scale is not None and not isinstance(scale, Mapping):
         raise ArgumentError(f'scale= is a dict, such as {{"well->ill": 0.5}}, not {scale!r}.')
     for name, factor in (scale or {}).items():
-        factors[transition_number(data.transitions, name, "scale")] *= checked_amount(
-            factor, "scale"
-        )
+        k = transition_number(data.transitions, name, "scale")
+        factors[k] *= checked_amount(factor, "scale")
     for name in [] if remove is None else as_list(remove):
         if ARROW in str(name):
             factors[transition_number(data.transitions, name, "remove")] = 0

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesms.data.argument_checks import checked_prob, is_number
 from bayesms.errors import ArgumentError, counted, suggest, warn
 from bayesms.numerics.arrays import Floats
-from bayesms.predict.keywords import is_number
+from bayesms.numerics.bands import band_ranks
 
 _INTERVALS = ("equal-tailed", "hdi", "simultaneous")
 _FEWEST_FOR_MCSE = 4  # draws in a chain
@@ -76,8 +77,7 @@ def _check(draws: object, prob: object, interval: object, above: object) -> None
         raise ArgumentError("summarize takes an array of draws, such as fit.hazard_ratios().")
     if 0 in (draws.sizes["draw"], draws.sizes.get("chain")):
         raise ArgumentError("This array has no draws. Check how it was selected.")
-    if not is_number(prob) or not 0 < prob < 1:  # type: ignore[operator]
-        raise ArgumentError(f"prob= lies between 0 and 1, such as 0.95, but is {prob!r}.")
+    checked_prob(prob)
     if interval not in _INTERVALS:
         raise ArgumentError(f"interval={interval!r} is unknown. {suggest(interval, _INTERVALS)}")
     if above is not None and not is_number(above):
@@ -125,21 +125,16 @@ def _limits(
 
 
 def _band_ranks(values: Floats, dims: tuple[Hashable, ...], inside: int) -> np.ndarray:
-    """How many draws can be cut from either end at all times, leaving `inside` curves whole."""
-    from scipy.stats import rankdata  # slow to import
-
     along = [dims.index(dim) for dim in ("time", "start") if dim in dims]
     if not along:
         raise ArgumentError("A simultaneous band runs along time, which these draws do not have.")
-    known = np.where(np.isnan(values), 0.0, values)
-    depth = np.minimum(rankdata(known, "max", axis=0), rankdata(-known, "max", axis=0)) - 1
-    ranks = np.sort(depth.min(axis=tuple(along), keepdims=True), axis=0)[-inside]
+    ranks = band_ranks(np.where(np.isnan(values), 0.0, values), tuple(along), inside)
     if (ranks == 0).any():
         warn(
             f"{len(values):,} draws are too few for a simultaneous band: it is their whole range, "
             "and holds less than it should. Use more draws or fewer times."
         )
-    return np.broadcast_to(np.minimum(ranks, (len(values) - 1) // 2), values.shape[1:]).astype(int)
+    return np.broadcast_to(ranks, values.shape[1:])
 
 
 def _mcse(by_chain: Floats) -> Floats:

@@ -43,13 +43,11 @@ class Profiles:
         breaks = changes(paths)
         phases = [_during(frame, paths, time) for time in (-np.inf, *breaks)]
         designs = {hazard.design.formula: hazard.design for hazard in spec.hazards}
-        raw = {text: [design.code(phase) for phase in phases] for text, design in designs.items()}
+        raw = {
+            text: [(own, design.code(own)) for own in phases] for text, design in designs.items()
+        }
         coded = [
-            [
-                h.code(phase, coded=own)
-                for phase, own in zip(phases, raw[h.design.formula], strict=True)
-            ]
-            for h in spec.hazards
+            [h.code(phase, coded=own) for phase, own in raw[h.design.formula]] for h in spec.hazards
         ]
         codes = [_group_codes(frame, column, v) for v, column in random_effects(spec)]
         groups = np.array(codes, dtype=np.int64).reshape(-1, len(frame))

@@ -1,16 +1,18 @@
 """Draws of every transition's hazard, in the layouts that the kernels take."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from bayesms.data.argument_checks import checked_count
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.paths import PathHazards
-from bayesms.predict.keywords import checked_count
+from bayesms.predict.population import Population
 from bayesms.predict.profiles import NEW_GROUP, Profiles, random_effects
 from bayesms.process.hazard import Hazard, linear_predictor
 from bayesms.specify.specification import Specification
@@ -41,26 +43,28 @@ class Rates:
     factors: Floats  # by which each transition's hazard is multiplied
     chains: int
     draw_numbers: Ints  # within each chain
+    states: int
+    origin: float  # the earliest entry
 
     @classmethod
     def of(cls, posterior: Posterior, draws: int | None = None) -> "Rates":
         """All draws, or about `draws` in total, evenly spaced within every chain."""
-        chains, length = posterior.shape
+        spec, (chains, length) = posterior.spec, posterior.shape
         kept = np.arange(length)
         if draws is not None:
             each = min(-(-checked_count(draws, "draws") // chains), length)
             kept = np.arange(each) * length // each
-        effects = random_effects(posterior.spec)
+        effects = random_effects(spec)
         group_sd = np.array([posterior.flat(str(variable.scale)) for variable, _ in effects])
         group_sd = group_sd.reshape(-1, chains * length).T
         new_group = _own_generator(posterior).standard_normal(group_sd.shape)
         identity = (np.arange(chains)[:, None] * 2**32 + np.arange(length)).ravel()
-        largest = np.zeros((len(effects), len(posterior.spec.hazards)))
+        largest = np.zeros((len(effects), len(spec.hazards)))
         for own, sd, (variable, _) in zip(largest, group_sd.T, effects, strict=True):
             own[list(variable.transitions)] = sd.max()
         by_draw = posterior.slots, group_sd, new_group, identity
-        factors = np.ones(len(posterior.spec.hazards))
-        rates = cls(posterior.spec, *by_draw, largest, factors, chains, kept)
+        factors, data = np.ones(len(spec.hazards)), Population(spec).data
+        rates = cls(spec, *by_draw, largest, factors, chains, kept, len(data.states), data.start)
         return rates.take((np.arange(chains)[:, None] * length + kept).ravel())
 
     def __len__(self) -> int:
@@ -75,9 +79,37 @@ class Rates:
         """The same draws with each transition's hazard multiplied; 0 removes the transition."""
         return replace(self, factors=self.factors * factors)
 
+    def rewired(self, wires: Sequence[tuple[int, int, int]]) -> "Rates":
+        """With a transition for each (source, target, the transition whose hazard it has).
+
+        The wires are sorted by source, and use every transition at least once.
+        """
+        spec, origins, blocks = self.spec, [k for _, _, k in wires], []
+        for block in spec.model.blocks:
+            use, copy = np.nonzero(block.uses[:, [1]] == origins)
+            blocks.append(replace(block, uses=np.c_[block.uses[use, 0], copy, block.uses[use, 2]]))
+        hazards = tuple(replace(spec.hazards[k], source=a, target=b) for a, b, k in wires)
+        spec = replace(spec, model=replace(spec.model, hazards=hazards, blocks=tuple(blocks)))
+        slots = np.hstack([self.own_slots(k) for k in origins])
+        states = max(self.states, *(max(a, b) + 1 for a, b, _ in wires))
+        return replace(self, spec=spec, slots=slots, factors=self.factors[origins], states=states)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process gets the hazards alone, without the subjects."""
+        absent: dict[str, Any] = {"likelihood": None, "options": None}
+        return vars(self) | {"spec": replace(self.spec, **absent)}
+
+    @property
+    def population(self) -> Population:
+        return Population(self.spec)
+
     @property
     def edges(self) -> Ints:
-        return np.array(self.spec.data.edges, dtype=np.int64)
+        return np.array([(h.source, h.target) for h in self.spec.hazards], dtype=np.int64)
+
+    def features(self, integrals: bool) -> int:
+        """How many a `Projection` has."""
+        return 2 * self.states + len(self.factors) if integrals else self.states
 
     def is_markov_from(self, state: int) -> bool:
         """Whether leaving `state` does not depend on when it was entered."""
@@ -139,9 +171,7 @@ class Rates:
         for k, hazard in enumerate(self.spec.hazards):
             slots = self.own_slots(k)
             levels = (
-                self._group_effect(index, slots[:, hazard.group_slots(column)], profiles)[
-                    :, None, None
-                ]
+                self._group_effect(index, slots[:, hazard.group_slots(column)], profiles)
                 for index, (block, column) in enumerate(effects)
                 if k in block.transitions
             )
@@ -184,7 +214,7 @@ class Rates:
         group = profiles.groups[index]
         standard = np.where(group == NEW_GROUP, self.new_group[:, [index]], profiles.latent[index])
         unseen = self.group_sd[:, [index]] * standard
-        return np.where(group >= 0, known[:, np.maximum(group, 0)], unseen)
+        return np.where(group >= 0, known[:, np.maximum(group, 0)], unseen)[:, None, None]
 
 
 def _own_generator(posterior: Posterior) -> np.random.Generator:

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesms.data.argument_checks import as_list, checked_count
 from bayesms.data.files import as_frame
 from bayesms.data.files.table import name_key
 from bayesms.data.formulas.design import profiles
-from bayesms.data.operations.alignment import by_row, by_subject
-from bayesms.data.stay_arrays import is_first
+from bayesms.data.operations.alignment import by_row
 from bayesms.errors import (
     ArgumentError,
     DataError,
@@ -27,8 +27,7 @@ from bayesms.errors import (
 )
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.bayesian_bootstrap import Bootstrap, Weights, grouped
-from bayesms.predict.keywords import as_list, checked_count
-from bayesms.predict.population import Cohort, covered_stays, drawn_shares, time_spent
+from bayesms.predict.population import Cohort, Population
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.predict.trajectory import NewGroup, Trajectory
@@ -43,7 +42,8 @@ class Target:
     def __init__(self, rates: Rates, given: Mapping[str, Any]) -> None:
         covariates, population = (as_frame(given.get(key)) for key in ("covariates", "population"))
         self.by = _checked_by(rates.spec, given.get("by"))
-        self.study = _study(rates.spec, population)
+        self._whole = rates.population
+        self.study = _selected(self._whole, population)
         self.table: pd.DataFrame | None = None
         self.averaged = covariates is None
         self.profile_labels = covariates.index if isinstance(covariates, pd.DataFrame) else None
@@ -79,8 +79,8 @@ class Target:
         return cohorts
 
     def shares(self, start: float) -> Floats:
-        """`drawn_shares`, under the seed and the weights of the averages."""
-        shares, own = drawn_shares(self.study, start, self._rates.identity), self.table is None
+        """`Population.shares`, under the seed and the weights of the averages."""
+        shares, own = self.study.shares(start, self._rates.identity), self.table is None
         if isinstance(shares, Bootstrap):
             fixed = self._counted(shares.subject) if own else shares.fixed
             shares = replace(
@@ -88,7 +88,7 @@ class Target:
             )
         # The weights within each state must be the ones that add up to its share.
         paired = own and self._bootstrap
-        return (shares if paired else grouped(shares, self._rates.spec.data.n_subjects))[:]
+        return (shares if paired else grouped(shares, self._whole.data.n_subjects))[:]
 
     def description(self) -> str:
         """Whom the averages so far cover, and how they are weighted."""
@@ -103,10 +103,9 @@ class Target:
 
     def _cohort(self, state: int, start: float) -> Cohort:
         if self.table is None:
-            rows, whom = covered_stays(self.study, state, start)
-            frame = self.study.observed.frame.iloc[rows]
-            subjects = self.study.observed.recorded.subject[rows]
-            spent = time_spent(self.study, rows, start)
+            rows, whom = self.study.covered(state, start)
+            frame, subjects = self.study.frame.iloc[rows], self.study.stays.subject[rows]
+            spent = self.study.spent(rows, start)
         elif self.averaged:
             frame, subjects, spent = self.table, np.arange(len(self.table)), None
             whom = f"the {counted(len(frame), 'row')} of the given population"
@@ -124,10 +123,9 @@ class Target:
 
     def _places(self, subjects: Ints) -> Ints:
         """Positions in the whole study, so that a subject has one weight in every population."""
-        if self.study is self._rates.spec:
+        if self.study is self._whole:
             return subjects
-        whole, part = (_ids(spec) for spec in (self._rates.spec, self.study))
-        return whole.get_indexer(part)[subjects].astype(np.int64)
+        return self._whole.ids.get_indexer(self.study.ids)[subjects].astype(np.int64)
 
     def _counted(self, subjects: Ints) -> Floats:
         fixed = self._fixed[subjects]
@@ -141,7 +139,7 @@ class Target:
     def _fixed_weights(self, weights: Any) -> Floats:
         count = self.study.data.n_subjects if self.table is None else len(self.table)
         if weights is None:
-            return np.ones(count)
+            return self.study.weights if self.table is None else np.ones(count)
         if isinstance(weights, str):
             weights = self._weight_column(weights)
         elif isinstance(weights, pd.Series):
@@ -161,37 +159,22 @@ class Target:
         """By the Series' index, which may cover the whole study or only the selected subjects."""
         if self.table is not None:
             return by_row(weights, self.table.index, "weights=")
-        whole = self._rates.spec
-        if self.study is not whole:
-            with suppress(DataError):
-                selected = self._places(np.arange(self.study.data.n_subjects))
-                return by_subject(weights, whole.data._cohort, "weights=")[selected]
-        return by_subject(weights, self.study.data._cohort, "weights=")
+        with suppress(DataError):
+            selected = self._places(np.arange(self.study.data.n_subjects))
+            return self._whole.aligned(weights, "weights=")[selected]
+        return self.study.aligned(weights, "weights=")
 
     def _weight_column(self, name: str) -> pd.Series:
-        data = self.study.data
-        known = data.covariates if self.table is None else self.table.columns
+        known = self.study.data.covariates if self.table is None else self.table.columns
         if name not in known:
             raise ArgumentError(f'There is no column "{name}" for weights=. {suggest(name, known)}')
-        if self.table is not None:
-            return self.table[name]
-        column, first = data.stays[name], is_first(data.arrays.subject)
-        if np.diff(pd.factorize(column)[0])[~first[1:]].any():
-            raise ArgumentError(f'"{name}" changes within subjects. Give one weight per subject.')
-        return column[first]
-
-
-def _ids(spec: Specification) -> pd.Index:
-    return pd.Index(spec.observed.frame["id"][is_first(spec.observed.recorded.subject)])
+        return self.study.weight_column(name) if self.table is None else self.table[name]
 
 
 def profile_table(spec: Specification, covariates: Any, by: Collection[str] = ()) -> pd.DataFrame:
     """`covariates=` as a table. A table may have other columns, but a dict may not."""
     covariates = as_frame(covariates)
-    table, known = (
-        profiles(covariates),
-        [*dict.fromkeys([*spec.model.columns, *spec.data.covariates])],
-    )
+    table, known = profiles(covariates), _known_columns(spec)
     for name in () if isinstance(covariates, pd.DataFrame) else table:
         if name not in known:
             raise ArgumentError(
@@ -205,8 +188,7 @@ def warn_of_misspelt_groups(
     spec: Specification, columns: Collection[object], others: Collection[object] = ()
 ) -> None:
     """A random effect without its column is averaged over, so a misspelling raises no error."""
-    known = {*spec.model.columns, *spec.data.covariates}
-    unused = [str(name) for name in columns if name not in known]
+    unused = [str(name) for name in columns if name not in _known_columns(spec)]
     unused += [str(name) for name in others if name is not None and name != "id"]
     for column in dict.fromkeys(column for _, column in random_effects(spec)):
         alike = [name for name in unused if _resembles(name, column)]
@@ -216,6 +198,10 @@ def warn_of_misspelt_groups(
                 f'effect, and "{alike[0]}" is not used. If it holds the groups, make it a column '
                 f'named "{column}"; if not, drop it.'
             )
+
+
+def _known_columns(spec: Specification) -> list[str]:
+    return [*dict.fromkeys([*spec.model.columns, *Population(spec).data.covariates])]
 
 
 def _resembles(name: str, column: str) -> bool:
@@ -239,7 +225,7 @@ def warn_if_far(spec: Specification, name: str, values: Any) -> None:
     """Catch a value in the wrong unit, such as an age in months."""
     if len(values) == 0 or not any(name in hazard.design.numeric for hazard in spec.hazards):
         return
-    seen = spec.observed.frame[name].to_numpy(dtype=float)
+    seen = Population(spec).frame[name].to_numpy(dtype=float)
     numbers = pd.to_numeric(pd.Series(values), errors="coerce").astype(float)
     room = _FAR * np.ptp(seen)
     far = numbers[(numbers < seen.min() - room) | (numbers > seen.max() + room)]
@@ -279,15 +265,15 @@ def _labels(values: list[Any]) -> list[Any]:
     return [str(value) for value in values]
 
 
-def _study(spec: Specification, population: Any) -> Specification:
+def _selected(whole: Population, population: Any) -> Population:
     if isinstance(population, Mapping):
-        return spec.with_data(spec.data.subset(population))
+        return whole.subset(population)
     if population is not None and not isinstance(population, pd.DataFrame):
         raise ArgumentError(
             "population= is a DataFrame with a row per subject, or a dict that selects among the "
             f'study\'s subjects, such as {{"sex": "F"}}, not {type(population).__name__}.'
         )
-    return spec
+    return whole
 
 
 def _checked_bootstrap(given: Mapping[str, Any]) -> tuple[bool, int]:

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from bayesms.classical import arguments
+from bayesms.data.argument_checks import checked_amount, checked_times
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.risk_sets import number_at_risk
@@ -39,17 +40,17 @@ class Timeline:
         horizon: float | None = None,
     ) -> "Timeline":
         """Check the user's choices, and fill in the others from the data."""
-        start = spec.data.start if start is None else arguments.number(start, "start")
-        if not 0 <= start < spec.data.end:
+        start = spec.data.start if start is None else checked_amount(start, "start")
+        if start >= spec.data.end:
             raise ArgumentError(
                 f"start is {start:g}, but follow-up runs from {spec.data.start:g} to "
                 f"{spec.data.end:g}. Choose a start within it."
             )
-        if horizon is not None and arguments.number(horizon, "horizon") <= start:
+        if horizon is not None and checked_amount(horizon, "horizon") <= start:
             raise ArgumentError(f"horizon is {horizon:g}, but must lie after the start, {start:g}.")
         if times is None:
             times = _round_times(spec, start, horizon or _well_followed(spec, start))
-        times = np.unique(arguments.numbers(times, "times"))
+        times = np.unique(checked_times(times))
         if times[0] < start or times[-1] == start:
             raise ArgumentError(
                 f"times must lie after the start, {start:g}, but the first is {times[0]:g}. They "

@@ -7,36 +7,30 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_count, choice, generator
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.files import as_frame
 from bayesms.data.formulas.design import profiles
 from bayesms.data.graph import all_numbers, transition_names
 from bayesms.data.reading.state_names import check_name, split_transition
 from bayesms.data.stay_arrays import is_first
-from bayesms.errors import ArgumentError, listing, suggest
+from bayesms.errors import ArgumentError, listing
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Paths, Starts, draw_paths
 from bayesms.predict.keywords import (
     Covariates,
-    checked_count,
     hazard_factors,
     suggests_keywords,
     transition_number,
 )
-from bayesms.predict.population import initial_stays
+from bayesms.predict.population import Population
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.quantities.question import warn_beyond_data
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import profile_table, require_trajectories
 from bayesms.predict.trajectory import Trajectory, instances
-from bayesms.simulation.study_design import (
-    Study,
-    SubjectStates,
-    SubjectTimes,
-    generator,
-    subject_rows,
-)
+from bayesms.simulation.study_design import Study, SubjectStates, SubjectTimes, subject_rows
 from bayesms.simulation.written_hazards import hazard_pieces, path_hazards, relative_risks
 from bayesms.specify.specification import Specification
 
@@ -106,7 +100,7 @@ def simulate(
     given: dict[str, Any] = {"entry": entry, "censoring": censoring, "spent": spent}
     given["initial"] = states[next(iter(by_edge))[0]] if initial is None else initial
     given["resolution"] = resolution
-    study = Study.of((states, edges), table, subject_rows(n, len(table), rng), given, rng)
+    study = Study((states, edges), table, subject_rows(n, len(table), rng), given, rng)
     reset, starts = _resets(names, clock), study.starts
     pieces = [
         hazard_pieces(name, by_edge[edge], (starts.end - starts.began * own).max())
@@ -119,14 +113,14 @@ def simulate(
 
 def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHistory:
     """`given` holds the arguments of `Fit.simulate`."""
-    spec, data, rng = posterior.spec, posterior.spec.data, generator(given["seed"])
+    spec, data, rng = posterior.spec, Population(posterior.spec).data, generator(given["seed"])
     rates = Rates.of(posterior).scaled(hazard_factors(data, given["scale"], given["remove"]))
     table, rows, defaults = _subjects(spec, given, rng)
     given |= {name: value for name, value in defaults.items() if given[name] is None}
     if isinstance(given["resolution"], str) and given["resolution"] == "auto":
         given["resolution"] = spec.likelihood.resolution
     own = data if given["covariates"] is None else None
-    study = Study.of((data.states, data.edges), table, rows, given, rng, own)
+    study = Study((data.states, data.edges), table, rows, given, rng, own)
     coded = Profiles.of(spec, table).take(rows).with_drawn_effects(rng)
     coded.require_known(study.starts.entry.min(), "entry")
     count = len(rates) if given["draws"] is None else checked_count(given["draws"], "draws")
@@ -136,9 +130,8 @@ def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHis
         notes.append(
             'Unlike the study\'s times, these are rounded up: fit them with rounding="up".'
         )
-    history = study.history(
-        _paths_by_draw(rates, chosen, coded, study.starts, rng), notes, data.unit
-    )
+    paths = _paths_by_draw(rates, chosen, coded, study.starts, rng)
+    history = study.history(paths, notes, data.unit)
     slack = study.resolution or 0.0  # rounding alone is no extrapolation
     warn_beyond_data(rates, history.start + slack, history.end - slack)
     return history
@@ -148,13 +141,15 @@ def _subjects(
     spec: Specification, given: Mapping[str, Any], rng: np.random.Generator
 ) -> tuple[pd.DataFrame, Ints, dict[str, Any]]:
     """The profiles, each subject's row among them, and the defaults of their follow-up."""
-    data = spec.data
+    population = Population(spec)
+    data = population.data
     defaults: dict[str, Any] = {"censoring": data.end, "entry": data.start, "spent": 0.0}
     if given["covariates"] is not None:
         table = profile_table(spec, given["covariates"])
         if given["initial"] is None:
-            source = spec.observed.recorded.source[initial_stays(spec, data.start)]
-            shares = np.bincount(source, minlength=len(data.states)) / len(source)
+            stays, seen = population.stays, population.initial(data.start)
+            weights = population.weights[stays.subject[seen]]
+            shares = np.bincount(stays.source[seen], weights, len(data.states)) / weights.sum()
             defaults["initial"] = dict(zip(data.states, shares, strict=True))
         return table, subject_rows(given["n"], len(table), rng), defaults
     require_trajectories(spec, {})
@@ -223,6 +218,4 @@ def _resets(transitions: tuple[str, ...], clock: Any) -> list[bool]:
     clocks = [given.pop("*", "forward")] * len(transitions)
     for name, own in given.items():
         clocks[transition_number(transitions, name, "clock")] = own
-    for own in (own for own in clocks if own not in ("forward", "reset")):
-        raise ArgumentError(f"clock={own!r} is unknown. {suggest(own, ['forward', 'reset'])}")
-    return [own == "reset" for own in clocks]
+    return [choice(own, ("forward", "reset"), "clock") == "reset" for own in clocks]

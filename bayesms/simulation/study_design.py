@@ -1,7 +1,6 @@
 """Who is simulated and for how long, and the event history that their paths make."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_amount, checked_count
 from bayesms.data.cohort import STAY_COLUMNS
 from bayesms.data.operations.alignment import by_row, by_subject
 from bayesms.data.operations.first_states import Initial, stated_shares
@@ -17,7 +17,7 @@ from bayesms.errors import ArgumentError, DataError, counted, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import split_at
 from bayesms.numerics.paths import MAX_JUMPS, Paths, Starts
-from bayesms.predict.keywords import checked_amount, checked_count, state_number
+from bayesms.predict.keywords import state_number
 from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
 from bayesms.simulation.recorded_times import on_grid, round_stays
 
@@ -33,10 +33,6 @@ class Distribution(Protocol):
 
 SubjectStates: TypeAlias = Initial | ArrayLike
 SubjectTimes: TypeAlias = ArrayLike | Distribution
-
-
-def generator(seed: Any) -> np.random.Generator:
-    return np.random.default_rng(None if seed is None else checked_count(seed, "seed", least=0))
 
 
 def subject_rows(n: Any, rows: int, rng: np.random.Generator) -> Ints:
@@ -96,26 +92,18 @@ def per_subject(value: Any, name: str, n: int, rng: np.random.Generator) -> Floa
     return times
 
 
-@dataclass(frozen=True, eq=False)
 class Study:
-    """A graph, and subjects with covariates who are followed through it."""
+    """A graph, and subjects who are followed through it, each with a row of `covariates`."""
 
-    states: Sequence[str]
-    edges: Sequence[tuple[int, int]]
-    covariates: pd.DataFrame  # a row for each profile
-    starts: Starts
-    resolution: float | None
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         graph: tuple[Sequence[str], Sequence[tuple[int, int]]],
         covariates: pd.DataFrame,
         rows: Ints,
         given: Mapping[str, Any],
         rng: np.random.Generator,
         own: EventHistory | None = None,
-    ) -> "Study":
+    ) -> None:
         """Check the keywords initial, entry, censoring, spent and resolution."""
         (states, edges), n, step = graph, len(rows), given["resolution"]
         given = {name: _aligned(given[name], name, covariates, rows, own) for name in _BY_SUBJECT}
@@ -134,7 +122,8 @@ class Study:
                 raise ArgumentError("resolution= is a positive step, or None for exact times.")
             entry = on_grid(entry, step, up=False)
             end = np.maximum(on_grid(end, step, up=True), entry + step)
-        return cls(states, edges, covariates, Starts(rows, state, entry, entry - spent, end), step)
+        self.graph, self.covariates, self.resolution = graph, covariates, step
+        self.starts = Starts(rows, state, entry, entry - spent, end)
 
     def history(self, paths: Paths, notes: Sequence[str], unit: str | None = None) -> EventHistory:
         if paths.unfinished or np.isinf(paths.exit).any():
@@ -142,14 +131,11 @@ class Study:
                 f"Some paths never end, or have over {MAX_JUMPS:,} transitions. Give an earlier "
                 "censoring=, or lower hazards (for a prior sample, tighter priors)."
             )
-        stays = StayArrays(
-            paths.path, paths.source, paths.target, paths.entry, paths.exit, paths.began
-        )
+        stays = StayArrays(*paths[:-1])
         if self.resolution is not None:
             stays = round_stays(stays, self.resolution)
         stays, covariates = self._with_covariates(stays)
-        graph = self.states, self.edges
-        return EventHistory._from_arrays(stays, covariates, *graph, unit=unit, notes=notes)
+        return EventHistory._from_arrays(stays, covariates, *self.graph, unit=unit, notes=notes)
 
     def _with_covariates(self, stays: StayArrays) -> tuple[StayArrays, pd.DataFrame]:
         """Cut the stays where a Trajectory changes, and give each part its values."""

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesms.data.argument_checks import is_number
 from bayesms.data.formulas.levels import find_levels
 from bayesms.errors import ArgumentError, suggest
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.paths import PathHazards
-from bayesms.predict.keywords import is_number, transition_number
+from bayesms.predict.keywords import transition_number
 
 _TOLERANCE = 1e-6  # in a cumulative hazard, or relative to it once it is above 1
 _FIRST_PIECES = 256

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from bayesms.numerics.piece_sets import PieceSets
-from bayesms.numerics.risk_sets import RiskSets, Stays, steps_until
+from bayesms.numerics.risk_sets import PieceSets, RiskSets, Stays, steps_until
 from bayesms.numerics.subdistribution import LingeringSets
 
 RNG = np.random.default_rng(1)

@@ -11,7 +11,7 @@ from bayesms.checks.statistics.follow_up import person_time_quantiles, stated_pr
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
-from bayesms.numerics.piece_sets import PieceSets
+from bayesms.numerics.risk_sets import PieceSets
 
 _SLICES = 200
 _DRAWS, _FEWEST_DRAWS = 500, 50

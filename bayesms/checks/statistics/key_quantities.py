@@ -9,7 +9,7 @@ from bayesms.checks.statistics.follow_up import completed_covariates, reachable
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.paths import Starts, tally_paths
 from bayesms.predict.engines.projection import follow
-from bayesms.predict.population import Cohort, covered_stays
+from bayesms.predict.population import Cohort, Population
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
 from bayesms.specify.cuts import piece_labels
@@ -53,7 +53,7 @@ def sample_probabilities(
     Simulated paths use the same random numbers in every draw, so draws differ by their hazards.
     """
     spec, states = rates.spec, len(rates.spec.data.states)
-    rows = covered_stays(spec, state, start)[0]
+    rows = Population(spec).covered(state, start)[0]
     frame = completed_covariates(spec).iloc[
         rng.choice(rows, min(len(rows), _PROFILES), replace=False)
     ]

@@ -12,8 +12,8 @@ from bayesms.checks.statistics.score_tests import Exposed
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_after
-from bayesms.numerics.piece_sets import PieceSets
 from bayesms.numerics.product_integral import plan_steps, propagate
+from bayesms.numerics.risk_sets import PieceSets
 from bayesms.predict.rates import Rates
 from bayesms.specify.specification import Specification
 

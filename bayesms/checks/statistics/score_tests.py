@@ -14,7 +14,7 @@ from scipy import linalg, special
 from bayesms.inference.posterior import Posterior
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.piece_sets import PieceSets
+from bayesms.numerics.risk_sets import PieceSets
 from bayesms.process.hazard import Hazard
 from bayesms.specify.cuts import EventTimes
 

@@ -5,10 +5,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesms.classical import arguments
-from bayesms.classical.groups import dataset
 from bayesms.classical.intervals import normal_quantile
 from bayesms.classical.regressions.regression import Formula, coded, covariates_of, designs_of
+from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.errors import ModelError, counted, warn
 from bayesms.numerics.additive import AdditiveModel
@@ -39,10 +38,9 @@ def additive_hazards(
         ``estimate``, ``variance``, ``lower`` and ``upper`` by (transition, term, time). The first
         term is "intercept". A term that a transition does not have is NaN.
     """
-    stays, frame, z = arguments.stays_of(data), covariates_of(data), normal_quantile(prob)
-    origin = arguments.start_of(stays, start)
-    asked, grid = arguments.times_of(stays, times, origin)
-    arguments.warn_past_follow_up(stays, grid)
+    window = Window.of(data).since(start).at(times)
+    window.warn_past_follow_up()
+    stays, origin, grid, frame = window.stays, window.start, window.times, covariates_of(data)
     designs, parts = designs_of(data, formula, frame), []
     for name, (source, target), design in zip(data.transitions, data.edges, designs, strict=True):
         rows = (stays.source == source) & (stays.exit > origin)
@@ -56,12 +54,12 @@ def additive_hazards(
         model = AdditiveModel(sets, matrix)
         _warn_of_unused_events(model, name)
         variance = model.robust_variance(grid, own.subject) if robust else model.variance(grid)
-        coords = {"term": ["intercept", *design.terms], "time": asked}
+        coords = {"term": ["intercept", *design.terms], "time": window.asked}
         parts.append(dataset(coords, estimate=model.estimate(grid).T, variance=variance.T))
     terms = list(dict.fromkeys(term for part in parts for term in part["term"].values.tolist()))
     index = pd.Index(data.transitions, name="transition", dtype=object)
     result = xr.concat([part.reindex(term=terms) for part in parts], index)
-    estimate, margin = result["estimate"], z * np.sqrt(result["variance"])
+    estimate, margin = result["estimate"], normal_quantile(prob) * np.sqrt(result["variance"])
     result = result.assign(lower=estimate - margin, upper=estimate + margin)
     return result.assign_attrs(start=origin, prob=prob)
 

@@ -1,7 +1,7 @@
-"""Hazards and probabilities that a fitted Cox model gives for one profile of covariates."""
+"""A fitted Cox model, and the hazards and probabilities that it gives for given covariates."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,13 +11,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from bayesms.classical import arguments
-from bayesms.classical.early_entry import warn_of_early_entry, without_lone_events
-from bayesms.classical.groups import dataset, strata_of
-from bayesms.classical.markov import never_occupied
-from bayesms.classical.regressions.regression import Covariates, for_profiles
+from bayesms.classical.arguments import strata_of
+from bayesms.classical.intervals import with_interval
+from bayesms.classical.markov import between_states
+from bayesms.classical.regressions.proportionality import proportionality_table
+from bayesms.classical.regressions.regression import Covariates, Regression, for_profiles
 from bayesms.classical.regressions.stacking import Block, Part
+from bayesms.classical.thin_data import warn_of_early_entry, without_lone_events
+from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import choice
 from bayesms.data.formulas.levels import find_levels
 from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, suggest, warn
 from bayesms.numerics.aalen_johansen import Noise, product_limit
@@ -39,79 +42,178 @@ class _Jumps:
     slope: Floats  # (time, k): the change per standard error along each independent direction
 
 
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """The fitted blocks of a Cox model, and the covariate values that define its strata."""
+@dataclass(frozen=True, eq=False, repr=False)
+class CoxFit(Regression):
+    """The result of `cox`.
 
-    data: EventHistory
-    blocks: list[Block]
-    strata: list[str]
-    levels: list[tuple[Any, ...]]
+    Attributes
+    ----------
+    table, covariance : pandas.DataFrame
+        As in `Regression`, indexed by (transition, term). A shared effect has a row for each of
+        its transitions.
+    tests : pandas.DataFrame
+        For each transition with terms, or set of transitions that share parameters: its rows,
+        events and log likelihoods, and three tests that all its coefficients are zero. Only the
+        Wald test becomes robust with ``robust=True``.
+    """
 
-    def predict(
+    tests: pd.DataFrame
+    _data: EventHistory
+    _blocks: list[Block]
+    _strata: list[str]
+    _levels: list[tuple[Any, ...]]  # the values that define each stratum
+    _prob: float
+
+    def proportional_hazards_test(self, transform: str = "km") -> pd.DataFrame:
+        """Test whether each effect changes with time, by the score test for term x g(time).
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "log", "identity"}
+            The function g: the Kaplan-Meier estimate, the rank among all exits, the logarithm,
+            or time itself.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df`` and ``p`` by (transition, term). The term "GLOBAL" tests all.
+        """
+        return proportionality_table(self._data, self._blocks, transform)
+
+    def cumulative_hazards(self, times: ArrayLike, *, covariates: Covariates = None) -> xr.Dataset:
+        """Predict the cumulative hazards, each on its own clock.
+
+        Parameters
+        ----------
+        times
+            When to evaluate them.
+        covariates
+            A dict for one profile, or a DataFrame, which adds a ``profile`` dimension. It must
+            have every covariate and stratum of the model. For the baseline, give zeros and
+            reference levels.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``variance``, ``lower`` and ``upper`` by (transition, time). The variance
+            is model-based and includes the uncertainty of the coefficients.
+        """
+        own = self._checked(Window.of(self._data).at(times))
+
+        def predict(profile: pd.DataFrame) -> xr.Dataset:
+            estimate, variance = np.zeros((2, len(self._data.edges), len(own.times)))
+            for jumps in self._jumps(profile, own, breslow=False):
+                steps, edge = steps_until(jumps.times, own.times), jumps.part.edge
+                estimate[edge] = running_total(jumps.hazard)[steps]
+                variance[edge] = running_total(jumps.variance)[steps]
+                variance[edge] += (running_total(jumps.slope)[steps] ** 2).sum(axis=1)
+            coords = {"transition": self._data.transitions, "time": own.asked}
+            return dataset(coords, estimate=estimate, variance=variance)
+
+        result = for_profiles(covariates, predict)
+        return with_interval(result, self._prob, "log", probability=False)
+
+    def transition_probabilities(
         self,
-        quantity: Callable[[Floats, pd.DataFrame], xr.Dataset],
         times: ArrayLike,
-        covariates: Covariates,
-        start: float = -np.inf,
+        *,
+        start: float | None = None,
+        covariates: Covariates = None,
+        method: str = "product-limit",
     ) -> xr.Dataset:
-        """Evaluate one of the methods below for each profile."""
-        stays = arguments.stays_of(self.data)
-        asked, grid = arguments.times_of(stays, times, start)
-        if any(block.solution.runaway.any() for block in self.blocks):
+        """Predict P(start, time) for subjects whose covariates stay as given.
+
+        Parameters
+        ----------
+        times, start
+            As in `aalen_johansen`.
+        covariates
+            As in `cumulative_hazards`.
+        method : {"product-limit", "exponential"}
+            The product of I + dA with Breslow's increments, which without covariates is
+            Aalen-Johansen, or of exp(dA) with the increments of `cumulative_hazards`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``variance``, ``lower`` and ``upper`` by (from_state, to_state, time).
+            The variance is of Aalen's type and includes the uncertainty of the coefficients.
+        """
+        choice(method, ("product-limit", "exponential"), "method")
+        own = self._checked(Window.of(self._data).since(start).at(times))
+        result = for_profiles(covariates, partial(self._probabilities, own, method))
+        return with_interval(result, self._prob, "log-log").assign_attrs(start=own.start)
+
+    def baseline_survival(
+        self,
+        times: ArrayLike,
+        *,
+        covariates: Covariates = None,
+        method: str = "kalbfleisch-prentice",
+    ) -> xr.DataArray:
+        """The two product-limit curves of Butler and Bronson (2007), by (transition, time).
+
+        A curve is a probability only if its transition is the one way out of its state.
+
+        Parameters
+        ----------
+        times
+            When to evaluate the curves.
+        covariates
+            The profile that serves as the baseline, as in `cumulative_hazards`.
+        method : {"kalbfleisch-prentice", "product-limit"}
+            Each event multiplies the curve by ``(1 - r / R) ** (1 / r)`` or by ``1 - 1 / R``,
+            where r is the subject's relative risk and R the sum over those at risk.
+        """
+        choice(method, ("kalbfleisch-prentice", "product-limit"), "method")
+        own = self._checked(Window.of(self._data).at(times))
+
+        def predict(profile: pd.DataFrame) -> xr.Dataset:
+            estimate = np.ones((len(self._data.edges), len(own.times)))
+            for jumps in self._jumps(profile, own, breslow=True):
+                factors = 1 - jumps.hazard
+                if method == "kalbfleisch-prentice":
+                    hazard = jumps.block.solution.discrete_hazard()[jumps.steps]
+                    factors = np.exp(-jumps.risk * np.where(jumps.risk > 0, hazard, 0.0))
+                elif (factors[jumps.times <= own.end] < -1e-12).any():
+                    warn(
+                        f"A hazard increment of {own.data.transitions[jumps.part.edge]} exceeds 1, "
+                        'so its curve is set to 0 from there. Use method="kalbfleisch-prentice".'
+                    )
+                curve = running_product(np.maximum(factors, 0.0))
+                estimate[jumps.part.edge] = curve[steps_until(jumps.times, own.times)]
+            coords = {"transition": self._data.transitions, "time": own.asked}
+            return dataset(coords, estimate=estimate)
+
+        return for_profiles(covariates, predict)["estimate"]
+
+    def _checked(self, own: Window) -> Window:
+        """Warn of what makes a prediction for these times doubtful."""
+        if any(block.solution.runaway.any() for block in self._blocks):
             warn("A coefficient is infinite, so the intervals of this prediction are unreliable.")
-        resets = [block.exit.max() for block in self.blocks if any(p.reset for p in block.parts)]
-        if resets and grid.max() > min(resets):
+        resets = [block.exit.max() for block in self._blocks if any(p.reset for p in block.parts)]
+        if resets and own.end > min(resets):
             warn(
                 f"On a reset clock follow-up ends at {min(resets):g}, so the estimate at "
-                f"{grid.max():g} reaches beyond the data.",
+                f"{own.end:g} reaches beyond the data.",
                 ExtrapolationWarning,
             )
         else:
-            arguments.warn_past_follow_up(stays, grid)
-        return for_profiles(covariates, partial(quantity, grid)).assign_coords(time=asked)
+            own.warn_past_follow_up()
+        return own
 
-    def cumulative_hazards(self, times: Floats, profile: pd.DataFrame) -> xr.Dataset:
-        estimate, variance = np.zeros((2, len(self.data.edges), len(times)))
-        for jumps in self._jumps(profile, times.max(), breslow=False):
-            steps, edge = steps_until(jumps.times, times), jumps.part.edge
-            estimate[edge] = running_total(jumps.hazard)[steps]
-            variance[edge] = running_total(jumps.variance)[steps]
-            variance[edge] += (running_total(jumps.slope)[steps] ** 2).sum(axis=1)
-        coords = {"transition": self.data.transitions, "time": times}
-        return dataset(coords, estimate=estimate, variance=variance)
-
-    def survival(self, times: Floats, profile: pd.DataFrame, exact: bool) -> xr.Dataset:
-        estimate = np.ones((len(self.data.edges), len(times)))
-        for jumps in self._jumps(profile, times.max(), breslow=True):
-            factors = 1 - jumps.hazard
-            if exact:
-                hazard = jumps.block.solution.discrete_hazard()[jumps.steps]
-                factors = np.exp(-jumps.risk * np.where(jumps.risk > 0, hazard, 0.0))
-            elif (factors[jumps.times <= times.max()] < -1e-12).any():
-                warn(
-                    f"A hazard increment of {self.data.transitions[jumps.part.edge]} exceeds 1, "
-                    'so its curve is set to 0 from there. Use method="kalbfleisch-prentice".'
-                )
-            curve = running_product(np.maximum(factors, 0.0))
-            estimate[jumps.part.edge] = curve[steps_until(jumps.times, times)]
-        return dataset({"transition": self.data.transitions, "time": times}, estimate=estimate)
-
-    def probabilities(
-        self, times: Floats, profile: pd.DataFrame, start: float, stated: bool, exponential: bool
-    ) -> xr.Dataset:
-        stays = arguments.stays_of(self.data)
-        every = list(self._jumps(profile, times.max(), not exponential, start if stated else None))
+    def _probabilities(self, own: Window, method: str, profile: pd.DataFrame) -> xr.Dataset:
+        every = list(self._jumps(profile, own, breslow=method != "exponential"))
         if any(jumps.part.reset for jumps in every):
             raise ArgumentError(
                 "With a reset clock the process is not Markov, so hazards do not multiply into "
                 "P(start, time). Fit with the forward clock, or use classical.non_markov."
             )
-        grid = np.unique(np.concatenate([[start], *(jumps.times for jumps in every)]))
-        grid = grid[(grid > start) & (grid <= times.max())]
+        grid = np.unique(np.concatenate([[own.start], *(jumps.times for jumps in every)]))
+        grid = grid[(grid > own.start) & (grid <= own.end)]
         hazard, noise, slopes = self._on_grid(every, grid)
-        steps, edges, size = steps_until(grid, times), stays.edges, stays.n_states
-        if exponential:
+        steps, edges, size = steps_until(grid, own.times), own.stays.edges, len(own.states)
+        if method == "exponential":
             hazard, edges, noise, slopes = _exponentiated(hazard, edges, size, noise, slopes)
         else:
             hazard = _capped(hazard, edges, size, steps)
@@ -120,16 +222,13 @@ class Predictor:
             # P is a polynomial in the increments, so a central difference is all but exact.
             up, down = (product_limit(hazard + h * slope, edges, size, steps)[0] for h in _NUDGES)
             variance += ((up - down) / (_NUDGES[0] - _NUDGES[1])) ** 2
-        unseen = np.ix_(times > start, never_occupied(stays, start))
-        p[unseen] = variance[unseen] = np.nan
-        coords = {"from_state": self.data.states, "to_state": self.data.states, "time": times}
-        return dataset(coords, estimate=p.transpose(1, 2, 0), variance=variance.transpose(1, 2, 0))
+        return between_states(own, p, variance)
 
     def _on_grid(self, every: list[_Jumps], grid: Floats) -> tuple[Floats, Noise, Floats]:
         """Increments (time, edge), their noise, and their slopes (direction, time, edge)."""
-        shape = (len(grid), len(self.data.edges))
+        shape = (len(grid), len(self._data.edges))
         hazard, deviation, baseline = np.zeros(shape), np.zeros(shape), np.arange(shape[1])
-        slopes = {block: np.zeros((len(block.solution.coef), *shape)) for block in self.blocks}
+        slopes = {block: np.zeros((len(block.solution.coef), *shape)) for block in self._blocks}
         for jumps in every:
             used, edge = np.isin(jumps.times, grid), jumps.part.edge
             steps = np.searchsorted(grid, jumps.times[used])
@@ -140,17 +239,15 @@ class Predictor:
         noise = Noise(np.zeros(shape), deviation, 1.0 * (baseline == baseline[:, None]))
         return hazard, noise, np.concatenate([np.zeros((0, *shape)), *slopes.values()])
 
-    def _jumps(
-        self, profile: pd.DataFrame, end: float, breslow: bool, start: float | None = None
-    ) -> Iterator[_Jumps]:
+    def _jumps(self, profile: pd.DataFrame, window: Window, breslow: bool) -> Iterator[_Jumps]:
         stratum = self._stratum(profile)
-        lone = self._lone_events(stratum, start, end) if self._by_state else None
-        for block in self.blocks:
+        lone = self._lone_events(stratum, window) if self._by_state else None
+        for block in self._blocks:
             fit = block.solution
             increment, variance, mean = fit.baseline(breslow)
             for part in block.parts:
                 (terms,), (offset,) = part.code(profile, len(fit.coef))
-                own = block.sets.stratum == part.baseline * len(self.levels) + stratum
+                own = block.sets.stratum == part.baseline * len(self._levels) + stratum
                 if lone is not None:
                     own &= ~np.isin(block.sets.times, lone.exit[lone.edge_taken() == part.edge])
                 risk = fit.relative_risk(terms, offset)[own]
@@ -158,36 +255,34 @@ class Predictor:
                 slope = hazard[:, None] * (terms - mean[own]) @ fit.covariance_root()
                 yield _Jumps(part, block, own, risk, times, hazard, risk**2 * variance[own], slope)
 
-    def _lone_events(self, stratum: int, start: float | None, end: float) -> Stays:
+    def _lone_events(self, stratum: int, window: Window) -> Stays:
         """The stays whose events the curves of this stratum leave out."""
-        stays, states = self._by_stratum[stratum], self.data.states
-        where = " in this stratum" if self.strata else ""
-        kept = without_lone_events(stays, states, start, end, where)
-        warn_of_early_entry(kept, states, -np.inf if start is None else start, end, where)
-        return stays.select(kept.target != stays.target)
+        own = window.select(self._stratum_rows[stratum], " in this stratum" if self._strata else "")
+        kept = without_lone_events(own)
+        warn_of_early_entry(kept if own.stated else replace(kept, start=-np.inf))
+        return own.stays.select(kept.stays.target != own.stays.target)
 
     @cached_property
     def _by_state(self) -> bool:
         """Whether each risk set is one state's, on the clock on which subjects enter."""
-        parts = [part for block in self.blocks for part in block.parts]
+        parts = [part for block in self._blocks for part in block.parts]
         return len({part.baseline for part in parts if not part.reset}) == len(parts)
 
     @cached_property
-    def _by_stratum(self) -> list[Stays]:
-        stays, (stratum, _) = arguments.stays_of(self.data), strata_of(self.data, self.strata)
-        order = np.argsort(stratum, kind="stable")
-        return [*map(stays.select, np.split(order, np.cumsum(np.bincount(stratum))[:-1]))]
+    def _stratum_rows(self) -> list[Ints]:
+        stratum, _ = strata_of(self._data, self._strata)
+        return np.split(np.argsort(stratum, kind="stable"), np.cumsum(np.bincount(stratum))[:-1])
 
     def _stratum(self, profile: pd.DataFrame) -> int:
-        if missing := [name for name in self.strata if name not in profile.columns]:
+        if missing := [name for name in self._strata if name not in profile.columns]:
             raise ArgumentError(f"The model is stratified: add {listing(missing)} to covariates=.")
-        values = [profile[name].iloc[0] for name in self.strata]
-        matches = np.ones(len(self.levels), dtype=bool)
-        for value, column in zip(values, zip(*self.levels, strict=True), strict=True):
+        values = [profile[name].iloc[0] for name in self._strata]
+        matches = np.ones(len(self._levels), dtype=bool)
+        for value, column in zip(values, zip(*self._levels, strict=True), strict=True):
             codes, levels = pd.factorize(pd.Series(column, dtype=object))
             matches &= codes == find_levels([value], list(levels))[0]
         if not np.any(matches):
-            shown = [", ".join(map(str, level)) for level in (values, *self.levels)]
+            shown = [", ".join(map(str, level)) for level in (values, *self._levels)]
             raise ArgumentError(f"There is no stratum {shown[0]}. {suggest(shown[0], shown[1:])}")
         return int(np.argmax(matches))
 

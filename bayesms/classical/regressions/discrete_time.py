@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.classical import arguments
+from bayesms.classical.arguments import cuts_of, stays_of
 from bayesms.classical.regressions.regression import (
     Formula,
     Regression,
@@ -16,9 +16,10 @@ from bayesms.classical.regressions.regression import (
     tabulate,
 )
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import is_number
 from bayesms.errors import ArgumentError, ModelError, counted, listing
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.multinomial import Effects, Way, fit_state
+from bayesms.numerics.multinomial import Way, fit_state
 from bayesms.numerics.newton import NotIdentified
 from bayesms.numerics.risk_sets import Stays
 
@@ -54,9 +55,9 @@ def multinomial(
     Regression
         Indexed by (transition, term), with the odds ratios of that move against staying.
     """
-    stays, frame = arguments.stays_of(data), covariates_of(data)
+    stays, frame = stays_of(data), covariates_of(data)
     designs, (entry, exit) = designs_of(data, formula, frame), _in_periods(stays, period)
-    points = arguments.cuts_of(cuts, stays.exit[stays.target >= 0], _MOST_PIECES)
+    points = cuts_of(cuts, stays.exit[stays.target >= 0], _MOST_PIECES)
     borders, taken = np.unique(np.floor(points / period + 1e-6)), stays.edge_taken()
     fits, labels = [], []
     for source in np.unique(stays.edges[:, 0]):
@@ -67,26 +68,20 @@ def multinomial(
                 require_events(event, name)
                 ways.append(Way(*coded(designs[edge], frame[rows], name), event))
                 terms += [(name, term) for term in designs[edge].terms]
-        if terms:
-            fits.append(_fit(entry[rows], exit[rows], borders, ways, terms))
-            labels += terms
+        try:
+            fits += [fit_state(entry[rows], exit[rows], borders, ways)] if terms else []
+        except NotIdentified as error:
+            flat = [f'"{term}" for {name}' for name, term in np.array(terms)[error.terms]]
+            raise ModelError(
+                f"{listing(flat, quote=False)} cannot be told from the baseline odds. Use fewer "
+                "cuts."
+            ) from None
+        labels += terms
     return Regression(*tabulate(labels, *side_by_side(fits), prob, ratio="odds_ratio"))
 
 
-def _fit(
-    entry: Floats, exit: Floats, borders: Floats, ways: list[Way], terms: list[tuple[str, str]]
-) -> Effects:
-    try:
-        return fit_state(entry, exit, borders, ways)
-    except NotIdentified as error:
-        flat = [f'"{term}" for {name}' for name, term in np.array(terms)[error.terms]]
-        raise ModelError(
-            f"{listing(flat, quote=False)} cannot be told from the baseline odds. Use fewer cuts."
-        ) from None
-
-
 def _in_periods(stays: Stays, period: float) -> tuple[Floats, Floats]:
-    if arguments.number(period, "period") <= 0:
+    if not is_number(period) or period <= 0:
         raise ArgumentError(f"period must be above 0, not {period!r}.")
     times = np.array([stays.entry, stays.exit]) / period
     whole = times.round()

@@ -1,6 +1,5 @@
 """Regression on the cumulative incidence, through its subdistribution hazard."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +7,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesms.classical import arguments
 from bayesms.classical.absorption import endings
-from bayesms.classical.arguments import Names
-from bayesms.classical.early_entry import censored, emptying_events
-from bayesms.classical.groups import MAX_GROUPS, dataset, group_levels
-from bayesms.classical.markov import warn_of_thin_data
+from bayesms.classical.arguments import MAX_GROUPS, Names, group_levels, names, stays_of, strata_of
 from bayesms.classical.regressions.regression import (
     Covariates,
     Regression,
@@ -24,7 +19,10 @@ from bayesms.classical.regressions.regression import (
     solve,
     tabulate,
 )
+from bayesms.classical.thin_data import emptying_events, warn_of_thin_data
+from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_count, choice, generator
 from bayesms.data.formulas.design import Design
 from bayesms.errors import ArgumentError, warn
 from bayesms.numerics import subdistribution
@@ -53,7 +51,7 @@ class FineGrayFit(Regression):
 
     log_likelihood: float
     null_log_likelihood: float
-    _stays: Stays
+    _window: Window
     _design: Design | None  # None if covariates change over time
     _solutions: list[Solution]
 
@@ -65,23 +63,23 @@ class FineGrayFit(Regression):
         `covariates` is a dict, or a DataFrame that adds a ``profile`` dimension. For an interval,
         use `bootstrap`.
         """
-        design, (asked, grid) = self._design, arguments.times_of(self._stays, times)
+        design, own = self._design, self._window.at(times)
         if design is None:
             raise ArgumentError(
                 "With covariates that change over time, the subdistribution hazard gives no "
                 "probability. Predict from classical.landmark or classical.cox."
             )
-        arguments.warn_past_follow_up(self._stays, grid)
+        own.warn_past_follow_up()
 
         def predict(profile: pd.DataFrame) -> xr.Dataset:
             (terms,), (offset,) = design.code(profile)
             hazards = [
                 running_total(fit.relative_risk(terms, offset) * fit.baseline()[0])[
-                    steps_until(fit.model.sets.times, grid)
+                    steps_until(fit.model.sets.times, own.times)
                 ]
                 for fit in self._solutions
             ]
-            return dataset({"time": asked}, estimate=-np.expm1(-np.array(hazards)).mean(axis=0))
+            return dataset({"time": own.asked}, estimate=-np.expm1(-np.array(hazards)).mean(axis=0))
 
         return for_profiles(covariates, predict)["estimate"]
 
@@ -135,13 +133,13 @@ def fine_gray(
     -------
     FineGrayFit
     """
-    arguments.choice(method, ("geskus", "fine-gray", "imputation"), "method")
-    efron = arguments.choice(ties, ("efron", "breslow"), "ties") == "efron"
-    arguments.stays_of(data)
-    state = arguments.choice(str(state), data.states, "state")
-    merged = endings(data, [state, *arguments.names(until)])
+    choice(method, ("geskus", "fine-gray", "imputation"), "method")
+    efron = choice(ties, ("efron", "breslow"), "ties") == "efron"
+    stays_of(data)
+    state = choice(str(state), data.states, "state")
+    merged = endings(data, [state, *names(until)])
+    merged = merged.censoring(emptying_events(merged))
     stays, where = merged.stays, f'state "{state}"'
-    stays = censored(stays, emptying_events(stays, merged.states))
     event = stays.target == merged.states.index(state, 1)
     require_events(event, where)
     frame = covariates_of(data).iloc[merged.rows]
@@ -150,13 +148,13 @@ def fine_gray(
     if current_state:
         indicators, labels = _current_states(data, merged.rows)
         matrix, terms = np.c_[matrix, indicators], terms + labels
-    warn_of_thin_data(stays, merged.states, data.start, stays.exit[event].max(), "")
+    warn_of_thin_data(merged.since(None).until(stays.exit[event].max()))
     weighted = _weighted(stays, event, method, _groups(data, censoring_groups)[merged.rows])
     imputed = method == "imputation"
     risk_sets = _imputed(weighted, stays, event, imputations, seed) if imputed else [weighted]
     fits = [solve(sets, matrix, offset, terms, where, efron) for sets in risk_sets]
     robust = not imputed if robust is None else robust
-    coef, covariance = _pooled(fits, lambda fit: _covariance(fit, stays, method, robust))
+    coef, covariance = _pooled(fits, [_covariance(fit, stays, method, robust) for fit in fits])
     runaway = np.any([fit.runaway for fit in fits], axis=0)
     tables = tabulate([(state, term) for term in terms], coef, covariance, runaway, prob, "state")
     if censoring_groups is None and not runaway.any():
@@ -165,10 +163,10 @@ def fine_gray(
     values = np.mean([(fit.log_likelihood, fit.null_log_likelihood) for fit in fits], axis=0)
     varying = np.diff(np.c_[matrix, offset], axis=0)[np.diff(stays.subject) == 0].any()
     predictive = None if varying or current_state else design
-    return FineGrayFit(*tables, float(values[0]), float(values[1]), stays, predictive, fits)
+    return FineGrayFit(*tables, float(values[0]), float(values[1]), merged, predictive, fits)
 
 
-def _current_states(data: EventHistory, rows: Ints) -> tuple[Flags, list[str]]:
+def _current_states(data: EventHistory, rows: Ints | slice) -> tuple[Flags, list[str]]:
     """An indicator, and its name, for each state but the first."""
     source = data.arrays.source[rows]
     others = np.unique(source)[1:]
@@ -179,10 +177,9 @@ def _current_states(data: EventHistory, rows: Ints) -> tuple[Flags, list[str]]:
 
 def _groups(data: EventHistory, columns: Names | None) -> Ints:
     """The censoring group of each stay."""
-    group = np.zeros(len(data.arrays), dtype=np.int64)
-    for column in arguments.names(columns):
-        codes, levels = group_levels(data, column, fixed=True, name="censoring_groups")
-        group = np.unique(group * len(levels) + codes, return_inverse=True)[1]
+    for column in names(columns):
+        group_levels(data, column, fixed=True, name="censoring_groups")
+    group, _ = strata_of(data, columns)
     if group.max() >= MAX_GROUPS:
         raise ArgumentError(
             f"censoring_groups makes {group.max() + 1:,} groups; the limit is {MAX_GROUPS}. "
@@ -214,9 +211,9 @@ def _imputed(
     sets: LingeringSets, stays: Stays, event: Flags, imputations: int, seed: int | None
 ) -> list[RiskSets]:
     """The plain risk sets of each imputed data set."""
-    shape = arguments.whole_number(imputations, "imputations", 2), int(stays.subject.max()) + 1
+    shape = checked_count(imputations, "imputations", 2), int(stays.subject.max()) + 1
     # One draw per subject, so that cutting a stay in two changes nothing.
-    uniforms = 1 - arguments.generator(seed).random(shape)
+    uniforms = 1 - generator(seed).random(shape)
     exits = (sets.imputed_exits(stays.exit, uniform[stays.subject]) for uniform in uniforms)
     return [RiskSets(stays.entry, exit, event) for exit in exits]
 
@@ -272,12 +269,9 @@ def _covariance(fit: Solution, stays: Stays, method: str, robust: bool) -> Float
     return fit.sandwich(sum_by(stays.subject, scores, int(stays.subject.max()) + 1))
 
 
-def _pooled(
-    fits: list[Solution], covariance: Callable[[Solution], Floats]
-) -> tuple[Floats, Floats]:
+def _pooled(fits: list[Solution], covariances: list[Floats]) -> tuple[Floats, Floats]:
     """Rubin's rules, which leave a single fit as it is."""
     coefs, count = np.array([fit.coef for fit in fits]), len(fits)
     centred = coefs - coefs.mean(axis=0)
     between = centred.T @ centred / max(count - 1, 1)
-    within = np.mean([covariance(fit) for fit in fits], axis=0)
-    return coefs.mean(axis=0), within + (1 + 1 / count) * between
+    return coefs.mean(axis=0), np.mean(covariances, axis=0) + (1 + 1 / count) * between

@@ -10,9 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from bayesms.classical import arguments
-from bayesms.classical.arguments import Names
-from bayesms.classical.groups import by_group, dataset
+from bayesms.classical.arguments import Names, cuts_of, stays_of
 from bayesms.classical.intervals import normal_quantile, with_interval
 from bayesms.classical.regressions.regression import (
     Covariates,
@@ -27,13 +25,13 @@ from bayesms.classical.regressions.regression import (
     solve,
     tabulate,
 )
+from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design, per_transition
 from bayesms.errors import ExtrapolationWarning, listing, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.cox import Solution
-from bayesms.numerics.piece_sets import PieceSets
-from bayesms.numerics.risk_sets import Stays
+from bayesms.numerics.risk_sets import PieceSets, Stays
 
 
 def occurrence_exposure(
@@ -55,17 +53,17 @@ def occurrence_exposure(
         ``events``, ``exposure``, the rate's ``estimate`` and ``variance``, and its exact Poisson
         interval, by (transition, piece). A piece without exposure has NaN.
     """
-    everyone = arguments.stays_of(data)
+    everyone = Window.of(data)
     normal_quantile(prob)
-    points = arguments.cuts_of(cuts, everyone.exit[everyone.target >= 0])
+    points = cuts_of(cuts, everyone.stays.exit[everyone.stays.target >= 0])
 
-    def count(stays: Stays, where: str) -> xr.Dataset:
-        totals = [_totals(_sets(stays, edge, points)) for edge in range(len(stays.edges))]
+    def count(own: Window) -> xr.Dataset:
+        totals = [_totals(_sets(own.stays, edge, points)) for edge in range(len(data.edges))]
         events, exposure = np.transpose(totals, (1, 0, 2))
         coords = {"transition": data.transitions, "piece": np.arange(len(points) + 1)}
         return dataset(coords, events=events, exposure=exposure)
 
-    result = by_group(data, everyone, groups, count, fixed=False)
+    result = everyone.by_group(groups, count, fixed=False)
     events, time = result["events"], result["exposure"].where(result["exposure"] > 0)
     result = result.assign(
         estimate=events / time,
@@ -150,11 +148,9 @@ class PiecewiseFit(Regression):
         self, times: ArrayLike, *, start: float | None = None, covariates: Covariates = None
     ) -> xr.Dataset:
         """Predict P(start, time), as `CoxFit.transition_probabilities` does."""
-        data, stays = self._data, arguments.stays_of(self._data)
-        origin = arguments.start_of(stays, start)
-        asked, grid = arguments.times_of(stays, times, origin)
-        arguments.warn_past_follow_up(stays, grid)
-        cuts = self.rates["right"]
+        own = Window.of(self._data).since(start).at(times)
+        own.warn_past_follow_up()
+        origin, grid, cuts = own.start, own.times, self.rates["right"]
         knots = np.unique(np.r_[origin, grid, cuts[(cuts > origin) & (cuts < grid.max())]])
         used = (cuts > origin) & (self.rates["left"] < grid.max())
         blind = self.rates[used & (self.rates["exposure"] == 0)]
@@ -167,7 +163,7 @@ class PiecewiseFit(Regression):
 
         def predict(profile: pd.DataFrame) -> xr.Dataset:
             p, variance = self._predict(profile, knots, np.searchsorted(knots, grid))
-            coords = {"from_state": data.states, "to_state": data.states, "time": asked}
+            coords = {"from_state": own.states, "to_state": own.states, "time": own.asked}
             return dataset(coords, estimate=p.clip(0, 1), variance=variance)
 
         result = with_interval(for_profiles(covariates, predict), self._prob, "log-log")
@@ -179,7 +175,7 @@ class PiecewiseFit(Regression):
         fitted = [h.rates(x[0], at[0]) for h, (x, at) in zip(self._hazards, coded, strict=True)]
         pieces = [np.searchsorted(hazard.sets.times, knots[1:]) for hazard in self._hazards]
         rates = np.array([rate[piece] for (rate, _, _), piece in zip(fitted, pieces, strict=True)])
-        steps, slopes = _steps(rates * np.diff(knots), arguments.stays_of(self._data))
+        steps, slopes = _steps(rates * np.diff(knots), stays_of(self._data))
         before = _products(steps)
         slopes, variance = before[:-1] @ slopes, np.zeros((len(stops), *before[0].shape))
         for k, stop in enumerate(stops):
@@ -229,7 +225,7 @@ def piecewise_exponential(
     -------
     PiecewiseFit
     """
-    stays, frame = arguments.stays_of(data), covariates_of(data)
+    stays, frame = stays_of(data), covariates_of(data)
     designs = designs_of(data, formula, frame)
     cuts = per_transition(cuts, data.transitions, "cuts")
     hazards = {}
@@ -237,7 +233,7 @@ def piecewise_exponential(
         event = stays.edge_taken() == edge
         if design.terms:
             require_events(event, name)
-        sets = _sets(stays, edge, arguments.cuts_of(cuts[name], stays.exit[event]))
+        sets = _sets(stays, edge, cuts_of(cuts[name], stays.exit[event]))
         rows = frame[stays.source == data.edges[edge][0]]
         matrix, offset = coded(design, rows, name)
         solution = solve(sets, matrix, offset, design.terms, name) if event.any() else None

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesms.classical.arguments import choice, stays_of
+from bayesms.classical.arguments import stays_of
 from bayesms.classical.regressions.stacking import Block
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import choice
 from bayesms.errors import ArgumentError, warn
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.newton import invert, unidentified
@@ -62,7 +63,4 @@ def _clock(data: EventHistory, block: Block, transform: str) -> Floats:
         return (np.searchsorted(exits, times) + np.searchsorted(exits, times, side="right")) / 2
     event = np.bincount(block.sets.event_rows, minlength=len(block.rows)) > 0
     pooled = RiskSets(block.entry, block.exit, event)
-    survival = running_product(
-        1 - np.bincount(pooled.event_steps) / pooled.total(np.ones(len(event)))
-    )
-    return 1 - survival[np.searchsorted(pooled.times, times)]
+    return 1 - running_product(1 - pooled.hazard())[np.searchsorted(pooled.times, times)]

@@ -8,10 +8,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bayesms.classical import arguments
 from bayesms.classical.occupation import cohort
 from bayesms.classical.regressions.regression import Regression, coded, covariates_of, tabulate
+from bayesms.classical.window import Window
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_times, choice
 from bayesms.data.formulas.design import Design
 from bayesms.errors import ArgumentError, ModelError, listing
 from bayesms.numerics.arrays import Floats
@@ -51,20 +52,19 @@ def pseudo_values(
     xarray.DataArray
         By (id, state, time).
     """
-    stays = arguments.stays_of(data)
-    arguments.choice(quantity, ("probability", "time"), "quantity")
-    if np.ptp(stays.entry[stays.first()]) > 0:
+    own = Window.of(data).since(None).at(times)
+    choice(quantity, ("probability", "time"), "quantity")
+    if np.ptp(own.stays.entry[own.stays.first()]) > 0:
         raise ArgumentError(
             "Pseudo-values are biased under delayed entry, as those who enter late are survivors. "
             "Take those followed at one time with classical.landmark, or use classical.fine_gray."
         )
-    asked, grid = arguments.times_of(stays, times, data.start)
-    arguments.warn_past_follow_up(stays, grid)
-    occupation = cohort(stays, data.start, grid.max())
-    outcomes = map(occupation.at if quantity == "probability" else occupation.until, grid)
+    own.warn_past_follow_up()
+    occupation = cohort(own, None, screen=False)
+    outcomes = map(occupation.at if quantity == "probability" else occupation.until, own.times)
     values = np.stack([mean + data.n_subjects * influence for mean, influence in outcomes], axis=2)
-    ids = data.stays["id"].to_numpy()[stays.first()]
-    coords = {"id": ids, "state": list(data.states), "time": asked}
+    ids = data.stays["id"].to_numpy()[own.stays.first()]
+    coords = {"id": ids, "state": list(data.states), "time": own.asked}
     return xr.DataArray(values, coords, list(coords), "pseudo_value")
 
 
@@ -100,11 +100,11 @@ def pseudo_regression(
     Regression
         Indexed by (state, term), with the intercepts first.
     """
-    values = pseudo_values(data, np.unique(arguments.numbers(times, "times")), quantity=quantity)
-    state, grid = arguments.choice(str(state), data.states, "state"), values["time"].to_numpy()
+    values = pseudo_values(data, np.unique(checked_times(times, "times")), quantity=quantity)
+    state, grid = choice(str(state), data.states, "state"), values["time"].to_numpy()
     links = list(_LINKS) if quantity == "probability" else ["identity", "log"]
-    link = arguments.choice(link or links[0], links, "link")
-    at_entry = covariates_of(data)[arguments.stays_of(data).first()]
+    link = choice(link or links[0], links, "link")
+    at_entry = covariates_of(data)[data.arrays.first()]
     design = Design.learn(formula, at_entry)
     matrix, offset = coded(design, at_entry, f'state "{state}"')
     terms = [*(f"intercept[{time:g}]" for time in grid), *design.terms]
@@ -145,7 +145,7 @@ def _fit(
     best = search(x, null)
     if (far := remoteness(x)).max() > 1:
         # Fitting one remote row exactly is a local optimum, so start from the others' fit too.
-        start = search(x * (far == 1)[:, None], null).position
+        start = search(x * (far == 1)[:, None], null).coef
         with np.errstate(all="ignore"):
             better = objective(x, start)[0] > best.value
         best = search(x, start) if better else best
@@ -156,5 +156,5 @@ def _fit(
         )
     back = np.diag(np.r_[np.ones(k), 1 / scale])
     back[k:, :k] = -(centre / scale)[:, None]
-    influence = parts(x, best.position)[1] @ best.covariance @ back
-    return best.position @ back - level * (np.arange(len(terms)) < k), influence.T @ influence
+    influence = parts(x, best.coef)[1] @ best.covariance @ back
+    return best.coef @ back - level * (np.arange(len(terms)) < k), influence.T @ influence

@@ -7,15 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import linalg
+from scipy import linalg, special
 
-from bayesms.classical.intervals import coefficient_table
+from bayesms.classical.intervals import normal_quantile
 from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design, check_identifiable, per_transition, profiles
 from bayesms.errors import ConvergenceWarning, ModelError, listing, warn
 from bayesms.numerics import cox
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.newton import NotIdentified
+from bayesms.numerics.risk_sets import RiskSets
 
 # The information matrix squares this share of a term, and must keep enough digits to be inverted.
 SOLVABLE = 1e-5
@@ -54,7 +55,7 @@ def tabulate(
     level: str = "transition",
     ratio: str | None = "hazard_ratio",
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The two tables of a `Regression`. Warns of coefficients that run to infinity."""
+    """The two tables of a `Regression`. With `ratio`, the interval is for ``exp(coef)``."""
     if runaway.any():
         terms = [f'"{term}" for {owner}' for (owner, term) in np.array(labels)[runaway]]
         warn(
@@ -66,8 +67,14 @@ def tabulate(
     coef = np.where(runaway, np.copysign(np.inf, coef), coef)
     covariance = np.where(runaway | runaway[:, None], np.nan, covariance)
     index = pd.MultiIndex.from_tuples(labels, names=[level, "term"])
-    table = coefficient_table(coef, np.sqrt(np.diag(covariance)), index, prob, ratio)
-    return table, pd.DataFrame(covariance, index, index)
+    se = np.sqrt(np.diag(covariance))
+    with np.errstate(all="ignore"):
+        z, margin = coef / se, normal_quantile(prob) * se
+        columns = {"coef": coef, "se": se, "z": z, "p": 2 * special.ndtr(-np.abs(z))}
+        ends = {"lower": coef - margin, "upper": coef + margin}
+        if ratio:
+            ends = {name: np.exp(values) for name, values in ({ratio: coef} | ends).items()}
+    return pd.DataFrame(columns | ends, index=index), pd.DataFrame(covariance, index, index)
 
 
 def side_by_side(fits: Sequence[Any]) -> tuple[Floats, Floats, Flags]:
@@ -120,7 +127,7 @@ def require_events(events: Flags, where: str) -> None:
 
 
 def solve(
-    sets: cox.AnyRiskSets,
+    sets: RiskSets,
     matrix: Floats,
     offset: Floats,
     terms: Sequence[str],
@@ -146,6 +153,5 @@ def for_profiles(
     parts = [predict(frame.iloc[[row]]) for row in range(len(frame))]
     if covariates is None or isinstance(covariates, Mapping | pd.Series):
         return parts[0]
-    return xr.concat(parts, "profile", data_vars="all").assign_coords(
-        profile=frame.index.to_numpy()
-    )
+    result = xr.concat(parts, "profile", data_vars="all")
+    return result.assign_coords(profile=frame.index.to_numpy())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.classical.arguments import choice, names, positions, stays_of
+from bayesms.classical.arguments import names, positions, stays_of
 from bayesms.classical.regressions.regression import (
     SOLVABLE,
     Formula,
@@ -18,6 +18,7 @@ from bayesms.classical.regressions.regression import (
     solve,
 )
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import choice
 from bayesms.data.formulas.design import Design, check_identifiable, per_transition
 from bayesms.errors import DataError, ModelError, counted, listing, suggest
 from bayesms.numerics.arrays import Flags, Floats, Ints
@@ -61,34 +62,24 @@ class Block:
     solution: Solution
 
 
-@dataclass(frozen=True, eq=False)
 class Layout:
     """What was asked of a Cox model, with a value per transition."""
 
-    data: EventHistory
-    frame: pd.DataFrame
-    designs: list[Design]
-    reset: list[bool]
-    baseline: list[int]
-    sharing: list[tuple[str, list[int]]]  # each shared term, and the edges that share it
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         data: EventHistory,
         formula: Formula,
         shared: Shared,
         proportional: Proportional,
         clock: str | Mapping[str, str],
-    ) -> "Layout":
-        frame, clocks = covariates_of(data), per_transition(clock, data.transitions, "clock")
-        designs = designs_of(data, formula, frame)
-        kinds = [
-            choice(kind or "forward", ("forward", "reset"), "clock") for kind in clocks.values()
-        ]
-        reset = [kind == "reset" for kind in kinds]
-        baseline = _baselines(data, proportional, reset)
-        return cls(data, frame, designs, reset, baseline, _sharing(data, shared, designs))
+    ) -> None:
+        self.data, self.frame = data, covariates_of(data)
+        clocks = per_transition(clock, data.transitions, "clock").values()
+        self.designs = designs_of(data, formula, self.frame)
+        kinds = (choice(kind or "forward", ("forward", "reset"), "clock") for kind in clocks)
+        self.reset = [kind == "reset" for kind in kinds]
+        self.baseline = _baselines(data, proportional, self.reset)
+        self.sharing = _sharing(data, shared, self.designs)  # terms, and the edges that share each
 
     def fit(self, stratum: Ints, efron: bool) -> list[Block]:
         """Fit each set of linked transitions. One with neither events nor terms is left out."""

@@ -13,7 +13,6 @@ from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.executors import Executor, in_order
 from bayesms.predict.bayesian_bootstrap import Weights, for_draws
 from bayesms.predict.engines.quadrature import Quadrature
-from bayesms.predict.engines.rewiring import without_subjects
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
 
@@ -57,14 +56,10 @@ class Job:
         raise NotImplementedError
 
     @property
-    def states(self) -> int:
-        return len(self.rates.spec.data.states)
-
-    @property
     def shape(self) -> tuple[int, int, int]:
         """Of the features in one draw."""
-        features = 2 * self.states + len(self.rates.factors) if self.integrals else self.states
-        return len(self.times), features, len(self.profiles) if self.weights is None else 1
+        profiles = len(self.profiles) if self.weights is None else 1
+        return len(self.times), self.rates.features(self.integrals), profiles
 
     @property
     def quadrature(self) -> Quadrature:
@@ -72,16 +67,12 @@ class Job:
 
     def scaled_error(self, error: float) -> Floats:
         """An error in a probability as one in each feature: a time in a state gathers it."""
-        errors = np.full((*self.shape[:2], 1), error)
-        errors[:, self.states : 2 * self.states] *= (self.times - self.start)[:, None, None]
+        errors, states = np.full((*self.shape[:2], 1), error), self.rates.states
+        errors[:, states : 2 * states] *= (self.times - self.start)[:, None, None]
         return errors
 
     def part(self, draws: Ints | slice) -> Self:
         return replace(self, rates=self.rates.take(draws), weights=for_draws(self.weights, draws))
-
-    def portable(self) -> Self:
-        """The same job, light enough to send to another process."""
-        return replace(self, rates=without_subjects(self.rates))
 
     def in_parts(
         self,
@@ -94,11 +85,9 @@ class Job:
         if executor is None:
             results = on_all_cores(lambda draws: task(self.part(draws), draws), parts)
         else:
-            job, size = self.portable(), -(-len(parts) // _SUBMITTED_TASKS)
-            batches = ([(job.part(d), d) for d in parts[some]] for some in blocks(len(parts), size))
-            results = chain.from_iterable(
-                in_order(_in_turn, ((task, b) for b in batches), executor)
-            )
+            batches = blocks(len(parts), -(-len(parts) // _SUBMITTED_TASKS))
+            tasks = ((task, [(self.part(d), d) for d in parts[some]]) for some in batches)
+            results = chain.from_iterable(in_order(_in_turn, tasks, executor))
         with progress_bar("Predicting", len(parts), slow) as report:
             for done, result in enumerate(results, 1):
                 yield result

@@ -14,8 +14,6 @@ from bayesms.numerics.product_integral import plan_steps, propagate
 from bayesms.predict.bayesian_bootstrap import Weights, for_draws, grouped
 from bayesms.predict.engines.jobs import Job, Projection, blocks
 from bayesms.predict.engines.large_cohort import averaged
-from bayesms.predict.engines.rewiring import without_subjects
-from bayesms.predict.population import drawn_shares
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
 
@@ -47,7 +45,7 @@ class Integral(Job):
         result = averaged(job, executor, self.scaled_error(_NEGLIGIBLE))
         if result.sampled and isinstance(self.weights, np.ndarray):
             # A probability that the shift took below 0 was put back, which changed their sum.
-            probability = result.features[:, :, : self.states]
+            probability = result.features[:, :, : self.rates.states]
             probability *= self.weights.sum() / probability.sum(axis=2, keepdims=True)
         return result
 
@@ -69,10 +67,6 @@ class Integral(Job):
         shares = for_draws(self.origin_shares, draws)
         return replace(super().part(draws), selection=selection, origin_shares=shares)
 
-    def portable(self) -> Self:
-        selection = self.selection._replace(rates=without_subjects(self.selection.rates))
-        return replace(super().portable(), selection=selection)
-
     @property
     def _block(self) -> int:
         return min(len(self.profiles), max(_PROFILES_PER_BLOCK // len(self.quadrature.weights), 1))
@@ -88,7 +82,7 @@ class Integral(Job):
             share = self._node_shares(own, node_weights)
             if weights is not None:
                 share = share * weights[:, block, None]
-            mass = np.zeros((len(share), self.states, len(own)))
+            mass = np.zeros((len(share), self.rates.states, len(own)))
             mass[:, self.state] = share.reshape(len(share), -1)
             piece = carry(own, mass, pooled=weights is not None, **options)
             if weights is None:
@@ -100,12 +94,12 @@ class Integral(Job):
     def _origin_shares(self) -> Weights | None:
         """The states at the earliest entry, if random effects must be followed from there."""
         rates = self.selection.rates
-        origin = rates.spec.data.start
-        if self.start <= origin or not self.profiles.unknown.any():
+        if self.start <= rates.origin or not self.profiles.unknown.any():
             return None
         why = "An average over random effects depends on who has survived until start=. "
-        self.profiles.require_known(origin, "the earliest entry", why)
-        return grouped(drawn_shares(rates.spec, origin, rates.identity), rates.spec.data.n_subjects)
+        self.profiles.require_known(rates.origin, "the earliest entry", why)
+        shares = rates.population.shares(rates.origin, rates.identity)
+        return grouped(shares, rates.population.data.n_subjects)
 
     def _node_shares(self, own: Profiles, weight: Floats) -> Floats:
         """The distribution of each profile's unknown random effects: (draw or 1, profile, node)."""
@@ -114,7 +108,7 @@ class Integral(Job):
         # Those who reach a state by `start` are not a random draw of the random effects.
         rates, state = self.selection
         fitted = replace(rates, factors=np.ones(len(rates.factors)))
-        carry = _carrier(fitted, own, rates.spec.data.start, np.array([self.start]))
+        carry = _carrier(fitted, own, rates.origin, np.array([self.start]))
         reached = carry(own, np.repeat(self.origin_shares[:][:, :, None], len(own), axis=2))
         share = (reached[:, 0, state].reshape(len(rates), -1, len(weight)) + 1e-300) * weight
         return share / share.sum(axis=-1, keepdims=True)
@@ -127,7 +121,7 @@ def _carrier(
 
     If all the mass is in `state`, transitions that cannot happen from there cost no steps.
     """
-    states, edges = len(rates.spec.data.states), rates.edges
+    states, edges = rates.states, rates.edges
     used = np.ones(len(edges), dtype=bool)
     if state is not None:
         used = rates.factors > 0

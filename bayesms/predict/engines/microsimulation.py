@@ -35,14 +35,14 @@ class Microsimulation(Job):
     """Follows ever more paths in a few draws, until they are enough, and then in all draws."""
 
     def solve(self, executor: Executor | None) -> Projection:
-        if self.profiles.unknown.any() and self.start > self.rates.spec.data.start:
+        if self.profiles.unknown.any() and self.start > self.rates.origin:
             raise ArgumentError(
                 "Averaging over random_effects= from a later start= cannot be combined with clock= "
                 "or entry_time=. Name a group in covariates=, or start at the earliest entry."
             )
         self.quadrature.warn_if_coarse()
         # Paths are tallied in full, so a result does not depend on which features are asked for.
-        job, count = replace(self, integrals=True), len(self.rates)
+        job, count, states = replace(self, integrals=True), len(self.rates), self.rates.states
         negligible = job.scaled_error(_NEGLIGIBLE)
         pilot = np.unique(np.linspace(0, count - 1, _PILOT_DRAWS).astype(int))
         paths = _PATH_COUNTS[-1]  # in a few draws, two halves may agree by chance
@@ -51,11 +51,11 @@ class Microsimulation(Job):
             if (error <= _NOISE_SHARE * features.std(axis=0) + negligible + 1e-12).all():
                 break
         features, error = job._simulate(np.arange(count), paths, executor)
-        allowed = 2 * _NOISE_SHARE * features[:, :, : self.states].std(axis=0) + _NEGLIGIBLE
-        if count >= _PILOT_DRAWS and (error[:, : self.states] > allowed).any():
+        allowed = 2 * _NOISE_SHARE * features[:, :, :states].std(axis=0) + _NEGLIGIBLE
+        if count >= _PILOT_DRAWS and (error[:, :states] > allowed).any():
             warn(
                 f"Even with {2 * paths:,} paths per draw, simulation error of up to "
-                f"{error[:, : self.states].max():.2g} widens these intervals by 8% or more."
+                f"{error[:, :states].max():.2g} widens these intervals by 8% or more."
             )
         return Projection(features[:, :, : self.shape[1]], error[:, : self.shape[1]])
 
@@ -102,7 +102,7 @@ class Microsimulation(Job):
                 began = self.start - profiles.spent[profile]
                 starts = Starts(profile, *fixed, began, self.times[-1] * same)
                 tally, stopped = tally_paths(
-                    hazards, starts, jumps, rng, self.times, self.states, self.discount
+                    hazards, starts, jumps, rng, self.times, self.rates.states, self.discount
                 )
                 tallies.append(tally * total / paths)
                 unfinished += stopped

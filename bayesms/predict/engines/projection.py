@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.special import exprel
 
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats, Ints
@@ -82,12 +83,10 @@ class _Staying(Job):
 
     def run(self, executor: Executor | None) -> Floats:
         features, elapsed = np.zeros((len(self.rates), *self.shape)), self.times - self.start
+        worth = elapsed * exprel(-self.discount * elapsed)
         features[:, :, self.state] = 1
         if self.integrals:
-            worth = (
-                -np.expm1(-self.discount * elapsed) / self.discount if self.discount else elapsed
-            )
-            features[:, :, self.states + self.state] = worth[:, None]
+            features[:, :, self.rates.states + self.state] = worth[:, None]
         if isinstance(self.weights, np.ndarray):
             features *= self.weights.sum(axis=1)[:, None, None, None]
         return features

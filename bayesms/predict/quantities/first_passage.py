@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
+from bayesms.data.argument_checks import checked_quantiles
 from bayesms.data.graph import reachable
-from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.predict.bayesian_bootstrap import for_draws
-from bayesms.predict.keywords import States, checked_times, state_sets
+from bayesms.predict.keywords import States, state_sets
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.quantities.question import Question
 from bayesms.predict.rates import Rates
@@ -43,14 +42,12 @@ def probabilities(asked: Question, when: ArrayLike, states: States | None) -> xr
 def quantiles(
     asked: Question, wanted: ArrayLike, states: States | None, horizon: float | None
 ) -> xr.DataArray:
-    levels, end = checked_times(wanted, "quantiles"), asked.horizon(horizon)
-    if not ((levels > 0) & (levels < 1)).all():
-        raise ArgumentError(f"quantiles= lie between 0 and 1, such as 0.5, not {levels.tolist()}.")
+    levels, end = checked_quantiles(wanted), asked.horizon(horizon)
     asked.times(end)
     names, sets = state_sets(asked.data.states, states)
     values = asked.empty(len(asked.data.states), len(names), len(levels))
     values += np.where(sets.T, asked.start, np.inf)[:, :, None, None]
-    invert = _exact_quantiles if asked.spec.model.is_markov else _simulated_quantiles
+    invert = _exact_quantiles if asked.rates.spec.model.is_markov else _simulated_quantiles
     for state, row, rates in _passages(asked, sets) if end > asked.start else ():
         values[:, state, row] = invert(asked, rates, state, sets[row], levels, end)
     dims = {"from_state": asked.data.states, "to_state": names, "quantile": levels}
@@ -147,11 +144,9 @@ def _simulated_quantiles(
 
 
 def _interpolated(reached: Floats, grid: Floats, levels: Floats) -> Floats:
-    roots: list[Any] = []
-    for level in levels:
-        after = np.maximum((reached >= level).argmax(axis=1), 1)
-        low, high = (np.take_along_axis(reached, after[:, None] - k, 1)[:, 0] for k in (1, 0))
-        share = (level - low) / np.where(high > low, high - low, 1.0)
-        root = grid[after - 1] + share * np.diff(grid)[after - 1]
-        roots.append(np.where(high >= level, root, np.inf))
-    return np.stack(roots, axis=1)
+    """When each curve (draw, time, scenario) reaches each level: (draw, level, scenario)."""
+    level = levels[:, None]
+    after = np.maximum(np.stack([(reached >= own).argmax(axis=1) for own in levels], axis=1), 1)
+    low, high = (np.take_along_axis(reached, after - k, 1) for k in (1, 0))
+    share = (level - low) / np.where(high > low, high - low, 1.0)
+    return np.where(high >= level, grid[after - 1] + share * np.diff(grid)[after - 1], np.inf)

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from bayesms.data.argument_checks import checked_times
 from bayesms.data.stay_arrays import is_first
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
@@ -14,7 +15,7 @@ from bayesms.numerics.exposure import piece_at, split_at
 from bayesms.predict.engines.jobs import Job, Projection, blocks
 from bayesms.predict.engines.large_cohort import averaged
 from bayesms.predict.engines.projection import check_size
-from bayesms.predict.keywords import ROUNDING, checked_times
+from bayesms.predict.keywords import ROUNDING
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.quantities.question import by_chain
 from bayesms.predict.rates import Rates
@@ -104,22 +105,19 @@ def _summed(
 
 def ratio_draws(rates: Rates, times: ArrayLike | None) -> xr.DataArray:
     """(chain, draw, transition, term[, time]); NaN where a transition does not have the term."""
-    hazards = rates.spec.hazards
+    hazards, end = rates.spec.hazards, rates.population.data.end
     terms = list(dict.fromkeys(term for hazard in hazards for term in hazard.terms))
     if times is None and any(len(hazard.effect_cuts) for hazard in hazards):
         cuts = np.unique(np.concatenate([hazard.effect_cuts for hazard in hazards]))
-        times = np.append(cuts, max(rates.spec.data.end, 1.01 * cuts[-1]))  # one in each period
+        times = np.append(cuts, max(end, 1.01 * cuts[-1]))  # one in each period
     at = np.zeros(1) if times is None else checked_times(times)
     check_size(len(rates), len(hazards), len(terms), len(at))
     logs = np.full((len(rates), len(hazards), len(terms), len(at)), np.nan)
     for k, hazard in enumerate(hazards):
         slots = hazard.coefficient_slots[piece_at(hazard.effect_cuts, at * (1 - ROUNDING))].T
         logs[:, k, [terms.index(term) for term in hazard.terms]] = rates.own_slots(k)[:, slots]
-    coords = {
-        "transition": list(rates.spec.data.transitions),
-        "term": np.array(terms, dtype=str),
-        "time": at,
-    }
+    names = [hazard.name for hazard in hazards]
+    coords = {"transition": names, "term": np.array(terms, dtype=str), "time": at}
     with np.errstate(over="ignore"):
         ratios = xr.DataArray(np.exp(logs), coords, ["draw", *coords], "hazard_ratio")
     return by_chain(ratios.isel(time=0, drop=True) if times is None else ratios, rates)

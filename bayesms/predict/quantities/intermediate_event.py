@@ -1,23 +1,21 @@
 """What an intermediate event, such as an infection, adds to the stay and to mortality."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesms.classical.extra_stay import WEIGHTINGS, event_states
 from bayesms.data import EventHistory
-from bayesms.errors import ArgumentError, listing
+from bayesms.data.argument_checks import checked_times
+from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.predict.engines.jobs import Projection
 from bayesms.predict.engines.markov_cohort import Selection
-from bayesms.predict.engines.rewiring import rewired
-from bayesms.predict.keywords import checked_times, is_before
+from bayesms.predict.keywords import is_before
 from bayesms.predict.quantities.question import Question
 from bayesms.predict.quantities.state_occupancy import with_moving_start
 from bayesms.predict.rates import Rates
 
-WEIGHTINGS = ("all", "exposed", "unexposed")
 _WHOLE_STEPS = (
     "Times were recorded in whole steps. The model compares stays at the moment of the event. The "
     "classical estimator compares them at the end of its step, when the shortest stays without "
@@ -25,38 +23,27 @@ _WHOLE_STEPS = (
 )
 
 
-@dataclass(frozen=True, eq=False)
 class _Roles:
-    initial: int
-    exposed: int
-    absorbing: Ints
-    exposing: Flags  # marks the transition from the initial to the intermediate state
-    direct: Flags  # marks the other transitions out of the initial state
+    """The initial, the intermediate and the absorbing states, and the ways out of the first."""
 
-    @classmethod
-    def of(cls, data: EventHistory, what: str) -> "_Roles":
+    def __init__(self, data: EventHistory, what: str) -> None:
+        instead = "time_in_state or state_probabilities with and without remove="
+        self.initial, self.exposed = event_states(data, what, instead)
         source, target = np.array(data.edges).T
-        exposing = np.isin(target, source)
-        if len(set(source)) != 2 or exposing.sum() != 1:
-            raise ArgumentError(
-                f"{what} needs an initial state, one intermediate state and no way back, but the "
-                f"transitions are {listing(data.transitions)}. For other graphs, compare "
-                "time_in_state or state_probabilities with and without remove=."
-            )
-        initial, exposed = int(source[exposing][0]), int(target[exposing][0])
-        absorbing = np.setdiff1d(np.arange(len(data.states)), source)
-        return cls(initial, exposed, absorbing, exposing, (source == initial) & ~exposing)
+        self.absorbing = np.setdiff1d(np.arange(len(data.states)), source)
+        self.exposing = target == self.exposed
+        self.direct = (source == self.initial) & ~self.exposing
 
 
 def extra_stay_at(asked: Question, when: ArrayLike, horizon: float) -> xr.DataArray:
     """The stay after having the event at each time, less the stay without it so far."""
-    roles = _Roles.of(asked.data, "The extra length of stay")
+    roles = _Roles(asked.data, "The extra length of stay")
     times = asked.times(np.append(checked_times(when), horizon))[:-1]
     if is_before(horizon, times.max()):
         raise ArgumentError(f"The time {times.max():g} is past the horizon, {horizon:g}.")
     states, values = len(asked.data.states), asked.empty(len(times))
     staying = states + np.array([roles.initial, roles.exposed])
-    for index, time in enumerate(np.minimum(asked.on_record(times), horizon).tolist()):
+    for index, time in enumerate(np.minimum(asked.population.on_record(times), horizon).tolist()):
         # The same subjects in both states, so that the difference is not one of covariates.
         options = {
             "start": time,
@@ -81,7 +68,7 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
     Weighting by the time of leaving in some way is the same as following those who do so. The
     stay that they would have in either state is the time in it on a graph that sends them there.
     """
-    roles = _Roles.of(asked.data, "The extra length of stay")
+    roles = _Roles(asked.data, "The extra length of stay")
     if not asked.rates.is_markov_from(roles.initial):
         raise ArgumentError(
             "The average extra length of stay cannot be combined with clock= or entry_time= for "
@@ -96,9 +83,8 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
         for destination in (roles.exposed, copy):
             rates = _diverted(asked.rates, roles, ways, destination)
             projection = asked.follow(roles.initial, times, rates=rates, **options)
-            states = len(rates.spec.data.states)
-            parts.append((projection, 0, states + np.unique([roles.exposed, destination])))
-        parts.append((projection, 1, 2 * states + np.flatnonzero(ways)))
+            parts.append((projection, 0, rates.states + np.unique([roles.exposed, destination])))
+        parts.append((projection, 1, 2 * rates.states + np.flatnonzero(ways)))
 
     def averages(sums: Floats) -> Floats:
         extra, leaving = sums[:, :, [0, 3]] - sums[:, :, [1, 4]], sums[:, :, [2, 5]]
@@ -107,14 +93,14 @@ def extra_stay(asked: Question, horizon: float) -> xr.DataArray:
 
     values = asked.derive(_sums(parts), averages)[:, :, 0]
     result = asked.label(values, "extra_length_of_stay", weighting=WEIGHTINGS)
-    if asked.spec.likelihood.resolution is not None:
+    if asked.rates.spec.likelihood.resolution is not None:
         result.attrs["note"] = _WHOLE_STEPS
     return result.assign_attrs(horizon=horizon)
 
 
 def attributable(asked: Question, when: ArrayLike, fraction: bool) -> xr.DataArray:
     """Compare the risks of those who have and have not had the event by each time."""
-    roles = _Roles.of(asked.data, "An attributable risk")
+    roles = _Roles(asked.data, "An attributable risk")
     times = asked.times(when)
     projection = asked.follow(roles.initial, times, integrals=True)
     ending = asked.rates.edges[:, 1] == roles.absorbing[:, None]
@@ -140,14 +126,14 @@ def _diverted(rates: Rates, roles: _Roles, ways: Flags, destination: int) -> Rat
     A destination after the last state is a copy of the initial one. The fitted transitions keep
     their numbers, so that profiles coded for this graph also serve the fitted one.
     """
-    edges, leaving = rates.spec.data.edges, roles.exposing | roles.direct
+    edges, leaving = rates.edges.tolist(), roles.exposing | roles.direct
     wires = [
         (source, destination if ways[k] else int(roles.absorbing[0]) if leaving[k] else target, k)
         for k, (source, target) in enumerate(edges)
     ]
     if destination != roles.exposed:
         wires += [(destination, target, k) for k, (_, target) in enumerate(edges) if leaving[k]]
-    return rewired(rates, wires)
+    return rates.rewired(wires)
 
 
 def _sums(parts: list[tuple[Projection, int, Ints]]) -> Projection:

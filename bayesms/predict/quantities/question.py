@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesms.data.argument_checks import checked_amount, checked_times
 from bayesms.data.times.ties import tie_up
 from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
 from bayesms.inference.posterior import Posterior
@@ -16,15 +17,8 @@ from bayesms.numerics.executors import Executor, checked_executor
 from bayesms.predict.engines.jobs import Projection
 from bayesms.predict.engines.large_cohort import APPROXIMATION
 from bayesms.predict.engines.projection import check_size, follow
-from bayesms.predict.keywords import (
-    Covariates,
-    Labels,
-    checked_amount,
-    checked_times,
-    hazard_factors,
-    is_before,
-)
-from bayesms.predict.population import covered_stays, time_spent
+from bayesms.predict.keywords import Covariates, Labels, hazard_factors, is_before
+from bayesms.predict.population import Population
 from bayesms.predict.rates import Rates
 from bayesms.predict.standardisation import Target
 
@@ -60,27 +54,20 @@ class Question:
     """
 
     def __init__(self, posterior: Posterior, start: float | None, shared: Shared) -> None:
-        self.spec, self.data = posterior.spec, posterior.spec.data
+        self.population = Population(posterior.spec)
+        self.data = self.population.data
         factors = hazard_factors(self.data, shared.get("scale"), shared.get("remove"))
         self.rates = Rates.of(posterior, shared.get("draws")).scaled(factors)
         self.start = self.data.start
         if start is not None:
-            self.start = float(self.on_record(np.array([checked_amount(start, "start")]))[0])
+            given = np.array([checked_amount(start, "start")])
+            self.start = float(self.population.on_record(given)[0])
         self.executor = checked_executor(shared.get("executor"))
         self.target = Target(self.rates, shared)
         self._spent = _checked_spent(shared.get("spent"), self.target)
         self._own_clocks = False
         self.scenarios = int(np.prod(self.target.shape))
         self.simulation_error, self.sampled_subjects = 0.0, False
-
-    def on_record(self, starts: Floats) -> Floats:
-        """Move starts that miss an entry or an exit by a rounding error onto it."""
-        stays, moved = self.data.arrays, starts.astype(float)
-        # Only these can be that close, and a large study is not sorted for the sake of one time.
-        low, high = moved.min() * (1 - 1e-6), moved.max() * (1 + 1e-6)
-        near = [times[(low <= times) & (times <= high)] for times in (stays.entry, stays.exit)]
-        tie_up([moved], np.concatenate([[self.data.start, self.data.end], *near]))
-        return moved
 
     def evaluated(self, times: Floats) -> Floats:
         """The times, with those that miss the start or the end by a rounding error moved there."""
@@ -101,7 +88,7 @@ class Question:
         if isinstance(self._spent, float) or not own:
             return self._spent if isinstance(self._spent, float) else 0.0
         study = self.target.study
-        spent = time_spent(study, covered_stays(study, state, start)[0], start)
+        spent = study.spent(study.covered(state, start)[0], start)
         if spent.any() and self.target.table is None:
             self._own_clocks = True
             return None
@@ -116,7 +103,7 @@ class Question:
         """Nobody enters a starting state late, so `spent=0` at a later start describes nobody."""
         if spent is None or self.rates.is_markov_from(state) or state in self.rates.edges[:, 1]:
             return
-        stays = self.spec.observed.recorded
+        stays = self.population.stays
         latest = np.max(stays.began[stays.source == state], initial=0.0)
         if start - spent > latest + 1e-9 * start:
             warn(
@@ -149,9 +136,9 @@ class Question:
         """Project from `state`. The options replace `rates`, `cohorts` or those of `follow`."""
         rates = options.pop("rates", self.rates)
         start = options.pop("start", self.start)
-        moves = len(rates.spec.data.states) + len(rates.factors) if options.get("integrals") else 0
         if "engine" not in options:
-            check_size(len(rates), len(times), len(rates.spec.data.states) + moves, self.scenarios)
+            features = rates.features(options.get("integrals", False))
+            check_size(len(rates), len(times), features, self.scenarios)
         cohorts = options.pop("cohorts", None) or self.target.cohorts(state, start)
         spent = options["spent"] if "spent" in options else self.spent(state, start)
         self.check_spent(state, start, spent)
@@ -212,9 +199,9 @@ class Question:
         changes = zip(self.data.transitions, self.rates.factors, strict=True)
         if changed := [f"{name} times {factor:g}" for name, factor in changes if factor != 1]:
             attributes["what_if"] = "; ".join(changed)
-        if not self.spec.model.is_markov:
+        if not self.rates.spec.model.is_markov:
             attributes["spent"] = "own" if self._own_clocks else self._spent or 0.0
-        if self.simulation_error or not self.spec.model.is_markov:
+        if self.simulation_error or not self.rates.spec.model.is_markov:
             attributes["simulation_error"] = self.simulation_error
         return attributes
 
@@ -241,7 +228,7 @@ def _warn_of_noise(error: Floats, values: Floats) -> None:
 
 
 def warn_beyond_data(rates: Rates, start: float, last: float) -> None:
-    data = rates.spec.data
+    data = rates.population.data
     if is_before(start, data.start):
         warn(
             f"start={start:g} is before the earliest entry, {data.start:g}. Nobody was "

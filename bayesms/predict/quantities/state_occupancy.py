@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesms.data.argument_checks import checked_amount
 from bayesms.data.operations.first_states import Initial, stated_shares
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
-from bayesms.predict.keywords import States, checked_amount, is_before, state_sets, state_values
+from bayesms.predict.keywords import States, is_before, state_sets, state_values
 from bayesms.predict.quantities.hazard_curves import HazardCurves
 from bayesms.predict.quantities.question import Question
 
@@ -98,7 +99,7 @@ def dynamic_probabilities(
     asked.times(ends)
     names, sets = state_sets(asked.data.states, states)
     values = asked.empty(len(asked.data.states), len(names), len(starts))
-    for index, start in enumerate(asked.on_record(starts)):
+    for index, start in enumerate(asked.population.on_record(starts)):
         for state in range(len(asked.data.states)):
             projection = asked.follow(state, ends[[index]], start=float(start))
             values[:, state, :, index] = asked.combine(projection, sets)[:, :, 0]
