@@ -33,8 +33,8 @@ def protected_years(rng):
 
 
 def five_orders_of_time(rng):
-    """A Weibull hazard of shape 0.3: events come within minutes, and after decades."""
-    event, end = 400 * rng.weibull(0.3, 500), rng.uniform(2000, 10000, 500)
+    """A Weibull hazard of shape 0.3, in days to the minute: from the first minute to decades."""
+    event, end = np.ceil(1440 * 400 * rng.weibull(0.3, 500)) / 1440, rng.uniform(2000, 10000, 500)
     pairs = [(0, 0.05), (0, 1), (0, 100), (0, 8000), (30, 365), (1000, 8000)]
     targets = [Probability(t, np.exp((s / 400) ** 0.3 - (t / 400) ** 0.3), s) for s, t in pairs]
     return Study(followed(event, end), targets)
