@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesms.checks.replication.event_counts import EventCounts
 from bayesms.data import EventHistory
-from bayesms.errors import ConvergenceWarning, warn
+from bayesms.errors import ArgumentError, ConvergenceWarning, warn
 from bayesms.fit import Fit
 from bayesms.inference import diagnostics, sampling
 from bayesms.inference.backends.laplace import choose_likelihood
-from bayesms.inference.backends.nutpie_interface import import_arviz
+from bayesms.inference.backends.nutpie_interface import FALLBACK, import_arviz
 from bayesms.inference.progress import say
 from bayesms.inference.run_info import RunInfo
 from bayesms.process.options import (
@@ -134,12 +135,13 @@ class Model:
     def to_pymc(self) -> "pymc.Model":
         """A new PyMC model of the same posterior, to read or extend.
 
-        Its draws become a fit again with `from_draws`.
+        Its observed variable, "history", has each subject's number of events as its value and
+        their log likelihood as its density. Its draws become a fit again with `from_draws`.
         """
         import_arviz()
         from bayesms.inference.backends.pymc_model import to_pymc  # PyMC takes seconds to import
 
-        return to_pymc(self._spec)
+        return to_pymc(self._spec, EventCounts(self._spec).replicate_by_subject)
 
     def from_draws(self, idata: Any) -> Fit:
         """A fit from draws that PyMC made of `to_pymc()`, extended or not.
@@ -159,12 +161,13 @@ class Model:
         seed: int | None = None,
         draws: int = 1000,
         chains: int = 4,
-        method: Literal["nuts", "laplace"] = "nuts",
+        method: Literal["nuts", "laplace", "pymc"] = "nuts",
         progress: bool = True,
         tune: int = 400,
         target_accept: float | None = None,
         partitions: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
         executor: Any = None,
+        **keywords: Any,
     ) -> Fit:
         """Sample the posterior. Divergences, a high R-hat or a low ESS give a warning.
 
@@ -176,7 +179,8 @@ class Model:
             Draws per chain, chains, and warm-up draws per chain.
         method
             "nuts", or for large data "laplace": an approximation that importance weights
-            correct. It warns if their Pareto k says that it cannot be trusted.
+            correct. It warns if their Pareto k says that it cannot be trusted. "pymc" gives the
+            graph of `to_pymc` to ``pm.sample``.
         progress
             Show the model's notes and a progress bar on standard error.
         target_accept
@@ -187,12 +191,21 @@ class Model:
             sample of them, which fixes the cuts, coding and priors and is averaged over.
         executor
             A `concurrent.futures` executor or a Dask client, whose workers read the partitions.
+        **keywords
+            For ``pm.sample``, such as ``nuts_sampler="numpyro"``. The default sampler is nutpie.
+            A step method is given as its class: ``step=pm.Slice``.
         """
+        if seed is None:
+            seed = keywords.pop("random_seed", None)
+        elif "random_seed" in keywords:
+            raise ArgumentError("seed= is pm.sample's random_seed=. Give one of the two.")
         run = RunInfo(method, seed, draws, chains, tune, target_accept)
         spec, run, likelihood = choose_likelihood(self._spec, run, partitions, executor)
         for note in spec.notes if progress else ():
             say(note)
-        posterior = sampling.sample_posterior(spec, run, likelihood, progress, refine=True)
+        posterior = sampling.sample_posterior(spec, run, likelihood, progress, True, keywords)
+        if posterior.run.fell_back:
+            warn(FALLBACK)
         for problem in diagnostics.sampling_problems(posterior):
             warn(problem, ConvergenceWarning)
         return Fit(posterior)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesms.checks.messages import sentences
 from bayesms.checks.result import CheckResult
-from bayesms.errors import counted
+from bayesms.errors import counted, listing
 from bayesms.inference import diagnostics
 from bayesms.inference.posterior import Posterior
 
@@ -27,18 +27,15 @@ def convergence(posterior: Posterior) -> CheckResult:
             problems.append(f"{reached} Raise tune=, or drop terms that are nearly collinear.")
         else:
             reassurance.append(reached)
-    if "energy" in statistics and posterior.shape[1] > 2:
-        from arviz_stats.base import array_stats  # slow to import
-
-        lowest = float(np.min(array_stats.bfmi(statistics["energy"].to_numpy())))
-        if lowest < _LOWEST_BFMI:
-            problems.append(
-                f"The energy changes too little between draws (BFMI {lowest:.2f}, below "
-                f"{_LOWEST_BFMI}), so the tails may be missed. Raise tune=, or tighten the priors "
-                "on standard deviations."
-            )
-        else:
-            reassurance.append(f"The energy's BFMI is at least {lowest:.2f}.")
+    bfmi = diagnostics.bfmi_by_part(posterior)
+    if low := {part: value for part, value in bfmi.items() if value < _LOWEST_BFMI}:
+        problems.append(
+            f"The energy changes too little between draws (BFMI {_by_part(low)}, below "
+            f"{_LOWEST_BFMI}), so the tails may be missed. Raise tune=, or tighten the priors "
+            "on standard deviations."
+        )
+    elif bfmi:
+        reassurance.append(f"The energy's BFMI is at least {_by_part(bfmi)}.")
     failed, size = bool(problems), ""  # draws that may be biased matter, whatever their error
     if (ess := table["ess_bulk"].min()) > 0:
         # A normal median's error is 1.25 times that of the mean.
@@ -47,3 +44,8 @@ def convergence(posterior: Posterior) -> CheckResult:
         size += " Mend this before you report any result." * failed
     message = sentences(*(problems or [diagnostics.verdict(posterior), *reassurance]), size)
     return CheckResult("convergence", not failed, message, table, matters=failed)
+
+
+def _by_part(bfmi: dict[str, float]) -> str:
+    worst_first = sorted(bfmi, key=bfmi.__getitem__)
+    return listing((f"{bfmi[part]:.2f} for {part}" for part in worst_first), quote=False)

@@ -14,11 +14,11 @@ from bayesms.checks.messages import sentences
 from bayesms.checks.statistics.follow_up import at_mean
 from bayesms.checks.statistics.pointwise_likelihood import by_subject, subject_effects
 from bayesms.data.argument_checks import checked_count
-from bayesms.data.stay_arrays import is_first
 from bayesms.data.wording import visible
 from bayesms.errors import ArgumentError, counted, warn
 from bayesms.evaluate import refitting
-from bayesms.inference.posterior import Posterior
+from bayesms.inference.diagnostics import relative_efficiency
+from bayesms.inference.posterior import OBSERVED, Posterior
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import checked_seed
 from bayesms.likelihood.observed import Observed
@@ -87,9 +87,9 @@ def with_log_likelihood(posterior: Posterior) -> xr.DataTree:
     values = np.empty((len(rates), spec.data.n_subjects))
     for block in by_subject(rates, spec, subject_effects(spec)):
         values[:, block.subjects] = block.total
-    array = xr.DataArray(values, dims=["draw", "subject"], coords={"subject": _ids(spec)})
+    array = xr.DataArray(values, dims=["draw", "subject"], coords={"subject": spec.observed.ids})
     tree = posterior.idata.copy()
-    tree["log_likelihood"] = xr.DataTree(xr.Dataset({"history": by_chain(array, rates)}))
+    tree["log_likelihood"] = xr.DataTree(xr.Dataset({OBSERVED: by_chain(array, rates)}))
     return tree
 
 
@@ -99,11 +99,11 @@ def loo(posterior: Posterior, subjects: int, seed: int | None) -> CrossValidatio
     if len(rates) < _FEWEST_DRAWS:
         raise ArgumentError(f"LOO takes at least {_FEWEST_DRAWS} draws. Fit with more draws=.")
     size, rng = checked_count(subjects, "subjects", 100), np.random.default_rng(checked_seed(seed))
-    effects, note = subject_effects(spec), ""
+    effects, note, efficiency = subject_effects(spec), "", relative_efficiency(posterior)
     if n <= size:
-        elpd, fitted, pareto_k = _smoothed(rates, spec, effects)
+        elpd, fitted, pareto_k = _smoothed(rates, spec, effects, efficiency)
     else:
-        elpd, fitted, pareto_k, note = _subsampled(rates, size, rng)
+        elpd, fitted, pareto_k, note = _subsampled(rates, size, rng, efficiency)
     limit = min(1 - 1 / np.log10(len(rates)), 0.7)
     high = int(np.sum(pareto_k > limit))
     verdict = f"Pareto k is at most {np.nanmax(pareto_k):.2f}, so the estimate is reliable."
@@ -119,7 +119,7 @@ def loo(posterior: Posterior, subjects: int, seed: int | None) -> CrossValidatio
 
 
 def _smoothed(
-    rates: Rates, spec: Specification, effects: list[Any]
+    rates: Rates, spec: Specification, effects: list[Any], efficiency: float
 ) -> tuple[Floats, Floats, Floats]:
     """The left-out and the fitted log densities as (subject, transition or total), and k."""
     from arviz_stats.base import array_stats  # slow to import
@@ -131,7 +131,7 @@ def _smoothed(
         weights, pareto_k = np.full(total.shape, -np.log(total.shape[1])), np.zeros(len(total))
         # A subject who was never at risk has one likelihood in every draw, and no tail to smooth.
         if (varies := np.ptp(total, axis=1) > 1e-12).any():
-            weights[varies], pareto_k[varies] = array_stats.psislw(total[varies], axis=-1)
+            weights[varies], pareto_k[varies] = array_stats.psislw(total[varies], efficiency)
         elpd = logsumexp(block.stacked + weights.T, axis=1).T
         parts.append((elpd, block.mean_density(), pareto_k))
     elpd, fitted, pareto_k = map(np.concatenate, zip(*parts, strict=True))
@@ -139,7 +139,7 @@ def _smoothed(
 
 
 def _subsampled(
-    rates: Rates, size: int, rng: np.random.Generator
+    rates: Rates, size: int, rng: np.random.Generator, efficiency: float
 ) -> tuple[Floats, Floats, Floats, str]:
     """Each density at the posterior mean, corrected by how LOO differs from it in a sample.
 
@@ -154,7 +154,7 @@ def _subsampled(
     influential, others = np.split(np.argsort(-influence, kind="stable"), [size // 2])
     sample = rng.choice(others, size - len(influential), replace=False)
     chosen = np.union1d(influential, sample)
-    *exact, own_k = _smoothed(rates, spec.with_data(spec.data.take(chosen)), effects)
+    *exact, own_k = _smoothed(rates, spec.with_data(spec.data.take(chosen)), effects, efficiency)
     gaps = [own[np.searchsorted(chosen, sample)] - plug_in[sample] for own in exact]
     elpd, fitted = (plug_in + gap.mean(axis=0) for gap in gaps)
     (elpd[chosen], fitted[chosen]), pareto_k = exact, np.full(n, np.nan)
@@ -206,17 +206,13 @@ def _result(
     method: str, spec: Specification, elpd: Floats, fitted: Floats, message: str
 ) -> CrossValidation:
     names = pd.Index([*spec.data.transitions, TOTAL], name="transition")
-    pointwise = pd.DataFrame(elpd, pd.Index(_ids(spec), name="id"), names)
+    pointwise = pd.DataFrame(elpd, pd.Index(spec.observed.ids, name="id"), names)
     totals = {"elpd": pointwise.sum(), "se": sum_error(pointwise), "p": (fitted - elpd).sum(axis=0)}
     return CrossValidation(method, pd.DataFrame(totals), pointwise, 0, message, data_digest(spec))
 
 
 def sum_error(pointwise: pd.DataFrame) -> pd.Series:
     return np.sqrt(len(pointwise)) * pointwise.std(ddof=0)
-
-
-def _ids(spec: Specification) -> np.ndarray:
-    return spec.observed.frame["id"].to_numpy()[is_first(spec.observed.stays.subject)]
 
 
 def data_digest(spec: Specification) -> str:

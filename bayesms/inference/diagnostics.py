@@ -18,6 +18,7 @@ HIGHEST_PARETO_K = 0.7
 HARMLESS_WEIGHT = 1.5  # times the mean weight
 _RUINOUS_WEIGHT = 30
 _FEWEST_DRAWS = 8
+_MOST_IN_A_MEAN = 2000  # parameters; more, such as the effects of subjects, are thinned
 
 
 def parameter_table(posterior: Posterior) -> pd.DataFrame:
@@ -40,6 +41,39 @@ def diagnose(draws: Floats) -> Floats:
     if length < _FEWEST_DRAWS:
         return np.full((len(values), 3), np.nan)
     return mixing(values)
+
+
+def lowest_bfmi(energy: Floats) -> float:
+    """The Bayesian fraction of missing information in the worst chain of (chain, draw)."""
+    if energy.shape[1] <= 2:
+        return np.nan
+    with np.errstate(all="ignore"):
+        return float(np.min(np.mean(np.diff(energy) ** 2, axis=1) / energy.var(axis=1, ddof=1)))
+
+
+def bfmi_by_part(posterior: Posterior) -> dict[str, float]:
+    """By the transitions that were sampled together. The sum of their energies would hide one."""
+    statistics: Any = posterior.idata.children.get("sample_stats", {})
+    found = dict(posterior.run.bfmi)
+    if "energy" in statistics and statistics["energy"].ndim == 2:
+        whole = lowest_bfmi(statistics["energy"].to_numpy())
+        if whole < min(found.values(), default=np.inf):
+            found["the whole model"] = whole
+    return found
+
+
+def relative_efficiency(posterior: Posterior) -> float:
+    """The parameters' mean ESS per draw, by which ArviZ's LOO sets the length of its tails."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    chains, draws = posterior.shape
+    if chains == 1:
+        return 1.0
+    variables = posterior.dataset.data_vars.values()
+    values = np.dstack([variable.to_numpy().reshape(chains, draws, -1) for variable in variables])
+    some = values[..., :: -(-values.shape[2] // _MOST_IN_A_MEAN)]
+    sizes = array_stats.ess(some, chain_axis=0, draw_axis=1, method="mean")
+    return float(np.nanmean(sizes)) / (chains * draws)
 
 
 def sampling_problems(posterior: Posterior) -> list[str]:

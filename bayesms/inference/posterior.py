@@ -11,6 +11,8 @@ from bayesms.inference.run_info import RunInfo
 from bayesms.numerics.arrays import Floats
 from bayesms.specify.specification import Specification
 
+OBSERVED = "history"  # the variable of the data, by subject, in PyMC and in ArviZ's groups
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior:

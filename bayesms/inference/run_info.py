@@ -20,9 +20,12 @@ class RunInfo:
     seed: int | None = None
     draws: int = 1000
     chains: int = 4
-    tune: int = 400  # of "nuts" and "laplace" only
+    tune: int = 400  # unknown if `may_be_extended`
     target_accept: float | None = None
     thin: int = 1
+    sampler: str | None = None  # that "pymc" used, unless the draws came through `from_draws`
+    fell_back: bool = False  # to nutpie's public interface
+    bfmi: dict[str, float] = field(default_factory=dict)  # of the worst chain, by part
     pareto_k: float | None = None  # of the importance weights of "laplace"
     largest_weight: float = 1.0  # times their mean
     partitions: int = 0  # files, of which the fit's own data are then only a sample
@@ -33,9 +36,9 @@ class RunInfo:
     @property
     def may_be_extended(self) -> bool:
         """Whether the draws may reflect priors or evidence that a refit would lack."""
-        return self.method == "pymc"
+        return self.method == "pymc" and self.sampler is None
 
     def again(self, seed: int) -> "RunInfo":
         """The request for a refit."""
-        method = "nuts" if self.may_be_extended else self.method
+        method = "nuts" if self.method == "pymc" else self.method
         return RunInfo(method, seed, self.draws, self.chains, self.tune)

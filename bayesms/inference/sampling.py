@@ -1,7 +1,7 @@
 """Draw from the posterior with NUTS, or from the prior."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesms.errors import ArgumentError, ModelError
 from bayesms.inference.backends.laplace import Expansion
+from bayesms.inference.backends.nutpie_interface import STATISTICS, import_arviz
 from bayesms.inference.backends.nuts import Draws, sample_part
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.posterior import Posterior, draws_dataset, with_draw_numbers
@@ -44,16 +45,24 @@ def sample_posterior(
     likelihood: Expansion | None = None,
     progress: bool = False,
     refine: bool = False,
+    keywords: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Run NUTS on each independent part of the model. It never warns.
 
     With `refine`, a part that mixes poorly is run for longer and thinned. With `likelihood`,
-    NUTS runs on that approximation, and importance weights correct its draws.
+    NUTS runs on that approximation, and importance weights correct its draws. The method "pymc"
+    samples the whole graph instead, with `keywords` for `pm.sample`.
     """
     counts = check_counts(spec, draws=run.draws, chains=run.chains, tune=run.tune)
     seed, target = checked_seed(run.seed), checked_target(run.target_accept)
     run = replace(run, seed=seed, target_accept=target, **counts)
     check_proper(spec)
+    if run.method == "pymc":
+        return _through_pymc(spec, run, keywords or {}, progress)
+    for name in keywords or ():
+        raise ArgumentError(
+            f'fit takes no {name}=. It passes keywords on to pm.sample only with method="pymc".'
+        )
     parts = likelihood.parts() if likelihood else [WhitenedPart(spec, own) for own in spec.parts()]
     if progress and likelihood is None:
         _announce_if_slow(parts, run)
@@ -68,7 +77,24 @@ def sample_posterior(
             say("Weighting the draws by the exact likelihood.")
         results, run = likelihood.correct(parts, results, run)
     target, thin = max(r.run.target_accept or 0 for r in results), max(r.run.thin for r in results)
-    return _assembled(spec, parts, results, replace(run, target_accept=target, thin=thin))
+    names = (" + ".join(spec.hazards[k].name for k in part.transitions) for part in parts)
+    bfmi = {name: r.bfmi for name, r in zip(names, results, strict=True) if np.isfinite(r.bfmi)}
+    fell_back = any(result.run.fell_back for result in results)
+    run = replace(run, target_accept=target, thin=thin, bfmi=bfmi, fell_back=fell_back)
+    return _assembled(spec, parts, results, run)
+
+
+def _through_pymc(
+    spec: Specification, run: RunInfo, keywords: Mapping[str, Any], progress: bool
+) -> Posterior:
+    spec.likelihood.require('method="pymc"')
+    import_arviz()
+    from bayesms.inference.backends.pymc_sampling import sample_graph  # PyMC is slow to import
+
+    tree, run = sample_graph(spec, run, keywords, progress)
+    posterior = adopt_draws(spec, tree)
+    chains, draws = posterior.shape  # fewer than were asked for, after an interrupt
+    return replace(posterior, run=replace(run, chains=chains, draws=draws))
 
 
 def _assembled(
@@ -134,12 +160,17 @@ def adopt_draws(spec: Specification, idata: Any) -> Posterior:
     kept = [name for name in draws.data_vars if not str(name).endswith("__")]
     groups = {"posterior": with_draw_numbers(draws[kept])}
     if "sample_stats" in tree.children:
-        statistics = tree["sample_stats"].to_dataset()
-        known = statistics[[name for name in _COMBINED if name in statistics]]
-        groups["sample_stats"] = with_draw_numbers(known) if known else known
+        groups["sample_stats"] = _statistics(tree["sample_stats"].to_dataset())
     groups = {name: group.drop_attrs() for name, group in groups.items()}
     run = RunInfo("pymc", None, draws.sizes["draw"], draws.sizes["chain"])
     return Posterior(spec, xr.DataTree.from_dict(groups), run)
+
+
+def _statistics(found: xr.Dataset) -> xr.Dataset:
+    """All of them, under PyMC's names and in types that netCDF holds."""
+    names = {old: new for old, new in STATISTICS.items() if old in found and new not in found}
+    texts = {name: v.fillna("").astype(str) for name, v in found.items() if v.dtype == object}
+    return with_draw_numbers(found.assign(texts).rename(names)) if found else found
 
 
 def checked_seed(seed: Any) -> int:

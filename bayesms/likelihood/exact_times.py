@@ -45,13 +45,16 @@ class ExactTimes(Likelihood):
                     events[k] += own.event @ adding
             yield at_event, cumulative, events
 
-    def to_pymc(self, pm: Any, model: HazardModel, slots: Any) -> None:
+    def to_pymc(self, pm: Any, model: HazardModel, slots: Any) -> Any:
+        subject, totals = self.observed.stays.subject, []
         for k, hazard in enumerate(model.hazards):
             rows, own = rows_at_risk(hazard, self.observed), slots[slice(*model.first_slot[k:][:2])]
-            total = (event_totals(hazard, rows) * own).sum() + rows.offset[rows.event].sum()
-            total -= sum(term[2].sum() for term in row_terms(hazard, rows, own, pm.math.exp))
-            name = f"log_likelihood_{k}_{hazard.name}".replace("/", "_").replace(":", "_")
-            pm.Potential(name, total)
+            total = pm.math.zeros(self.data.n_subjects)
+            for part, at_event, cumulative in row_terms(hazard, rows, own, pm.math.exp):
+                terms = (-cumulative)[np.flatnonzero(part.event)].inc(at_event)
+                total = total[subject[part.stay]].inc(terms)
+            totals.append(total)
+        return pm.math.stack(totals)
 
 
 def row_terms(hazard: Hazard, rows: Rows, slots: Any, exp: Any) -> Iterator[tuple[Rows, Any, Any]]:

@@ -52,8 +52,11 @@ class Likelihood:
         """
         raise NotImplementedError
 
-    def to_pymc(self, pm: Any, model: HazardModel, slots: Any) -> None:
-        """Add the likelihood of a tensor of slots to the PyMC model that is open."""
+    def to_pymc(self, pm: Any, model: HazardModel, slots: Any) -> Any:
+        """The log likelihood of a tensor of slots, as (subject,) or (transition, subject).
+
+        If it has no terms by subject, add it to the PyMC model that is open, and return None.
+        """
         raise NotImplementedError
 
     def to_record(self) -> dict[str, Any]:

@@ -50,6 +50,11 @@ class Observed:
         stays = recording.within_steps(recorded)
         return cls(data, recorded, stays, frame[first].reset_index(drop=True))
 
+    @property
+    def ids(self) -> np.ndarray:
+        """Of each subject."""
+        return self.frame["id"].to_numpy()[is_first(self.stays.subject)]
+
     def changing(self, columns: Sequence[str]) -> tuple[str, ...]:
         """Those of the columns whose value changes within a subject."""
         same_subject = np.diff(self.stays.subject) == 0

@@ -26,13 +26,19 @@ _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 
 
 class ScaleDensity(NamedTuple):
-    """Of log s: power log s - square s^2 - inverse / s^2 - tail log(1 + s^2), up to a constant."""
+    """The density of log s, up to a constant, is
+
+    power log s - linear s - square s^2 - inverse / s^2 - tail log(1 + s^2 / tail_start).
+    """
 
     power: float = 0.0
     square: float = 0.0
     inverse: float = 0.0
     tail: float = 0.0
-    floor: float = 0.0  # of a half-normal only: s acts as the hypotenuse of itself and this
+    floor: float = 0.0  # s acts as the hypotenuse of itself and this
+    linear: float = 0.0
+    tail_start: float = 1.0
+    typical_square: float = 0.5  # the `square` of a half-normal of about this size
 
 
 class Coordinates(NamedTuple):
@@ -68,6 +74,8 @@ class Exposure(NamedTuple):
     offset: Floats
     matrix: Floats  # (term, row)
     added_slot: Ints  # (factor, row): slots added to the row's log hazard
+    weighted_slot: Ints = np.empty(0, dtype=np.int64)  # (slope, row): added, times their weight
+    slot_weight: Floats = np.empty(0)
 
 
 class KernelLikelihood(NamedTuple):
@@ -82,8 +90,13 @@ class KernelLikelihood(NamedTuple):
 _DOUBLES = numba.types.CPointer(numba.double)
 # f(number of slots, slots, slope, buffer) gives a log likelihood, and adds its gradient to slope.
 ADDEND = numba.double(numba.int64, _DOUBLES, _DOUBLES, numba.types.CPointer(numba.int64))
+CALLBACK_SIGNATURES = (
+    numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr),
+    numba.int64(numba.uint64, numba.uint64, _DOUBLES, _DOUBLES, numba.types.voidptr),
+)
 DRAW_COUNTER = 2  # the word of the buffer that counts finished draws, for a progress bar
 _HEADER = 3
+_SCALE_FIELDS = len(ScaleDensity._fields)
 _SHARED_PARTS = len(Coordinates._fields)
 _EXPOSURE_PARTS = len(Exposure._fields)
 
@@ -103,6 +116,19 @@ def log_density(position: Floats, buffer: Ints) -> tuple[float, Floats]:
     gradient = np.empty(len(position))
     position = np.ascontiguousarray(position, dtype=float)
     return _log_density(position, gradient, buffer, buffer.view(np.float64)), gradient
+
+
+def sampler_density(point: Floats, buffer: Ints) -> tuple[float, Floats]:
+    """What the first of the `callbacks` gives, for a sampler that calls Python."""
+    gradient, point = np.empty(len(point)), np.array(point, dtype=float)
+    return _sampler_density(point, gradient, buffer, buffer.view(np.float64)), gradient
+
+
+def sampler_position(point: Floats, buffer: Ints) -> Floats:
+    """And the second."""
+    position, point = np.empty(len(point)), np.array(point, dtype=float)
+    _to_position(point, position, buffer, buffer.view(np.float64))
+    return position
 
 
 def total_cumulative_hazard(exposure: Exposure, slots: Floats) -> Floats:
@@ -154,6 +180,7 @@ def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats,
     heads, tails = _part(reals, words, at + 5), _part(reals, words, at + 6)
     offsets, matrix = _part(reals, words, at + 7), _part(reals, words, at + 8)
     added_slot = _part(words, words, at + 9)
+    weighted_slot, slot_weight = _part(words, words, at + 10), _part(reals, words, at + 11)
     rows, periods = len(heads), len(period_starts) - 1
     if rows == 0:
         return 0.0
@@ -183,6 +210,9 @@ def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats,
                 added = added_slot[factor * rows + low : factor * rows + high]
                 for i in range(count):
                     work[i] += slots[added[i]]
+            for at_row in range(low, len(weighted_slot), rows):
+                for i in range(count):
+                    work[i] += slots[weighted_slot[at_row + i]] * slot_weight[at_row + i]
             exponentiate(work, count)
 
             has_head, has_tail = 1.0 * (begin == first), 1.0 * (end == last + 1)
@@ -212,6 +242,9 @@ def _cumulative_hazard(slots: Floats, slope: Floats, words: Ints, reals: Floats,
                 added = added_slot[factor * rows + low : factor * rows + high]
                 for i in range(count):
                     slope[added[i]] -= work[i]
+            for at_row in range(low, len(weighted_slot), rows):
+                for i in range(count):
+                    slope[weighted_slot[at_row + i]] -= work[i] * slot_weight[at_row + i]
 
     total = 0.0
     for piece in range(len(hazard)):
@@ -261,7 +294,7 @@ def _from_slots(slope: Floats, starts: Ints, columns: Ints, weights: Floats, u: 
 
 @kernel
 def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats) -> float:
-    scale_prior, mean = _part(reals, words, 0).reshape(-1, 5), _part(reals, words, 1)
+    scale_prior, mean = _part(reals, words, 0).reshape(-1, _SCALE_FIELDS), _part(reals, words, 1)
     fixed, scaled = _part(reals, words, 2), _part(reals, words, 3)
     first_scale, second_scale = _part(words, words, 4), _part(words, words, 5)
     information, pull = _part(reals, words, 6), _part(reals, words, 7)
@@ -275,15 +308,13 @@ def _log_density(position: Floats, gradient: Floats, words: Ints, reals: Floats)
     above_floor = np.empty(scales)  # the derivative of the log of that hypotenuse
     for s in range(scales):
         square = math.exp(2 * position[s])
-        power, rising, falling, tail, floor = scale_prior[s]
+        power, rising, falling, tail, floor, linear, tail_start, _ = scale_prior[s]
         variance_ratio[s] = 1 / (square + floor**2)
         above_floor[s] = square * variance_ratio[s]
-        total += (
-            power * position[s] - rising * square - falling / square - tail * math.log1p(square)
-        )
-        gradient[s] = power - 2 * (
-            rising * square - falling / square + tail * square / (1 + square)
-        )
+        heavy, light = tail * math.log1p(square / tail_start), linear * math.sqrt(square)
+        total += power * position[s] - rising * square - falling / square - heavy - light
+        bend = rising * square - falling / square + tail * square / (tail_start + square)
+        gradient[s] = power - 2 * bend - light
 
     # The distance from the prior mean is kept apart, as a tiny scale would round it away.
     distance, u = np.empty(size), np.empty(size)
@@ -336,12 +367,12 @@ def _to_position(point: Floats, position: Floats, words: Ints, reals: Floats) ->
     NUTS lingers. The sampler moves a stretched version, under which a half-normal is near normal.
     It also moves coefficients that are entangled with the baseline together with that.
     """
-    scale_prior = _part(reals, words, 0).reshape(-1, 5)
+    scale_prior = _part(reals, words, 0).reshape(-1, _SCALE_FIELDS)
     for i in range(len(point)):
         position[i] = point[i]
         if i < len(scale_prior) and scale_prior[i, 4] > 0:
             falling = (math.sqrt(point[i] ** 2 + 4) - point[i]) / 2
-            position[i] = -0.5 * (math.log(2 * scale_prior[i, 1] * falling**2) + falling**2)
+            position[i] = -0.5 * (math.log(2 * scale_prior[i, 7] * falling**2) + falling**2)
     sheared, shear = _part(words, words, 12), _part(reals, words, 13)
     for k in range(len(sheared)):
         for i in range(len(point)):
@@ -350,7 +381,7 @@ def _to_position(point: Floats, position: Floats, words: Ints, reals: Floats) ->
 
 @kernel
 def _sampler_density(point: Floats, gradient: Floats, words: Ints, reals: Floats) -> float:
-    position, scale_floor = np.empty(len(point)), _part(reals, words, 0)[4::5]
+    position, scale_floor = np.empty(len(point)), _part(reals, words, 0)[4::_SCALE_FIELDS]
     _to_position(point, position, words, reals)
     total = _log_density(position, gradient, words, reals)
     sheared, shear = _part(words, words, 12), _part(reals, words, 13)
@@ -392,7 +423,5 @@ def _copy_callback(size: int, _expanded: int, point: Any, kept: Any, buffer: Any
 @functools.cache
 def callbacks() -> tuple[Any, Any]:
     """C functions for nutpie: the density of a packed model, and one that keeps the position."""
-    size, doubles, buffer = numba.uint64, _DOUBLES, numba.types.voidptr
-    density = numba.int64(size, doubles, doubles, doubles, buffer)
-    copy = numba.int64(size, size, doubles, doubles, buffer)
+    density, copy = CALLBACK_SIGNATURES
     return c_function(density, _density_callback), c_function(copy, _copy_callback)

@@ -7,6 +7,7 @@ from itertools import product
 from unittest.mock import patch
 
 import numpy as np
+import pymc as pm
 import pytensor
 import xarray as xr
 from matplotlib.figure import Figure
@@ -611,11 +612,10 @@ def to_pymc(case):
     graph, oracle = case.model.to_pymc(), case.oracle
     mode = pytensor.compile.Mode(linker="py", optimizer="merge")
     with pytensor.config.change_flags(mode=mode, cxx=""):
-        likelihood = pytensor.function(
-            graph.free_RVs, sum(graph.potentials), on_unused_input="ignore"
-        )
+        terms = pm.logp(graph["history"], graph.rvs_to_values[graph["history"]])
+        likelihood = pytensor.function(graph.free_RVs, terms, on_unused_input="ignore")
         ours = [likelihood(*(oracle.draws[v.name][i] for v in graph.free_RVs)) for i in range(FEW)]
-    yield ours, oracle.log_likelihood().sum(axis=1), 1e-5
+    yield ours, oracle.log_likelihood(), 1e-5
 
 
 @column

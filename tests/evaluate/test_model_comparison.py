@@ -60,7 +60,7 @@ def test_loo_and_refits_agree_with_the_closed_form(constant):
 def test_arviz_reads_the_log_likelihood_and_finds_the_same_loo(constant):
     import arviz_stats
 
-    theirs = arviz_stats.loo(constant.with_log_likelihood(), pointwise=True, reff=1.0)
+    theirs = arviz_stats.loo(constant.with_log_likelihood(), pointwise=True)
     ours = constant.loo()
     assert ours.elpd == pytest.approx(theirs.elpd)
     assert ours.table.loc["total", "p"] == pytest.approx(theirs.p)

@@ -27,12 +27,7 @@ R_CASES = {
 }
 
 
-@pytest.fixture(autouse=True)
-def uncompiled():
-    """PyTensor's interpreter gives the same numbers, without the minutes of compiling."""
-    mode = pytensor.compile.Mode(linker="py", optimizer="merge")
-    with pytensor.config.change_flags(mode=mode, cxx=""):
-        yield
+pytestmark = pytest.mark.usefixtures("uncompiled")
 
 
 def evaluator(pymc_model, outputs):
@@ -73,7 +68,7 @@ def test_likelihood_mode_and_probabilities_match_r(name):
     )
     graph = model.to_pymc()
     mode = mode_of(graph)
-    likelihoods = evaluator(graph, graph.potentials)(mode)
+    likelihoods = evaluator(graph, graph.deterministics)(mode)
     np.testing.assert_allclose(likelihoods, [t["loglik"] for t in transitions.values()], atol=1e-7)
 
     values = evaluator(graph, graph.free_RVs)(mode)
@@ -208,7 +203,7 @@ def test_the_kernel_has_the_value_and_gradient_of_the_pymc_model(centres, name):
     sampled, start = [graph.rvs_to_values[graph[n]] for n in names], graph.initial_point()
     logp = graph.logp()
     theirs = graph.compile_fn([logp, *pytensor.grad(logp, sampled)])
-    likelihoods = evaluator(graph, graph.potentials)
+    likelihoods = evaluator(graph, graph.deterministics)
     limits, gaps = np.cumsum([start[v.name].size for v in sampled])[:-1], []
     for _ in range(3):
         positions = [part.mode + rng.normal(size=part.size) for part in parts]
@@ -230,8 +225,9 @@ def test_the_kernel_has_the_value_and_gradient_of_the_pymc_model(centres, name):
 @pytest.mark.parametrize("name", ["plain", "groups"])
 def test_pymcs_own_prior_sampling_agrees_with_sample_prior(centres, name):
     model = ms.Model(centres, cuts=4, **MODELS[name])
-    with model.to_pymc(), pytest.warns(UserWarning, match="Potentials"):
-        theirs = pm.sample_prior_predictive(1000, random_seed=1).prior
+    with model.to_pymc() as graph:
+        names = [variable.name for variable in graph.free_RVs]
+        theirs = pm.sample_prior_predictive(1000, var_names=names, random_seed=1).prior
     ours = model.sample_prior(seed=1, draws=1000).idata["prior"]
     assert set(ours.data_vars) == set(theirs.data_vars)
     for variable in ours.data_vars:

@@ -25,6 +25,7 @@ from bayesms.numerics.density import Exposure, KernelLikelihood, total_cumulativ
 from bayesms.specify.build import specify
 from bayesms.specify.specification import Specification
 
+_METHODS = ("nuts", "laplace", "pymc")
 _MOST_EXPANSIONS = 25
 _SETTLED = 0.05  # a step of the coefficients, in standard errors
 _MOST_STAND_IN_VALUES = 20_000_000
@@ -100,15 +101,15 @@ def choose_likelihood(
     spec: Specification, run: RunInfo, partitions: Any = None, executor: Any = None
 ) -> tuple[Specification, RunInfo, Expansion | None]:
     """The approximation that the run asks for, if any, and the specification with its notes."""
-    if (method := run.method) not in ("nuts", "laplace"):
-        raise ArgumentError(f"method={method!r} is unknown. {suggest(method, ['nuts', 'laplace'])}")
+    if (method := run.method) not in _METHODS:
+        raise ArgumentError(f"method={method!r} is unknown. {suggest(method, _METHODS)}")
     if partitions is None:
         if executor is not None:
             raise ArgumentError("A fit's executor= reads partitions=. Give both, or neither.")
-        exact = method == "nuts"
+        exact = method != "laplace"
         return spec, run, None if exact else Expansion(spec, LikelihoodSums([InMemory(spec)]))
     spec.likelihood.require("partitions=")
-    if method == "nuts":
+    if method != "laplace":
         raise ArgumentError(
             'partitions= needs method="laplace": NUTS would read them at every step.'
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesms.inference.backends.nutpie_interface import run_nutpie
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.inference.diagnostics import HIGHEST_R_HAT, diagnose
+from bayesms.inference.diagnostics import HIGHEST_R_HAT, diagnose, lowest_bfmi
 from bayesms.inference.run_info import RunInfo
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import available_cores
@@ -27,6 +27,7 @@ class Draws:
     positions: Floats  # (chain, draw, coordinate)
     statistics: dict[str, Any]
     run: RunInfo
+    bfmi: float
     diagnostics: dict[str, Floats] = field(default_factory=dict)
 
 
@@ -53,7 +54,7 @@ def _attempt(part: WhitenedPart, run: RunInfo, rng: np.random.Generator, report:
     centre = part.mode.copy()
     centre[: part.scales][part.scale_floor > 0] = 0  # the sampler moves these scales stretched
     total = run.chains * (run.tune + run.draws * run.thin)
-    positions, statistics = run_nutpie(
+    positions, statistics, fell_back = run_nutpie(
         part.buffer,
         part.size,
         lambda seed: centre + np.random.default_rng(seed).uniform(-width, width),
@@ -72,7 +73,9 @@ def _attempt(part: WhitenedPart, run: RunInfo, rng: np.random.Generator, report:
         else values[:, :: run.thin]
         for name, values in statistics.items()
     }
-    return Draws(positions[:, :: run.thin], kept, run)
+    # Thinning would flatter the BFMI.
+    bfmi = lowest_bfmi(statistics["energy"])
+    return Draws(positions[:, :: run.thin], kept, replace(run, fell_back=fell_back), bfmi)
 
 
 def _shortfall(part: WhitenedPart, result: Draws) -> float:

@@ -1,5 +1,6 @@
 """The model in PyMC: the definition that users read and extend, and that the kernel must equal."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ from pymc.logprob.transforms import Transform
 from scipy import sparse
 
 from bayesms.inference.backends.whitening import WhitenedPart, Whitening
+from bayesms.inference.posterior import OBSERVED
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.specify.specification import Specification
+
+Replicate = Callable[[Floats, np.random.Generator], Ints]  # from slots, the events by subject
 
 
 class Whiten(Transform):
@@ -41,7 +46,10 @@ class Whiten(Transform):
         return volume - 0.5 * pt.sum(pt.log(self._moments(inputs)[1]))
 
 
-def to_pymc(spec: Specification) -> pm.Model:
+def to_pymc(
+    spec: Specification, replicate: Replicate | None = None, by_transition: bool = True
+) -> pm.Model:
+    """`replicate` lets PyMC draw the observed variable. `by_transition` names the totals."""
     parts = [WhitenedPart(spec, transitions) for transitions in spec.parts()]
     whitenings = {b.name: w for p in parts for b, w in zip(p.blocks, p.whitenings, strict=True)}
     with pm.Model(coords={block.dim: block.labels for block in spec.model.blocks}) as model:
@@ -51,5 +59,38 @@ def to_pymc(spec: Specification) -> pm.Model:
             start = own.basis @ own.moments(0.5)[0]
             value = block.to_pymc(pm, start, dims=block.dim, default_transform=Whiten(own))
             slots = pt.inc_subtensor(slots[into.row], into.data * value[into.col])
-        spec.likelihood.to_pymc(pm, spec.model, slots)
+        if (terms := spec.likelihood.to_pymc(pm, spec.model, slots)) is None:
+            return model
+        for k, hazard in enumerate(spec.hazards if by_transition and terms.ndim > 1 else ()):
+            name = f"log_likelihood_{k}_{hazard.name}".replace("/", "_").replace(":", "_")
+            pm.Deterministic(name, terms[k].sum())
+        model.add_coord("subject", spec.observed.ids)
+        _observe(spec, terms.sum(axis=0) if terms.ndim > 1 else terms, slots, replicate)
     return model
+
+
+def _observe(spec: Specification, terms: Any, slots: Any, replicate: Replicate | None) -> None:
+    """A variable whose value is each subject's number of events, and density their history's."""
+    stays = spec.observed.stays
+    events = np.bincount(stays.subject[stays.target >= 0], minlength=spec.data.n_subjects)
+
+    def logp(value: Any, terms: Any, _slots: Any) -> Any:
+        # Other counts would be those of other histories, which the graph does not hold.
+        return pt.switch(pt.eq(value, events), terms, np.nan)
+
+    def random(_terms: Floats, slots: Floats, rng: Any = None, size: Any = None) -> Ints:
+        assert replicate is not None
+        studies = [replicate(own, rng) for own in slots.reshape(-1, slots.shape[-1])]
+        return np.reshape(studies, (*slots.shape[:-2], len(events)))
+
+    pm.CustomDist(
+        OBSERVED,
+        terms,
+        slots,
+        logp=logp,
+        random=random if replicate else None,
+        signature="(),(s)->()",
+        dtype="int64",
+        observed=events,
+        dims="subject",
+    )

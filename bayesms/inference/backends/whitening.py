@@ -107,7 +107,7 @@ class WhitenedPart:
         self._scale_prior = np.array(densities, dtype=float).reshape(-1, len(ScaleDensity._fields))
         self.scales = len(densities)  # the first coordinates of a position are their logs
         self.scale_floor = np.array([density.floor for density in densities])
-        self._typical = [(2 * own.square) ** -0.5 if own.square else 1.0 for own in densities]
+        self._typical = [(2 * own.typical_square) ** -0.5 for own in densities]
 
     def _scale_of_each(self, positions: Floats) -> list[Floats]:
         scales = np.hypot(np.exp(positions[:, : self.scales]), self.scale_floor)

@@ -38,7 +38,8 @@ class HalfNormalScale(Scale):
     per_element: ClassVar[bool] = False
 
     def density(self) -> ScaleDensity:
-        return ScaleDensity(power=1, square=0.5 / self.sd**2, floor=self.floor)
+        square = 0.5 / self.sd**2
+        return ScaleDensity(power=1, square=square, floor=self.floor, typical_square=square)
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
         return self.sd * np.abs(rng.standard_normal(shape))

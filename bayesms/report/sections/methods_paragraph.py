@@ -131,7 +131,7 @@ def _computation(findings: Findings) -> Iterator[str]:
         yield f"We took {counted(chains * draws, 'draw')} from the prior, without fitting."
         return
     run = f"{counted(chains, 'chain')} of {counted(draws, 'draw')}"
-    run += f" after {posterior.run.tune:,} of warm-up" * (posterior.run.method != "pymc")
+    run += f" after {posterior.run.tune:,} of warm-up" * (not posterior.run.may_be_extended)
     if posterior.run.method == "laplace":
         yield (
             "We sampled from a second-order (Laplace) expansion of the likelihood in the "
@@ -140,6 +140,9 @@ def _computation(findings: Findings) -> Iterator[str]:
         )
     elif posterior.run.method == "nuts":
         yield f"We sampled the posterior with the No-U-Turn sampler ({run})."
+    elif sampler := posterior.run.sampler:
+        name = {"pymc": "its own samplers", "step": "a step method of our choice"}.get(sampler)
+        yield f"We sampled the posterior in PyMC, with {name or sampler} ({run})."
     else:
         yield f"The posterior was sampled separately in PyMC ({run}), perhaps with extensions."
     table = diagnostics.parameter_table(posterior)
