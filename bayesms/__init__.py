@@ -23,7 +23,7 @@ from bayesms.errors import (
 if TYPE_CHECKING:
     from bayesms import checks, classical, priors
     from bayesms.checks import CheckResult, compare
-    from bayesms.data import EventHistory, datasets
+    from bayesms.data import EventHistory, VisitHistory, datasets
     from bayesms.fit import Fit, load
     from bayesms.model import Model
     from bayesms.predict.posterior_summary import summarize
@@ -51,6 +51,7 @@ __all__ = [
     "SamplingError",
     "StorageError",
     "Trajectory",
+    "VisitHistory",
     "checks",
     "classical",
     "compare",
@@ -74,6 +75,7 @@ _HOMES = {
     "compare": "bayesms.checks",
     "simulate": "bayesms.simulation.histories",
     "EventHistory": "bayesms.data",
+    "VisitHistory": "bayesms.data",
     "Fit": "bayesms.fit",
     "Model": "bayesms.model",
     "NewGroup": "bayesms.predict.trajectory",

@@ -32,6 +32,8 @@ class Cohort:
     says how the table wrote each state and censoring. `numbered` marks ids that we made up, and
     `table_rows` holds, for each stay of `complete`, its row in the table, under that row's label.
     By the identity of `table_index`, a Series shows that it was made from that table.
+
+    For visits, the stays are `Intervals`, and `uncertain` pairs each further code with its states.
     """
 
     complete: StayArrays
@@ -48,6 +50,8 @@ class Cohort:
     timeline: Timeline = _PLAIN_DATES
     table_rows: pd.Series | None = None
     table_index: pd.Index | None = None
+    dated: tuple[str, ...] = ()
+    uncertain: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     @cached_property
     def stay_index(self) -> pd.Index:

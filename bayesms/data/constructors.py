@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, Unpack
 
-from bayesms.data.cohort import Cohort
+from bayesms.data.base_history import History
 from bayesms.data.files import Source
 from bayesms.data.layouts.endpoints import read_endpoints
 from bayesms.data.layouts.events import read_events
@@ -16,22 +16,13 @@ from bayesms.data.reading.layout_keywords import Label, Labels, Options
 from bayesms.data.reading.state_names import USUAL_CENSORING, Usual
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.recipe import recorded
-from bayesms.errors import DataError
 
 LAYOUTS = ("stays", "subjects", "transitions", "wide", "mstate", "counting", "events", "endpoints")
 _ZERO = Usual("0")
 
 
-class Constructors:
+class Constructors(History):
     """The part of `EventHistory` that reads tables."""
-
-    def __init__(self, cohort: Cohort) -> None:
-        if not isinstance(cohort, Cohort):
-            raise DataError(
-                "An EventHistory is made by the constructor for the table's layout, such as "
-                "EventHistory.from_stays(table)."
-            )
-        self._cohort = cohort
 
     @classmethod
     @recorded

@@ -1,6 +1,7 @@
 """The stays of a history as plain arrays, for the estimators."""
 
 from dataclasses import dataclass, fields
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class StayArrays(AtRisk):
         is before ``entry``. NaN where that is not known.
     """
 
+    noun: ClassVar[str] = "stay"
+
     subject: Ints
     source: Ints
     target: Ints
@@ -36,24 +39,27 @@ class StayArrays(AtRisk):
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            dtype = np.int64 if field.type is Ints else np.float64
+            dtype: type = np.int64 if field.type is Ints else bool if field.type is Flags else float
             # A view, so that the caller's own array stays writable.
-            values = np.ascontiguousarray(getattr(self, field.name), dtype=dtype).view()
+            values: np.ndarray = np.ascontiguousarray(getattr(self, field.name), dtype=dtype).view()
             values.flags.writeable = False
             object.__setattr__(self, field.name, values)
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:
         # Through __init__, so that a copy in another process is read-only too.
-        return StayArrays, tuple(getattr(self, field.name) for field in fields(self))
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def __len__(self) -> int:
         return len(self.subject)
 
 
-def select(arrays: StayArrays, rows: Ints | Flags | slice, **changed: np.ndarray) -> StayArrays:
+Arrays = TypeVar("Arrays", bound=StayArrays)
+
+
+def select(arrays: Arrays, rows: Ints | Flags | slice, **changed: np.ndarray) -> Arrays:
     """Some of the stays, with the fields in `changed` replaced."""
     kept = {f.name: getattr(arrays, f.name)[rows] for f in fields(arrays) if f.name not in changed}
-    return StayArrays(**kept, **changed)
+    return type(arrays)(**kept, **changed)
 
 
 def is_first(subject: Ints) -> Flags:

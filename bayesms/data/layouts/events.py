@@ -134,8 +134,9 @@ def _check_rows(reading: Reading, log: Draft, end: Floats, exact: bool) -> Draft
             visits,
             "{n} row[|s] repeat[s|] the subject's state in {column}, as happens when states are "
             "seen only at visits",
-            "Such panel data do not give the times of transitions, and are not supported yet. "
-            "If the times are exact and these rows only mark follow-up, pass exact=True.",
+            "Such panel data do not give the times of transitions: read them with "
+            'VisitHistory.from_visits, which is the layout "visits". If the times are exact and '
+            "these rows only mark follow-up, pass exact=True.",
             column=quoted(reading.columns["state"]),
         )
     late = np.flatnonzero(log.entry > end[log.subject])

@@ -3,7 +3,8 @@
 Saved fits embed this form, so it may gain parts but must not change:
 
 - by ``stay``: ``subject``, ``source``, ``target``, ``entry``, ``exit`` and ``began`` of the whole
-  known history, and ``covariate_0``, ``covariate_1`` and so on;
+  known history, and ``covariate_0``, ``covariate_1`` and so on. The stays of visits are their
+  intervals, which also have ``kind``, ``source_verified`` and ``target_verified``;
 - by ``member`` (a subject): ``id``, and ``recruitment`` and ``origin`` if there are any;
 - ``description``: the bytes of a JSON text with the states, edges, unit and notes, and the name
   and kind of each column. Under ``details`` it has every other field of the cohort. One that a
@@ -22,15 +23,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesms.data.base_history import History
 from bayesms.data.cohort import Cohort
 from bayesms.data.history import EventHistory
 from bayesms.data.reading.covariates import text_column
 from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first
+from bayesms.data.visits.history import VisitHistory
+from bayesms.data.visits.intervals import KINDS, SEEN, Intervals
 from bayesms.errors import StorageError
 
 __all__ = ["fingerprint", "from_dataset", "to_dataset"]
 
-_FIELDS = tuple(field.name for field in fields(StayArrays))
 _DATA = ("complete", "covariates", "ids", "states", "edges", "unit", "recruitment", "origins")
 _NO_DETAILS = (*_DATA, "notes", "table_rows", "table_index")  # the last two need the table
 _DETAILS = {field.name: field.default for field in fields(Cohort) if field.name not in _NO_DETAILS}
@@ -38,7 +41,7 @@ _STORED_AS = {"b": "int8", "f": "float64", "m": "int64", "M": "int64"}
 Description = dict[str, Any]
 
 
-def to_dataset(history: EventHistory) -> xr.Dataset:
+def to_dataset(history: History) -> xr.Dataset:
     """Everything in a history, as numeric variables."""
     variables, description = _parts(history._cohort)
     details = {name: getattr(history._cohort, name) for name in _DETAILS}
@@ -47,17 +50,17 @@ def to_dataset(history: EventHistory) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def from_dataset(dataset: xr.Dataset) -> EventHistory:
-    """The history that `to_dataset` recorded."""
+def from_dataset(dataset: xr.Dataset) -> Any:
+    """The `EventHistory` or `VisitHistory` that `to_dataset` recorded."""
     try:
         cohort = _cohort(dataset)
         _check(cohort)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise StorageError(f"The saved data are damaged or incomplete ({error!r}).") from error
-    return EventHistory(cohort)
+    return (VisitHistory if isinstance(cohort.complete, Intervals) else EventHistory)(cohort)
 
 
-def fingerprint(history: EventHistory) -> str:
+def fingerprint(history: History) -> str:
     """A SHA-256 hash of the data, the same on any machine. Notes and details are no part of it."""
     cohort = history._cohort
     columns = {name: _in_any_pandas(column) for name, column in cohort.covariates.items()}
@@ -83,7 +86,10 @@ def _in_any_pandas(column: pd.Series) -> pd.Series:
 
 
 def _parts(cohort: Cohort) -> tuple[dict[str, tuple[str, np.ndarray]], Description]:
-    variables = {name: ("stay", getattr(cohort.complete, name)) for name in _FIELDS}
+    arrays = {field.name: getattr(cohort.complete, field.name) for field in fields(cohort.complete)}
+    variables = {
+        n: ("stay", v.astype(np.int8) if v.dtype == bool else v) for n, v in arrays.items()
+    }
     ids, id_kind = _encode(pd.Series(cohort.ids))
     by_subject = {"id": ids, "recruitment": cohort.recruitment, "origin": cohort.origins}
     variables |= {name: ("member", v) for name, v in by_subject.items() if v is not None}
@@ -92,7 +98,9 @@ def _parts(cohort: Cohort) -> tuple[dict[str, tuple[str, np.ndarray]], Descripti
         values, kind = _encode(column)
         variables[f"covariate_{position}"] = ("stay", values)
         covariates.append({"name": name} | kind)
-    graph = {"states": cohort.states, "edges": cohort.edges, "unit": cohort.unit}
+    graph: Description = {"states": cohort.states, "edges": cohort.edges, "unit": cohort.unit}
+    if cohort.uncertain:  # They give the codes their meaning, so the fingerprint needs them.
+        graph["uncertain"] = cohort.uncertain
     return variables, graph | {"id": id_kind, "covariates": covariates}
 
 
@@ -126,7 +134,8 @@ def _decode(values: np.ndarray, description: Description) -> pd.Series:
 def _cohort(dataset: xr.Dataset) -> Cohort:
     values = {str(name): variable.to_numpy() for name, variable in dataset.data_vars.items()}
     description = json.loads(values["description"].astype(np.uint8).tobytes())
-    stays = StayArrays(*(values[name] for name in _FIELDS))
+    arrays = Intervals if "kind" in values else StayArrays
+    stays = arrays(*(values[field.name] for field in fields(arrays)))
     covariates = {
         column["name"]: _decode(values[f"covariate_{position}"], column).array
         for position, column in enumerate(description["covariates"])
@@ -157,12 +166,15 @@ def _frozen(value: Any, default: Any = None) -> Any:
 def _check(cohort: Cohort) -> None:
     """Compiled code indexes with these arrays, so a damaged file must not reach it."""
     stays, n_states = cohort.complete, len(cohort.states)
-    states = np.concatenate([stays.source, stays.target[stays.target != CENSORED], *cohort.edges])
+    ends = stays.target if isinstance(stays, Intervals) else stays.target[stays.target != CENSORED]
+    codes, states = np.append(stays.source, ends), np.array(cohort.edges)
     per_subject = (cohort.ids, cohort.recruitment, cohort.origins)
     sound = (
-        all(getattr(stays, name).shape == (len(stays),) for name in _FIELDS)
+        all(getattr(stays, field.name).shape == (len(stays),) for field in fields(stays))
         and np.array_equal(stays.subject, np.cumsum(is_first(stays.subject)) - 1)
         and all(v is None or v.shape == (stays.subject[-1] + 1,) for v in per_subject)
+        and ((codes >= 0) & (codes < n_states + len(cohort.uncertain))).all()
+        and np.isin(getattr(stays, "kind", SEEN), list(KINDS.values())).all()
         and ((states >= 0) & (states < n_states)).all()
         and (np.isfinite(stays.entry) & np.isfinite(stays.exit) & (stays.entry < stays.exit)).all()
     )

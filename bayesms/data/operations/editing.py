@@ -43,15 +43,18 @@ def subset(cohort: Cohort, where: Any) -> Cohort:
         unknown = cohort.covariates[list(where)].isna().any(axis=1).to_numpy() & cohort.observed
     else:
         kept, what, unknown = _mask(cohort, where), "the subset", np.zeros(0, dtype=bool)
-    result = cohort.keeping(kept | ~cohort.observed, f"No stay is in {what}.")
+    result = cohort.keeping(kept | ~cohort.observed, f"No {cohort.complete.noun} is in {what}.")
+    rows = f"{cohort.complete.noun}s"
     sizes = (len(result.ids), len(cohort.ids), len(result.arrays), len(cohort.arrays))
-    note = "Kept {:,} of {:,} subjects and {:,} of {:,} stays".format(*sizes) + f" in {what}."
+    note = "Kept {:,} of {:,} subjects and {:,} of {:,} ".format(*sizes) + f"{rows} in {what}."
     sizes_before = np.bincount(cohort.arrays.subject)
     sizes_after = np.bincount(cohort.arrays.subject, kept[cohort.observed])
     if partly := ((sizes_after > 0) & (sizes_after < sizes_before)).sum():
         note += say(partly, " Only part of the follow-up is kept for {n} subject[|s].")
     if unknown.any():
-        note += say(unknown.sum(), " Of the stays left out, {n} [has|have] a missing value there.")
+        note += f" Of the {rows} left out, " + say(
+            unknown.sum(), "{n} [has|have] a missing value there."
+        )
     return result.noting(note)
 
 
@@ -115,7 +118,9 @@ def missing_counts(cohort: Cohort, columns: Iterable[str] | None = None) -> pd.D
         if missing.any():
             counts[name] = (missing.sum(), len(np.unique(cohort.complete.subject[missing])))
     index = pd.Index(list(counts), name="covariate")
-    return pd.DataFrame(list(counts.values()), index, ["stays", "subjects"], dtype=np.int64)
+    return pd.DataFrame(
+        list(counts.values()), index, [f"{cohort.complete.noun}s", "subjects"], dtype=np.int64
+    )
 
 
 def drop_missing(cohort: Cohort, columns: Any) -> Cohort:
@@ -135,26 +140,31 @@ def drop_missing(cohort: Cohort, columns: Any) -> Cohort:
 
 def censor_at(cohort: Cohort, horizon: Any) -> Cohort:
     """Follow-up that ends at the horizon. An event exactly then is kept."""
-    if not isinstance(horizon, Real) or not np.isfinite(float(horizon)):
-        raise DataError(f"The horizon must be a finite time, not {horizon!r}.")
-    stays, limit = cohort.complete, np.array([float(horizon)])
-    tie_up([limit], fixed=np.concatenate([stays.entry, stays.exit]))
+    stays, limit = cohort.complete, checked_horizon(cohort, horizon)
     beyond = stays.exit > limit
     events = (beyond & cohort.observed & (stays.target != CENSORED)).sum()
     ends = {"target": np.where(beyond, CENSORED, stays.target), "exit": stays.exit.clip(max=limit)}
     codes = dict(cohort.codes)
     if beyond.any():
-        reasons = (codes.get(CENSORED_LABEL), f"still followed at time {number(limit[0])}")
+        reasons = (codes.get(CENSORED_LABEL), f"still followed at time {number(limit)}")
         codes[CENSORED_LABEL] = ", or ".join(filter(None, reasons))
     result = replace(cohort, complete=select(stays, slice(None), **ends), codes=codes).keeping(
-        stays.entry < limit, f"Nobody is followed before the horizon {number(limit[0])}."
+        stays.entry < limit, f"Nobody is followed before the horizon {number(limit)}."
     )
     template = "Ended follow-up at {horizon}, which left out {n} later event[|s]."
-    note = say(events, template, horizon=number(limit[0]))
-    return result.noting(note + _subjects_lost(cohort, result))
+    note = say(events, template, horizon=number(limit))
+    return result.noting(note + subjects_lost(cohort, result))
 
 
-def _subjects_lost(before: Cohort, after: Cohort) -> str:
+def checked_horizon(cohort: Cohort, horizon: Any) -> float:
+    if not isinstance(horizon, Real) or not np.isfinite(float(horizon)):
+        raise DataError(f"The horizon must be a finite time, not {horizon!r}.")
+    limit = np.array([float(horizon)])
+    tie_up([limit], fixed=np.concatenate([cohort.complete.entry, cohort.complete.exit]))
+    return float(limit[0])
+
+
+def subjects_lost(before: Cohort, after: Cohort) -> str:
     lost = len(before.ids) - len(after.ids)
     return say(lost, " That removed {n} subject[|s] with no other time.") if lost else ""
 
@@ -185,7 +195,7 @@ def merge_states(cohort: Cohort, groups: Any) -> Cohort:
     note = say((within & cohort.observed).sum(), template, names=listing(map(label, groups)))
     if absorbed.any():
         note += say(absorbed.sum(), " Left out {n} stay[|s] in a state that is now absorbing.")
-    return merged.noting(note + _subjects_lost(cohort, merged))
+    return merged.noting(note + subjects_lost(cohort, merged))
 
 
 def _merged_names(states: tuple[str, ...], groups: Any) -> list[str]:

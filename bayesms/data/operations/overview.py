@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesms.data.base_history import History
 from bayesms.data.files import Request, Source, Table, open_table
 from bayesms.data.history import EventHistory
 from bayesms.data.reading.layout_keywords import FileOptions
+from bayesms.data.visits.history import VisitHistory
 from bayesms.data.wording import visible
 from bayesms.errors import counted, listing
 
@@ -51,15 +53,19 @@ def describe_counts(counts: pd.DataFrame) -> str:
     return _lines(table, formatters=formats, na_rep="-")
 
 
-def describe_history(history: EventHistory, apart: Collection[str] = ()) -> list[str]:
+def describe_history(history: History, apart: Collection[str] = ()) -> list[str]:
     """Paragraphs on the subjects, transitions, covariates, and the notes not shown `apart`."""
     absorbing = [f"Absorbing: {visible(listing(history.absorbing, 12, False))}"]
     paragraphs = ["\n".join(history._summary()[:2] + absorbing * bool(history.absorbing))]
-    paragraphs.append(describe_counts(history.counts()))
+    if isinstance(history, VisitHistory):
+        moves = history.moves().rename(index=visible, columns=visible)
+        paragraphs.append(f"Observed moves, from one row to the next:\n{_lines(moves)}")
+    elif isinstance(history, EventHistory):
+        paragraphs.append(describe_counts(history.counts()))
     paragraphs.append(textwrap.fill(history.coding, 100, break_on_hyphens=False))
     if history.covariates:
-        columns = describe_columns(history.stays[list(history.covariates)])
-        paragraphs.append(f"Covariates, by stay:\n{columns}")
+        columns = describe_columns(history.frame[list(history.covariates)])
+        paragraphs.append(f"Covariates, by {history._cohort.complete.noun}:\n{columns}")
     if len(missing := history.missing()["subjects"]):
         counts = (f"{visible(name)} ({counted(n, 'subject')})" for name, n in missing.items())
         paragraphs.append(

@@ -24,7 +24,7 @@ def assemble(reading: Reading, draft: Draft) -> Cohort:
     draft = draft.in_order()
     edges = reading.names.edges or graph.observed_edges(draft.source, draft.target, len(names))
     graph.check_size(edges)
-    order = _state_order(reading, draft, edges)
+    order = state_order(reading, draft, edges, len(names))
     recruitment = reading.per_subject("recruitment") if "recruitment" in reading.times else None
     validate(reading, draft, edges)
     examine(reading, draft)
@@ -44,13 +44,14 @@ def assemble(reading: Reading, draft: Draft) -> Cohort:
     if not len(draft):
         raise DataError("No subject was followed for any length of time. Check the time columns.")
     _note_graph(reading, draft, edges)
-    cohort = _note_recruitment(_cohort(reading, draft, edges, order, recruitment))
+    stays = _stay_arrays(reading, draft, order)
+    cohort = _note_recruitment(cohort_of(reading, stays, draft, edges, order, recruitment))
     findings.warn_of_doubts()
     return cohort
 
 
-def _state_order(reading: Reading, draft: Draft, edges: set[graph.Edge]) -> list[int]:
-    names, n_declared = reading.names.names, reading.names.n_declared
+def state_order(reading: Reading, draft: Draft, edges: set[graph.Edge], n: int) -> list[int]:
+    names, n_declared = reading.names.names[:n], reading.names.n_declared
     if n_declared:
         # Only a starting state can be added to the declared ones.
         return [*range(n_declared, len(names)), *range(n_declared)]
@@ -90,23 +91,29 @@ def _note_graph(reading: Reading, draft: Draft, edges: set[graph.Edge]) -> None:
         )
 
 
-def _cohort(
+def _stay_arrays(reading: Reading, draft: Draft, order: list[int]) -> StayArrays:
+    position = np.append(np.argsort(order), CENSORED)
+    stays = (np.cumsum(is_first(draft.subject)) - 1, position[draft.source], position[draft.target])
+    stated = reading.times["began"][draft.row] if "began" in reading.times else None
+    began = state_beginnings(*stays, draft.entry, draft.exit, stated)
+    # Adding zero turns -0.0 into 0.0.
+    return StayArrays(*stays, draft.entry + 0.0, draft.exit, began + 0.0)
+
+
+def cohort_of(
     reading: Reading,
+    stays: StayArrays,
     draft: Draft,
     edges: set[graph.Edge],
     order: list[int],
-    recruitment: Floats | None,
+    recruitment: Floats | None = None,
 ) -> Cohort:
-    notes, first, origins = reading.findings.notes, is_first(draft.subject), reading.clock.origins
-    position = np.append(np.argsort(order), CENSORED)
-    subjects = draft.subject[first]
-    stays = (np.cumsum(first) - 1, position[draft.source], position[draft.target])
-    stated = reading.times["began"][draft.row] if "began" in reading.times else None
-    began = state_beginnings(*stays, draft.entry, draft.exit, stated)
+    """The finished `stays` of a draft, with all that the table says of them and their subjects."""
+    notes, origins, position = reading.findings.notes, reading.clock.origins, np.argsort(order)
+    subjects = draft.subject[is_first(draft.subject)]
     covariates = read_covariates(reading.table, reading.covariate_columns(), notes)
     return Cohort(
-        # Adding zero turns -0.0 into 0.0.
-        complete=StayArrays(*stays, draft.entry + 0.0, draft.exit, began + 0.0),
+        complete=stays,
         covariates=covariates.take(draft.row).reset_index(drop=True),
         ids=reading.findings.ids[subjects],
         states=tuple(reading.names.names[state] for state in order),

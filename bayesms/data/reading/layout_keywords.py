@@ -22,8 +22,8 @@ class FileOptions(TypedDict, total=False):
     sheet: str | None
 
 
-class Options(FileOptions, total=False):
-    """The keywords of every constructor of `EventHistory`, which describes them."""
+class VisitOptions(FileOptions, total=False):
+    """The keywords of every constructor, which `EventHistory` describes."""
 
     states: Sequence[Label] | Mapping[Any, str] | None
     transitions: Sequence[str | Sequence[Label]] | None
@@ -31,11 +31,16 @@ class Options(FileOptions, total=False):
     unit: str | None
     origin: str | datetime.date | None
     date_format: str | None
+    recode: Recode | None
+    as_is: Sequence[str] | None
+
+
+class Options(VisitOptions, total=False):
+    """With those that only dated transitions have."""
+
     same_time: SameTime
     began: str | None
     recruitment: str | None
-    recode: Recode | None
-    as_is: Sequence[str] | None
 
 
 _TEXT = ("encoding", "separator", "unit", "date_format")

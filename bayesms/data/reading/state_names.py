@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,7 @@ class StateNames:
         self.censored = {label(code) for code in as_list(censored)}
         self.censoring_given = not isinstance(censored, Usual)
         self.codes: dict[str, str] = {}
+        self.sets: list[str] | None = None
         self.names: list[str] = []
         self.renamed: dict[str, str] = {}
         self.declared = options.get("states") is not None
@@ -133,6 +134,11 @@ class StateNames:
         if not edges or any(a == b for a, b in edges):
             raise DataError(f"{keyword}= must list moves from one state to another.")
         self.edges = edges
+
+    def declare_sets(self, codes: Iterable[str]) -> None:
+        """Let a column of visits have these codes too, which are numbered after the states."""
+        self.sets = list(codes)
+        self.names += self.sets
 
     def read(self, column: str, may_censor: bool) -> Ints:
         """A column as state numbers, CENSORED or UNREADABLE."""
@@ -209,10 +215,14 @@ class StateNames:
             found = sorted({codes[k] for k in np.unique(cells[rows])})
             code = quoted(found[0]) if found[0] else 'an empty cell ("")'
             remedies = [f"If {code} marks censoring, list it in censored=."] if may_censor else []
+            if self.sets is not None:
+                example = f"uncertain={{{quoted(found[0])}: [...]}}"
+                remedies.append(f"If {code} stands for any of several states, pass {example}.")
             if found != [""]:
                 remedies.append(f"To make a state of {listing(found)}, list it in states=.")
             if self.closed:
-                remedies.append(f"The declared states are {listing(self.names, most=20)}.")
+                states = (name for name in self.names if name not in (self.sets or ()))
+                remedies.append(f"The declared states are {listing(states, most=20)}.")
             remedies.append("Otherwise correct the table." if remedies else "Fill it in.")
             text = " ".join(remedies)
             refuse(column, rows, "{n} row[|s] [has|have] " + what + " in {column}", "{r}", r=text)

@@ -56,8 +56,8 @@ class _Checks:
             draft.source == draft.target,
             "{n} stay[|s] end[s|] in the state that [it was|they were] in",
             "If that code marks censoring, list it in censored=. For an event that recurs, give "
-            "each occurrence a state of its own. States seen only at visits (panel data) are not "
-            "supported yet.",
+            "each occurrence a state of its own. For states seen only at visits, use "
+            "VisitHistory.",
         )
         moved = draft.reached != draft.source
         if self.reading.names.edges is not None:
