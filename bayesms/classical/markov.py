@@ -12,9 +12,11 @@ from bayesms.classical.thin_data import screened, warn_of_early_entry, without_l
 from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import choice
+from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError
 from bayesms.numerics import aalen_johansen as core
 from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.jackknife import cumulative_hazard_variance, product_limit_variance
 from bayesms.numerics.risk_sets import number_at_risk
 
 
@@ -27,6 +29,7 @@ def nelson_aalen(
     *,
     interval: str = "log",
     variance: str = "aalen",
+    weights: Weights = None,
 ) -> xr.Dataset:
     """Estimate the cumulative hazard of each transition.
 
@@ -47,6 +50,8 @@ def nelson_aalen(
         The scale on which the interval is symmetric.
     variance : {"aalen", "greenwood"}
         With d events among Y at risk, the sum of d / Y^2 or of d (Y - d) / Y^3.
+    weights
+        As in `aalen_johansen`.
 
     Returns
     -------
@@ -60,13 +65,15 @@ def nelson_aalen(
         own.warn_past_follow_up()
         warn_of_early_entry(own)
         hazard, spread = core.nelson_aalen(own.stays, own.times, own.start, greenwood)
+        if own.stays.weights is not None:
+            spread = cumulative_hazard_variance(own.stays, own.times, own.start)
         unseen = np.ix_(own.times > own.start, own.never_occupied()[sources])
         hazard[unseen] = spread[unseen] = np.nan
         at_risk = number_at_risk(own.stays, own.times)[:, sources]
         coords = {"transition": data.transitions, "time": own.asked}
         return dataset(coords, estimate=hazard.T, variance=spread.T, at_risk=at_risk.T)
 
-    everyone = Window.of(data).since(start).at(times)
+    everyone = Window.of(data, weights=weights).since(start).at(times)
     result = everyone.by_group(groups, estimate, fixed=False, ended_too=True)
     return with_interval(result, prob, interval, probability=False)
 
@@ -81,6 +88,7 @@ def aalen_johansen(
     interval: str = "log-log",
     covariance: bool = False,
     without: Names | None = None,
+    weights: Weights = None,
 ) -> xr.Dataset:
     """Estimate the transition probabilities P(start, time) of a Markov process.
 
@@ -107,6 +115,10 @@ def aalen_johansen(
     without
         States or transitions to remove, for the partial probabilities of Fleming (1978). They
         describe a world in which those moves cannot happen and all other hazards are unchanged.
+    weights
+        A covariate of design weights, such as inverse probabilities. The variance is then the
+        infinitesimal jackknife over subjects, and ``at_risk`` still counts subjects. With
+        ``{"frequency": "n"}`` each history stands for n identical subjects.
 
     Returns
     -------
@@ -119,11 +131,13 @@ def aalen_johansen(
     >>> result = classical.aalen_johansen(data, [7, 14, 28], start=3)  # doctest: +SKIP
     >>> result.sel(from_state="0").to_dataframe()  # doctest: +SKIP
     """
-    everyone, kept = remove(data, without)
+    everyone, kept = remove(data, without, weights)
 
     def estimate(own: Window) -> xr.Dataset:
         own = screened(own)
         p, spread = core.aalen_johansen_with_variance(own.stays, own.times, own.start, covariance)
+        if own.stays.weights is not None:
+            spread = product_limit_variance(own.stays, own.times, own.start, covariance)
         variance = np.maximum(np.einsum("tijij->tij", spread), 0.0) if covariance else spread
         result = between_states(own, p, variance)
         result["at_risk"] = ("from_state", "time"), number_at_risk(own.stays, own.times).T
@@ -146,9 +160,11 @@ def between_states(own: Window, p: Floats, variance: Floats) -> xr.Dataset:
     return dataset(coords, estimate=p.transpose(1, 2, 0), variance=variance.transpose(1, 2, 0))
 
 
-def remove(data: EventHistory, without: Names | None) -> tuple[Window, Flags]:
+def remove(
+    data: EventHistory, without: Names | None, weights: Weights = None
+) -> tuple[Window, Flags]:
     """The stays on the graph without some states and transitions, and the states that remain."""
-    everyone = Window.of(data)
+    everyone = Window.of(data, weights=weights)
     stays, labels = everyone.stays, [*data.states, *data.transitions]
     gone = np.isin(np.arange(len(labels)), positions(without, labels, "without"))
     state_gone, edge_gone = gone[: stays.n_states], gone[stays.n_states :]

@@ -14,6 +14,7 @@ from bayesms.classical.thin_data import screened
 from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.data.operations.first_states import Initial, founders, stated_shares
+from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.jackknife import Occupation
@@ -32,6 +33,7 @@ def state_probabilities(
     interval: str = "log-log",
     without: Names | None = None,
     initial: Initial | None = None,
+    weights: Weights = None,
 ) -> xr.Dataset:
     """Estimate the probability of being in each state.
 
@@ -44,7 +46,7 @@ def state_probabilities(
 
     Parameters
     ----------
-    data, times, start, groups, prob, interval
+    data, times, start, groups, prob, interval, weights
         As in `aalen_johansen`.
     without
         States or transitions to remove. The result is then Fleming's absolute distribution.
@@ -56,7 +58,7 @@ def state_probabilities(
     xarray.Dataset
         ``estimate``, ``variance``, ``lower``, ``upper`` and ``at_risk``, by (state, time).
     """
-    everyone, kept = remove(data, without)
+    everyone, kept = remove(data, without, weights)
     shares = None if initial is None else stated_shares(data.states, initial)
     if shares is not None and shares[~kept].any():
         raise ArgumentError("initial= names a state that without= removes. Leave it out of one.")
@@ -79,6 +81,7 @@ def restricted_mean(
     prob: float = 0.95,
     *,
     initial: Initial | None = None,
+    weights: Weights = None,
 ) -> xr.Dataset:
     """Estimate the mean time that the cohort spends in each state between `start` and `horizon`.
 
@@ -89,7 +92,7 @@ def restricted_mean(
     xarray.Dataset
         ``estimate``, its jackknife ``variance``, ``lower`` and ``upper``, by state.
     """
-    everyone = Window.of(data).since(start).until(horizon)
+    everyone = Window.of(data, weights=weights).since(start).until(horizon)
     shares = None if initial is None else stated_shares(data.states, initial)
 
     def estimate(own: Window) -> xr.Dataset:
@@ -105,6 +108,8 @@ def time_in_state(
     start: float | None = None,
     groups: Names | None = None,
     prob: float = 0.95,
+    *,
+    weights: Weights = None,
 ) -> xr.Dataset:
     """Estimate the mean time in each state up to `horizon`, given the state at `start`.
 
@@ -115,7 +120,7 @@ def time_in_state(
     xarray.Dataset
         ``estimate``, its jackknife ``variance``, ``lower`` and ``upper``, by (from_state, state).
     """
-    everyone = Window.of(data).since(start).until(horizon)
+    everyone = Window.of(data, weights=weights).since(start).until(horizon)
 
     def estimate(own: Window) -> xr.Dataset:
         stays, size = screened(own).stays, len(data.states)
@@ -146,7 +151,8 @@ def cohort(
         raise ArgumentError(f"Nobody is followed after {start:g}{own.where}. Start earlier.")
     if shares is None:
         rows = founders(stays, start, eligible, own.where)
-        shares = np.bincount(stays.source[rows], minlength=stays.n_states) / len(rows)
+        weight = stays.weight[rows]
+        shares = np.bincount(stays.source[rows], weight, stays.n_states) / weight.sum()
         if np.ptp(stays.source[rows]) > 0:
             # Otherwise the first in a state could still move its whole share with one event.
             entry = stays.entry.copy()

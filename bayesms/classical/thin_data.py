@@ -1,5 +1,7 @@
 """Where few are at risk, an event or a censoring can decide a whole curve."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesms.classical.window import Window
@@ -144,7 +146,7 @@ def _warn_of_early_breaks(window: Window) -> None:
         order = np.argsort(own.entry)
         entry, covered = own.entry[order], np.maximum.accumulate(own.exit[order])
         empty = covered[:-1][entry[1:] > covered[:-1]]
-        counts = count_events(own, start, end)
+        counts = count_events(replace(own, weights=None), start, end)
         all_leave = counts.times[counts.events.sum(axis=1) == counts.at_risk[:, state]]
         breaks = np.r_[empty, all_leave[all_leave <= entry[-1]]]
         if (breaks < end).any():

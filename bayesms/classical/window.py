@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bayesms.classical.arguments import Names, group_levels, names, on_record, stays_of
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import checked_times, is_number
+from bayesms.data.weights import Weights, apply_weights, subject_weights
 from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, warn
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.risk_sets import Stays
@@ -33,8 +34,14 @@ class Window:
     where: str = ""  # names the group in messages
 
     @classmethod
-    def of(cls, data: EventHistory, complete: bool = False) -> Self:
+    def of(cls, data: EventHistory, complete: bool = False, weights: Weights = None) -> Self:
         stays, whole = stays_of(data, complete), np.array([np.inf])
+        if weights is not None:
+            data, column, _, caveats = apply_weights(data, weights)
+            stays = stays_of(data, complete)
+            stays = stays if column is None else stays.weighted(subject_weights(data, column))
+            for caveat in caveats:
+                warn(caveat)
         return cls(data, stays, data.states, slice(None), whole, whole)
 
     @property

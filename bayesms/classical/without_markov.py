@@ -14,6 +14,7 @@ from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import choice
 from bayesms.data.graph import reachable
+from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError, ExtrapolationWarning, counted, warn
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.jackknife import Occupation
@@ -37,6 +38,7 @@ def non_markov(
     *,
     method: str = "landmark",
     interval: str = "log-log",
+    weights: Weights = None,
 ) -> xr.Dataset:
     """Estimate P(start, time) without the Markov assumption.
 
@@ -61,6 +63,8 @@ def non_markov(
             Their equations (10) and (11), on the same subjects.
 
         The middle three are biased if follow-up ends before everyone is absorbed, and then warn.
+    weights
+        As in `aalen_johansen`. Design weights need the landmark method.
 
     Returns
     -------
@@ -70,8 +74,10 @@ def non_markov(
         The variance is the infinitesimal jackknife, which for ``"allignol"`` equals Greenwood's.
     """
     choice(method, METHODS, "method")
-    everyone = Window.of(data, complete=method in _USE_HISTORY).since(start).at(times)
+    everyone = Window.of(data, method in _USE_HISTORY, weights).since(start).at(times)
     if method != "landmark":
+        if everyone.stays.weights is not None:
+            raise ArgumentError(f'method="{method}" takes no design weights. Use "landmark".')
         _require_design(everyone.stays, method)
     coords = {"from_state": data.states, "to_state": data.states, "time": everyone.asked}
 

@@ -29,7 +29,8 @@ def multinomial_noise(counts: Counts) -> Noise:
     """Those at risk in a state divide among its ways out. This gives Greenwood's formula."""
     sources, increments, exposed = counts.edges[:, 0], counts.increments, counts.exposed
     same_source = sources[:, None] == sources
-    return Noise(increments / exposed, increments / np.sqrt(exposed), -1.0 * same_source)
+    size = exposed / np.maximum(counts.dispersion, 1)
+    return Noise(increments / size, increments / np.sqrt(size), -1.0 * same_source)
 
 
 @kernel

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.newton import (
     Evaluation,
     NotIdentified,
@@ -32,12 +32,17 @@ _HIGHEST_LOG_RISK = 100.0
 class PartialLikelihood:
     """The data of one model. Terms are held centred and divided by their typical spread."""
 
-    def __init__(self, sets: RiskSets, matrix: Floats, offset: Floats, efron: bool) -> None:
+    def __init__(
+        self, sets: RiskSets, matrix: Floats, offset: Floats, efron: bool, weights: Floats | None
+    ) -> None:
         self.sets = sets
         self.x, self.centre, self.scale = standardise(matrix, sets.event_rows)
-        self.offset = offset
+        self.offset = offset if weights is None else offset + np.log(weights)
         steps = sets.event_steps
         self.events = np.bincount(steps, minlength=len(sets.times))
+        # An event has its own weight, and its risk set the mean weight of those tied with it.
+        self.weight = np.ones(len(steps)) if weights is None else weights[sets.event_rows]
+        self.tied_weight = self.per_step(self.weight)[steps] / self.events[steps]
         # Efron: when the k-th of d tied events happens, each of them has left with chance k / d.
         earlier = np.arange(len(steps)) - (np.cumsum(self.events) - self.events)[steps]
         self.gone = earlier / self.events[steps] if efron and earlier.any() else None
@@ -90,18 +95,22 @@ class Band:
         self.mean = model.over_risk_set(self.risk[:, None] * self.x) / self.total[:, None]
 
     def expected(self, weight: Floats | float) -> Floats:
-        """Each row's expected number of events, which count with these weights."""
-        return self.risk * self.model.over_events(weight / self.total)
+        """Each row's expected number of events, which count with these further weights."""
+        return self.risk * self.model.over_events(weight * self.model.tied_weight / self.total)
 
     def information(self, weight: Floats | float) -> Floats:
-        return (self.x.T * self.expected(weight)) @ self.x - (self.mean.T * weight) @ self.mean
+        means = (self.mean.T * (weight * self.model.tied_weight)) @ self.mean
+        return (self.x.T * self.expected(weight)) @ self.x - means
 
-    def score_residuals(self) -> Floats:
+    def score_residuals(self, weight: Floats | float) -> Floats:
         model, rows, steps = self.model, self.model.sets.event_rows, self.model.sets.event_steps
-        centring = self.risk[:, None] * model.over_events(self.mean / self.total[:, None])
-        residuals = centring - self.x * self.expected(1.0)[:, None]
+        increments = weight * model.tied_weight / self.total
+        centring = self.risk[:, None] * model.over_events(self.mean * increments[:, None])
+        residuals = centring - self.x * self.expected(weight)[:, None]
         tied_mean = model.per_step(self.mean)[steps] / model.events[steps, None]
-        residuals[rows] += (self.x[rows] - tied_mean) * self.events[:, None]
+        residuals[rows] += (self.x[rows] - tied_mean) * (weight * model.weight * self.events)[
+            :, None
+        ]
         return residuals
 
 
@@ -133,17 +142,20 @@ class Point:
             own = slice(None) if band.events.all() else band.events
             self.shift[own], self.total[own] = band.shift, band.total[own]
             self.mean[own] = band.mean[own] + band.centre
-            self.schoenfeld[own] = band.x[rows[own]] - band.mean[own]
-        self.risk = np.exp(predictor[rows] - self.shift)
-        self.log_likelihood = float((predictor[rows] - self.shift - np.log(self.total)).sum())
+            self.schoenfeld[own] = model.weight[own, None] * band.x[rows[own]]
+            self.schoenfeld[own] -= model.tied_weight[own, None] * band.mean[own]
+        logs = predictor[rows] - self.shift - np.log(model.weight)
+        self.risk = np.exp(logs)
+        terms = model.weight * logs - model.tied_weight * np.log(self.total)
+        self.log_likelihood = float(terms.sum())
 
     def information(self, weight: Floats | float = 1.0) -> Floats:
         """The covariance of the terms in the risk set, summed over events with these weights."""
         return np.asarray(sum(band.information(weight) for band in self.bands))
 
-    def score_residuals(self) -> Floats:
-        """Each row's share of the score, (row, term)."""
-        return np.asarray(sum(band.score_residuals() for band in self.bands))
+    def score_residuals(self, weight: Floats | float = 1.0) -> Floats:
+        """Each row's share of the score, (row, term), with events weighted as in `information`."""
+        return np.asarray(sum(band.score_residuals(weight) for band in self.bands))
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,9 +213,18 @@ class Solution:
         if breslow:
             first_of_tie = (np.cumsum(model.events) - model.events)[model.sets.event_steps]
             total, mean = total[first_of_tie], mean[first_of_tie]
-        increment = model.per_step(1 / total)
-        mean = model.per_step(mean / total[:, None]) / np.maximum(increment, 1e-300)[:, None]
-        return increment, model.per_step(total**-2.0), mean * model.scale + model.centre
+        jumps = model.tied_weight / total
+        increment = model.per_step(jumps)
+        mean = model.per_step(mean * jumps[:, None]) / np.maximum(increment, 1e-300)[:, None]
+        return increment, model.per_step(jumps**2), mean * model.scale + model.centre
+
+    def baseline_residuals(self, gains: Floats) -> Floats:
+        """Each row's influence on the sum over event times of `gains` times the increment."""
+        model, point, rows = self.model, self.point, self.model.sets.event_rows
+        by_event = gains[model.sets.event_steps] / point.total
+        residuals = -np.sum([band.expected(by_event) for band in point.bands], axis=0)
+        residuals[rows] += model.weight * by_event
+        return residuals
 
     def discrete_hazard(self) -> Floats:
         """Per event time, minus the log of Kalbfleisch and Prentice's baseline survival factor.
@@ -214,25 +235,31 @@ class Solution:
         model, sets = self.model, self.model.sets
         risk = np.maximum(self.point.risk, 1e-200)
         total = self.point.total[np.cumsum(model.events) - model.events]
-        survivors = total - model.per_step(risk)
+        weighted, events = model.weight * risk, model.per_step(model.weight)
+        survivors = total - model.per_step(weighted)
         nobody_left = survivors <= 1e-13 * total
-        low, high = model.events / total, model.events / np.where(nobody_left, total, survivors)
+        low, high = events / total, events / np.where(nobody_left, total, survivors)
         for _ in range(60):
             middle = np.sqrt(low * high)
-            too_low = model.per_step(risk / -np.expm1(-middle[sets.event_steps] * risk)) > total
+            chances = -np.expm1(-middle[sets.event_steps] * risk)
+            too_low = model.per_step(weighted / chances) > total
             low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
         return np.where(nobody_left, np.inf, low)
 
-    def trend_scores(self, clock: Floats) -> tuple[Floats, Floats]:
+    def trend_scores(self, clock: Floats, units: Ints | None = None) -> tuple[Floats, Floats]:
         """The score for adding each term times `clock`, and its covariance given the terms.
 
         `clock` has a value per event. The test is that of Grambsch and Therneau (1994), with
         the exact information in place of their average. Each term is in units of its standard
-        error given the others.
+        error given the others. With each row's independent unit, the covariance is robust.
         """
         point, clock = self.point, (clock - clock.mean()) / (np.ptp(clock) or 1.0)
         information, cross = point.information(), point.information(clock)
         covariance = point.information(clock**2) - cross @ invert(information) @ cross
+        if units is not None:
+            fitted = point.score_residuals() @ invert(information) @ cross
+            scores = sum_by(units, point.score_residuals(clock) - fitted, units.max() + 1)
+            covariance = scores.T @ scores
         scale = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1.0))
         return clock @ point.schoenfeld / scale, covariance / np.outer(scale, scale)
 
@@ -254,9 +281,11 @@ def _start(model: PartialLikelihood, null: Evaluation) -> tuple[Floats, Evaluati
     return zero, null
 
 
-def solve(sets: RiskSets, matrix: Floats, offset: Floats, efron: bool) -> Solution:
+def solve(
+    sets: RiskSets, matrix: Floats, offset: Floats, efron: bool, weights: Floats | None = None
+) -> Solution:
     """Fit a model, or raise `NotIdentified`."""
-    model = PartialLikelihood(sets, matrix, offset, efron)
+    model = PartialLikelihood(sets, matrix, offset, efron, weights)
     zero = np.zeros(matrix.shape[1])
     if len(zero) and (flat := model.unidentified()).any():
         raise NotIdentified(flat)

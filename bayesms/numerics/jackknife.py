@@ -90,5 +90,34 @@ class Occupation:
             moved = np.flatnonzero((self._edge == edge) & (stays.exit <= end))
             by_row[moved] += gain[self._stop[moved] - 1]
         head_start = ahead[0, stays.source[self.founders]] - estimate
-        by_row[self.founders] += head_start / max(len(self.founders), 1)
-        return estimate, sum_by(stays.subject, by_row, int(stays.subject.max()) + 1)
+        weight = stays.weight
+        by_row[self.founders] += head_start / max(weight[self.founders].sum(), 1)
+        return estimate, sum_by(stays.subject, (by_row.T * weight).T, int(stays.subject.max()) + 1)
+
+
+def product_limit_variance(stays: Stays, times: Floats, start: float, full: bool) -> Floats:
+    """Of P(start, time), as (time, from, to), or with `full` as (time, from, to, from, to)."""
+    size, sources = stays.n_states, np.flatnonzero(stays.transient())
+    rows = [Occupation(stays, start, times.max(), np.eye(size)[state]) for state in sources]
+    spread = np.zeros((len(times), *(size, size) * (1 + full)))
+    for own, time in zip(spread, times, strict=True):
+        influence = np.zeros((size, size, int(stays.subject.max()) + 1))
+        influence[sources] = [row.at(time)[1].T for row in rows]
+        own[:] = np.tensordot(influence, influence, (2, 2)) if full else np.sum(influence**2, 2)
+    return spread
+
+
+def cumulative_hazard_variance(stays: Stays, times: Floats, start: float) -> Floats:
+    """Of the Nelson-Aalen estimate over ``(start, time]``, as (time, edge)."""
+    counts, variance = count_events(stays, start, times.max()), []
+    gain, taken = 1 / counts.exposed, np.where(stays.exit > start, stays.edge_taken(), -1)
+    expected, weight = running_total(gain * counts.increments), stays.weight[:, None]
+    first, stop = (steps_until(counts.times, own) for own in (stays.entry, stays.exit))
+    at_risk = stays.source[:, None] == stays.edges[:, 0]
+    for time, jumps in zip(times, steps_until(counts.times, times), strict=True):
+        by_row = at_risk * (expected[np.minimum(first, jumps)] - expected[np.minimum(stop, jumps)])
+        moved = np.flatnonzero((taken >= 0) & (stays.exit <= time))
+        by_row[moved, taken[moved]] += gain[stop[moved] - 1, taken[moved]]
+        influence = sum_by(stays.subject, weight * by_row, int(stays.subject.max()) + 1)
+        variance.append(np.sum(influence**2, axis=0))
+    return np.array(variance)

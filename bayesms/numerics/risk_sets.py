@@ -44,6 +44,7 @@ class Stays(AtRisk):
     """Stays sorted by subject and entry, and the graph that they move on.
 
     The target of a censored stay is -1. ``edges`` has one (source, target) row per transition.
+    Design `weights`, by subject, are scaled so that the smallest is 1.
     """
 
     subject: Ints
@@ -53,6 +54,7 @@ class Stays(AtRisk):
     exit: Floats
     edges: Ints
     n_states: int
+    weights: Floats | None = None
 
     @classmethod
     def of(cls, arrays: Any, edges: Sequence[tuple[int, int]], n_states: int) -> "Stays":
@@ -64,6 +66,14 @@ class Stays(AtRisk):
 
     def __len__(self) -> int:
         return len(self.subject)
+
+    @property
+    def weight(self) -> Floats:
+        """Of each stay."""
+        return np.ones(len(self)) if self.weights is None else self.weights[self.subject]
+
+    def weighted(self, weights: Floats) -> "Stays":
+        return replace(self, weights=weights / weights.min())
 
     def select(self, rows: Ints | Flags) -> "Stays":
         names = ("subject", "source", "target", "entry", "exit")
@@ -96,6 +106,7 @@ class Counts:
     events: Floats  # (time, edge)
     at_risk: Floats  # (time, state)
     edges: Ints
+    dispersion: Floats | float = 1.0  # the variance of weighted events over their number
 
     @property
     def exposed(self) -> Floats:
@@ -119,13 +130,19 @@ def number_at_risk(stays: Stays, times: Floats) -> Floats:
 
 
 def count_events(stays: Stays, start: float = -np.inf, end: float = np.inf) -> Counts:
-    """Tabulate the transitions in ``(start, end]``."""
+    """Tabulate the transitions in ``(start, end]``, with any weights."""
     edge, n_edges = stays.edge_taken(), len(stays.edges)
     moved = (edge >= 0) & (stays.exit > start) & (stays.exit <= end)
     times, position = np.unique(stays.exit[moved], return_inverse=True)
-    events = np.bincount(position * n_edges + edge[moved], minlength=len(times) * n_edges)
-    table = events.reshape(len(times), n_edges).astype(float)
-    return Counts(times, table, number_at_risk(stays, times), stays.edges)
+    cell, weight = position * n_edges + edge[moved], stays.weight
+    table = sum_by(cell, weight[moved], len(times) * n_edges).reshape(len(times), n_edges)
+    if stays.weights is None:
+        return Counts(times, table, number_at_risk(stays, times), stays.edges)
+    first, stop = steps_until(times, stays.entry), steps_until(times, stays.exit)
+    in_state = weight[:, None] * (stays.source[:, None] == np.arange(stays.n_states))
+    squares = sum_by(cell, weight[moved] ** 2, table.size).reshape(table.shape)
+    at_risk = range_totals(first, stop, in_state, len(times))
+    return Counts(times, table, at_risk, stays.edges, squares / np.maximum(table, 1))
 
 
 def running_total(values: Floats) -> Floats:

@@ -7,16 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesms.classical.arguments import Names, names, stays_of, strata_of
+from bayesms.classical.arguments import Names, levels_of, names, strata_of
 from bayesms.classical.intervals import normal_quantile
 from bayesms.classical.regressions.cox_prediction import CoxFit
 from bayesms.classical.regressions.regression import Formula, side_by_side, tabulate
 from bayesms.classical.regressions.stacking import Block, Layout, Proportional, Shared
+from bayesms.classical.window import Window
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import choice
+from bayesms.data.weights import Weights
+from bayesms.errors import ArgumentError, counted, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.newton import invert
-from bayesms.numerics.risk_sets import sum_by
+
+_FEW_CLUSTERS = 30
 
 
 def cox(
@@ -26,6 +30,8 @@ def cox(
     ties: str = "efron",
     strata: Names | None = None,
     robust: bool = False,
+    weights: Weights = None,
+    cluster: str | None = None,
     shared: Shared = None,
     proportional: Proportional = None,
     clock: str | Mapping[str, str] = "forward",
@@ -47,6 +53,12 @@ def cox(
         Covariates whose values each get their own baseline hazards.
     robust
         Give sandwich errors, clustered by subject.
+    weights
+        A covariate of design weights, such as inverse probabilities, or ``{"frequency": "n"}``
+        if each history stands for n identical subjects. Design weights make all errors robust,
+        and are scaled to a mean of 1 over the subjects.
+    cluster
+        A covariate, or "id", whose values mark the independent units. All errors are then robust.
     shared
         Terms with one effect on several transitions: ``"age"`` or a list, for all transitions
         that have the term, or a dict such as ``{"age": ["0->2", "1->2"]}``.
@@ -68,15 +80,18 @@ def cox(
     --------
     >>> classical.cox(data, "age + sex").table  # doctest: +SKIP
     """
-    stays_of(data)
+    everyone = Window.of(data, weights=weights)
+    data, design = everyone.data, everyone.stays.weights
     normal_quantile(prob)
     efron = choice(ties, ("efron", "breslow"), "ties") == "efron"
     stratum, levels = strata_of(data, strata)
-    blocks = Layout(data, formula, shared, proportional, clock).fit(stratum, efron)
+    scaled = None if design is None else everyone.stays.weight / design.mean()
+    blocks = Layout(data, formula, shared, proportional, clock).fit(stratum, efron, scaled)
     coef, covariance, runaway = side_by_side([block.solution for block in blocks])
-    if robust and len(coef):
-        scores = ((data.arrays.subject[b.rows], b.solution.score_residuals()) for b in blocks)
-        influence = np.hstack([sum_by(*own, data.n_subjects) for own in scores]) @ covariance
+    units, by_design = _units(data, cluster, len(coef)), design is not None or cluster is not None
+    if (robust or by_design) and len(coef):
+        scores = [block.by_unit(units, block.solution.score_residuals()) for block in blocks]
+        influence = np.hstack(scores) @ covariance
         covariance = influence.T @ influence
     ends = np.cumsum([len(block.solution.coef) for block in blocks], dtype=np.int64)
     placed = dict(zip(blocks, np.split(np.arange(len(coef)), ends), strict=False))
@@ -84,7 +99,25 @@ def cox(
     tables = tabulate(labels, coef[shown], covariance[np.ix_(shown, shown)], runaway[shown], prob)
     tests = {b.label: _tests(b, covariance[np.ix_(k, k)]) for b, k in placed.items() if len(k)}
     summary = pd.DataFrame.from_dict(tests, orient="index").rename_axis("transition")
-    return CoxFit(*tables, summary, data, blocks, names(strata), levels, prob)
+    if design is not None and len(summary):
+        summary[["likelihood_ratio", "likelihood_ratio_p", "score", "score_p"]] = np.nan
+    independent = units if by_design else None
+    return CoxFit(*tables, summary, data, blocks, names(strata), levels, prob, independent)
+
+
+def _units(data: EventHistory, cluster: str | None, terms: int) -> Ints:
+    """The independent unit of each stay."""
+    if cluster is None or (isinstance(cluster, str) and cluster == "id"):
+        return data.arrays.subject
+    units, levels = levels_of(data, cluster, "cluster")
+    if len(levels) < 2:
+        raise ArgumentError(f'"{cluster}" has one value, and cluster= needs many. Leave it out.')
+    if len(levels) < max(_FEW_CLUSTERS, terms + 1):
+        warn(
+            f'"{cluster}" has only {len(levels)} clusters for {counted(terms, "coefficient")}, so '
+            "robust errors tend to be too small. Compare with random_effects= in a Model."
+        )
+    return units
 
 
 def _table_rows(data: EventHistory, placed: dict[Block, Ints]) -> tuple[list[Any], Ints]:

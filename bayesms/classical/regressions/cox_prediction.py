@@ -1,5 +1,6 @@
 """A fitted Cox model, and the hazards and probabilities that it gives for given covariates."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -25,6 +26,7 @@ from bayesms.data.formulas.levels import find_levels
 from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, suggest, warn
 from bayesms.numerics.aalen_johansen import Noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.jackknife import look_ahead
 from bayesms.numerics.risk_sets import Stays, running_product, running_total, steps_until
 
 
@@ -54,7 +56,7 @@ class CoxFit(Regression):
     tests : pandas.DataFrame
         For each transition with terms, or set of transitions that share parameters: its rows,
         events and log likelihoods, and three tests that all its coefficients are zero. Only the
-        Wald test becomes robust with ``robust=True``.
+        Wald test is ever robust, and with design weights the other two are NaN.
     """
 
     tests: pd.DataFrame
@@ -63,6 +65,7 @@ class CoxFit(Regression):
     _strata: list[str]
     _levels: list[tuple[Any, ...]]  # the values that define each stratum
     _prob: float
+    _units: Ints | None = None  # of each stay, if weights or clusters call for robust errors
 
     def proportional_hazards_test(self, transform: str = "km") -> pd.DataFrame:
         """Test whether each effect changes with time, by the score test for term x g(time).
@@ -78,7 +81,7 @@ class CoxFit(Regression):
         pandas.DataFrame
             ``statistic``, ``df`` and ``p`` by (transition, term). The term "GLOBAL" tests all.
         """
-        return proportionality_table(self._data, self._blocks, transform)
+        return proportionality_table(self._data, self._blocks, transform, self._units)
 
     def cumulative_hazards(self, times: ArrayLike, *, covariates: Covariates = None) -> xr.Dataset:
         """Predict the cumulative hazards, each on its own clock.
@@ -96,7 +99,8 @@ class CoxFit(Regression):
         -------
         xarray.Dataset
             ``estimate``, ``variance``, ``lower`` and ``upper`` by (transition, time). The variance
-            is model-based and includes the uncertainty of the coefficients.
+            includes the uncertainty of the coefficients. It is robust with ``weights=`` or
+            ``cluster=``, and otherwise model-based.
         """
         own = self._checked(Window.of(self._data).at(times))
 
@@ -107,6 +111,11 @@ class CoxFit(Regression):
                 estimate[edge] = running_total(jumps.hazard)[steps]
                 variance[edge] = running_total(jumps.variance)[steps]
                 variance[edge] += (running_total(jumps.slope)[steps] ** 2).sum(axis=1)
+                if self._units is not None:
+                    influences = (
+                        self._influence(jumps, 1.0 * (jumps.times <= t)) for t in own.times
+                    )
+                    variance[edge] = [influence @ influence for influence in influences]
             coords = {"transition": self._data.transitions, "time": own.asked}
             return dataset(coords, estimate=estimate, variance=variance)
 
@@ -137,7 +146,7 @@ class CoxFit(Regression):
         -------
         xarray.Dataset
             ``estimate``, ``variance``, ``lower`` and ``upper`` by (from_state, to_state, time).
-            The variance is of Aalen's type and includes the uncertainty of the coefficients.
+            The variance is of Aalen's type, or robust as in `cumulative_hazards`.
         """
         choice(method, ("product-limit", "exponential"), "method")
         own = self._checked(Window.of(self._data).since(start).at(times))
@@ -218,11 +227,53 @@ class CoxFit(Regression):
         else:
             hazard = _capped(hazard, edges, size, steps)
         p, variance = product_limit(hazard, edges, size, steps, noise)
+        if self._units is not None:
+            return between_states(own, p, self._robust_variance(every, grid, hazard, edges, steps))
         for slope in slopes:
             # P is a polynomial in the increments, so a central difference is all but exact.
             up, down = (product_limit(hazard + h * slope, edges, size, steps)[0] for h in _NUDGES)
             variance += ((up - down) / (_NUDGES[0] - _NUDGES[1])) ** 2
         return between_states(own, p, variance)
+
+    def _robust_variance(
+        self, every: list[_Jumps], grid: Floats, hazard: Floats, edges: Ints, steps: Ints
+    ) -> Floats:
+        """Of P, as (time, from, to). A jump moves it by P(before) dA P(after)."""
+        size, sources = len(self._data.states), np.unique(edges[:, 0])
+        before = product_limit(hazard, edges, size, np.arange(len(grid)))[0]
+        variance = np.zeros((len(steps), size, size))
+        for own, last in zip(variance, steps, strict=True):
+            after = look_ahead(hazard, edges, size, np.append(np.zeros(last), 1.0))[1:]
+            for a, b in itertools.product(sources, range(size)):
+                influence = np.zeros(1)
+                for jumps in every:
+                    source, target = self._data.edges[jumps.part.edge]
+                    gains, used = np.zeros(len(jumps.times)), np.isin(jumps.times, grid[:last])
+                    at = np.searchsorted(grid, jumps.times[used])
+                    gains[used] = before[at, a, source] * (
+                        after[at, target, b] - after[at, source, b]
+                    )
+                    influence = influence + (self._influence(jumps, gains) if gains.any() else 0)
+                own[a, b] = influence @ influence
+        return variance
+
+    def _influence(self, jumps: _Jumps, gains: Floats) -> Floats:
+        """Of each independent unit, on the sum of `gains` times these increments."""
+        assert self._units is not None
+        block, by_time = jumps.block, np.zeros(len(jumps.steps))
+        by_time[jumps.steps] = gains * jumps.risk
+        direct = block.by_unit(self._units, block.solution.baseline_residuals(by_time))
+        return direct + self._coefficient_influences[block] @ (gains @ jumps.slope)
+
+    @cached_property
+    def _coefficient_influences(self) -> dict[Block, Floats]:
+        """(unit, direction), in the directions of `_Jumps.slope`."""
+        assert self._units is not None
+        return {
+            block: block.by_unit(self._units, block.solution.score_residuals())
+            @ block.solution.covariance_root()
+            for block in self._blocks
+        }
 
     def _on_grid(self, every: list[_Jumps], grid: Floats) -> tuple[Floats, Noise, Floats]:
         """Increments (time, edge), their noise, and their slopes (direction, time, edge)."""

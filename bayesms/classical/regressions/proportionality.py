@@ -11,13 +11,13 @@ from bayesms.classical.regressions.stacking import Block
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import choice
 from bayesms.errors import ArgumentError, warn
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.newton import invert, unidentified
 from bayesms.numerics.risk_sets import RiskSets, running_product
 
 
 def proportionality_table(
-    data: EventHistory, blocks: Sequence[Block], transform: str
+    data: EventHistory, blocks: Sequence[Block], transform: str, units: Ints | None
 ) -> pd.DataFrame:
     """A score test per term, and one of all terms, for each transition."""
     choice(transform, ("km", "rank", "log", "identity"), "transform")
@@ -25,7 +25,11 @@ def proportionality_table(
     for block in blocks:
         if not len(block.solution.coef):
             continue
-        score, covariance = block.solution.trend_scores(_clock(data, block, transform))
+        clock, own_units = (
+            _clock(data, block, transform),
+            None if units is None else units[block.rows],
+        )
+        score, covariance = block.solution.trend_scores(clock, own_units)
         for part in block.parts:
             tests = [(term, part.columns[[k]]) for k, term in enumerate(part.terms)]
             for term, columns in [*tests, ("GLOBAL", part.columns)] if tests else []:

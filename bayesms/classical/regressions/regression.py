@@ -133,10 +133,11 @@ def solve(
     terms: Sequence[str],
     where: str,
     efron: bool = False,
+    weights: Floats | None = None,
 ) -> cox.Solution:
     """Maximise a partial likelihood, or say which terms it cannot tell apart."""
     try:
-        return cox.solve(sets, matrix, offset, efron)
+        return cox.solve(sets, matrix, offset, efron, weights)
     except NotIdentified as error:
         raise ModelError(
             f"The effect of {listing(np.array(terms)[error.terms])} on {where} cannot be "

@@ -23,7 +23,7 @@ from bayesms.data.formulas.design import Design, check_identifiable, per_transit
 from bayesms.errors import DataError, ModelError, counted, listing, suggest
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.cox import Solution
-from bayesms.numerics.risk_sets import RiskSets
+from bayesms.numerics.risk_sets import RiskSets, sum_by
 
 Shared = str | Sequence[str] | Mapping[str, Any] | None
 Proportional = Mapping[str, str] | Sequence[Any] | None
@@ -61,6 +61,10 @@ class Block:
     sets: RiskSets
     solution: Solution
 
+    def by_unit(self, units: Ints, by_row: Floats) -> Floats:
+        """Sums over the rows of each subject or cluster, given that of each stay."""
+        return sum_by(units[self.rows], by_row, int(units.max()) + 1)
+
 
 class Layout:
     """What was asked of a Cox model, with a value per transition."""
@@ -81,11 +85,11 @@ class Layout:
         self.baseline = _baselines(data, proportional, self.reset)
         self.sharing = _sharing(data, shared, self.designs)  # terms, and the edges that share each
 
-    def fit(self, stratum: Ints, efron: bool) -> list[Block]:
+    def fit(self, stratum: Ints, efron: bool, weights: Floats | None = None) -> list[Block]:
         """Fit each set of linked transitions. One with neither events nor terms is left out."""
         pairs = [[edge, other] for edge, other in enumerate(self.baseline)]
         linked = _linked(pairs + [edges for _, edges in self.sharing])
-        return [self._block(edges, stratum, efron) for edges in linked if self._has_events(edges)]
+        return [self._block(e, stratum, efron, weights) for e in linked if self._has_events(e)]
 
     def _has_events(self, edges: list[int]) -> bool:
         taken = stays_of(self.data).edge_taken()
@@ -94,7 +98,7 @@ class Layout:
                 require_events(taken == edge, self.data.transitions[edge])
         return bool((taken == edges[0]).any())
 
-    def _block(self, edges: list[int], stratum: Ints, efron: bool) -> Block:
+    def _block(self, edges: list[int], stratum: Ints, efron: bool, weights: Floats | None) -> Block:
         data, label = self.data, ", ".join(self.data.transitions[edge] for edge in edges)
         parts, terms = self._parts(edges)
         at_risk = [np.flatnonzero(at_risk_of(data, [edge])) for edge in edges]
@@ -107,7 +111,8 @@ class Layout:
         entry, exit = _on_clock(data, rows, np.array(self.reset)[edge])
         cells = np.array(self.baseline)[edge] * (stratum.max() + 1) + stratum[rows]
         sets = RiskSets(entry, exit, stays_of(data).edge_taken()[rows] == edge, cells)
-        solution = solve(sets, matrix, offset, terms, label, efron)
+        own = None if weights is None else weights[rows]
+        solution = solve(sets, matrix, offset, terms, label, efron, own)
         return Block(label, parts, rows, entry, exit, sets, solution)
 
     def _parts(self, edges: list[int]) -> tuple[tuple[Part, ...], list[str]]:
