@@ -8,11 +8,16 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
-from bayesms.data import EventHistory, datasets
-from bayesms.data.constructors import LAYOUTS
-from bayesms.data.reading.layout_keywords import Label, Options, SameTime
+from bayesms.data import EventHistory, VisitHistory, datasets
+from bayesms.data.reading.layout_keywords import Label, Options, SameTime, VisitOptions
 from bayesms.errors import suggest
 
+_DATED = ("stays", "subjects", "transitions", "wide", "mstate", "counting", "events", "endpoints")
+LAYOUTS = {
+    **{layout: getattr(EventHistory, f"from_{layout}") for layout in _DATED},
+    "visits": VisitHistory.from_visits,
+    "intervals": VisitHistory.from_intervals,
+}
 _STEPS = ("join", "merge", "horizon", "subset", "drop_missing")
 
 
@@ -86,6 +91,14 @@ class DataSection(_FileSection):
     endpoints: list[Label] | dict[str, Label] | None = None
     combined: dict[str, list[Label]] | None = None
     composite: Label | list[Label] | None = None
+    dated: Label | list[Label] | None = None
+    uncertain: dict[str, list[Label]] | None = None
+    verified: str | None = None
+    observation: str | None = None
+    last_well: str | None = None
+    first_ill: str | None = None
+    ill: str | None = None
+    dead: str | None = None
 
     states: list[Label] | dict[str, str] | None = None
     transitions: list[str | tuple[Label, Label]] | None = None
@@ -104,7 +117,7 @@ class DataSection(_FileSection):
     @classmethod
     def _unknown(cls, key: str, given: Mapping[str, Any]) -> str:
         layout = given.get("layout")
-        keywords = layout_keywords(layout if layout in LAYOUTS else "stays")
+        keywords = layout_keywords(layout if layout in list(LAYOUTS) else "stays")
         keys = ["file", "example", "layout", *keywords, *_STEPS, *Options.__annotations__]
         return f'There is no key "{key}". {suggest(key, keys)}'
 
@@ -134,8 +147,14 @@ class DataSection(_FileSection):
 
     def _check_layout_keys(self) -> None:
         own = layout_keywords(self.layout)
+        shared = Options if self.layout in _DATED else VisitOptions
+        if self.merge is not None and self.layout not in _DATED:
+            raise ValueError(
+                'Visits cannot "merge" states. Give several codes one name in "states", as in '
+                'states = { 1 = "well", 2 = "ill", 3 = "ill" }.'
+            )
         for key in self._keywords():
-            if key not in own and key not in Options.__annotations__:
+            if key not in own and key not in shared.__annotations__:
                 raise ValueError(
                     f'The layout "{self.layout}" has no key "{key}". {suggest(key, own)}'
                 )
@@ -151,13 +170,12 @@ class DataSection(_FileSection):
     def _keywords(self) -> dict[str, Any]:
         return self.given("file", "example", "layout", *_STEPS)
 
-    def load(self, folder: Path) -> EventHistory:
-        """Read the history. Relative paths start from `folder`, where the analysis file is."""
+    def load(self, folder: Path) -> Any:
+        """Read the history, of either kind. Relative paths start from the analysis's `folder`."""
         if self.file is None:
             history = datasets.load(str(self.example))
         else:
-            constructor = getattr(EventHistory, f"from_{self.layout}")
-            history = constructor(_beside(folder, self.file), **self._keywords())
+            history = LAYOUTS[self.layout](_beside(folder, self.file), **self._keywords())
         for table in self.join:
             history = history.join(_beside(folder, table.file), **table.given("file"))
         if self.merge is not None:
@@ -173,7 +191,7 @@ class DataSection(_FileSection):
 
 def layout_keywords(layout: str) -> dict[str, Any]:
     """The keywords that are a layout's own, with their defaults."""
-    parameters = inspect.signature(getattr(EventHistory, f"from_{layout}")).parameters.values()
+    parameters = inspect.signature(LAYOUTS[layout]).parameters.values()
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 

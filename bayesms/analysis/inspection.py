@@ -14,19 +14,29 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
-from bayesms.analysis.data_section import DataSection, layout_keywords
+from bayesms.analysis.data_section import LAYOUTS, DataSection, layout_keywords
 from bayesms.analysis.read_analysis import read_analysis, read_text
-from bayesms.data import EventHistory
-from bayesms.data.constructors import LAYOUTS
+from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.files import Table
 from bayesms.data.operations import overview
-from bayesms.data.reading.guessing import guess_endpoints, guess_subjects, guess_wide
+from bayesms.data.reading.guessing import guess_endpoints, guess_subjects, guess_visits, guess_wide
 from bayesms.data.reading.layout_keywords import FileOptions, Options
 from bayesms.data.reading.problems import HistoryError
 from bayesms.data.writing import replacing
 from bayesms.errors import ArgumentError, BayesmsError, DataError, counted, held_warnings, warn
 
-COLUMN_KEYS = ("id", "from_state", "to_state", "state", "entry", "exit", "time", "status")
+_OF_VISITS = ("verified", "observation", "last_well", "first_ill", "ill", "dead")
+COLUMN_KEYS = (
+    "id",
+    "from_state",
+    "to_state",
+    "state",
+    "entry",
+    "exit",
+    "time",
+    "status",
+    *_OF_VISITS,
+)
 _GUESSED = ("wide", "endpoints")
 _MOST_TERMS, _MOST_LEVELS = 5, 10
 
@@ -36,7 +46,7 @@ class Inspection:
     paragraphs: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
-    history: EventHistory | None = None
+    history: EventHistory | VisitHistory | None = None
     advice: str = ""
 
 
@@ -95,11 +105,13 @@ def _guess(table: Table, needed: list[str], keys: dict[str, Any]) -> dict[str, A
     asked = keys.get("layout")
     fits = all(table.find(name) for name in needed)
     guesses = {"endpoints": guess_endpoints, "wide": guess_wide, "subjects": guess_subjects}
-    for layout, guess in guesses.items():
+    for layout, guess in (guesses | {"visits": guess_visits}).items():
         known = {*layout_keywords(layout), *Options.__annotations__, "layout"}
         foreign = any(key in DataSection.model_fields and key not in known for key in keys)
         # A row per kind of event has all the columns of a row per subject.
         other = fits and (layout != "endpoints" or len(needed) > 4 or "from" in needed)
+        if layout == "visits":  # and a row per visit those of an event log
+            other = fits and "state" not in needed
         if asked == layout != "subjects" or not (asked or foreign or other):
             found = guess(table) or {}
             if found and not (layout == "wide" and "time" in keys):
@@ -147,7 +159,9 @@ def of_analysis(file: Path) -> Inspection:
     return found
 
 
-def _write_starter(path: Path, section: DataSection, history: EventHistory | None) -> None:
+def _write_starter(
+    path: Path, section: DataSection, history: EventHistory | VisitHistory | None
+) -> None:
     def from_here(file: Path) -> str:
         with suppress(ValueError):  # On Windows no path leads to another drive.
             return Path(os.path.relpath(file.resolve(), path.resolve().parent)).as_posix()
@@ -167,11 +181,12 @@ def _write_starter(path: Path, section: DataSection, history: EventHistory | Non
         partial.write_text(text, encoding="utf-8")
 
 
-def _first_formula(history: EventHistory) -> str:
+def _first_formula(given: EventHistory | VisitHistory) -> str:
     """The first few covariates that the model takes as they are, without a caveat."""
     from bayesms.process.options import ModelOptions
     from bayesms.specify.build import specify
 
+    history = given.as_events() if isinstance(given, VisitHistory) else given
     stays, terms = history.stays, list[str]()
     unavoidable = len(specify(history, ModelOptions())[1])
     for name in history.covariates[: 4 * _MOST_TERMS]:

@@ -11,7 +11,7 @@ import typer
 from bayesms.cli.terminal import FAILED, OverwriteFile, refuse_existing, show, wrapped
 from bayesms.errors import ArgumentError, counted
 
-_LISTS = ("as_is", "covariates", "missing_values", "composite")
+_LISTS = ("as_is", "covariates", "missing_values", "composite", "dated")
 
 
 def inspect(
@@ -19,8 +19,8 @@ def inspect(
     layout: Annotated[
         str | None,
         typer.Option(
-            help="stays, subjects, transitions, wide, endpoints, mstate, counting or events. By "
-            "default, the one whose columns the table has."
+            help="stays, subjects, transitions, wide, endpoints, mstate, counting, events, visits "
+            "or intervals. By default, the one whose columns the table has."
         ),
     ] = None,
     settings: Annotated[

@@ -17,7 +17,6 @@ from bayesms.data.reading.state_names import USUAL_CENSORING, Usual
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.recipe import recorded
 
-LAYOUTS = ("stays", "subjects", "transitions", "wide", "mstate", "counting", "events", "endpoints")
 _ZERO = Usual("0")
 
 

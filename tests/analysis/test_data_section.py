@@ -7,8 +7,7 @@ import pytest
 from pydantic import ValidationError
 
 from bayesms import EventHistory
-from bayesms.analysis.data_section import DataSection, JoinSection, layout_keywords
-from bayesms.data.constructors import LAYOUTS
+from bayesms.analysis.data_section import LAYOUTS, DataSection, JoinSection, layout_keywords
 from bayesms.data.reading.layout_keywords import FileOptions, Options
 from tests.data.helpers import rows_of
 
@@ -51,6 +50,21 @@ def test_a_file_is_read_beside_the_analysis_and_taken_through_every_step(tmp_pat
     assert history.stays["bmi"].tolist() == [20, 25]
 
 
+def test_visits_are_read_with_their_keys(tmp_path):
+    (tmp_path / "visits.csv").write_text("id,time,state\n1,0,1\n1,1,3\n1,5,4\n2,0,2\n2,2,99\n")
+    text = """
+        file = "visits.csv"
+        layout = "visits"
+        states = { 1 = "well", 2 = "ill", 3 = "ill", 4 = "dead" }
+        transitions = ["well->ill", "ill->dead"]
+        dated = ["dead"]
+        uncertain = { 99 = ["well", "ill"] }
+        horizon = 3
+    """
+    visits = section(text).load(tmp_path).visits
+    assert visits["state"].tolist() == ["well", "ill", "99", "ill", "99"]
+
+
 def test_an_example_takes_the_steps_too(tmp_path):
     history = section('example = "abortion"\nsubset = { group = 1 }').load(tmp_path)
     assert history.counts()["events"].tolist() == [38, 92, 43]
@@ -66,6 +80,8 @@ def test_an_example_takes_the_steps_too(tmp_path):
         ('file = "a.csv"\nstatus = "s"', 'layout "stays" has no key "status"'),
         ('file = "a.csv"\nlayout = "wide"', "a column for each state"),
         ('file = "a.csv"\njoin = { file = "b.csv", tme = "day" }', 'Did you mean "time"'),
+        ('file = "a.csv"\nlayout = "visits"\nsame_time = "order"', 'no key "same_time"'),
+        ('file = "a.csv"\nlayout = "visits"\nmerge = { a = [1, 2] }', "several codes one name"),
         ('example = "sir"', '"sir.cont"'),
         ('example = "fourD"\ncensored = 1', '"censored" is for a file'),
     ],

@@ -172,3 +172,15 @@ def test_the_advice_of_a_warning_can_be_given_with_set(tmp_path, setting, shown)
     output = inspect(path, "--set", setting)[1]
     assert shown in output
     assert "No problems" in output
+
+
+def test_visits_show_their_moves_even_before_the_transitions_are_declared(tmp_path):
+    status, output = inspect(raw_file("cav"))
+    assert status == 1
+    for part in ('layout "visits"', "1 1367 204 44 148 2 46 134 54 48", "1 problem", "Declare"):
+        assert part in output
+    moves = '["1->2", "2->1", "2->3", "3->2", "1->4", "2->4", "3->4"]'
+    keys = ("--set", f"transitions={moves}", "--set", "dated=4")
+    status, output = inspect(raw_file("cav"), *keys, "--write", tmp_path / "cav.toml")
+    assert (status, "3 4 13 107 55" in output) == (0, True)
+    assert tomllib.loads((tmp_path / "cav.toml").read_text())["data"]["dated"] == [4]

@@ -9,9 +9,7 @@ import pandas as pd
 
 from bayesms.data.base_history import History
 from bayesms.data.files import Request, Source, Table, open_table
-from bayesms.data.history import EventHistory
 from bayesms.data.reading.layout_keywords import FileOptions
-from bayesms.data.visits.history import VisitHistory
 from bayesms.data.wording import visible
 from bayesms.errors import counted, listing
 
@@ -46,7 +44,10 @@ def describe_columns(frame: pd.DataFrame) -> str:
 
 
 def describe_counts(counts: pd.DataFrame) -> str:
-    """The table of `EventHistory.counts`."""
+    """The table of `EventHistory.counts`, or of `VisitHistory.moves`."""
+    if counts.columns.name == "to":
+        moves = _lines(counts.rename(index=visible, columns=visible))
+        return f"Observed moves, from one row to the next:\n{moves}"
     names = {"person_time": "person-time", "rate": "crude rate"}
     formats = {"person-time": "{:,.7g}".format, "crude rate": "{:.4g}".format}
     table = counts.rename(index=visible, columns=names).rename_axis(None)
@@ -57,11 +58,7 @@ def describe_history(history: History, apart: Collection[str] = ()) -> list[str]
     """Paragraphs on the subjects, transitions, covariates, and the notes not shown `apart`."""
     absorbing = [f"Absorbing: {visible(listing(history.absorbing, 12, False))}"]
     paragraphs = ["\n".join(history._summary()[:2] + absorbing * bool(history.absorbing))]
-    if isinstance(history, VisitHistory):
-        moves = history.moves().rename(index=visible, columns=visible)
-        paragraphs.append(f"Observed moves, from one row to the next:\n{_lines(moves)}")
-    elif isinstance(history, EventHistory):
-        paragraphs.append(describe_counts(history.counts()))
+    paragraphs.append(describe_counts(history._overview()))
     paragraphs.append(textwrap.fill(history.coding, 100, break_on_hyphens=False))
     if history.covariates:
         columns = describe_columns(history.frame[list(history.covariates)])

@@ -49,6 +49,17 @@ def guess_subjects(table: Table) -> Keys | None:
     return keys | {"time": time, "status": status} | _censoring(table.frame[status])
 
 
+def guess_visits(table: Table) -> Keys | None:
+    """The keywords for a table in which a subject's state often repeats, and sometimes changes."""
+    id, state = _id(table), _first(table, ("state", "stage"))
+    time = _first(table, (*_TIMES, "day", "month", "year", "date", "visitdate", "age"))
+    if not (id and time and state):
+        return None
+    previous = table.frame.groupby(id)[state].shift()
+    repeats = (previous == table.frame[state])[previous.notna()]
+    return {"id": id, "time": time, "state": state} if 0.2 < repeats.mean() < 1 else None
+
+
 def _id(table: Table) -> str | None:
     subjects = filter(vocabulary.sounds_like_subject, table.frame)
     return _first(table, ("id", "usubjid")) or next(subjects, None)

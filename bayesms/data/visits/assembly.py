@@ -9,10 +9,11 @@ from bayesms.data import graph
 from bayesms.data.cohort import Cohort
 from bayesms.data.reading.assembly import cohort_of, state_order
 from bayesms.data.reading.draft import Draft
+from bayesms.data.reading.problems import HistoryError
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.stay_arrays import is_first, is_last
 from bayesms.data.suspicions import examine
-from bayesms.data.visits.intervals import SEEN, WATCHED, Intervals
+from bayesms.data.visits.intervals import SEEN, WATCHED, Intervals, moves_table
 from bayesms.data.wording import number, quoted, say
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Flags, Floats, Ints
@@ -46,14 +47,17 @@ def assemble_visits(reading: Reading, visits: Visits) -> Cohort:
     draft = Draft(visits.row[opens], subject[opens], *ends)
     reading.stated.add("censored")  # Visits have no code for it.
     examine(reading, draft)
-    findings.stop_if_any()
+    order = state_order(reading, draft, edges, n_states)
+    if findings.problems:
+        labels = [names[state] for state in (*order, *range(n_states, len(names)))]
+        moves = moves_table(draft.source, draft.target, names)[labels]
+        raise HistoryError(findings.problems, moves.loc[[x for x in labels if x in moves.index]])
     if not len(draft):
         raise DataError(
             "No subject is seen twice, so nothing is known of the moves. Check id= and the times."
         )
     alone = visits.row[is_first(subject) & is_last(subject)]
     findings.note(alone, "Left out {n} subject[|s] with one visit only, which shows no move")
-    order = state_order(reading, draft, edges, n_states)
     position = np.append(np.argsort(order), range(n_states, len(names))).astype(np.int64)
     recorded = position[visits.code], visits.kind, visits.verified
     intervals, _ = Intervals.of_visits(subject, visits.time, *recorded)
@@ -96,7 +100,7 @@ def _validate(reading: Reading, visits: Visits, subject: Ints, n_states: int) ->
         "the day of death, the death.",
     )
     absorbing = graph.absorbing(reading.names.edges or (), len(names))[code] & (code < n_states)
-    ended = absorbing & (visits.kind != SEEN)
+    ended = absorbing & (visits.kind != SEEN) & bool(reading.names.edges)
     ends_before = np.cumsum(ended) - ended
     refuse(
         (ends_before > ends_before[~later][np.cumsum(~later) - 1]) & ~tied,

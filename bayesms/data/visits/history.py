@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from bayesms.data.base_history import History, trusted_cohort
 from bayesms.data.cohort import Cohort
 from bayesms.data.files import Source
-from bayesms.data.graph import count_moves
 from bayesms.data.history import EventHistory
 from bayesms.data.operations import editing
 from bayesms.data.reading.layout_keywords import Labels, VisitOptions, check_options
@@ -28,14 +27,13 @@ from bayesms.data.visits.intervals import (
     Intervals,
     allowed_states,
     intervals_of,
+    moves_table,
 )
 from bayesms.data.visits.onset_rows import read_onsets, with_graph
 from bayesms.data.visits.visit_rows import read_visits
 from bayesms.data.wording import if_any, quoted, say
 from bayesms.errors import DataError, counted, listing
 from bayesms.numerics.arrays import Flags, Ints
-
-LAYOUTS = ("visits", "intervals")
 
 
 class VisitHistory(History):
@@ -232,11 +230,7 @@ class VisitHistory(History):
 
     def moves(self) -> pd.DataFrame:
         """How often a row with each state (``from``) is followed by one with each (``to``)."""
-        own, codes = self.intervals, self.codes
-        counts = count_moves(own.source, own.target, len(codes))
-        table = pd.DataFrame(counts, pd.Index(codes, name="from"), pd.Index(codes, name="to"))
-        occupied = np.isin(codes, self.states) & ~np.isin(codes, self.absorbing)
-        return table[occupied | counts.any(axis=1)]
+        return moves_table(self.intervals.source, self.intervals.target, self.codes)
 
     def as_events(self) -> EventHistory:
         """The same subjects as if their moves had been dated, for a rough first look only.

@@ -1,11 +1,14 @@
 """The intervals between a subject's visits, as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
 from bayesms.data.cohort import Cohort
+from bayesms.data.graph import count_moves
 from bayesms.data.stay_arrays import StayArrays, is_first, is_last
 from bayesms.numerics.arrays import Flags, Floats, Ints
 
@@ -66,3 +69,10 @@ def allowed_states(cohort: Cohort) -> Flags:
     """(code, state): the states for which each code stands."""
     sets = [*((state,) for state in cohort.states), *(states for _, states in cohort.uncertain)]
     return np.array([[state in own for state in cohort.states] for own in sets])
+
+
+def moves_table(source: Ints, target: Ints, codes: Sequence[str]) -> pd.DataFrame:
+    """Counts by the codes at both ends of an interval. A code that opens none has no row."""
+    counts = count_moves(source, target, len(codes))
+    table = pd.DataFrame(counts, pd.Index(codes, name="from"), pd.Index(codes, name="to"))
+    return table[counts.any(axis=1)]

@@ -36,7 +36,7 @@ _CELLS = {
 def read_visits(reading: Reading, dated: object, uncertain: object) -> Visits:
     names = reading.names
     if names.edges is None:
-        raise DataError(
+        reading.findings.problems.append(
             "Visits do not show which moves are direct, as several may lie between two of them. "
             'Declare those, as in transitions=["well->ill", "well->dead", "ill->dead"].'
         )
@@ -72,7 +72,7 @@ def _declare_sets(reading: Reading, uncertain: object) -> dict[str, list[int]]:
                 "itself. List them, and leave the code out of states= and transitions=."
             )
     names.declare_sets(sets)
-    return sets
+    return sets if names.closed else {}  # Until then, states may yet be found after the codes.
 
 
 def _read_marks(reading: Reading, keyword: str) -> Ints:
