@@ -26,6 +26,7 @@ from bayesms.predict.keywords import Covariates, Label, Labels, States, suggests
 from bayesms.predict.quantities import first_passage, intermediate_event, state_occupancy
 from bayesms.predict.quantities.hazard_curves import ratio_draws
 from bayesms.predict.quantities.question import Question, Shared
+from bayesms.predict.quantities.ratio_steps import per_step
 from bayesms.predict.rates import Rates
 from bayesms.simulation.histories import simulate_from_draws
 from bayesms.simulation.study_design import SubjectStates, SubjectTimes
@@ -88,14 +89,21 @@ class Fit:
         return self._posterior.run.seed
 
     def hazard_ratios(
-        self, times: ArrayLike | None = None, *, draws: int | None = None
+        self,
+        times: ArrayLike | None = None,
+        *,
+        per: Mapping[str, float] | None = None,
+        draws: int | None = None,
     ) -> xr.DataArray:
         """Hazard ratios per unit as recorded, as (chain, draw, transition, term).
+
+        ``per={"age": 10}`` gives those of age, and of its products with other terms, per 10 units.
 
         A term that a transition does not have is NaN. With `times`, or if an effect changes with
         time, there is a `time` dimension, by default at the end of each of the effects' pieces.
         """
-        return ratio_draws(Rates.of(self._posterior, draws), times)
+        ratios = ratio_draws(Rates.of(self._posterior, draws), times)
+        return per_step(ratios, self._posterior.spec.hazards, per)
 
     def hazards(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
@@ -496,6 +504,13 @@ class Fit:
         results: Mapping[str, xr.DataArray] | None = None,
         checks: Mapping[str, CheckResult] | None = None,
         sensitivity: pd.DataFrame | None = None,
+        comparison: pd.DataFrame | None = None,
+        groups: str | None = None,
+        from_state: Labels | None = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        per: Mapping[str, float] | None = None,
+        figures: Literal["svg", "pdf"] | None = None,
         prob: float = 0.95,
         seed: int | None = 0,
     ) -> Path:
@@ -523,8 +538,20 @@ class Fit:
         checks
             The result of `check`, which is run if this is left out. With ``{}`` only convergence
             is checked.
-        sensitivity
-            The table of `sensitivity`.
+        sensitivity, comparison
+            The tables of `sensitivity` and of `bayesms.compare`.
+        groups
+            A covariate, such as the arm of a trial, by which characteristics and curves are shown.
+            By default the first whose values one of `results` compares.
+        from_state
+            The states to predict from. By default all that can be left, if they are few.
+        labels, units
+            Words for covariates, as in ``{"age": "Age", "sex=1": "male"}`` and
+            ``{"age": "years"}``. They change no coordinate.
+        per
+            As in `hazard_ratios`.
+        figures
+            Also write each figure beside the page, as in "report-hazards.svg".
         prob
             The probability of every interval.
         seed

@@ -43,7 +43,12 @@ COMMANDS = {
     "import": ["-c", "import bayesms"],
     "help": ["-m", "bayesms", "--help"],
     "inspect": ["-m", "bayesms", "inspect", "stays.csv"],
-    "inspect_analysis": ["-m", "bayesms", "inspect", str(Path("models/4d.toml").resolve())],
+    "inspect_analysis": [
+        "-m",
+        "bayesms",
+        "inspect",
+        str(Path("bayesms/cli/worked/4d.toml").resolve()),
+    ],
     "demo": ["-m", "bayesms", "demo"],
     "first_demo": ["-m", "bayesms", "demo"],
 }

@@ -1,5 +1,6 @@
 """From an analysis file to a folder of results."""
 
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -66,7 +67,17 @@ def _steps(results: Results, folder: Folder) -> Iterator[tuple[str, Callable[[],
         yield "The checks", results.check
     if results.plan.refits:
         yield "The sensitivity analysis", results.sensitivity
+    if results.plan.rivals:
+        yield "The comparison of models", results.comparison
     if PROBABILITIES in results.tables:
         yield "The figure", partial(folder.write, FIGURE, results.figure)
     if results.plan.analysis.output.report:
-        yield "The report", partial(folder.write, REPORT, results.report)
+        yield "The report", partial(_write_report, results, folder)
+
+
+def _write_report(results: Results, folder: Folder) -> None:
+    """The page and its figures are made elsewhere, so that the folder can account for each."""
+    with tempfile.TemporaryDirectory(prefix="bayesms-") as spare:
+        results.report(Path(spare, REPORT))
+        for file in sorted(Path(spare).iterdir()):
+            folder.write(file.name, partial(shutil.copyfile, file))

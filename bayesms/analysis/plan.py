@@ -12,16 +12,20 @@ from bayesms.analysis.quantity_requests import Request
 from bayesms.analysis.read_analysis import place, read_analysis, within
 from bayesms.analysis.schema import Analysis
 from bayesms.errors import ArgumentError, held_warnings, warn
+from bayesms.evaluate.cross_validation import data_digest
 from bayesms.evaluate.model_variants import varied
 from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.fit import Fit
 from bayesms.inference.sampling import check_counts, check_proper
 from bayesms.model import Model
 from bayesms.predict.engines.projection import check_size
+from bayesms.report.display import Display
+from bayesms.report.document import checked_layout
 from bayesms.report.timeline import Timeline
 
 _REHEARSAL_DRAWS = 2
 _NARROW = 0.01
+_REFITTED = ("sensitivity", "comparison")
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ class Plan:
     timeline: Timeline
     requests: tuple[Request, ...]
     refits: dict[str, Model]
+    rivals: dict[str, Model]  # to compare with
+    display: Display
 
     @classmethod
     def from_text(cls, text: str, folder: Path) -> "Plan":
@@ -63,18 +69,18 @@ class Plan:
         output, requests = analysis.output, []
         with within("[output]"):
             timeline = Timeline.of(model._spec, output.times, output.start, output.horizon)
+            display = checked_layout(model._spec, output.layout())[0]
             if not model._spec.likelihood.changing_columns:
                 check_size(draws, len(model.data.states) ** 2, len(timeline.times))
         for position, section in enumerate(analysis.quantities):
             with within(place("quantities", position)):
-                requests.append(Request(section, output))
+                requests.append(Request(section, output, timeline))
         titles = [request.title for request in requests]
         for number, request in enumerate(requests, 1):  # results are kept by title
             request.title += f" ({number})" * (titles.count(request.title) > 1)
         _rehearse(model, requests, draws)
-        return cls(
-            text, analysis, model, timeline, tuple(requests), _refits(analysis, model, requests)
-        )
+        refits, rivals = (_refits(analysis, table, model, requests) for table in _REFITTED)
+        return cls(text, analysis, model, timeline, tuple(requests), refits, rivals, display)
 
     def sample(self, folder: Path, executor: Any = None) -> Fit:
         """The fit, which keeps the file's text."""
@@ -88,10 +94,12 @@ class Plan:
         return Fit(replace(fitted, run=replace(fitted.run, analysis=self.text)))
 
 
-def _refits(analysis: Analysis, model: Model, requests: Sequence[Request]) -> dict[str, Model]:
+def _refits(
+    analysis: Analysis, table: str, model: Model, requests: Sequence[Request]
+) -> dict[str, Model]:
     refits: dict[str, Model] = {}
-    for position, section in enumerate(analysis.sensitivity):
-        with within(place("sensitivity", position)):
+    for position, section in enumerate(getattr(analysis, table)):
+        with within(place(table, position)):
             if analysis.fit.partitions is not None:
                 raise ArgumentError("A refit cannot read partitions. Run it as its own analysis.")
             if section.title in (*refits, AS_FITTED):
@@ -105,9 +113,22 @@ def _refits(analysis: Analysis, model: Model, requests: Sequence[Request]) -> di
             for caveat in (caveat for caveat in caveats if caveat not in model.notes):
                 warn(f'In the refit "{section.title}": {caveat}')
             check_proper(refit._spec)
-            _rehearse(refit, requests, _REHEARSAL_DRAWS)
+            if table == "sensitivity":
+                _rehearse(refit, requests, _REHEARSAL_DRAWS)
+            else:
+                _require_comparable(model, refit)
             refits[section.title] = refit
     return refits
+
+
+def _require_comparable(model: Model, rival: Model) -> None:
+    for own in (model, rival):
+        own._spec.likelihood.require("LOO")
+    if data_digest(model._spec) != data_digest(rival._spec):
+        raise ArgumentError(
+            "This model reads the times in another way, so its density cannot be compared. Keep "
+            "resolution and rounding as in [model], or make it a [[sensitivity]]."
+        )
 
 
 def _rehearse(model: Model, requests: Sequence[Request], draws: int) -> None:

@@ -14,12 +14,13 @@ from bayesms.errors import ArgumentError, suggest
 from bayesms.fit import QUANTITIES, Fit
 from bayesms.predict.keywords import check_keywords, keywords_of
 from bayesms.predict.trajectory import NewGroup, Trajectory
+from bayesms.report.timeline import Timeline
 
 
 class Request:
     """One quantity with its keywords checked, and filled in from ``[output]``."""
 
-    def __init__(self, section: QuantitySection, output: OutputSection) -> None:
+    def __init__(self, section: QuantitySection, output: OutputSection, line: Timeline) -> None:
         if section.name not in QUANTITIES:
             raise ArgumentError(
                 f'There is no quantity "{section.name}". {suggest(section.name, QUANTITIES)}'
@@ -31,23 +32,23 @@ class Request:
         parameters.pop("executor", None)
         given = dict(section.model_extra or {})
         check_keywords(given, [*parameters, *QuantitySection.model_fields])
-        self.keywords = _inherited(parameters, output) | _as_objects(given)
+        self.keywords = _inherited(parameters, output, line) | _as_objects(given)
         for name, required in parameters.items():
             if required and name not in self.keywords:
                 raise ArgumentError(f'"{section.name}" needs the key "{name}". Add it here.')
 
     def answer(self, fit: Fit, executor: Any = None) -> dict[str, xr.DataArray]:
-        """The quantity's draws and those of its contrast, if one was asked, by their titles."""
+        """The quantity's draws and those of any contrasts, by their titles."""
         where = {"executor": executor} if self.takes_executor else {}
         draws = getattr(fit, self.name)(**self.keywords, **where)
         for dim, labels in (self.section.select or {}).items():
             draws = draws.isel({dim: _positions(draws, dim, as_list(labels), "select")})
         if draws.size == 0:
             raise ArgumentError(f'This model has no "{self.name}". Leave the quantity out.')
-        return {self.title: draws, **self._contrast(draws)}
+        contrasts = self._contrast(draws, "difference") | self._contrast(draws, "ratio")
+        return {self.title: draws, **contrasts}
 
-    def _contrast(self, draws: xr.DataArray) -> dict[str, xr.DataArray]:
-        kind = "ratio" if self.section.ratio else "difference"
+    def _contrast(self, draws: xr.DataArray, kind: str) -> dict[str, xr.DataArray]:
         if (levels := getattr(self.section, kind)) is None:
             return {}
         if not self.keywords.get("by"):
@@ -65,11 +66,16 @@ class Request:
         return {f"{self.title}: {a} {word} {b}": contrast.rename(kind)}
 
 
-def _inherited(parameters: Mapping[str, bool], output: OutputSection) -> dict[str, Any]:
-    """The start wherever it applies. An optional time would change what is asked, so it stays."""
-    wanted = [name for name in ("times", "horizon") if parameters.get(name)]
-    wanted += ["start"] if parameters.get("start") is False else []
-    return {name: value for name in wanted if (value := getattr(output, name)) is not None}
+def _inherited(
+    parameters: Mapping[str, bool], output: OutputSection, line: Timeline
+) -> dict[str, Any]:
+    """What applies of [output]. An optional time would change what is asked, so it stays."""
+    needed = {"times": output.times or line.times.tolist(), "horizon": line.horizon}
+    optional = {"start": output.start, "per": output.per}
+    taken = {
+        n: own for n, own in optional.items() if parameters.get(n) is False and own is not None
+    }
+    return {name: value for name, value in needed.items() if parameters.get(name)} | taken
 
 
 def _as_objects(given: dict[str, Any]) -> dict[str, Any]:

@@ -17,14 +17,17 @@ from bayesms.data import EventHistory
 from bayesms.data.formulas.design import level_label
 from bayesms.errors import warn
 from bayesms.evaluate import refitting
+from bayesms.evaluate.model_comparison import compare
 from bayesms.evaluate.sensitivity_analysis import AS_FITTED, with_shifts
 from bayesms.fit import Fit
+from bayesms.model import Model
 from bayesms.predict.posterior_summary import summarize
+from bayesms.predict.quantities.ratio_steps import numbers_in
 from bayesms.report import plots
 from bayesms.report.estimates import Estimator
 
 HAZARD_RATIOS, PROBABILITIES = "hazard_ratios", "transition_probabilities"
-SENSITIVITY = "sensitivity"
+SENSITIVITY, COMPARISON = "sensitivity", "comparison"
 _TITLES = {HAZARD_RATIOS: "Hazard ratios", PROBABILITIES: "Transition probabilities"}
 Tables = dict[str, pd.DataFrame]  # by the name of the file, without ".csv"
 _STATISTICS = ["mean", "median", "sd", "lower", "upper"]
@@ -59,6 +62,7 @@ class Results:
                 made[name] = _beside_aalen_johansen(draws, data, self.prob)
             else:
                 made[name] = _summary(draws, self.prob)
+                made[name]["per"] = self._steps(made[name])
         if PROBABILITIES not in made:
             warn(
                 "A covariate changes over time, or exists only in some states, so there is no "
@@ -78,6 +82,9 @@ class Results:
         line = self.plan.timeline
         made = self.fit.compare_classical(line.times, line.start, prob=self.prob)
         made[PROBABILITIES] = made[PROBABILITIES].assign(start=line.start)
+        ratios, steps = made[HAZARD_RATIOS], self._steps(made[HAZARD_RATIOS])
+        scaled = ratios.filter(regex="^(posterior|cox)").pow(steps, axis=0)
+        made[HAZARD_RATIOS] = ratios.assign(**scaled, per=steps)
         return self._keep({f"classical_{name}": t for name, t in made.items() if len(t)})
 
     def check(self) -> Tables:
@@ -91,10 +98,7 @@ class Results:
         """As `Fit.sensitivity` does for one quantity, but with each refit serving them all."""
         titles = {n: title for n, title in (self.titles | _TITLES).items() if n in self.tables}
         found = {name: {AS_FITTED: self.tables[name]} for name in titles}
-        progress, posterior = self.plan.analysis.fit.progress is not False, self.fit._posterior
-        specs = {title: model._spec for title, model in self.plan.refits.items()}
-        for variation, own in refitting.refits(posterior, specs, 0, self.executor, progress):
-            refit = Fit(own)
+        for variation, refit in self._refitted(self.plan.refits):
             answers = (self._answers(refit, k) for k in range(len(self.plan.requests)))
             asked = {name: draws for each in answers for name, _, draws in each}
             for name, draws in (dict(self._main_draws(refit)) | asked).items():
@@ -103,6 +107,10 @@ class Results:
         parts = [_side_by_side(each) for each in found.values()]
         table = pd.concat(parts, keys=list(titles.values()), names=["result"])
         return self._keep({SENSITIVITY: table})
+
+    def comparison(self) -> Tables:
+        results = {title: refit.loo() for title, refit in self._refitted(self.plan.rivals)}
+        return self._keep({COMPARISON: compare({AS_FITTED: self.fit.loo(), **results})})
 
     def figure(self, path: Path) -> None:
         import matplotlib.pyplot as plt
@@ -125,8 +133,20 @@ class Results:
             results=self.answers,
             checks=self.checks,
             sensitivity=self.tables.get(SENSITIVITY),
+            comparison=self.tables.get(COMPARISON),
             prob=self.prob,
+            **output.layout(),
         )
+
+    def _refitted(self, models: Mapping[str, Model]) -> Iterator[tuple[str, Fit]]:
+        progress, posterior = self.plan.analysis.fit.progress is not False, self.fit._posterior
+        specs = {title: model._spec for title, model in models.items()}
+        for title, own in refitting.refits(posterior, specs, 0, self.executor, progress):
+            yield title, Fit(own)
+
+    def _steps(self, ratios: pd.DataFrame) -> list[float]:
+        """The units that each row's hazard ratio is for."""
+        return [self.plan.display.steps.get(t, 1) for t in ratios.index.get_level_values("term")]
 
     def _keep(self, made: Tables) -> Tables:
         self.tables |= made
@@ -135,7 +155,10 @@ class Results:
     def _main_draws(self, fit: Fit) -> Iterator[tuple[str, xr.DataArray]]:
         line, estimator = self.plan.timeline, Estimator(fit, timeline=self.plan.timeline)
         if any(hazard.terms for hazard in estimator.spec.hazards):
-            yield HAZARD_RATIOS, fit.hazard_ratios()
+            # A refit may lack a term.
+            parts = numbers_in(estimator.spec.hazards)
+            per = {name: step for name, step in self.plan.display.per.items() if name in parts}
+            yield HAZARD_RATIOS, fit.hazard_ratios(per=per)
         if has_fixed_covariates(estimator.spec):
             # The report's estimator, so that the table and the report have the same numbers.
             draws = estimator.draws(PROBABILITIES, line.times, estimator.table_draws)

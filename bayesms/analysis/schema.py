@@ -1,9 +1,9 @@
 """The tables and keys of an analysis file."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator
 
 from bayesms.analysis.data_section import DataSection, KnownKeys
 from bayesms.analysis.prior_text import read_priors
@@ -102,6 +102,19 @@ class OutputSection(Section):
     prob: float = _key("a number between 0 and 1, such as 0.95", 0.95, gt=0, lt=1)
     checks: bool = _key("true or false", True)
     report: bool = _key("true or false", True)
+    figures: Literal["svg", "pdf", "none"] = _key('"svg", "pdf" or "none"', "svg")
+    groups: str | None = _key("a covariate, such as the arm of a trial")
+    from_state: Label | list[Label] | None = _key("a state or a list of states")
+    labels: dict[str, str] | None = _key('a table such as { age = "Age", "sex=1" = "male" }')
+    units: dict[str, str] | None = _key('a table such as { age = "years" }')
+    per: dict[str, float] | None = _key("a table such as { age = 10 }")
+
+    def layout(self) -> dict[str, Any]:
+        """The keywords of `Fit.report` that say how things are shown."""
+        keys = {
+            key: getattr(self, key) for key in ("groups", "from_state", "labels", "units", "per")
+        }
+        return keys | {"figures": None if self.figures == "none" else self.figures}
 
 
 Pair = Annotated[list[Label], Field(min_length=2, max_length=2)]
@@ -118,12 +131,6 @@ class QuantitySection(Section):
     difference: Pair | None = _key('two levels of "by": the first minus the second')
     ratio: Pair | None = _key('two levels of "by": the first over the second')
 
-    @model_validator(mode="after")
-    def _one_contrast(self) -> "QuantitySection":
-        if self.difference is not None and self.ratio is not None:
-            raise ValueError('Give "difference" or "ratio". For both, ask for the quantity twice.')
-        return self
-
 
 class Analysis(Section):
     """A whole analysis file."""
@@ -135,6 +142,7 @@ class Analysis(Section):
     output: OutputSection = _key("a table, written [output]", OutputSection())
     quantities: list[QuantitySection] = _key("tables written [[quantities]]", [])
     sensitivity: list[SensitivitySection] = _key("tables written [[sensitivity]]", [])
+    comparison: list[SensitivitySection] = _key("tables written [[comparison]]", [])
 
 
 _KINDS = {name: key.annotation for name, key in Analysis.model_fields.items() if name != "title"}

@@ -31,6 +31,7 @@ class Check:
     caption: str  # of its figure, which by default shows the result's `curves`
     keywords: tuple[str, ...] = ()  # of `Fit.check`
     of_prior: bool = False
+    consequence: str = ""  # of a failure, in plain words for the top of the report
 
 
 CHECKS = {
@@ -39,6 +40,8 @@ CHECKS = {
         "Convergence",
         "",  # the methods paragraph gives the diagnostics themselves
         "The diagnostics of every parameter.",
+        consequence="The computation has not settled, so estimates and intervals may be wrong. "
+        "The model must be fitted again.",
     ),
     "agreement": Check(
         agreement,
@@ -46,6 +49,8 @@ CHECKS = {
         "comparison with classical estimates",
         "The gaps from the classical estimates, and the probabilities from the starts "
         "with the clearest gaps. The fit's probabilities are averaged over those at risk.",
+        consequence="The model differs from the classical estimates by more than chance, so "
+        "prefer those where the two differ.",
     ),
     "posterior_predictive": Check(
         posterior_predictive,
@@ -54,6 +59,8 @@ CHECKS = {
         "The classical estimates in the data, among those in studies that were simulated from the "
         "fit. One envelope holds for all panels together.",
         keywords=("groups", "statistic", "draws"),
+        consequence="Studies simulated from the model do not look like this one, so its curves "
+        "may be off.",
     ),
     "markov": Check(
         markov,
@@ -62,6 +69,8 @@ CHECKS = {
         "What the model leaves unexplained. The bands around points are pointwise, so a few "
         "points may lie outside by chance.",
         keywords=("draws",),
+        consequence="Risks depend on a subject's past, which the model leaves out, so "
+        "probabilities may be off, above all from a later start.",
     ),
     "proportional_hazards": Check(
         proportional_hazards,
@@ -69,18 +78,24 @@ CHECKS = {
         "tests of proportional hazards",
         "Each effect in successive periods. The bands are pointwise, so a few points may lie "
         "outside by chance.",
+        consequence="An effect changes over time, so its hazard ratio is only an average, and "
+        "curves by group may be off.",
     ),
     "prior_sensitivity": Check(
         prior_sensitivity,
         "Prior sensitivity",
         "power-scaling of the prior and the likelihood",
         "How far each result moves when the prior or the likelihood gains weight.",
+        consequence="Some results depend on the priors as well as on the data, so other priors "
+        "would change them.",
     ),
     "support": Check(
         lambda posterior, _: support(posterior.spec, posterior),
         "Support in the data",
         "a search for sparse data",
         "The number at risk in each state, over the whole of follow-up.",
+        consequence="Some results rest on few events or few subjects, so they are imprecise and "
+        "lean on the priors.",
     ),
     "prior_predictive": Check(
         prior_predictive,
@@ -88,6 +103,7 @@ CHECKS = {
         "prior predictive checks",
         "The classical estimates in the data, and what the priors allow.",
         of_prior=True,
+        consequence="The priors all but rule out what the data show.",
     ),
 }
 

@@ -1,5 +1,6 @@
 """``bayesms report``: the report of a saved fit."""
 
+from glob import escape
 from pathlib import Path
 from typing import Annotated
 
@@ -26,6 +27,7 @@ def report(
     from bayesms.analysis.plan import Plan
     from bayesms.analysis.results import Results
     from bayesms.fit import load
+    from bayesms.report.page import linked_figures
 
     loaded, target = load(fit), output or fit.with_name("report.html")
     if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
@@ -34,6 +36,8 @@ def report(
     if (plan := Plan.from_fit(loaded)) is None:
         loaded.report(target)
     else:
+        for figure in target.parent.glob(f"{escape(target.stem)}-*.{plan.analysis.output.figures}"):
+            check_output(figure, overwrite)
         with connected(scheduler) as executor:
             results = Results(plan, loaded, executor)
             for position in range(len(plan.requests)):
@@ -43,7 +47,10 @@ def report(
             if plan.refits:
                 results.main_tables()
                 results.sensitivity()
+            if plan.rivals:
+                results.comparison()
             results.report(target)
-    note_rewritten(target)
+    for name in (target.name, *linked_figures(target)):
+        note_rewritten(target.with_name(name))
     show(wrapped(loaded.data.coding))
     show(f'Wrote "{target}".')

@@ -8,14 +8,15 @@ import typer
 
 from bayesms.cli.cluster import Scheduler, connected
 from bayesms.cli.terminal import CHECK_FAILED, FAILED, show, show_warning, wrapped
-from bayesms.errors import ArgumentError, held_warnings, listing
+from bayesms.errors import ArgumentError, held_warnings, listing, suggest
 
 if TYPE_CHECKING:
     from bayesms.analysis.folder import Folder
     from bayesms.analysis.plan import Plan
     from bayesms.analysis.results import Results
 
-DEMO = Path(__file__).with_name("demo.toml")
+WORKED = Path(__file__).with_name("worked")
+DEMOS = sorted(file.stem for file in WORKED.glob("*.toml"))
 SUMMARY = "summary.txt"
 
 Output = Annotated[
@@ -73,9 +74,18 @@ def run(
         raise typer.Exit(CHECK_FAILED)
 
 
-def demo(output: Output = None, overwrite: Overwrite = False) -> None:
-    """Analyse ventilation in intensive care, from real data that come with the package."""
-    run(DEMO, output, overwrite)
+def demo(
+    name: Annotated[
+        str | None, typer.Argument(help=f"{', '.join(DEMOS)}. By default ventilation.")
+    ] = None,
+    output: Output = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a worked analysis, of real data that come with the package."""
+    if name not in (None, *DEMOS):
+        raise ArgumentError(f'There is no worked analysis "{name}". {suggest(name, DEMOS)}')
+    folder = output or Path(f"{name or 'demo'}-results")
+    run(WORKED / f"{name or 'ventilation'}.toml", folder, overwrite)
 
 
 def _produce(

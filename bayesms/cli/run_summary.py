@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import pandas as pd
 
-from bayesms.analysis.results import HAZARD_RATIOS, PROBABILITIES, SENSITIVITY, Results
+from bayesms.analysis.results import COMPARISON, HAZARD_RATIOS, PROBABILITIES, SENSITIVITY, Results
 from bayesms.cli.terminal import wrapped
 from bayesms.data.formulas.design import level_label
 from bayesms.data.wording import visible
 from bayesms.errors import counted
+from bayesms.evaluate.model_comparison import comparison_verdict
 from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.inference import diagnostics
 from bayesms.report.digits import level
+from bayesms.report.display import Display
 from bayesms.report.label_text import moment
 
 _MOST_ROWS = 16
@@ -39,37 +42,47 @@ def _study(results: Results) -> list[str]:
 
 def _numbers(results: Results) -> Iterator[list[str]]:
     made, line, data = results.tables, results.plan.timeline, results.fit.data
-    heading = f"median ({level(results.prob)} interval)"
+    display = results.plan.display
+    table = partial(_table, display, f"median ({level(results.prob)} interval)")
     if PROBABILITIES in made:
         last = made[PROBABILITIES].xs(line.times[-1], level="time")
         title = f"Probabilities from {moment(data, line.start)} to {moment(data, line.times[-1])}"
         adjusted = results.fit._posterior.spec.model.columns
         beside = {"Aalen-Johansen" + ", unadjusted" * bool(adjusted): last["aalen_johansen"]}
-        yield _table(title, last, heading, PROBABILITIES, beside)
+        yield table(title, last, PROBABILITIES, beside)
     if HAZARD_RATIOS in made:
         ratios, cox = made[HAZARD_RATIOS], made.get(f"classical_{HAZARD_RATIOS}")
         beside = {} if cox is None or "time" in ratios.index.names else {"Cox": cox["cox"]}
-        yield _table("Hazard ratios, per unit", ratios, heading, HAZARD_RATIOS, beside)
+        title = "Hazard ratios, per unit" + " unless stated" * bool(display.per)
+        yield table(title, ratios, HAZARD_RATIOS, beside)
     for name, title in results.titles.items():
         limits = made[name].attrs.items()
         scope = ", ".join(f"{k} {v:g}" for k, v in limits if k in ("start", "horizon", "window"))
         uncertain = made[name][made[name]["sd"] != 0]
         rows = uncertain if len(uncertain) else made[name]
-        yield _table(f"{title} ({scope})" if scope else title, rows, heading, name, {})
+        yield table(f"{title} ({scope})" if scope else title, rows, name, {})
     if SENSITIVITY in made:
         yield _bullets(
             "Sensitivity, of the results that a refit shares with the fit",
             _largest_shifts(made[SENSITIVITY]),
         )
+    if COMPARISON in made:
+        yield _bullets("Comparison of models", [comparison_verdict(made[COMPARISON])])
 
 
 def _table(
-    title: str, rows: pd.DataFrame, heading: str, file: str, beside: dict[str, pd.Series]
+    display: Display,
+    heading: str,
+    title: str,
+    rows: pd.DataFrame,
+    file: str,
+    beside: dict[str, pd.Series],
 ) -> list[str]:
     if len(rows) > _MOST_ROWS:
         return [wrapped(visible(f"{title}: see {file}.csv"))]
     names = [name for name in rows.index.names if name is not None]
-    columns = [[n, *map(level_label, rows.index.get_level_values(n))] for n in names]
+    words = {n: display.term if n == "term" else level_label for n in names}
+    columns = [[n, *map(words[n], rows.index.get_level_values(n))] for n in names]
     limits = rows[["median", "lower", "upper"]].to_numpy().tolist()
     places = [_decimals(*row) for row in limits]
     columns.append([heading, *map(_estimate, limits, places)])

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayesms.checks.messages import sentences
 from bayesms.errors import ArgumentError, listing
 from bayesms.evaluate.cross_validation import TOTAL, CrossValidation, data_digest, sum_error
+
+_SMALL_DIFFERENCE = 4  # in elpd
 
 
 def compare(models: Mapping[str, Any], *, by_transition: bool = False) -> pd.DataFrame:
@@ -36,6 +40,20 @@ def compare(models: Mapping[str, Any], *, by_transition: bool = False) -> pd.Dat
     tables = {name: _against(results[name], results[order[0]]) for name in order}
     table = pd.concat(tables, names=["model"])
     return table if by_transition else table.xs(TOTAL, level="transition")
+
+
+def comparison_verdict(table: pd.DataFrame) -> str:
+    """What a table of `compare` shows, in a sentence or two."""
+    table = table.xs(TOTAL, level="transition") if table.index.nlevels > 1 else table
+    worse = -table["difference"] > np.maximum(_SMALL_DIFFERENCE, 2 * table["difference_se"])
+    close, doubtful = table.index[1:][~worse.iloc[1:]], table.index[table["unreliable"] > 0]
+    return sentences(
+        f'"{table.index[0]}" predicts best.',
+        f"It is clearly better than {listing(table.index[worse])}." * bool(worse.any()),
+        f"The data do not tell it from {listing(close)}." * bool(len(close)),
+        f"The estimate for {listing(doubtful)} is unreliable, as some subjects have too much "
+        "influence." * bool(len(doubtful)),
+    )
 
 
 def _validated(models: Any) -> dict[str, CrossValidation]:

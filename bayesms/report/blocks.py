@@ -15,11 +15,11 @@ class Text:
 
 @dataclass(frozen=True)
 class Items:
-    """A list, which a title turns into an alert."""
+    """A list, which a title turns into an alert, or into a note that is folded away."""
 
     items: Sequence[str]
     title: str = ""
-    kind: Literal["failure", "caveat"] = "failure"
+    kind: Literal["failure", "caveat", "sound", "folded"] = "failure"
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,12 @@ class Table:
 
 @dataclass(frozen=True)
 class Figure:
+    """`name` is that of its file. Two figures `in_pair` stand side by side."""
+
     caption: str
     chart: Chart
+    name: str = "figure"
+    in_pair: bool = False
 
 
 Block = Text | Items | Table | Figure
@@ -50,8 +54,8 @@ def limited_table(table: Table, most: int) -> Table:
     return replace(table, caption=caption, rows=table.rows[:most])
 
 
-def limited_figure(caption: str, chart: Chart, most: int, function: str) -> Figure:
+def limited_figure(caption: str, chart: Chart, most: int, function: str, name: str = "") -> Figure:
     """The first panels, with a caption that says where to get the others."""
     if len(chart.panels) > most:
         caption += f" These are {most} of the {len(chart.panels):,} panels of plots.{function}."
-    return Figure(caption, Chart(chart.panels[:most], chart.keys))
+    return Figure(caption, Chart(chart.panels[:most], chart.keys), name or function)

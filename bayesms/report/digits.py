@@ -1,6 +1,7 @@
-"""Write estimates with no more digits than their Monte Carlo error supports."""
+"""Write estimates with the digits that their Monte Carlo error supports, alike in a table."""
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -11,29 +12,77 @@ from bayesms.report.estimates import PARTS
 _ERROR_IN_UNITS = 2  # of the last digit, at most
 _SKEWED = 3  # limits with a larger ratio than this are rounded separately
 _FINEST_PERCENT = -2
+_RATIO_DIGIT = -2  # as journals print them
 MISSING = "\N{EN DASH}"
 Scale = Literal["plain", "percent", "ratio"]
 Numbers = xr.Dataset | Mapping[str, Any]
 
 
-def cell(ours: Numbers, scale: Scale = "plain") -> str:
+def cell(ours: Numbers, scale: Scale = "plain", digit: int | None = None) -> str:
     """``1.25 (0.98 to 1.61)``, from one cell of `band` with its errors."""
-    return beside(ours, ours, scale)
+    return beside(ours, ours, scale, digit)
 
 
-def beside(ours: Numbers, theirs: Numbers | None, scale: Scale = "plain") -> str:
-    """A classical estimate, with as many digits as the Bayesian one beside it."""
+def beside(
+    ours: Numbers, theirs: Numbers | None, scale: Scale = "plain", digit: int | None = None
+) -> str:
+    """A classical estimate, with as many digits as the Bayesian one beside it.
+
+    `digit` is the table's. An entry goes beyond it only to keep its interval open.
+    """
     if theirs is None:
         return MISSING
-    own, values = ([float(numbers[part]) for part in PARTS] for numbers in (ours, theirs))
-    errors = [float(ours[f"{part}_error"]) for part in PARTS]
-    digits = last_digits(own, errors)
+    values, digits = [float(theirs[part]) for part in PARTS], _supported(ours, scale)
+    if digit is not None:
+        digits = [digit if scale == "percent" else min(digit, _opening(ours))] * 3
     if scale == "ratio":
         digits = ratio_digits(values, digits)
-    elif scale == "percent":  # the same digits for all, and none below a hundredth of the interval
+    return interval_text(values, digits, percent=scale == "percent")
+
+
+def common_digit(cells: Sequence[Numbers], scale: Scale) -> int | None:
+    """One rounding for a table: that which the Monte Carlo error of its typical entry supports."""
+    uncertain = [own for own in cells if _opening(own) < math.inf]
+    if not uncertain:
+        return None
+    digit = statistics.median_high(_supported(own, scale)[0] for own in uncertain)
+    if scale == "ratio":
+        return _RATIO_DIGIT
+    return max(min(digit, *map(_opening, uncertain)), digit - 1)
+
+
+def column(
+    ours: xr.Dataset, places: Sequence[Mapping[str, int]], scale: Scale, theirs: Any = None
+) -> list[list[str]]:
+    """For each position in `ours` its text, and any of `theirs`, with one rounding for all."""
+    cells = _at(ours, places)
+    digit, rows = common_digit(cells, scale), [cells]
+    rows += [] if theirs is None else [_at(theirs[list(PARTS)], places)]
+    return [[beside(own[0], each, scale, digit) for each in own] for own in zip(*rows, strict=True)]
+
+
+def _at(numbers: xr.Dataset, places: Sequence[Mapping[str, int]]) -> list[dict[str, float]]:
+    arrays = {str(name): (own.dims, own.to_numpy()) for name, own in numbers.items()}
+    return [
+        {name: own[tuple(at[str(d)] for d in dims)] for name, (dims, own) in arrays.items()}
+        for at in places
+    ]
+
+
+def _supported(ours: Numbers, scale: Scale) -> list[int]:
+    own = [float(ours[part]) for part in PARTS]
+    digits = last_digits(own, [float(ours[f"{part}_error"]) for part in PARTS])
+    if scale == "percent":  # the same digits for all, and none below a hundredth of the interval
         width = own[2] - own[1]
         digits = [max(*digits, math.ceil(math.log10(width / 100)) if width > 0 else -12)] * 3
-    return interval_text(values, digits, percent=scale == "percent")
+    return digits
+
+
+def _opening(ours: Numbers) -> Any:
+    """The coarsest digit that keeps an interval open, which is infinite for a certain value."""
+    estimate, lower, upper = (float(ours[part]) for part in PARTS)
+    width = upper - lower
+    return _significant(width / 2, 1) if 1e-9 * abs(estimate) < width < math.inf else math.inf
 
 
 def last_digits(values: Sequence[float], errors: Sequence[float]) -> list[int]:

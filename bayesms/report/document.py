@@ -2,18 +2,22 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bayesms.checks.result import CheckResult
+from bayesms.classical.arguments import positions
 from bayesms.data.writing import replacing
-from bayesms.errors import ArgumentError, StorageError, counted, held_warnings
+from bayesms.errors import ArgumentError, StorageError, held_warnings
 from bayesms.inference.sampling import checked_seed
-from bayesms.report import page
+from bayesms.report.display import Display
 from bayesms.report.estimates import Fitted, checked_draws, posterior_of
+from bayesms.report.figure_files import FORMATS
 from bayesms.report.findings import Findings
+from bayesms.report.page import Page
 from bayesms.report.sections import (
     abstract,
     check_results,
@@ -23,7 +27,9 @@ from bayesms.report.sections import (
     requested_results,
     study_description,
 )
+from bayesms.report.sections.baseline_table import group_levels
 from bayesms.report.timeline import Timeline
+from bayesms.specify.specification import Specification
 
 
 def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -> Path:
@@ -31,26 +37,61 @@ def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -
     target = _checked_path(path)
     spec, seed = posterior_of(fit).spec, checked_seed(given["seed"])
     timeline = Timeline.of(spec, given["times"], given["start"], given["horizon"])
-    findings = Findings(fit, given["prob"], seed, timeline)
-    findings.results = _checked_results(given["results"])
-    _check_sensitivity(given["sensitivity"])
+    display, sources = checked_layout(spec, given)
+    findings = Findings(fit, given["prob"], seed, timeline, display)
+    findings.results, findings.chosen_sources = _checked_results(given["results"]), sources
+    refits, comparison = given["sensitivity"], given["comparison"]
+    _check_table(refits, "sensitivity", "fit.sensitivity", "variation median lower upper shift")
+    _check_table(comparison, "comparison", "bayesms.compare", "model elpd difference_se unreliable")
     # The package's warnings are for the report's reader, who will not see the terminal.
     with held_warnings() as held:
         findings.checks = _checks(fit, given["checks"], seed)
+        findings.groups = given["groups"] or _compared_column(findings)
         body = {
             "Data": [*study_description.blocks(findings)],
-            "Results": [*main_results.blocks(findings), *requested_results.blocks(findings)],
+            "Results": [
+                main_results.reading_note(findings),
+                *requested_results.blocks(findings),
+                *main_results.blocks(findings),
+            ],
             "Model and priors": [*model_and_priors.blocks(findings)],
-            "Checks": [*check_results.blocks(findings, given["sensitivity"])],
+            "Checks": [*check_results.blocks(findings, refits, comparison)],
             "Methods": [*reproducibility.blocks(findings)],
         }
-    caveats = list(dict.fromkeys(map(study_description.without_ids, held)))
-    sections = {"Summary": [*abstract.blocks(findings, caveats)], **body}
+        warnings = list(dict.fromkeys(map(study_description.without_ids, held)))
+        sections = {"Summary": [*abstract.blocks(findings, warnings)], **body}
     title = "Multistate analysis" if given["title"] is None else str(given["title"])
-    text = page.render(title, _subtitle(findings), sections)
-    with replacing(target) as temporary:
-        temporary.write_text(text, encoding="utf-8", errors="backslashreplace")
+    page = Page(target.stem, given["figures"])
+    text = page.render(title, abstract.lead(findings), sections)
+    for name, content in {
+        **page.beside,
+        target.name: text.encode(errors="backslashreplace"),
+    }.items():
+        with replacing(target.with_name(name)) as temporary:
+            temporary.write_bytes(content)
     return target
+
+
+def checked_layout(spec: Specification, given: Mapping[str, Any]) -> tuple[Display, list[int]]:
+    """The wording, and the states to predict from. It needs no draws, so a run checks it first."""
+    if given["figures"] not in (None, *FORMATS):
+        raise ArgumentError(f'figures= is "svg", "pdf" or None, not {given["figures"]!r:.80}.')
+    if given["groups"] is not None:
+        group_levels(spec.data, given["groups"])
+    states = spec.data.states
+    transient = [state for state in states if state not in spec.data.absorbing]
+    chosen = (transient[n] for n in positions(given["from_state"], transient, "from_state"))
+    display = Display(spec, given["labels"], given["units"], given["per"])
+    return display, sorted(set(map(states.index, chosen)))
+
+
+def _compared_column(findings: Findings) -> str | None:
+    """The first covariate whose every value a result compares with `by=`, as the arm of a trial."""
+    for name, values in (pair for a in findings.asked if a.recipe for pair in a.recipe.by.items()):
+        with suppress(ArgumentError):
+            if len(group_levels(findings.data, name)) == len(values):
+                return name
+    return None
 
 
 def _checked_path(path: Any) -> Path:
@@ -72,10 +113,10 @@ def _checked_results(given: Any) -> dict[str, Any]:
     return dict(given or {})
 
 
-def _check_sensitivity(table: Any) -> None:
+def _check_table(table: Any, keyword: str, maker: str, needed: str) -> None:
     names = {*table.columns, *table.index.names} if isinstance(table, pd.DataFrame) else set()
-    if table is not None and not {"variation", "median", "lower", "upper", "shift"} <= names:
-        raise ArgumentError("sensitivity= takes the table that fit.sensitivity returns.")
+    if table is not None and not set(needed.split()) <= names:
+        raise ArgumentError(f"{keyword}= takes the table that {maker} returns.")
 
 
 def _checks(fit: Fitted, given: Any, seed: int) -> dict[str, CheckResult]:
@@ -90,14 +131,3 @@ def _checks(fit: Fitted, given: Any, seed: int) -> dict[str, CheckResult]:
     if "convergence" in known or fit._posterior.is_prior:
         return known
     return fit.check("convergence") | known
-
-
-def _subtitle(findings: Findings) -> str:
-    study, run = findings.data, findings.posterior.run
-    subjects = counted(run.subjects or study.n_subjects, "subject")
-    if run.partitions:
-        subjects += f" (described by a sample of {study.n_subjects:,})"
-    return (
-        f"A Bayesian multistate model of {subjects}, with {counted(len(study.states), 'state')} "
-        f"and {counted(len(study.edges), 'transition')}."
-    )

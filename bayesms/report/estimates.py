@@ -16,6 +16,7 @@ from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import sample_prior
 from bayesms.predict.engines.large_cohort import MOST_PROFILES
 from bayesms.predict.standardisation import require_trajectories
+from bayesms.report.display import Display
 from bayesms.report.timeline import Timeline
 
 PARTS = ("estimate", "lower", "upper")
@@ -84,12 +85,18 @@ class Estimator:
     """
 
     def __init__(
-        self, fit: Fitted, prob: float = 0.95, seed: int = 0, timeline: Timeline | None = None
+        self,
+        fit: Fitted,
+        prob: float = 0.95,
+        seed: int = 0,
+        timeline: Timeline | None = None,
+        display: Display | None = None,
     ) -> None:
         normal_quantile(prob)
         self.posterior, self.fit, self.prob, self.seed = posterior_of(fit), fit, prob, seed
         self.spec, self.data = self.posterior.spec, self.posterior.spec.data
         self.sampling_error, self._timeline = 0.0, timeline
+        self.display = display or Display(self.spec)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -126,7 +133,7 @@ class Estimator:
     def prior(self, seed: int) -> "Estimator":
         """The same for the model's prior. A flat prior, which has no draws, is refused."""
         draws = sample_prior(self.spec, seed=seed, draws=_PRIOR_DRAWS)
-        return Estimator(type(self.fit)(draws), self.prob, seed, self.timeline)
+        return Estimator(type(self.fit)(draws), self.prob, seed, self.timeline, self.display)
 
     def draws(
         self, quantity: str, when: Any = None, draws: int = CURVE_DRAWS, **more: Any

@@ -1,19 +1,21 @@
 """The numbers of a report, each computed once for its sentences, tables and figures."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesms import classical
 from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates, reachable
 from bayesms.errors import BayesmsError, warn
 from bayesms.report import hazard_ratio_table
 from bayesms.report.classical_counterparts import Recipe, counterpart, recognise
-from bayesms.report.digits import level
+from bayesms.report.digits import column, level
 from bayesms.report.estimates import Estimator, band
 
 _MOST_PAIRS = 12
@@ -35,10 +37,12 @@ class Asked:
 
 
 class Findings(Estimator):
-    """A report adds the `results` that it was given, and its `checks`."""
+    """A report adds what it was given: `results`, `checks`, a column of `groups`, and states."""
 
     results: Mapping[str, xr.DataArray]
     checks: Mapping[str, CheckResult]
+    groups: str | None = None
+    chosen_sources: Sequence[int] = ()
 
     @property
     def predicts(self) -> bool:
@@ -59,11 +63,15 @@ class Findings(Estimator):
         """The states to predict from: all that can be left, unless that is too much to read."""
         transient = sorted({source for source, _ in self.data.edges})
         few = reachable(self.data)[transient].sum() <= _MOST_PAIRS
-        return transient if few else self.initial_states
+        return [*self.chosen_sources] or (transient if few else self.initial_states)
 
     @cached_property
     def state_curves(self) -> xr.DataArray:
         return self.draws("state_probabilities")
+
+    @cached_property
+    def transition_curves(self) -> xr.DataArray:
+        return self.draws("transition_probabilities")
 
     @cached_property
     def state_probabilities(self) -> xr.Dataset:
@@ -72,6 +80,28 @@ class Findings(Estimator):
     @cached_property
     def time_in_state(self) -> xr.Dataset:
         return self.tabulated("time_in_state", self.timeline.horizon)
+
+    @cached_property
+    def state_texts(self) -> dict[tuple[int, int], list[str]]:
+        """By (state, time): the estimate and Aalen-Johansen's, as table and summary give them."""
+        line, ours = self.timeline, self.state_probabilities
+        theirs = line.classical(classical.state_probabilities, line.times, prob=self.prob)
+        cells = [*product(range(len(self.data.states)), range(len(line.times)))]
+        texts = column(ours, [{"state": s, "time": t} for s, t in cells], "percent", theirs)
+        return dict(zip(cells, texts, strict=True))
+
+    @cached_property
+    def stay_texts(self) -> dict[tuple[int, int], list[str]]:
+        """The same for the time in each state, by (first state, state)."""
+        line, cells = self.timeline, self.pairs({*self.sources, *self.initial_states})
+        theirs = line.classical(classical.time_in_state, line.horizon, prob=self.prob)
+        places = [{"from_state": a, "state": b} for a, b in cells]
+        return dict(zip(cells, column(self.time_in_state, places, "plain", theirs), strict=True))
+
+    def pairs(self, sources: Iterable[int]) -> list[tuple[int, int]]:
+        """Each of these states, with each that can follow it."""
+        follows = reachable(self.data)
+        return [(a, int(b)) for a in sorted(sources) for b in np.flatnonzero(follows[a])]
 
     @cached_property
     def hazard_ratios(self) -> pd.DataFrame:

@@ -15,12 +15,14 @@ from bayesms.specify.specification import Specification
 
 COX = [f"cox_{part}" for part in PARTS]
 ALL_TIMES = "all times"
+_NAMES = ["origin", "term", "label", "k", "period"]
 
 
 def ratio_table(estimator: Estimator, errors: bool = False) -> pd.DataFrame:
     """A row for each term, transition and, if the effect changes with time, period.
 
-    `origin` is the formula's term behind `term`, and `k` the position of the transition.
+    `origin` is the formula's term behind `term`, `label` its wording, and `k` the position of
+    the transition.
     """
     spec, rows, varying = estimator.spec, [], estimator.spec.options.varying(estimator.spec.hazards)
     for k, hazard in enumerate(spec.hazards):
@@ -29,24 +31,31 @@ def ratio_table(estimator: Estimator, errors: bool = False) -> pd.DataFrame:
         for j, (term, origin) in enumerate(zip(hazard.terms, hazard.origins, strict=True)):
             periods = _periods(spec, hazard) if (k, j) in varying else [""]
             own: xr.DataArray = draws.sel(term=term).isel(time=slice(len(periods)))
+            step, label = estimator.display.steps.get(term, 1), estimator.display.term(term, k)
+            with np.errstate(over="ignore"):
+                own = own**step
             summary = band(own, estimator.prob, errors)
             for n, period in enumerate(periods):
                 numbers = {str(name): float(part[n]) for name, part in summary.items()}
-                rows.append({"origin": origin, "term": term, "k": k, "period": period} | numbers)
+                rows.append(
+                    dict(zip(_NAMES, (origin, term, label, k, period), strict=True)) | numbers
+                )
     if not rows:
-        return pd.DataFrame(columns=["origin", "term", "k", "period", *PARTS])
+        return pd.DataFrame(columns=[*_NAMES, *PARTS])
     return _by_term(pd.DataFrame(rows))
 
 
 def with_cox(table: pd.DataFrame, estimator: Estimator) -> pd.DataFrame:
     """Add the columns `COX`. Cox's one ratio for an effect that changes gets a row of its own."""
-    changing = table.loc[table["period"] != "", ["origin", "term", "k"]].drop_duplicates()
+    changing = table.loc[table["period"] != "", _NAMES[:-1]].drop_duplicates()
     table = pd.concat([table, changing.assign(period=ALL_TIMES)], ignore_index=True)
     spec, nothing = estimator.spec, [np.nan] * 4
     known = cox_estimates(spec, estimator.prob)[0]
     cells = [(row.k, spec.hazards[row.k].terms.index(row.term)) for row in table.itertuples()]
     coef, _, lower, upper = np.transpose([known.get(cell, nothing) for cell in cells])
-    table[COX] = np.column_stack([np.exp(coef), lower, upper])
+    steps = [[estimator.display.steps.get(term, 1)] for term in table["term"]]
+    with np.errstate(over="ignore"):
+        table[COX] = np.column_stack([np.exp(coef), lower, upper]) ** steps
     table.loc[~table["period"].isin(["", ALL_TIMES]), COX] = np.nan
     return _by_term(table)
 

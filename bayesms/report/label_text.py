@@ -1,10 +1,14 @@
 """Words for times, and for the labels of arrays and tables."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from bayesms.data import EventHistory
+
+if TYPE_CHECKING:
+    from bayesms.report.display import Display
 
 STATE_DIMS = ("to_state", "state")
 _TIME_DIMS = ("time", "start", "horizon")
@@ -46,11 +50,11 @@ def heading(name: object) -> str:
     return _HEADINGS.get(str(name), str(name).capitalize() if name in _OWN_DIMS else str(name))
 
 
-def cell_title(cell: xr.Dataset, data: EventHistory) -> str:
+def cell_title(cell: xr.Dataset | xr.DataArray, display: "Display") -> str:
     """The labels of one cell of an array, such as ``for “dead”, from “ill”, at 28 days``."""
     labels = {str(name): value.item() for name, value in cell.coords.items() if value.ndim == 0}
     order = sorted(labels, key=lambda name: (name == "time", name not in STATE_DIMS))
-    return ", ".join(_phrase(data, name, labels[name]) for name in order)
+    return ", ".join(_phrase(display, name, labels[name]) for name in order)
 
 
 def joined(items: Iterable[str], word: str = "and") -> str:
@@ -59,10 +63,12 @@ def joined(items: Iterable[str], word: str = "and") -> str:
     return f"{', '.join(first)} {word} {last}" if first else last
 
 
-def _phrase(data: EventHistory, name: str, value: object) -> str:
+def _phrase(display: "Display", name: str, value: object) -> str:
     if name == "time" and isinstance(value, int | float):
-        return f"at {moment(data, value)}"
-    text = label_text(data, value, name)
+        return f"at {moment(display.spec.data, value)}"
+    text = display.label(value, name)
     if name in ("from_state", *STATE_DIMS):
         return f"{'from' if name == 'from_state' else 'for'} “{text}”"
-    return f"for {text}" if name in ("transition", "term") else f"with {name} = {text}"
+    return (
+        f"for {text}" if name in ("transition", "term") else f"with {display.name(name)} = {text}"
+    )

@@ -1,93 +1,82 @@
 """Turn sections into one HTML page, with every panel as inline SVG."""
 
-import io
 import re
-import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib.resources import files
 from itertools import count
+from pathlib import Path
+from urllib.parse import unquote
 from xml.etree import ElementTree
 
 import jinja2
-import matplotlib.style
 from markupsafe import Markup
-from matplotlib.backends.backend_svg import RendererSVG
-from matplotlib.figure import Figure
-from matplotlib.transforms import Bbox
 
 from bayesms.data.wording import visible
-from bayesms.report.blocks import Block
-from bayesms.report.figures.chart import Panel
+from bayesms.report.blocks import Block, Figure
+from bayesms.report.figure_files import as_pdf, joined_svg
+from bayesms.report.figures.chart import Panel, columns_for
+from bayesms.report.svg_panels import drawn, page_style
 
-_PIXELS_PER_INCH, _POINTS = 100, 72
-_LINK = "{http://www.w3.org/1999/xlink}href"
-_REFERENCE = re.compile(r"^(url\()?#")
-# Text stays text, to be searched and read aloud, and ids come out the same in every run.
-_SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bayesms"}
-_FONTS = re.compile(r"'DejaVu Sans',[^;]*sans-serif")
+_WIDTHS = {1: 4.0, 2: 4.0, 3: 3.4}  # of a panel in inches, by columns: legible on a phone too
+_WHOLE_WIDTH = 8.2
 
 
-def render(title: str, subtitle: str, sections: Mapping[str, Sequence[Block]]) -> str:
-    """`sections` are by heading, whose first word is the anchor."""
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    numbers = count()
-    environment.filters["svg"] = lambda panel: _svg(panel, f"panel{next(numbers)}-")
-    environment.filters["type"] = lambda block: type(block).__name__
-    environment.filters["visible"] = visible
-    folder = files("bayesms.report")
-    template = environment.from_string(folder.joinpath("page.html").read_text("utf-8"))
-    style = Markup(folder.joinpath("page.css").read_text("utf-8"))
-    # The user's own style, such as a dark one, is for their figures and not for this page.
-    with matplotlib.style.context(["default", _SVG_SETTINGS]), warnings.catch_warnings():
-        # The browser has the fonts of other scripts.
-        warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not")
-        return template.render(title=title, subtitle=subtitle, sections=sections, style=style)
+class Page:
+    """`beside` gets a file for each figure, by a name that begins with `stem`."""
+
+    def __init__(self, stem: str, kind: str | None) -> None:
+        self.stem, self.kind, self.beside = stem, kind, dict[str, bytes]()
+        self._prefixes, self._names = map("panel{}-".format, count()), Counter[str]()
+
+    def render(self, title: str, lead: str, sections: Mapping[str, Sequence[Block]]) -> str:
+        """`sections` are by heading, whose first word is the anchor."""
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        )
+        environment.filters |= {"type": lambda block: type(block).__name__, "visible": visible}
+        # Numbers are text and not CSS counters, which a word processor would not get.
+        environment.globals |= {"draw": self._draw, "tables": count(1), "figures": count(1)}
+        environment.globals["next"] = next
+        folder = files("bayesms.report")
+        template = environment.from_string(folder.joinpath("page.html").read_text("utf-8"))
+        style = Markup(folder.joinpath("page.css").read_text("utf-8"))
+        with page_style():
+            return template.render(title=title, lead=lead, sections=sections, style=style)
+
+    def _draw(self, figure: Figure) -> dict[str, object]:
+        panels, columns = figure.chart.panels, columns_for(len(figure.chart.panels))
+        panels = [
+            p if p.fixed else replace(p, width=max(p.width, _WIDTHS[columns])) for p in panels
+        ]
+        drawings = [_svg(panel, next(self._prefixes)) for panel in panels]
+        name = self._keep(figure, drawings)
+        # A lone panel is drawn again for a wide screen, where stretching it would blow up its text.
+        if lone := len(panels) == 1 and not (panels[0].fixed or figure.in_pair):
+            drawings.append(_svg(replace(panels[0], width=_WHOLE_WIDTH), next(self._prefixes)))
+        layout = "lone" if lone else "fixed" if panels[0].fixed else f"by-{columns}"
+        return {"panels": drawings, "layout": layout, "file": name}
+
+    def _keep(self, figure: Figure, drawings: Sequence[str]) -> str | None:
+        if self.kind is None:
+            return None
+        self._names[figure.name] += 1
+        again = f"-{self._names[figure.name]}" * (self._names[figure.name] > 1)
+        name = f"{self.stem}-{figure.name.replace('_', '-')}{again}.{self.kind}"
+        chart = figure.chart
+        self.beside[name] = as_pdf(chart) if self.kind == "pdf" else joined_svg(chart, drawings)
+        return name
 
 
 def _svg(panel: Panel, prefix: str) -> Markup:
-    """The axes have a fixed place, and the view grows to hold their labels.
-
-    That takes half the time of a layout engine, and lines up neighbouring panels.
-    """
-    figure, (left, below, above) = Figure((panel.width, panel.height), dpi=_POINTS), panel.margins
-    size = 1 - (left + 0.12) / panel.width, 1 - (below + above) / panel.height
-    ax = figure.add_axes((left / panel.width, below / panel.height, *size))
-    panel.draw(ax)
-    figure.savefig(buffer := io.BytesIO(), format="svg")
-    labelled = ax.get_tightbbox(RendererSVG(1, 1, io.StringIO())) or figure.bbox
-    view = Bbox.union([figure.bbox, labelled.padded(2)])
-    root = ElementTree.fromstring(buffer.getvalue())
-    _embed(root, prefix)
-    corner = view.x0, figure.bbox.height - view.y1
-    root.attrib = {
-        "viewBox": " ".join(f"{x:.1f}" for x in (*corner, *view.size)),
-        "width": f"{_PIXELS_PER_INCH * panel.width:.0f}",
-        "role": "img",
-        "aria-label": visible(panel.title.replace("\n", " ")),
-    }
+    root = drawn(panel, prefix)
+    if panel.fixed:
+        root.set("style", f"max-width: {120 * panel.width:.0f}px")
     return Markup(ElementTree.tostring(root, encoding="unicode"))
 
 
-def _embed(root: ElementTree.Element, prefix: str) -> None:
-    """Drop what only a file needs, and keep the ids apart from those of other panels."""
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
-        for child in [c for c in element if c.tag.endswith(("}metadata", "}style"))]:
-            element.remove(child)
-        if element.tag == "g":
-            element.attrib.pop("id", None)
-        if _LINK in element.attrib:
-            element.set("href", element.attrib.pop(_LINK))
-        for name, value in element.items():
-            element.set(name, prefix + value if name == "id" else _rewritten(name, value, prefix))
-        element.tail = None
-
-
-def _rewritten(name: str, value: str, prefix: str) -> str:
-    if name == "d":
-        return " ".join(re.sub(r"(\.\d\d)\d+", r"\1", value).split())
-    if name == "style":
-        return _FONTS.sub("inherit", value).replace("url(#", f"url(#{prefix}")
-    return _REFERENCE.sub(lambda match: match[0] + prefix, value)
+def linked_figures(page: Path) -> list[str]:
+    """The names of the files that were written beside a page."""
+    text = page.read_text("utf-8") if page.is_file() else ""
+    return [*map(unquote, re.findall(r'<a href="\./([^"]+)"', text))]

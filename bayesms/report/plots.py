@@ -21,7 +21,9 @@ from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates
 from bayesms.classical.arguments import Names, positions
 from bayesms.data import EventHistory
+from bayesms.data.operations.first_states import Initial
 from bayesms.errors import ArgumentError
+from bayesms.report.display import Display
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, Fitted, checked_draws, posterior_of
 from bayesms.report.figures import (
     check_figures,
@@ -33,10 +35,12 @@ from bayesms.report.figures import (
 from bayesms.report.figures import over_time as any_draws
 from bayesms.report.figures.chart import Chart, Panel, show
 from bayesms.report.hazard_ratio_table import ratio_table, with_cox
+from bayesms.report.sections.baseline_table import group_levels
 from bayesms.report.timeline import Timeline
 
 __all__ = [
     "against_aalen_johansen",
+    "by_group",
     "check",
     "cumulative_hazards",
     "hazard_ratios",
@@ -48,6 +52,7 @@ __all__ = [
 ]
 
 Profile = Mapping[str, Any] | None
+Texts = Mapping[str, str] | None
 
 
 def state_diagram(data: EventHistory, *, ax: Axes | None = None) -> Axes:
@@ -63,13 +68,44 @@ def state_probabilities(
     start: float | None = None,
     *,
     covariates: Profile = None,
+    initial: Initial | None = None,
     draws: int = CURVE_DRAWS,
     ax: Axes | None = None,
 ) -> Axes:
-    """The probabilities of the states, stacked. These are means, so that they add up to one."""
+    """The probabilities of the states, stacked, over the study's numbers at risk in each.
+
+    These are means, so that they add up to one. `initial` is the state at `start`, or shares by
+    state, and by default as among the study's subjects.
+    """
     estimator = _question(fit, times, start, covariates=covariates)
-    values = estimator.draws("state_probabilities", draws=draws, covariates=covariates)
+    values = estimator.draws(
+        "state_probabilities", None, draws, covariates=covariates, initial=initial
+    )
     return show(probability_figures.stacked(values, estimator.timeline), ax)[0]
+
+
+def by_group(
+    fit: Fitted,
+    groups: str,
+    times: Any = None,
+    start: float | None = None,
+    *,
+    labels: Texts = None,
+    prob: float = 0.95,
+    draws: int = CURVE_DRAWS,
+    ax: Any = None,
+) -> np.ndarray:
+    """Each state's probability for each value of the covariate `groups`, with numbers at risk.
+
+    The curves are standardised, as with ``by=``. The steps are Aalen-Johansen in each group as it
+    is, so confounding shows as a gap. `labels` are those of `Fit.report`.
+    """
+    estimator = _question(fit, times, start, prob)
+    estimator.display, levels = (
+        Display(estimator.spec, labels),
+        group_levels(estimator.data, groups),
+    )
+    return show(probability_figures.by_group(estimator, groups, levels, draws), ax)
 
 
 def against_aalen_johansen(
@@ -92,7 +128,8 @@ def against_aalen_johansen(
     transient = [state for state in states if state not in estimator.data.absorbing]
     chosen = [transient[n] for n in positions(from_state, transient, "from_state")] or transient
     sources = [*map(states.index, chosen)]
-    return show(probability_figures.against_aalen_johansen(estimator, sources, draws), ax)
+    values = estimator.draws("transition_probabilities", draws=draws)
+    return show(probability_figures.against_aalen_johansen(estimator, sources, values), ax)
 
 
 def hazards(
@@ -134,12 +171,21 @@ def cumulative_hazards(
     return show(chart, ax)
 
 
-def hazard_ratios(fit: Fitted, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+def hazard_ratios(
+    fit: Fitted,
+    *,
+    per: Mapping[str, float] | None = None,
+    labels: Texts = None,
+    units: Texts = None,
+    prob: float = 0.95,
+    ax: Any = None,
+) -> np.ndarray:
     """A forest plot beside Cox's estimates, with a panel for each term of the formula.
 
-    An effect that changes with time has a row for each period.
+    An effect that changes with time has a row for each period. `per`, `labels` and `units` are
+    those of `Fit.report`.
     """
-    estimator = Estimator(fit, prob)
+    estimator = Estimator(fit, prob, display=Display(posterior_of(fit).spec, labels, units, per))
     table = ratio_table(estimator)
     if table.empty:
         raise ArgumentError("This model has no covariates, so no hazard ratios. Give it a formula.")
@@ -212,7 +258,7 @@ def check(fit: Fitted, result: CheckResult, *, ax: Any = None) -> np.ndarray:
     """
     if not isinstance(result, CheckResult):
         raise ArgumentError('result is one check, such as fit.check()["markov"].')
-    chart = check_figures.check_chart(result, posterior_of(fit).spec)
+    chart = check_figures.check_chart(result, Display(posterior_of(fit).spec))
     return show(chart, ax, f'The check "{result.name}" has nothing to draw. {result.message}')
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import bayesms as ms
 from bayesms.analysis.plan import Plan
-from bayesms.cli.run import DEMO
+from bayesms.cli.run import DEMOS, WORKED
 from bayesms.fit import QUANTITIES
 
 ROOT = Path(__file__).parents[2]
@@ -29,13 +29,9 @@ def answers(text, fit):
     return plan(text).requests[0].answer(fit)
 
 
-def test_the_demo_is_the_worked_analysis():
-    assert DEMO.read_bytes() == (ROOT / "models" / "ventilation.toml").read_bytes()
-
-
-@pytest.mark.parametrize("name", ["ventilation", "pregnancy", "4d", "hospital-stay"])
+@pytest.mark.parametrize("name", DEMOS)
 def test_the_worked_analyses_are_accepted(name):
-    assert plan((ROOT / "models" / f"{name}.toml").read_text(), "").requests
+    assert plan((WORKED / f"{name}.toml").read_text(), "").requests
 
 
 def test_the_manuals_analysis_is_accepted_and_every_quantity_is_named():
@@ -44,6 +40,18 @@ def test_the_manuals_analysis_is_accepted_and_every_quantity_is_named():
     assert whole.requests
     assert whole.refits
     assert all(f"`{name}`" in page for name in QUANTITIES)
+
+
+def test_a_difference_and_a_ratio_together_up_to_the_default_horizon(draws):
+    text = '[[quantities]]\nname = "time_in_state"\nby = { group = [0, 1] }\n'
+    days, difference, ratio = answers(text + "difference = [1, 0]\nratio = [1, 0]", draws).values()
+    assert days.attrs["horizon"] == plan("").timeline.horizon
+    assert (difference.name, ratio.name) == ("difference", "ratio")
+
+
+def test_a_model_that_reads_times_otherwise_is_no_rival():
+    with pytest.raises(ms.ArgumentError, match=r"\[\[comparison\]\] number 1: This model reads"):
+        plan('[[comparison]]\ntitle = "exact"\nresolution = "none"')
 
 
 @pytest.mark.parametrize(
@@ -113,7 +121,7 @@ def test_flat_priors_do_not_stop_the_rehearsal():
         ("[output]\nstart = 50", "In [output]: start is 50"),
         ('[[quantities]]\nname = "time_in_states"', 'Did you mean "time_in_state"?'),
         ('[[quantities]]\nname = "save"', 'no quantity "save"'),
-        ('[[quantities]]\nname = "time_in_state"', 'needs the key "horizon"'),
+        ('[[quantities]]\nname = "dynamic_probabilities"', 'needs the key "start"'),
         (RISK + "diference = [1, 0]", 'Did you mean "difference"?'),
         (RISK + 'executor = "x"', 'no keyword "executor"'),
         (RISK + RISK + 'remove = "abortion"', "In [[quantities]] number 2: remove="),

@@ -95,7 +95,6 @@ def test_a_number_of_pieces_stays_apart_from_a_cut():
             '[[quantities]] number 2: "name" is missing',
         ),
         ('[[quantities]]\nname = "a"\nratio = [1]', "two levels"),
-        ('[[quantities]]\nname = "a"\nratio = [1, 0]\ndifference = [1, 0]', "twice"),
         ("[[sensitivity]]\ncuts = 1", '"title" is missing'),
         ('[model.priors]\nage = "HazardRation(1, 2)"', 'Did you mean "HazardRatio"?'),
         ('[model.priors]\nage = "HazardRatio(2, 1)"', "0 < lower < upper"),

@@ -43,6 +43,9 @@ select = { from_state = "well", state = "well" }
 [[sensitivity]]
 title = "two pieces"
 cuts = 2
+[[comparison]]
+title = "six pieces"
+cuts = 6
 """
 FULL = f"{STUDY}[output]\ntimes = [1, 2]\nstart = 0.5\nprob = 0.9\n{ASKED}"
 QUICK = f"{STUDY}[output]\nchecks = false\nreport = false\n"
@@ -132,6 +135,15 @@ def test_the_refits_are_those_of_the_api(finished, fit):
     rows = written[written["result"] == "Time alive: arm = b minus arm = a"]
     assert rows["variation"].tolist() == ["as fitted", "two pieces"]
     np.testing.assert_allclose(rows[list(expected)], expected)
+
+
+@pytest.mark.filterwarnings("ignore::bayesms.errors.BayesmsWarning")
+def test_models_are_compared_and_the_figures_are_the_runs_own_files(finished, fit):
+    written = table(finished[0], "comparison").set_index("model")
+    assert written.loc["as fitted", "elpd"] == pytest.approx(fit.loo().elpd)
+    assert '"six pieces" predicts best. It is clearly better than "as fitted".' in finished[2]
+    assert "Comparison of models" in (finished[0] / "out" / "report.html").read_text()
+    assert "report-hazards.svg" in (finished[0] / "out" / ".bayesms-files.json").read_text()
 
 
 def test_the_summary_has_notes_results_and_verdicts(finished, fit):
@@ -289,10 +301,17 @@ def test_a_time_that_is_never_reached_is_shown_as_such(tmp_path, sampled):
 
 
 def test_the_demo_runs_its_file_into_the_current_folder(tmp_path, monkeypatch, quick):
-    short = run_command.DEMO.read_text().replace("seed = 1", "seed = 1\ndraws = 20\nchains = 1")
+    short = (
+        (run_command.WORKED / "ventilation.toml")
+        .read_text()
+        .replace("seed = 1", "seed = 1\ndraws = 20\nchains = 1")
+    )
     short = short.replace("[output]", "[output]\nchecks = false\nreport = false")
-    (tmp_path / "demo.toml").write_text(short)
-    monkeypatch.setattr(run_command, "DEMO", tmp_path / "demo.toml")
+    (tmp_path / "ventilation.toml").write_text(short)
+    (tmp_path / "4d.toml").write_text(
+        short.replace("sir.cont", "fourD").split("[[")[0].split("times")[0]
+    )
+    monkeypatch.setattr(run_command, "WORKED", tmp_path)
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
     status, printed = invoke("demo")
@@ -300,6 +319,9 @@ def test_the_demo_runs_its_file_into_the_current_folder(tmp_path, monkeypatch, q
     assert "747 subjects" in printed
     assert "Not converged" in printed
     assert (tmp_path / "elsewhere" / "demo-results" / "fit.nc").exists()
+    assert "636 subjects" in invoke("demo", "4d")[1]
+    assert (tmp_path / "elsewhere" / "4d-results" / "fit.nc").exists()
+    assert 'Did you mean "pregnancy"?' in invoke("demo", "pregnant")[1]
 
 
 def test_a_cluster_does_the_work_and_changes_no_number(finished, tmp_path, monkeypatch, sampled):

@@ -88,7 +88,9 @@ class Report(HTMLParser):
             self.tables[-1].rows[-1][-1] += data
 
     def table(self, beginning):
-        return next(table for table in self.tables if table.caption.startswith(beginning))
+        return next(
+            table for table in self.tables if table.caption.partition(". ")[2].startswith(beginning)
+        )
 
 
 def assert_shows(text, expected, scale=1.0):

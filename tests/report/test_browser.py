@@ -47,7 +47,8 @@ def report(browser, tmp_path_factory):
     p = fit.state_probabilities(range(0, 20, 2), by={"$a$<i>": ["A", "B"]}).sel(state=HOSTILE)
     path = tmp_path_factory.mktemp("browser") / "report.html"
     checks = fit.check(["posterior_predictive", "support"], draws=39)
-    return fit.report(path, title=HOSTILE, results={HOSTILE: p}, checks=checks)
+    words = {"labels": {"centre": HOSTILE}, "figures": "svg"}
+    return fit.report(path, title=HOSTILE, results={HOSTILE: p}, checks=checks, **words)
 
 
 @pytest.mark.parametrize("width", [1280, 360])
@@ -70,8 +71,44 @@ def test_it_is_self_contained_and_fits_the_screen(browser, report, width):
     assert page.locator("script, b").count() == 0
     assert page.title() == page.inner_text("h1") == HOSTILE
     assert f"for “{HOSTILE}”" in page.inner_text("#summary")
-    assert HOSTILE in page.locator("#results .legend span").all_inner_texts()
+    assert HOSTILE in page.locator("#summary .legend span").all_inner_texts()
     in_figures = page.locator("svg text").all_text_contents()
     assert f"In “{HOSTILE}”," in in_figures
-    assert "$a$<i>[B]" in in_figures
+    assert "$a$<i>: B vs A" in in_figures
+    page.close()
+
+
+@pytest.mark.parametrize(("width", "figures"), [(1280, 2), (390, 1)])
+def test_the_first_screen_has_the_verdict_and_a_figure(browser, report, width, figures):
+    page = browser.new_page(viewport={"width": width, "height": 800}, offline=True)
+    page.goto(report.as_uri())
+    boxes = [own.bounding_box() for own in page.locator("#summary svg").all()]
+    assert sum(box["y"] + box["height"] <= 800 for box in boxes) >= figures
+    assert page.locator("#summary aside").first.bounding_box()["y"] < boxes[0]["y"]
+    assert 1 <= page.locator("#summary > ul > li").count() <= 5
+    assert "=" not in page.inner_text("#summary").replace(" = ", "")
+    page.close()
+
+
+def test_figures_fill_the_page_and_a_table_copies_as_cells(browser, report):
+    page = browser.new_page(viewport={"width": 1280, "height": 800}, offline=True)
+    page.goto(report.as_uri())
+    for panels in page.locator("#results .panels, #checks .panels").all():
+        widths = [own.bounding_box()["width"] for own in panels.locator("svg:visible").all()]
+        assert sum(widths) > 0.95 * page.locator("main").bounding_box()["width"]
+    copy = "t => (getSelection().selectAllChildren(t), getSelection().toString())"
+    caption, *rows = page.locator("#results table").first.evaluate(copy).strip().split("\n")
+    assert caption.startswith("Table 3. ")
+    assert {row.count("\t") for row in rows} == {rows[0].count("\t")} != {0}
+    page.close()
+
+
+def test_each_figure_is_a_file_that_shows_the_same_text(browser, report):
+    page = browser.new_page(offline=True)
+    page.goto(report.as_uri())
+    assert page.locator("figure").count() == len([*report.parent.glob("report-*.svg")])
+    texts = page.locator("figure").nth(1).locator("svg text, .legend span").all_text_contents()
+    page.goto(report.with_name("report-state-probabilities.svg").as_uri())
+    assert page.locator("parsererror, script").count() == 0
+    assert page.locator("text").all_text_contents() == texts
     page.close()

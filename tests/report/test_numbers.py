@@ -14,6 +14,7 @@ from bayesms.report import estimates
 from tests.report.reading import assert_shows, limits_of, quick_fit, stays, study, summary_of
 
 TIMES, START, HORIZON, BY = [7, 21], 2, 18, {"arm": ["A", "B"]}
+LABELS = {"arm[B]": "arm: B vs A", "age": "age"}
 
 
 @pytest.fixture(scope="module")
@@ -67,19 +68,25 @@ def test_transition_probabilities_and_time_in_state(fit, report):
         mine, other = report.table("Mean time (days)").row(a, b)
         assert_shows(mine, summary_of(ours[1].sel(from_state=a, state=b)))
         assert_shows(other, limits_of(means.sel(from_state=a, state=b)))
-    pattern = r"in “ill” at 2 days spent on average a further (.*) in “ill”"
-    sentence = re.search(pattern, report.sections["summary"])
-    assert_shows(sentence[1].replace("95%", ""), summary_of(ours[1].sel(from_state=a, state=b)))
     assert "half a step (0.5 days) shorter" in report.sections["results"]
 
 
 def test_hazard_ratios(fit, report):
     cox, ours = classical.cox(fit.data, "arm + age").table, fit.hazard_ratios()
     for (name, term), row in cox.iterrows():
-        mine, other = report.table("Hazard ratios").row(term, name.replace("->", " → "))
+        mine, other = report.table("Hazard ratios").row(LABELS[term], name.replace("->", " → "))
         assert_shows(mine, summary_of(ours.sel(transition=name, term=term)))
         assert_shows(other, row[["hazard_ratio", "lower", "upper"]])
-    assert f"{mine} for ill → dead" in report.sections["summary"]
+        assert (f"{mine} for " in report.sections["summary"]) == (term == "arm[B]")
+
+
+def test_the_summary_of_a_plain_report_quotes_the_tables(fit, read_report):
+    report = read_report(fit, start=START, horizon=HORIZON)
+    pattern = r"in “well” at 2 days spent on average a further (.*?) in “well”"
+    sentence = re.search(pattern, report.sections["summary"])
+    assert sentence[1].replace(" days", "") == report.table("Mean time").row("well", "well")[0]
+    ratio = report.table("Hazard ratios").row("age", "ill → dead")[0]
+    assert f"{ratio} for ill → dead" in report.sections["summary"]
 
 
 def test_contrasts_stand_beside_the_crude_ones(fit, results, report):
@@ -128,10 +135,7 @@ def test_data_priors_refits_and_record(fit, refits, report):
     for name, row in fit.data.counts().iterrows():
         events, exposure, _ = report.table("Events").row(name.replace("->", " → "))
         assert (events, exposure) == (f"{row['events']:,.0f}", f"{row['person_time']:,.0f}")
-    first = fit.data.stays.drop_duplicates("id")
-    count = report.table("The model's covariates").row("arm = B")[0]
-    assert count.startswith(f"{(first['arm'] == 'B').sum()} (")
-    prior = report.table("Cuts and priors of ill → dead").row("arm[B]")[0]
+    prior = report.table("Cuts and priors of ill → dead").row("arm: B vs A")[0]
     assert prior in repr(ms.Model(fit.data, "arm + age", cuts=3))
     estimate, shift = report.table("The same results").row("ill → dead · age")[1].split(", shift")
     assert_shows(shift, [refits.loc[("flat", "ill->dead", "age"), "shift"]])
@@ -141,7 +145,8 @@ def test_data_priors_refits_and_record(fit, refits, report):
 
 
 def test_every_check_is_reported(checks, report):
-    assert all(result.message in report.sections["checks"] for result in checks.values())
+    shown = report.sections["checks"].replace(" → ", "->").replace("arm: B vs A", "arm[B]")
+    assert all(result.message in shown for result in checks.values())
 
 
 def test_a_large_study_is_averaged_over_a_corrected_sample(monkeypatch, read_report):

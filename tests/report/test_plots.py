@@ -78,6 +78,35 @@ def test_stacked_probabilities_are_means_for_the_profile(fit):
     assert_allclose(tops, means.cumsum("state"), atol=1e-12)
 
 
+def test_the_stack_starts_from_a_chosen_state_above_the_numbers_at_risk(fit):
+    ax, times = (
+        plots.state_probabilities(fit, 20, 4, initial="ill", draws=DRAWS),
+        np.arange(4.0, 21),
+    )
+    p = fit.transition_probabilities(times, 4, draws=DRAWS).sel(from_state="ill")
+    tops = [edges(layer, times)[1] for layer in drawn(ax, "state")]
+    assert_allclose(tops, p.mean(("chain", "draw")).cumsum("to_state"), atol=1e-12)
+    table = fit.data.stays
+    expected = [
+        ((table["from"] == state) & (table["entry"] < t) & (t <= table["exit"])).sum()
+        for state in ("well", "ill")
+        for t in (5, 10, 15, 20)
+    ]
+    assert [int(label.get_text()) for label in drawn(ax, "at_risk")] == expected
+
+
+def test_curves_by_group_over_each_groups_own_steps_and_numbers(fit):
+    ax, table = plots.by_group(fit, "arm", 20, draws=DRAWS)[2], fit.data.stays
+    counts = np.reshape([int(label.get_text()) for label in drawn(ax, "at_risk")], (2, -1))
+    for n, arm in enumerate("AB"):
+        curve, steps = drawn(ax, "estimate")[n], drawn(ax, "classical")[n]
+        ours = fit.state_probabilities(curve.get_xdata(), by={"arm": [arm]}, draws=DRAWS)
+        assert_allclose(curve.get_ydata(), ms.summarize(ours.sel(state="dead"))["median"])
+        theirs = classical.state_probabilities(fit.data.subset({"arm": arm}), steps.get_xdata())
+        assert_allclose(steps.get_ydata(), theirs["estimate"].sel(state="dead"))
+        assert counts[n, 2] == len(table.query("arm == @arm and entry < 10 <= exit"))
+
+
 def test_hazards_over_crude_rates_and_nelson_aalen(fit):
     pieces = ms.Model(fit.data, "arm + age", cuts=3).pieces
     panels = zip(
@@ -120,7 +149,7 @@ def test_forest_beside_cox(fit):
     cox, ours = classical.cox(fit.data, "arm + age").table, ms.summarize(fit.hazard_ratios())
     for ax, term in zip(plots.hazard_ratios(fit), ["arm[B]", "age"], strict=True):
         mine, theirs = ours.xs(term, level="term"), cox.xs(term, level="term")
-        assert ax.get_title("left") == term
+        assert ax.get_title("left") == term.replace("[B]", ": B vs A")
         labels = [label.get_text().replace(" → ", "->") for label in ax.get_yticklabels()]
         assert labels == list(mine.index) == list(theirs.index)
         assert_allclose(drawn(ax, "estimate")[0].get_offsets()[:, 0], mine["median"])

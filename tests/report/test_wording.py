@@ -40,7 +40,7 @@ def test_one_transition_without_covariates_or_unit(tmp_path):
     fit = model.fit(seed=1, draws=500, progress=False)
     report = Report(fit.report(tmp_path / "report.html", times=[10]))
     text = " ".join(report.sections.values())
-    assert "2 states and 1 transition." in text
+    assert "between 2 states up to time" in text
     assert "Each baseline hazard was constant." in text
     assert "There were no covariates." in text
     assert "At time 10 the probability" in text
@@ -60,7 +60,14 @@ def test_a_failed_check_is_at_the_top(fit, read_report):
     failed = ms.CheckResult("markov", False, "The hazard depends on the past.")
     report = read_report(fit, checks={"markov": failed})
     top = report.sections["summary"]
-    assert top.index("1 check failed") < top.index(failed.message) < top.index("probability")
+    order = [
+        "Use with care: 1 of 2",
+        "may be off",
+        "the probability was",
+        "For the analyst",
+        failed.message,
+    ]
+    assert sorted(order, key=top.index) == order
     assert "tests of the Markov assumption showed a problem" in report.sections["methods"]
 
 
@@ -81,18 +88,18 @@ def test_effects_that_change_with_time_have_a_row_per_period(read_report):
     report, ratios = read_report(fit), fit.hazard_ratios([5, 6]).sel(term="arm[B]")
     table = report.table("Hazard ratios")
     for time, period in ((5, "up to 5 days"), (6, "after 5 days")):
-        mine, cox = table.row("arm[B]", f"well → ill, {period}")
+        mine, cox = table.row("arm: B vs A", f"well → ill, {period}")
         assert_shows(mine, summary_of(ratios.sel(transition="well->ill", time=time)))
         assert cox == "\N{EN DASH}"
     cox = ms.classical.cox(fit.data, "arm + age", shared="age").table.loc["well->ill", "arm[B]"]
-    shown = table.row("arm[B]", "well → ill, all times")[1]
+    shown = table.row("arm: B vs A", "well → ill, all times")[1]
     assert_shows(shown, cox[["hazard_ratio", "lower", "upper"]])
     assert "without the change of effects with time" in table.caption
     for phrase in [
         "cut at times that we chose",
-        "arm[B] on well → ill changed over 2 periods",
+        "arm: B vs A on well → ill changed over 2 periods",
         "effect of age was common to all transitions",
-        "(mean 0.347, standard deviation 0.53 per unit) to the log hazard ratios of arm[B] on well",
+        "0.347, standard deviation 0.53 per unit) to the log hazard ratios of arm: B vs A on well",
     ]:
         assert phrase in report.sections["methods"]
     assert "separate coefficients" not in report.sections["methods"]
@@ -139,8 +146,8 @@ def test_the_summary_quotes_no_single_ratio_of_a_curve_or_an_interaction(read_re
     formulas = {"well->ill": "poly(age, 2) + C(centre)", "well->dead": "arm * age"}
     prior = ms.Model(study(), formulas, cuts=1).sample_prior(seed=1, draws=8)
     top = read_report(prior).sections["summary"]
-    assert "“poly(age, 2)”, “arm”, “age” and “arm:age” describe a curve" in top
-    assert top.count("The hazard ratio of") == top.count("The hazard ratio of “C(centre)[") == 3
+    assert "“poly(age, 2)”, “arm”, “age” and “arm \N{MULTIPLICATION SIGN} age” describe a" in top
+    assert top.count("The hazard ratio of") == top.count("The hazard ratio of “centre: ") == 3
 
 
 def test_laplace_and_the_analysis_file(read_report):

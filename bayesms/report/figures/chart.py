@@ -40,6 +40,7 @@ class Panel:
     height: float = HEIGHT
     width: float = WIDTH
     margins: tuple[float, float, float] = (0.62, 0.45, 0.27)
+    fixed: bool = False  # whether it has a size of its own, as a diagram does
 
 
 @dataclass(frozen=True)
@@ -48,28 +49,41 @@ class Chart:
     keys: Sequence[Key] = ()
 
 
-def show(chart: Chart, ax: Any = None, if_empty: str = "There is nothing to draw.") -> np.ndarray:
-    """Draw on the given axes, one for each panel, or else on a new figure."""
+def show(
+    chart: Chart, ax: Any = None, if_empty: str = "There is nothing to draw.", figure: Any = None
+) -> np.ndarray:
+    """Draw on the given axes, one for each panel, or on a new `figure()`, by default pyplot's."""
     if not chart.panels:
         raise ArgumentError(if_empty)
-    axes = _new_axes(chart) if ax is None else _given_axes(ax, len(chart.panels))
+    axes = _new_axes(chart, figure) if ax is None else _given_axes(ax, len(chart.panels))
     for panel, own in zip(chart.panels, axes, strict=True):
         panel.draw(own)
-    if chart.keys:
-        _add_legend(chart.keys, axes[0], outside=ax is None)
+    if chart.keys and ax is None:
+        add_legend(chart.keys, axes[0].figure, "outside lower left")
+    elif chart.keys:
+        add_legend(chart.keys, axes[0], "best")
     return axes
 
 
-def _new_axes(chart: Chart) -> np.ndarray:
-    import matplotlib.pyplot as plt  # it chooses a backend, which the report does without
+def columns_for(panels: int) -> int:
+    return 2 if panels == 4 else min(panels, 3)
+
+
+def legend_height(keys: Sequence[Key], width: float) -> float:
+    return 0.2 * -(-len(keys) // _legend_columns(keys, width))
+
+
+def _new_axes(chart: Chart, make: Any) -> np.ndarray:
+    if make is None:
+        from matplotlib.pyplot import figure as make  # it chooses a backend; a report does without
 
     count = len(chart.panels)
-    columns = 2 if count == 4 else min(count, 3 if count <= 12 else 4)
+    columns = columns_for(count) if count <= 12 else 4
     rows = [chart.panels[first : first + columns] for first in range(0, count, columns)]
     heights = [max(panel.height for panel in row) for row in rows]
     width = columns * max(panel.width for panel in chart.panels)
-    legend = 0.2 * -(-len(chart.keys) // _legend_columns(chart.keys, width))
-    figure = plt.figure(figsize=(width, sum(heights) + legend), dpi=120, layout="constrained")
+    size = width, sum(heights) + legend_height(chart.keys, width)
+    figure = make(figsize=size, dpi=120, layout="constrained")
     # Titles and labels take the same room in every row.
     grid = figure.add_gridspec(len(rows), columns, height_ratios=[h - 0.7 for h in heights])
     return np.array([figure.add_subplot(grid[divmod(n, columns)]) for n in range(count)])
@@ -90,15 +104,13 @@ def _legend_columns(keys: Sequence[Key], width: float) -> int:
     return int(np.clip(width // (0.65 + 0.068 * longest), 1, max(len(keys), 1)))
 
 
-def _add_legend(keys: Sequence[Key], ax: Axes, outside: bool) -> None:
+def add_legend(keys: Sequence[Key], owner: Any, place: str) -> None:
+    """To axes, or to a figure, across its width."""
+    style: dict[str, Any] = {"frameon": True, "framealpha": 0.92, "edgecolor": "none"}
+    if not isinstance(owner, Axes):
+        style = {"frameon": False, "ncols": _legend_columns(keys, owner.bbox.width / owner.dpi)}
     handles, blanks = [_handle(key) for key in keys], ["-"] * len(keys)
-    style: dict[str, Any] = {"frameon": False, "fontsize": FONT - 0.5}
-    if outside:
-        columns = _legend_columns(keys, ax.figure.bbox.width / ax.figure.dpi)
-        legend = ax.figure.legend(handles, blanks, loc="outside lower left", ncols=columns, **style)
-    else:
-        style |= {"frameon": True, "framealpha": 0.92, "edgecolor": "none"}
-        legend = ax.legend(handles, blanks, **style)
+    legend = owner.legend(handles, blanks, loc=place, fontsize=FONT - 0.5, **style)
     # Set afterwards, as matplotlib may leave out a label that begins with an underscore.
     for text, key in zip(legend.get_texts(), keys, strict=True):
         text.set(text=visible(key.label), parse_math=False)

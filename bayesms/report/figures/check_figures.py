@@ -12,6 +12,7 @@ from bayesms.checks.result import PANEL, CheckResult
 from bayesms.data import EventHistory
 from bayesms.inference import diagnostics
 from bayesms.numerics.arrays import Flags
+from bayesms.report.display import Display
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.label_text import label_text, time_label
@@ -34,36 +35,34 @@ _FLAGGED = Key("Flagged", "dot", style.ALARM)
 _DASHES: dict[str, Any] = {"color": style.INK, "linewidth": 0.7, "linestyle": "--"}
 
 
-def check_chart(result: CheckResult, spec: Specification) -> Chart:
+def check_chart(result: CheckResult, display: Display) -> Chart:
     """It has no panels if the check has nothing to show."""
     draw = _curves if result.passed is None else _OWN_CHARTS.get(result.name, _curves)
-    return draw(result, spec)
+    return draw(result, display)
 
 
-def _agreement(result: CheckResult, spec: Specification) -> Chart:
+def _agreement(result: CheckResult, display: Display) -> Chart:
     keys = [
         Key("Aalen-Johansen", "line", style.INK),
         Key("Fit, with its 95% interval", "band", style.GREY),
     ]
     gaps = Panel("Gaps from the classical estimates", partial(_draw_gaps, result.table), 2.3)
-    return Chart([gaps, *_curves(result, spec).panels], keys + [_FLAGGED] * (not result.passed))
+    return Chart([gaps, *_curves(result, display).panels], keys + [_FLAGGED] * (not result.passed))
 
 
 def _outside(curve: pd.DataFrame) -> Any:
     return (curve["observed"] < curve["lower"]) | (curve["observed"] > curve["upper"])
 
 
-def _curves(result: CheckResult, spec: Specification) -> Chart:
+def _curves(result: CheckResult, display: Display) -> Chart:
     """Panels that fail come first, then any others in which the data leave the band."""
-    table, ranked = result.table, []
+    spec, table, ranked = display.spec, result.table, []
     failed = set(table.index[table["flagged"].astype(bool)]) if "flagged" in table else set()
     for label, curve in result.curves.groupby(PANEL, sort=False):
         quantity, where, group = map(str, label)
-        among = (
-            " at " + group.partition("=")[2]
-            if group.startswith("start=")
-            else f"\n{group}".rstrip()
-        )
+        among = f"\n{display.reworded(display.labels.get(group, group))}".rstrip()
+        if group.startswith("start="):
+            among = f" at {group.removeprefix('start=')}"
         title = _where(spec.data, quantity, where) + among
         fails = label in failed or (where, group) in failed
         curve = curve.sort_values("time")
@@ -131,7 +130,7 @@ def _scatter_chart(result: CheckResult, title: str, draw: Any, one: str) -> Char
     return Chart([Panel(title, draw)], keys)
 
 
-def _convergence(result: CheckResult, spec: Specification) -> Chart:
+def _convergence(result: CheckResult, display: Display) -> Chart:
     table = result.table
     if "r_hat" not in table or table["r_hat"].isna().all():
         return Chart([])
@@ -147,7 +146,7 @@ def _convergence(result: CheckResult, spec: Specification) -> Chart:
     return _scatter_chart(result, "R-hat against effective sample size", draw, "A parameter")
 
 
-def _sensitivity(result: CheckResult, spec: Specification) -> Chart:
+def _sensitivity(result: CheckResult, display: Display) -> Chart:
     def draw(ax: Axes) -> None:
         _scatter(ax, result.table, result.table["likelihood"], result.table["prior"])
         ax.axhline(prior_sensitivity.THRESHOLD, **_DASHES)
@@ -158,9 +157,9 @@ def _sensitivity(result: CheckResult, spec: Specification) -> Chart:
     return _scatter_chart(result, "Sensitivity to prior and likelihood", draw, "A result")
 
 
-def _support(result: CheckResult, spec: Specification) -> Chart:
+def _support(result: CheckResult, display: Display) -> Chart:
     """The numbers at risk in each state, and the stretches in which the check found too few."""
-    data = spec.data
+    spec, data = display.spec, display.spec.data
     timeline = Timeline.of(spec, [data.end])
     entries = np.quantile(data.arrays.entry, np.linspace(0, 1, 200), method="inverted_cdf")
     times = np.unique(np.concatenate([timeline.steps, timeline.grid, entries]))

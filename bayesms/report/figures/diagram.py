@@ -51,7 +51,7 @@ def diagram(data: EventHistory) -> Chart:
 
     width, height = high - low + 0.12
     title = "The states, and the number of each transition"
-    return Chart([Panel(title, draw, height, width, margins=(0.0, 0.0, 0.0))])
+    return Chart([Panel(title, draw, height, width, margins=(0.0, 0.0, 0.0), fixed=True)])
 
 
 def _box(ax: Axes, centre: Floats, text: str, state: int) -> Any:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from bayesms.data import EventHistory
 from bayesms.numerics.arrays import Floats
 from bayesms.report.digits import level
+from bayesms.report.display import Display
 from bayesms.report.estimates import PARTS, Estimator
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
@@ -32,7 +33,7 @@ def beside_cox(table: pd.DataFrame, estimator: Estimator) -> Chart:
 
     theirs = Key(f"Cox, with {level(estimator.prob)} confidence interval", "square", style.INK)
     keys = [style.band_key(estimator, "dot"), theirs]
-    return Chart(_panels(table, estimator.data, cox, -0.17), keys)
+    return Chart(_panels(table, estimator.display, cox, -0.17), keys)
 
 
 def over_priors(table: pd.DataFrame, prior: Estimator) -> Chart:
@@ -45,11 +46,12 @@ def over_priors(table: pd.DataFrame, prior: Estimator) -> Chart:
         return np.append(lower, upper)
 
     ours = Key(f"Posterior median and {level(prior.prob)} interval", "dot", style.GREY)
-    return Chart(_panels(table, prior.data, bars, 0.0), [style.prior_key(prior), ours])
+    return Chart(_panels(table, prior.display, bars, 0.0), [style.prior_key(prior), ours])
 
 
-def _panels(table: pd.DataFrame, data: EventHistory, behind: Behind, shift: float) -> list[Panel]:
+def _panels(table: pd.DataFrame, display: Display, behind: Behind, shift: float) -> list[Panel]:
     """A panel for each term of the formula, since a year of age and a sex share no scale."""
+    data = display.spec.data
 
     def draw(rows: pd.DataFrame, title: str, labels: list[str], ax: Axes) -> None:
         values, heights = rows[list(PARTS)].to_numpy(float), np.arange(len(rows))
@@ -74,12 +76,15 @@ def _panels(table: pd.DataFrame, data: EventHistory, behind: Behind, shift: floa
     panels = []
     crowded = table.groupby("origin")["term"].transform("size") > _MOST_ROWS
     for origin, rows in table.groupby(table["origin"].mask(crowded, table["term"]), sort=False):
-        several = rows["term"].nunique() > 1
+        several = rows["label"].nunique() > 1
+        title = display.origin(str(origin)) if several else rows["label"].iloc[0]
         labels = [
-            style.plain(_label(data, row.k, row.term * several, row.period), _LABEL_WIDTH)
+            style.plain(
+                _label(data, row.k, row.label.removeprefix(f"{title}: ") * several, row.period),
+                _LABEL_WIDTH,
+            )
             for row in rows.itertuples()
         ]
-        title = str(origin if several else rows["term"].iloc[0])
         lines = max(label.count("\n") + 1 for label in labels)
         height = 0.8 + len(rows) * max(0.27, 0.15 * lines + 0.06)
         own = partial(draw, rows, title, labels)

@@ -57,9 +57,9 @@ def over_time(
         style.shade_beyond(ax, data.end, times[-1] + margin * (times[-1] > data.end))
         style.span(ax, times[0] - margin, times[-1] + margin)
 
-    panels = []
+    panels, display = [], estimator.display.per_unit()
     for cell in cells(values, along):
-        title = cell_title(summary.isel(cell), data)
+        title = cell_title(summary.isel(cell), display)
         title = title[:1].upper() + title[1:]
         panels.append(Panel(title or ylabel, partial(draw, cell, title)))
     keys = [style.band_key(estimator, "dot" if margin else "band")]

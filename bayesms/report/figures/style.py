@@ -28,6 +28,8 @@ COLOURS = (
     "#DDCC77",
     "#AA4499",
 )
+# Groups of subjects take Okabe and Ito's, so as not to be mistaken for states.
+GROUP_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, GREY, SHADE, ALARM = "#1a1a1a", "#777777", "#e4e4e4", "#D55E00"
 PRIOR = "#f1e6cf"
 BAND_ALPHA = 0.28
@@ -105,8 +107,8 @@ def draw_band(ax: Axes, times: Floats, band: xr.Dataset, shade: str, **style: An
     ax.plot(times, band["estimate"], color=shade, linewidth=1.7, drawstyle=joins, gid="estimate")
 
 
-def draw_steps(ax: Axes, times: Floats, values: Any, where: str = "post") -> None:
-    ax.plot(times, values, color=INK, linewidth=0.8, drawstyle=f"steps-{where}", gid="classical")
+def draw_steps(ax: Axes, times: Any, values: Any, where: str = "post", shade: str = INK) -> None:
+    ax.plot(times, values, color=shade, linewidth=0.8, drawstyle=f"steps-{where}", gid="classical")
 
 
 def ratio_axis(axis: Any, low: float, high: float) -> None:

@@ -1,130 +1,145 @@
-"""The top of the report: whether to trust it, and its main results in sentences."""
+"""The first screen: the study, whether to trust it, its main figures, and a few findings."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
-from bayesms.checks.registry import check_title
 from bayesms.checks.statistics.follow_up import reachable
 from bayesms.errors import counted
-from bayesms.report.blocks import Block, Items, Text
-from bayesms.report.digits import cell
-from bayesms.report.estimates import band
-from bayesms.report.figures import over_time
+from bayesms.report.blocks import Block, Figure, Items, Text
+from bayesms.report.digits import cell, common_digit
+from bayesms.report.figures import over_time, probability_figures
+from bayesms.report.figures.diagram import diagram
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.hazard_ratio_table import entangled
-from bayesms.report.label_text import arrow, cell_title, duration, joined, moment
+from bayesms.report.label_text import arrow, cell_title, joined, moment
+from bayesms.report.sections import verdict
 from bayesms.report.sections.main_results import no_prediction
-from bayesms.report.sections.requested_results import scale_of
+from bayesms.report.sections.requested_results import table_rows
 
-_MOST_RATIOS, _MOST_VALUES = 12, 6
+_MOST_FINDINGS, _MOST_ASKED = 5, 3
+_MOST_VALUES = 6  # in a sentence
 
 
-def blocks(findings: Findings, caveats: Sequence[str]) -> Iterator[Block]:
-    yield from _alerts(findings)
-    sentences = [*(_asked(findings, asked) for asked in findings.asked)]
+def lead(findings: Findings) -> str:
+    """The study in a sentence."""
+    data, run, display = findings.data, findings.posterior.run, findings.display
+    sample = f" (described by a sample of {data.n_subjects:,})" * bool(run.partitions)
+    events = counted(int(data.counts()["events"].sum()), "transition")
+    names = [display.name(name) for name in findings.spec.model.columns if name != "id"]
+    names = names if len(names) <= _MOST_VALUES else [counted(len(names), "covariate")]
+    return (
+        f"{counted(run.subjects or data.n_subjects, 'subject')}{sample} had {events} between "
+        f"{len(data.states)} states up to {moment(data, data.end)}, which a Bayesian multistate "
+        + (f"model relates to {joined(names)}." if names else "model describes.")
+    )
+
+
+def blocks(findings: Findings, warnings: Sequence[str]) -> Iterator[Block]:
+    yield verdict.verdict(findings)
+    caption = "The states, how many subjects begin in each, and the number of each transition."
+    yield Figure(caption, diagram(findings.data), "state_diagram", in_pair=findings.predicts)
     if findings.predicts:
-        sentences += [_probabilities(findings), *_stays(findings)]
-        line = findings.timeline
-        if (findings.spec.likelihood.resolution or 0) > (line.horizon - line.start) / 1000:
-            sentences[-1] += (
-                " The first stay is about half a recording step below the recorded one."
-            )
-    else:
-        sentences.append(no_prediction(findings))
-    yield Items([*sentences, *_ratios(findings)])
-    if passed := [check_title(r.name).lower() for r in findings.checks.values() if r.passed]:
-        yield Text(f"Checks that passed: {joined(passed).replace('markov', 'Markov')}.")
-    if set(findings.checks) <= {"convergence"}:
-        yield Text("The model's assumptions were not checked for this report.")
-    if caveats:
-        yield Items(caveats, "Caveats", "caveat")
+        start = moment(findings.data, findings.timeline.start)
+        caption = f"{findings.source} mean probability of each state, counted from {start}."
+        chart = probability_figures.stacked(findings.state_curves, findings.timeline)
+        yield Figure(caption, chart, "state_probabilities", in_pair=True)
+    yield Items(_findings(findings))
+    yield Text(f"These are {findings.source.lower()} medians, with {findings.interval}s.", "note")
+    yield from verdict.notes(findings, warnings)
 
 
-def _alerts(findings: Findings) -> Iterator[Block]:
-    if findings.posterior.is_prior:
-        text = "Every estimate here is what the priors imply before fitting. None is a finding."
-        yield Items([text], "This is a sample from the prior")
-    failed = {name: r for name, r in findings.checks.items() if r.passed not in (None, True)}
-    if result := failed.pop("convergence", None):
-        yield Items([result.message], "The fit did not converge: do not use these numbers")
-    texts = [(r.matters is False, f"{check_title(r.name)}. {r.message}") for r in failed.values()]
-    if large := [text for is_small, text in texts if not is_small]:
-        yield Items(large, f"{counted(len(large), 'check')} failed")
-    if small := [text for is_small, text in texts if is_small]:
-        title = f"{counted(len(small), 'check')} failed, by too little to matter"
-        yield Items(small, title, "caveat")
-
-
-def _named(findings: Findings, cells: Sequence[str]) -> list[str]:
-    """The first interval of a sentence says what it is."""
-    return [cells[0].replace(" (", f" ({findings.interval} ", 1), *cells[1:]]
+def _findings(findings: Findings) -> list[str]:
+    """What was asked for comes first. A contrast speaks for the result that it was taken from."""
+    contrasts = [own for own in findings.asked if own.contrast]
+    others = (a for a in findings.asked if not any(c.title.startswith(a.title) for c in contrasts))
+    found = [text for own in (*contrasts, *others) if (text := _asked(findings, own))][:_MOST_ASKED]
+    found.append(_probabilities(findings) if findings.predicts else no_prediction(findings))
+    found += _ratios(findings, _MOST_FINDINGS - len(found))
+    return [*found, *(_stays(findings) if findings.predicts else ())][:_MOST_FINDINGS]
 
 
 def _probabilities(findings: Findings) -> str:
-    data, timeline, table = findings.data, findings.timeline, findings.state_probabilities
-    states = np.flatnonzero(reachable(data)[findings.initial_states].any(axis=0))
-    cells = _named(findings, [cell(table.isel(state=s, time=-1), "percent") for s in states])
-    parts = [f"{text} for “{data.states[s]}”" for s, text in zip(states, cells, strict=True)]
+    data, timeline = findings.data, findings.timeline
+    states = np.flatnonzero(reachable(data)[findings.initial_states].any(axis=0)).tolist()
+    cells = [findings.state_texts[s, len(timeline.times) - 1][0] for s in states]
+    parts = (f"{text} for “{data.states[s]}”" for s, text in zip(states, cells, strict=True))
     since = f", for those at risk at {moment(data, timeline.start)}," * bool(timeline.start)
-    lead = f"At {moment(data, timeline.times[-1])}{since} the probability of each state was"
-    return _listed(lead, parts)
+    return f"At {moment(data, timeline.times[-1])}{since} the probability was {joined(parts)}."
 
 
 def _stays(findings: Findings) -> Iterator[str]:
-    data, timeline = findings.data, findings.timeline
-    further = "a further " * bool(timeline.start)
+    data, line = findings.data, findings.timeline
+    further, unit = "a further " * bool(line.start), f" {data.unit}" if data.unit else ""
+    coarse = (findings.spec.likelihood.resolution or 0) > (line.horizon - line.start) / 1000
     for source in findings.initial_states:
-        own = findings.time_in_state.isel(from_state=source)
-        states = [s for s in reachable(data)[source].nonzero()[0] if s in dict(data.edges)]
-        unit = f" {data.unit}" if data.unit else ""
-        cells = [cell(own.isel(state=s)).replace(" (", f"{unit} (") for s in states]
-        parts = zip(states, _named(findings, cells), strict=True)
+        states = [b for _, b in findings.pairs([source]) if b in dict(data.edges)]
+        cells = [findings.stay_texts[source, s][0].replace(" (", f"{unit} (") for s in states]
+        parts = (f"{text} in “{data.states[s]}”" for s, text in zip(states, cells, strict=True))
         yield (
-            f"Up to {duration(data, timeline.horizon) if unit else moment(data, timeline.horizon)},"
-            f" a subject who was in “{data.states[source]}” at {moment(data, timeline.start)} spent"
-            f" on average {further}{joined(f'{text} in “{data.states[s]}”' for s, text in parts)}."
+            f"Up to {moment(data, line.horizon)}, a subject who was in “{data.states[source]}” at "
+            f"{moment(data, line.start)} spent on average {further}{joined(parts)}."
+            + " The first stay is about half a recording step below the recorded one."
+            * coarse
         )
 
 
-def _ratios(findings: Findings) -> Iterator[str]:
-    table = findings.hazard_ratios
-    if together := entangled(findings.spec):
-        table = table[~table["origin"].isin(together)]
-        yield (
-            f"The hazard ratios of {joined(f'“{term}”' for term in together)} describe a curve or "
-            "an interaction, and cannot be read one by one. They are listed under Results."
+def _ratios(findings: Findings, room: int) -> list[str]:
+    """The ratios of the groups, or else all: naming any that stand out would select by chance."""
+    table, display, hazards = findings.hazard_ratios, findings.display, findings.spec.hazards
+    total, together = len(table), entangled(findings.spec)
+    table = table[~table["origin"].isin(together)]
+    rest = f"All {total:,} hazard ratios are listed under Results."
+    if together:
+        rest += (
+            f" Those of {joined(f'“{display.origin(term)}”' for term in together)} describe a "
+            "curve or an interaction, and cannot be read one by one."
         )
-    if len(table) > _MOST_RATIOS:
-        # Naming only those that stand out would be a selection by significance.
-        yield f"The model has {len(table):,} hazard ratios, which are listed under Results."
-        return
-    for term, rows in table.groupby("term", sort=False):
-        records = rows.to_dict("records")
-        cells = _named(findings, [cell(row, "ratio") for row in records])
-        lines = (
-            f"{text} for {arrow(findings.data, row['k'])} {row['period']}".strip()
-            for row, text in zip(records, cells, strict=True)
-        )
-        per_unit = ", per unit," * any(term in h.design.numeric for h in findings.spec.hazards)
-        yield _listed(f"The hazard ratio of “{term}”{per_unit} was", list(lines))
+    of_groups = [
+        o for h in hazards for o, v in h.design.variables_of.items() if findings.groups in v
+    ]
+    for chosen in (table[table["origin"].isin(of_groups)], table):
+        sizes, whole = chosen["label"].value_counts(), len(chosen) == total
+        if len(sizes) and sizes.max() <= _MOST_VALUES and len(sizes) <= room:
+            *first, last = (
+                _ratio(findings, rows) for _, rows in chosen.groupby("label", sort=False)
+            )
+            return [*first, last if whole else f"{last} {rest}"]
+    return [rest] * bool(total)
 
 
-def _listed(lead: str, lines: Sequence[str]) -> str:
-    return lead + (" " if len(lines) == 1 else "\n") + ",\n".join(lines) + "."
+def _ratio(findings: Findings, rows: pd.DataFrame) -> str:
+    records = rows.to_dict("records")
+    digit, (term, label) = common_digit(records, "ratio"), rows[["term", "label"]].iloc[0]
+    parts = (
+        f"{cell(row, 'ratio', digit)} for {arrow(findings.data, row['k'])} {row['period']}".strip()
+        for row in records
+    )
+    return f"The hazard ratio of “{label}”{', per unit,' * (label == term)} was {joined(parts)}."
 
 
 def _asked(findings: Findings, asked: Asked) -> str:
-    values = asked.values
-    if (along := over_time.time_dim(values)) and len(over_time.cells(values)) > _MOST_VALUES // 2:
-        values = values.isel({along: int(values[along].to_numpy().argmax())})
-    cells = over_time.cells(values)
-    if not 0 < len(cells) <= _MOST_VALUES:
-        return f"{asked.title}: see its table under Results."
-    numbers = [band(values.isel(at), findings.prob, errors=True) for at in cells]
-    texts = _named(findings, [cell(own, scale_of(asked)) for own in numbers])
-    titles = (cell_title(own, findings.data) for own in numbers)
-    lines = [f"{text} {title}".strip() for title, text in zip(titles, texts, strict=True)]
+    """Nothing if it has too many values. States in which nobody starts are left to Results."""
+    (values, rows), data = table_rows(findings, asked), findings.data
     start = values.attrs.get("start") if "start" not in values.coords else None
-    since = f", counted from {moment(findings.data, start)}" if start else ""
-    return _listed(f"{asked.title}{since}:", lines)
+    if len(over_time.cells(values)) != len(rows):
+        return ""
+    if "from_state" in values.dims and start is not None:
+        stays, names = data.arrays, values["from_state"].values
+        held = [data.states[s] for s in np.unique(stays.source[stays.covering_or_joining(start)])]
+        rows = [row for row in rows if names[row[0]["from_state"]] in held]
+    if (along := over_time.time_dim(values)) and len(rows) > _MOST_VALUES // 2:
+        rows = [row for row in rows if row[0][along] == values[along].to_numpy().argmax()]
+    if not 0 < len(rows) <= _MOST_VALUES:
+        return ""
+    # A label that all the values share is said once, before them.
+    same = {dim: rows[0][0][dim] for dim in rows[0][0] if len({at[dim] for at, _ in rows}) == 1}
+    common, display = values.isel(same), findings.display.per_unit()
+    own = common.reset_coords(drop=True)
+    places = (own.isel({dim: at[dim] for dim in at if dim not in same}) for at, _ in rows)
+    titles = (cell_title(place, display) for place in places)
+    parts = (f"{texts[0]} {title}".strip() for (_, texts), title in zip(rows, titles, strict=True))
+    scope = [cell_title(common, display), f"counted from {moment(data, start)}" if start else ""]
+    scope += [f"in steps of {values.attrs['per']}"] if "per" in values.attrs else []
+    return f"{', '.join(filter(None, [display.reworded(asked.title), *scope]))}: {joined(parts)}."

@@ -9,25 +9,35 @@ import pandas as pd
 from bayesms.checks.registry import CHECKS, check_title
 from bayesms.checks.result import VERDICTS, CheckResult
 from bayesms.data import EventHistory
+from bayesms.evaluate.model_comparison import comparison_verdict
 from bayesms.report import digits as rounding
 from bayesms.report.blocks import Block, Table, Text, limited_figure, limited_table
 from bayesms.report.digits import MISSING, interval_text, level, number_text
 from bayesms.report.figures.check_figures import check_chart
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import label_text
+from bayesms.report.sections.study_description import with_analyst_note
 
 _MOST_PANELS, _MOST_ROWS = 6, 60
 
 
-def blocks(findings: Findings, sensitivity: pd.DataFrame | None) -> Iterator[Block]:
+def blocks(
+    findings: Findings, sensitivity: pd.DataFrame | None, comparison: pd.DataFrame | None
+) -> Iterator[Block]:
     for result in findings.checks.values():
         title = check_title(result.name)
         yield Text(f"{title}: {VERDICTS[result.passed]}", "heading")
-        yield Text(result.message)
-        if (chart := check_chart(result, findings.spec)).panels:
+        yield from with_analyst_note(findings, [result.message])
+        if (chart := check_chart(result, findings.display)).panels:
             most = 12 if result.name.endswith("predictive") else _MOST_PANELS
             caption = CHECKS[result.name].caption if result.name in CHECKS else title
-            yield limited_figure(caption, chart, most, "check")
+            yield limited_figure(
+                caption,
+                chart,
+                most,
+                "check",
+                f"check_{result.name}" if result.name in CHECKS else "",
+            )
         if len(result.table):
             yield _numbers(result, findings.data)
     yield Text("Sensitivity to the model's choices", "heading")
@@ -35,6 +45,27 @@ def blocks(findings: Findings, sensitivity: pd.DataFrame | None) -> Iterator[Blo
         yield Text("No refit with other cuts or priors was made for this report.")
     else:
         yield limited_table(_refits(sensitivity, findings), 5 * _MOST_ROWS)
+    if comparison is not None:
+        yield Text("Comparison of models", "heading")
+        yield Text(comparison_verdict(comparison))
+        yield _comparison(comparison, findings)
+
+
+def _comparison(table: pd.DataFrame, findings: Findings) -> Table:
+    caption = (
+        "How well each model predicts a subject who was left out, best first: the expected log "
+        "predictive density (elpd), and its difference from the best, with standard errors."
+    )
+    rows = [
+        [
+            " · ".join(label_text(findings.data, own) for own in np.atleast_1d(name).tolist()),
+            f"{number_text(row['elpd'], -1)} ({number_text(row['se'], -1)})",
+            f"{number_text(row['difference'], -1)} ({number_text(row['difference_se'], -1)})",
+            number_text(row["p"], -1),
+        ]
+        for name, row in table.iterrows()
+    ]
+    return Table(caption, ["Model", "elpd", "Difference", "Effective parameters"], rows)
 
 
 def _refits(table: pd.DataFrame, findings: Findings) -> Table:
@@ -49,6 +80,7 @@ def _refits(table: pd.DataFrame, findings: Findings) -> Table:
     results: dict[str, dict[str, dict]] = {}
     for row in table.reset_index().to_dict("records"):
         label = " · ".join(label_text(findings.data, row[name], name) for name in names)
+        label = findings.display.reworded(label)
         results.setdefault(label, {})[str(row["variation"])] = row
     fits = [*map(str, table.index.unique("variation"))]
     rows = [[label, *_variations(own, fits)] for label, own in results.items()]

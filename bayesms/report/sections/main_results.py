@@ -7,28 +7,40 @@ import xarray as xr
 
 from bayesms import classical
 from bayesms.checks.against_classical.counterparts import beyond_cox
-from bayesms.checks.statistics.follow_up import incomplete_columns, reachable
+from bayesms.checks.statistics.follow_up import incomplete_columns
 from bayesms.data.stay_arrays import is_first
 from bayesms.errors import listing
 from bayesms.report.blocks import Block, Figure, Table, Text, limited_figure, limited_table
-from bayesms.report.digits import MISSING, Scale, beside, cell, interval_text, level, number_text
+from bayesms.report.digits import (
+    MISSING,
+    beside,
+    cell,
+    column,
+    common_digit,
+    level,
+    number_text,
+)
 from bayesms.report.estimates import CURVE_DRAWS, PARTS
 from bayesms.report.figures import forest, hazard_figures, probability_figures
 from bayesms.report.findings import Findings
 from bayesms.report.hazard_ratio_table import ALL_TIMES, COX, with_cox
 from bayesms.report.label_text import arrow, duration, joined, moment, time_label
+from bayesms.report.sections.baseline_table import group_levels
 
 MOST_PANELS = 36
 _MOST_ROWS = 300
 
 
-def blocks(findings: Findings) -> Iterator[Block]:
-    yield Text(
+def reading_note(findings: Findings) -> Text:
+    return Text(
         f"Estimates are {findings.source.lower()} medians with {findings.interval}s, "
         f"and classical ones have {level(findings.prob)} confidence intervals. Medians "
         "need not add up exactly. A dash marks what the data cannot estimate.",
         "note",
     )
+
+
+def blocks(findings: Findings) -> Iterator[Block]:
     if findings.predicts:
         yield from _state_probabilities(findings)
         yield from _transition_probabilities(findings)
@@ -46,7 +58,7 @@ def no_prediction(findings: Findings) -> str:
     return (
         f"{f'{listing(names)} exists only in some states' if names else cause}, so probabilities, "
         f"times in state and hazards exist only for a stated {'value' if names else 'path'} of it. "
-        "Ask for them with covariates= or by=, and pass them to the report as results."
+        "The analyst can ask for them at such values, and add them to the report."
     )
 
 
@@ -62,18 +74,6 @@ def half_step(findings: Findings) -> str:
     )
 
 
-def _cells(ours: xr.Dataset, theirs: xr.Dataset, scale: Scale = "percent", **at: int) -> list[str]:
-    own = ours.isel(at)
-    return [cell(own, scale), beside(own, theirs.isel(at), scale)]
-
-
-def _pairs(findings: Findings) -> list[tuple[int, int, list[str]]]:
-    """The states to predict from, each with a state that can follow it, and their names."""
-    follows, states = reachable(findings.data), findings.data.states
-    pairs = ((a, b) for a in findings.sources for b in np.flatnonzero(follows[a]).tolist())
-    return [(a, int(b), [states[a], states[b]]) for a, b in pairs]
-
-
 def _averaged(findings: Findings, table: xr.Dataset) -> str:
     if not findings.spec.model.columns or "average_over" not in table.attrs:
         return ""
@@ -82,37 +82,47 @@ def _averaged(findings: Findings, table: xr.Dataset) -> str:
 
 def _state_probabilities(findings: Findings) -> Iterator[Block]:
     data, timeline, ours = findings.data, findings.timeline, findings.state_probabilities
-    theirs = timeline.classical(classical.state_probabilities, timeline.times, prob=findings.prob)
     yield Text("State probabilities", "heading")
     origin = f"from the states in which subjects were at {moment(data, timeline.start)}"
-    caption = f"{findings.source} mean probability of each state, {origin}."
-    yield Figure(caption, probability_figures.stacked(findings.state_curves, timeline))
     rows = [
-        [state, f"{time:,.6g}", *_cells(ours, theirs, state=s, time=t)]
-        for s, state in enumerate(data.states)
-        for t, time in enumerate(timeline.times)
+        [data.states[s], f"{timeline.times[t]:,.6g}", *texts]
+        for (s, t), texts in findings.state_texts.items()
     ]
     header = ["State", time_label(data), findings.source, "Aalen-Johansen"]
     caption = f"The probability of being in each state, {origin}.{_averaged(findings, ours)}"
     yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
+    if (name := findings.groups) in findings.spec.model.columns:
+        chart = probability_figures.by_group(findings, name, group_levels(data, name), CURVE_DRAWS)
+        caption = (
+            f"The probability of each state by {findings.display.name(name)}, {origin}. The curves "
+            "set it to each value in the same subjects, and the steps are each group's own."
+        )
+        yield limited_figure(caption, chart, MOST_PANELS, "by_group")
 
 
 def _transition_probabilities(findings: Findings) -> Iterator[Block]:
-    data, timeline = findings.data, findings.timeline
+    data, timeline, sources = findings.data, findings.timeline, findings.sources
     yield Text("Transition probabilities", "heading")
-    chart = probability_figures.against_aalen_johansen(findings, findings.sources, CURVE_DRAWS)
     yield from map(Text, _starting_caveats(findings))
-    given = f"given the state at {moment(data, timeline.start)}"
+    curves, given = findings.transition_curves, f"given the state at {moment(data, timeline.start)}"
+    new = sources != findings.initial_states or len(sources) > 1  # beyond the state probabilities
+    if new:
+        layers = curves.isel(from_state=sources).rename(from_state="panel", to_state="state")
+        titles = [f"From “{data.states[source]}”" for source in sources]
+        caption = f"Mean probabilities, {given}. The numbers at risk are of the whole study."
+        yield Figure(caption, probability_figures.stacked(layers, timeline, titles), "stacked")
+    chart = probability_figures.against_aalen_johansen(findings, sources, curves)
     caption = f"The probability of being in a state, {given}. Each panel has its own scale."
     yield limited_figure(caption, chart, MOST_PANELS, "against_aalen_johansen")
-    if len(findings.sources) == 1:
-        return  # these are the state probabilities again
+    if not new:
+        return
     ours = findings.tabulated("transition_probabilities", timeline.times)
     theirs = timeline.classical(classical.aalen_johansen, timeline.times, prob=findings.prob)
+    cells = [(a, b, t) for a, b in findings.pairs(sources) for t in range(len(timeline.times))]
+    places = [{"from_state": a, "to_state": b, "time": t} for a, b, t in cells]
     rows = [
-        [*names, duration(data, time), *_cells(ours, theirs, from_state=a, to_state=b, time=t)]
-        for a, b, names in _pairs(findings)
-        for t, time in enumerate(timeline.times)
+        [data.states[a], data.states[b], duration(data, timeline.times[t]), *texts]
+        for (a, b, t), texts in zip(cells, column(ours, places, "percent", theirs), strict=True)
     ]
     header = ["From", "To", "Time", findings.source, "Aalen-Johansen"]
     caption = f"The probability of being in a state, {given}.{_averaged(findings, ours)}"
@@ -149,12 +159,8 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
 
 
 def _time_in_state(findings: Findings) -> Iterator[Block]:
-    data, timeline, ours = findings.data, findings.timeline, findings.time_in_state
-    theirs = timeline.classical(classical.time_in_state, timeline.horizon, prob=findings.prob)
-    rows = [
-        [*names, *_cells(ours, theirs, "plain", from_state=a, state=b)]
-        for a, b, names in _pairs(findings)
-    ]
+    data, timeline = findings.data, findings.timeline
+    rows = [[data.states[a], data.states[b], *own] for (a, b), own in findings.stay_texts.items()]
     caption = (
         f"{time_label(data, 'Mean time')} spent in each state between "
         f"{moment(data, timeline.start)} and {duration(data, timeline.horizon)}, by the state at "
@@ -170,7 +176,7 @@ def _hazard_ratios(findings: Findings) -> Iterator[Block]:
     if findings.hazard_ratios.empty:
         return
     data, table = findings.data, with_cox(findings.hazard_ratios, findings)
-    caption = "Hazard ratios, per unit as recorded or against a factor's first level."
+    caption = "Hazard ratios, per unit as recorded unless stated."
     if any(hazard.groups for hazard in findings.spec.hazards):
         caption += " They compare subjects with the same random effects."
     lacks = [f"the {part}" for part in beyond_cox(findings.spec, range(len(data.edges)))]
@@ -178,34 +184,20 @@ def _hazard_ratios(findings: Findings) -> Iterator[Block]:
     yield Text("Hazard ratios", "heading")
     chart = forest.beside_cox(table, findings)
     yield limited_figure(caption + difference, chart, MOST_PANELS, "hazard_ratios")
-    rows = []
+    rows, digit = [], common_digit(findings.hazard_ratios.to_dict("records"), "ratio")
     for row in table.to_dict("records"):
         cox = dict(zip(PARTS, (row[name] for name in COX), strict=True))
-        if row["period"] == ALL_TIMES:
-            values = [MISSING, "{} ({} to {})".format(*map(number_text, cox.values()))]
+        if row["period"] == ALL_TIMES:  # it has only Cox's ratio, to take the digits from
+            row |= cox | {f"{part}_error": 0.0 for part in PARTS}
+        ours = MISSING if row["period"] == ALL_TIMES else cell(row, "ratio", digit)
+        if cox["estimate"] in (0, np.inf):
+            theirs = f"runs to {number_text(cox['estimate'], 0)}"
         else:
-            values = [cell(row, "ratio"), _cox_text(row, cox)]
+            theirs = beside(row, cox, "ratio", digit)
         where = ", ".join(filter(None, [arrow(data, row["k"]), row["period"]]))
-        rows.append([row["term"], where, *values])
+        rows.append([row["label"], where, ours, theirs])
     header = ["Term", "Transition", findings.source, "Cox"]
-    caption += f"{_reference_levels(findings)}{difference}"
-    yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
-
-
-def _cox_text(row: dict, cox: dict) -> str:
-    if cox["estimate"] in (0, np.inf):
-        return f"runs to {interval_text([cox['estimate'], np.nan, np.nan], [0] * 3)}"
-    return beside(row, cox, "ratio")
-
-
-def _reference_levels(findings: Findings) -> str:
-    firsts = dict.fromkeys(
-        f"{name} = {levels[0]}"
-        for hazard in findings.spec.hazards
-        for name, levels in hazard.design.levels.items()
-        if not any(f"[{levels[0]}]" in term and name in term for term in hazard.terms)
-    )
-    return f" Reference: {', '.join(firsts)}." if firsts else ""
+    yield limited_table(Table(caption + difference, header, rows, labels=2), _MOST_ROWS)
 
 
 def _hazards(findings: Findings) -> Iterator[Block]:

@@ -17,7 +17,7 @@ _FEW_PRIOR_DRAWS = 150
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
-    spec = findings.spec
+    spec, display = findings.spec, findings.display.per_unit()
     yield Text(
         "Each hazard is a baseline that is constant between its cuts, times the hazard ratio of "
         "each term. The level is the baseline's mean log hazard, at the mean covariates of the "
@@ -25,7 +25,10 @@ def blocks(findings: Findings) -> Iterator[Block]:
     )
     for k in range(len(spec.hazards)):
         caption = f"Cuts and priors of {arrow(findings.data, k)}."
-        rows = list(transition_parts(spec, k))
+        rows = [
+            [display.term(part, k), display.reworded(text)]
+            for part, text in transition_parts(spec, k)
+        ]
         yield Table(caption, ["Part", "Definition"], rows, folded=len(spec.hazards) > _MOST_OPEN)
     if findings.posterior.is_prior:
         return
@@ -44,7 +47,7 @@ def _scales(findings: Findings, variables: list[PriorBlock]) -> Table:
         summary = band(findings.posterior.dataset[variable.scale], findings.prob, errors=True)
         where = joined(arrow(findings.data, k) for k in variable.transitions)
         title = variable.scale_title(findings.spec.model.subject_of(variable))
-        rows.append([title, where, cell(summary, "ratio")])
+        rows.append([findings.display.reworded(title), where, cell(summary, "ratio", -2)])
     caption = "Standard deviations and step sizes, on the scale of the log hazard."
     return Table(caption, ["Scale", "Transition", "Posterior"], rows, labels=2)
 
@@ -69,8 +72,8 @@ def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
         caption = f"State probabilities under the prior ({draws} draws) and the posterior."
         if prior.sample_size:
             caption += f" The prior's are averaged over {prior.sample_size} random subjects."
-        yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")
+        yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior", "prior_states")
     if len(findings.hazard_ratios):
         chart = forest.over_priors(findings.hazard_ratios, prior)
         caption = "Hazard ratios under the prior and the posterior."
-        yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior")
+        yield limited_figure(caption, chart, MOST_PANELS, "prior_and_posterior", "prior_ratios")

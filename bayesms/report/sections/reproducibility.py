@@ -14,7 +14,7 @@ from bayesms.report.sections.methods_paragraph import paragraph
 
 def blocks(findings: Findings) -> Iterator[Block]:
     run = findings.posterior.run
-    yield Text(paragraph(findings), "manuscript")
+    yield Text(findings.display.reworded(paragraph(findings)), "manuscript")
     yield Text("Precision", "heading")
     yield Items(list(_precision(findings)))
     yield Text("To repeat this analysis", "heading")
@@ -36,9 +36,10 @@ def blocks(findings: Findings) -> Iterator[Block]:
 def _precision(findings: Findings) -> Iterator[str]:
     total = int(np.prod(findings.posterior.shape))
     yield (
-        "Estimates are rounded so that their Monte Carlo standard error is at most two units of "
-        "the last digit, unless that would close an interval or turn a ratio into zero. Refits "
-        "are rounded as for an effective sample size of 2,000."
+        "A table has one rounding, at which the Monte Carlo standard error of its typical entry is "
+        "about two units of the last digit or less. Ratios have two decimals. More digits are "
+        "given where rounding would close an interval or turn a ratio into zero. Refits are "
+        "rounded as for an effective sample size of 2,000."
     )
     if not findings.predicts:
         return

@@ -1,15 +1,17 @@
 """The contrasts and other results that were asked for."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
 from bayesms.report.blocks import Block, Table, Text, limited_figure
-from bayesms.report.digits import Scale, beside, cell
+from bayesms.report.digits import Scale, column
 from bayesms.report.estimates import band
 from bayesms.report.figures import over_time
 from bayesms.report.findings import Asked, Findings
-from bayesms.report.label_text import cell_title, duration, heading, label_text, moment
+from bayesms.report.label_text import cell_title, duration, heading, moment
 from bayesms.report.sections.main_results import half_step
 
 _MOST_TIMES, _MOST_ROWS, _MOST_PANELS = 8, 150, 12
@@ -23,7 +25,7 @@ _AT_THE_END = (
 
 def blocks(findings: Findings) -> Iterator[Block]:
     for asked in findings.asked:
-        yield Text(asked.title, "heading")
+        yield Text(findings.display.reworded(asked.title), "heading")
         if about := _about(findings, asked):
             yield Text(about, "note")
         if over_time.time_dim(asked.values):
@@ -43,6 +45,8 @@ def _about(findings: Findings, asked: Asked) -> str:
         parts.append(f"From {moment(data, attrs['start'])}{until}.")
     if "what_if" in attrs:
         parts.append(f"Involves changed hazards ({attrs['what_if']}), with the others as fitted.")
+    if "per" in attrs:
+        parts.append(f"Ratios are per unit, but for: {attrs['per']}.")
     if "average_over" in attrs and findings.spec.model.columns:
         parts.append(f"Averaged over the covariates of: {attrs['average_over']}.")
     if recipe and recipe.by and asked.classical is not None:
@@ -57,7 +61,7 @@ def _about(findings: Findings, asked: Asked) -> str:
     elif recipe.quantity == "extra_length_of_stay":
         parts.append("The classical value has no interval, short of a bootstrap.")
         parts.append(_AT_THE_END * (findings.spec.likelihood.resolution is not None))
-    return " ".join(parts).strip()
+    return findings.display.reworded(" ".join(parts).strip())
 
 
 def _figure(findings: Findings, asked: Asked) -> Iterator[Block]:
@@ -67,30 +71,46 @@ def _figure(findings: Findings, asked: Asked) -> Iterator[Block]:
     method = asked.recipe.label if asked.recipe else ""
     chart = over_time.over_time(findings, asked.values, label, reference, asked.classical, method)
     if chart.panels:
-        yield limited_figure(f"{asked.title}.", chart, _MOST_PANELS, "over_time")
+        yield limited_figure(
+            findings.display.reworded(f"{asked.title}."), chart, _MOST_PANELS, "over_time", "result"
+        )
 
 
-def _table(findings: Findings, asked: Asked) -> Table:
-    values, theirs, caption = asked.values, asked.classical, f"{asked.title}."
+def table_rows(
+    findings: Findings, asked: Asked
+) -> tuple[xr.DataArray, list[tuple[dict[str, int], list[str]]]]:
+    """The result at the times that are tabulated, and the position and the texts of each row."""
+    values, theirs = asked.values, asked.classical
     if (along := over_time.time_dim(values)) and values.sizes[along] > _MOST_TIMES:
         times = values[along].to_numpy()  # those nearest to the report's own, and the last
         nearest = np.abs(times[:, None] - findings.timeline.times).argmin(axis=0)
         chosen = {along: np.union1d(nearest, times.argmax())}
-        caption += f" At {len(chosen[along])} of its {values.sizes[along]} times."
         values, theirs = values.isel(chosen), None if theirs is None else theirs.isel(chosen)
-    cells = over_time.cells(values) or over_time.cells(values, certain=True)
-    if len(cells) < values.size // (values.sizes["draw"] * values.sizes.get("chain", 1)):
+    cells = (over_time.cells(values) or over_time.cells(values, certain=True))[:_MOST_ROWS]
+    picks = {dim: xr.DataArray([at[dim] for at in cells], dims="_row") for dim in cells[0]}
+    ours = band(values.isel(picks), findings.prob, errors=True)
+    places, scale = [{"_row": n} for n in range(len(cells))], scale_of(asked)
+    texts = column(ours, places, scale, None if theirs is None else theirs.isel(picks))
+    return values, [*zip(cells, texts, strict=True)]
+
+
+def _table(findings: Findings, asked: Asked) -> Table:
+    # A result has its own steps, if it has any.
+    (values, found), display = table_rows(findings, asked), findings.display.per_unit()
+    caption, dims = display.reworded(f"{asked.title}."), list(found[0][0])
+    if (along := over_time.time_dim(asked.values)) and values.shape != asked.values.shape:
+        caption += f" At {values.sizes[along]} of its {asked.values.sizes[along]} times."
+    cells, uncertain = math.prod(values.sizes[dim] for dim in dims), len(over_time.cells(values))
+    if 0 < uncertain < cells:
         caption += " Values that are fixed by the model's structure, or undefined, are left out."
-    if len(cells) > _MOST_ROWS:
+    if (uncertain or cells) > _MOST_ROWS:
         caption += f" These are the first {_MOST_ROWS} rows."
-    dims, rows = list(cells[0]), []
-    for at in cells[:_MOST_ROWS]:
-        own = band(values.isel(at), findings.prob, errors=True)
-        labels = [label_text(findings.data, values[d][at[d]].item(), d) for d in dims]
-        rows.append([*(labels or [cell_title(own, findings.data)]), cell(own, scale_of(asked))])
-        if theirs is not None:
-            rows[-1].append(beside(own, theirs.isel(at), scale_of(asked)))
-    fixed = cell_title(values.to_dataset(name="values"), findings.data) if dims else ""
-    header = [*(map(heading, dims) if dims else [""]), findings.source]
-    header += [asked.recipe.label] if asked.recipe and theirs is not None else []
-    return Table(f"{caption} All {fixed}." if fixed else caption, header, rows, len(dims) or 1)
+    fixed = cell_title(values, display)
+    rows = [
+        [*([display.label(values[dim][at[dim]].item(), dim) for dim in dims] or [fixed]), *texts]
+        for at, texts in found
+    ]
+    header = [*([display.name(heading(dim)) for dim in dims] or [""]), findings.source]
+    header += [asked.recipe.label] if asked.recipe and asked.classical is not None else []
+    caption += f" All {fixed}." * bool(fixed and dims)
+    return Table(caption, header, rows, len(dims) or 1)

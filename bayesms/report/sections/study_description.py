@@ -1,23 +1,20 @@
 """The study: its diagram, counts and follow-up, and what was adjusted on reading."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from bayesms.data import EventHistory
-from bayesms.data.formulas.design import level_label
 from bayesms.data.stay_arrays import CENSORED, is_first, is_last
 from bayesms.errors import counted
-from bayesms.report.blocks import Block, Figure, Items, Table, Text, limited_table
-from bayesms.report.digits import MISSING, number_text
-from bayesms.report.figures.diagram import diagram
+from bayesms.report.blocks import Block, Items, Table, Text, limited_table
+from bayesms.report.digits import number_text
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, moment, time_label
+from bayesms.report.sections.baseline_table import baseline_table
 
 _IDS = re.compile(r" \(ids? .*\)(?=[.,;]|$)", re.DOTALL)
-_MOST_LEVELS = 12
 
 
 def without_ids(text: str) -> str:
@@ -36,20 +33,22 @@ def blocks(findings: Findings) -> Iterator[Block]:
     data = findings.data
     yield Text(_follow_up(data))
     yield Text(data.coding)
-    caption = "The states, how many subjects begin in each, and the number of each transition."
-    yield Figure(caption, diagram(data))
+    yield limited_table(baseline_table(findings), 100)
     yield _counts(data)
-    if rows := list(_covariates(findings)):
-        caption = (
-            "The model's covariates at each subject's entry: the median and quartiles, or the "
-            "number of subjects."
-        )
-        yield limited_table(Table(caption, ["Covariate", "Subjects"], rows), 100)
     yield Text("Adjustments", "heading")
     if not data.notes:
         yield Text("Nothing was adjusted or left out on reading the data.")
     if notes := [*map(without_ids, data.notes), *findings.spec.notes]:
-        yield Items(notes)
+        yield from with_analyst_note(findings, notes)
+
+
+def with_analyst_note(findings: Findings, messages: Sequence[str]) -> Iterator[Block]:
+    """The plain sentences of some messages, and folded away, those messages that hold Python."""
+    parts = [findings.display.plain(message) for message in messages]
+    if plain := [text for text, _ in parts if text]:
+        yield Items(plain) if len(plain) > 1 else Text(plain[0])
+    if whole := [message for message, (_, cut) in zip(messages, parts, strict=True) if cut]:
+        yield Items(whole, "For the analyst", "folded")
 
 
 def _follow_up(data: EventHistory) -> str:
@@ -78,30 +77,3 @@ def _counts(data: EventHistory) -> Table:
 
 def _amount(value: float) -> str:
     return number_text(value, 0 if value >= 100 else None)
-
-
-def _covariates(findings: Findings) -> Iterator[list[str]]:
-    spec = findings.spec
-    first = spec.observed.frame[is_first(spec.observed.stays.subject)]
-    groupings = {column for hazard in spec.hazards for column in hazard.groups}
-    for name in spec.model.columns:
-        values = first[name].dropna()
-        counts = values.value_counts(sort=False).sort_index()
-        factor = any(name in hazard.design.levels for hazard in spec.hazards)
-        # The labels of a grouping may be the subjects' own ids.
-        if name in groupings or (factor and len(counts) > _MOST_LEVELS):
-            yield [name, counted(len(counts), "group" if name in groupings else "level")]
-        elif factor or len(counts) == 2:
-            for value, count in counts.items():
-                yield [f"{name} = {level_label(value)}", f"{count:,} ({count / len(values):.1%})"]
-        else:
-            yield [name, _quartiles(values)]
-
-
-def _quartiles(values: pd.Series) -> str:
-    if values.empty:
-        return MISSING
-    low, median, high = (
-        f"{float(f'{x:.4g}'):,.12g}" for x in values.astype(float).quantile([0.25, 0.5, 0.75])
-    )
-    return f"{median} ({low} to {high})"

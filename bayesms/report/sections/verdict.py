@@ -1,0 +1,63 @@
+"""Whether to trust the results, in plain words. The checks' own messages go to the analyst."""
+
+from collections.abc import Iterator, Sequence
+
+from bayesms.checks.registry import CHECKS, check_title
+from bayesms.checks.result import CheckResult
+from bayesms.errors import counted, listing
+from bayesms.report.blocks import Block, Items
+from bayesms.report.findings import Findings
+from bayesms.report.label_text import joined, label_text
+
+_UNSEEN = "No check can show confounding, or censoring that depends on prognosis."
+_MOST_PLACES = 3
+
+
+def verdict(findings: Findings) -> Items:
+    judged = {name: r for name, r in findings.checks.items() if r.passed is not None}
+    failed = [result for result in judged.values() if not result.passed]
+    serious = [result for result in failed if result.matters is not False]
+    if findings.posterior.is_prior:
+        text = "Every estimate here is what the priors imply before fitting. None is a finding."
+        texts = [text, *(_consequence(findings, result) for result in failed)]
+        return Items(texts, "This is a sample from the prior")
+    if any(result.name == "convergence" for result in failed):
+        return Items(
+            [CHECKS["convergence"].consequence],
+            "The fit did not converge: do not use these numbers",
+        )
+    if set(findings.checks) <= {"convergence"}:
+        text = "The computation converged, but the model may not suit these data."
+        return Items([text], "The model's assumptions were not checked", "caveat")
+    if serious:
+        title = f"Use with care: {len(serious)} of {counted(len(judged), 'check')} found a problem"
+        return Items([_consequence(findings, result) for result in serious], title)
+    small = joined(f"“{check_title(result.name)}”" for result in failed)
+    text = f"What {small} found is too small to change the results. " * bool(failed)
+    title = f"{len(judged) - len(failed)} of {counted(len(judged), 'check')} passed"
+    return Items([text + _UNSEEN], f"The results can be used: {title}", "sound")
+
+
+def notes(findings: Findings, warnings: Sequence[str]) -> Iterator[Block]:
+    """The warnings without their Python, and then all that the analyst can act on, folded."""
+    parts = [findings.display.plain(text) for text in warnings]
+    if caveats := [text for text, _ in parts if text]:
+        yield Items(caveats, "Caveats", "caveat")
+    failed = (r for r in findings.checks.values() if r.passed is not None and not r.passed)
+    advice = [f"{check_title(result.name)}. {result.message}" for result in failed]
+    advice += [text for text, (_, cut) in zip(warnings, parts, strict=True) if cut]
+    if advice:
+        yield Items(advice, f"For the analyst: {counted(len(advice), 'note')}", "folded")
+
+
+def _consequence(findings: Findings, result: CheckResult) -> str:
+    check, table = CHECKS.get(result.name), result.table
+    if check is None or not check.consequence:
+        return f"“{check_title(result.name)}” failed: see Checks."
+    level = next((name for name in ("where", "transition") if name in table.index.names), None)
+    if level is None or "flagged" not in table:
+        return check.consequence
+    flagged = table.index[table["flagged"].astype(bool)].get_level_values(level)
+    places = dict.fromkeys(label_text(findings.data, own.split(", ")[0]) for own in flagged)
+    where = findings.display.reworded(listing(places, _MOST_PLACES, quote=False))
+    return check.consequence + f" This concerns {where.replace('->', ' → ')}." * bool(where)
