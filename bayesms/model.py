@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayesms.checks.replication.event_counts import EventCounts
 from bayesms.data import EventHistory
+from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError, ConvergenceWarning, warn
 from bayesms.fit import Fit
 from bayesms.inference import diagnostics, sampling
@@ -18,6 +19,7 @@ from bayesms.inference.backends.laplace import choose_likelihood
 from bayesms.inference.backends.nutpie_interface import FALLBACK, import_arviz
 from bayesms.inference.progress import say
 from bayesms.inference.run_info import RunInfo
+from bayesms.inference.sandwich import corrected
 from bayesms.process.options import (
     Baseline,
     ByTransition,
@@ -80,6 +82,10 @@ class Model:
         "both" multiplies a baseline on each.
     entry_time
         Transitions that have the time of entering their state as a covariate.
+    weights
+        A covariate of design weights: inverse probabilities of treatment or of being sampled.
+        Intervals are then robust, and averages weighted. With ``{"frequency": "n"}`` each history
+        stands for n identical subjects.
     """
 
     def __init__(
@@ -100,6 +106,7 @@ class Model:
         effect_cuts: ByTransition[ArrayLike] = None,
         clock: ByTransition[Clock] = "forward",
         entry_time: str | Sequence[str] | None = None,
+        weights: Weights = None,
     ) -> None:
         given = locals()
         options = ModelOptions(**{item.name: given[item.name] for item in fields(ModelOptions)})
@@ -138,6 +145,10 @@ class Model:
         Its observed variable, "history", has each subject's number of events as its value and
         their log likelihood as its density. Its draws become a fit again with `from_draws`.
         """
+        if self._spec.likelihood.weighting:
+            warn(
+                "With weights=, draws of this graph are too narrow until from_draws corrects them."
+            )
         import_arviz()
         from bayesms.inference.backends.pymc_model import to_pymc  # PyMC takes seconds to import
 
@@ -149,7 +160,7 @@ class Model:
         Predictions use this model's own variables, so an extension may add priors and likelihood
         terms, but not terms of the hazards.
         """
-        return Fit(sampling.adopt_draws(self._spec, idata))
+        return Fit(corrected(sampling.adopt_draws(self._spec, idata)))
 
     def sample_prior(self, *, seed: int | None = None, draws: int = 1000) -> Fit:
         """Draws from the prior, which answer the same questions as a fit."""

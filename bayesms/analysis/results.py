@@ -13,7 +13,6 @@ from bayesms import classical
 from bayesms.analysis.plan import Plan
 from bayesms.checks.result import VERDICTS, CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates, possible_rows
-from bayesms.data import EventHistory
 from bayesms.data.formulas.design import level_label
 from bayesms.errors import warn
 from bayesms.evaluate import refitting
@@ -25,6 +24,7 @@ from bayesms.predict.posterior_summary import summarize
 from bayesms.predict.quantities.ratio_steps import numbers_in
 from bayesms.report import plots
 from bayesms.report.estimates import Estimator
+from bayesms.specify.specification import Specification
 
 HAZARD_RATIOS, PROBABILITIES = "hazard_ratios", "transition_probabilities"
 SENSITIVITY, COMPARISON = "sensitivity", "comparison"
@@ -56,10 +56,10 @@ class Results:
         return self.plan.analysis.output.prob
 
     def main_tables(self) -> Tables:
-        made, data = {}, self.fit._posterior.spec.observed.data
+        made, spec = {}, self.fit._posterior.spec
         for name, draws in self._main_draws(self.fit):
             if name == PROBABILITIES:
-                made[name] = _beside_aalen_johansen(draws, data, self.prob)
+                made[name] = _beside_aalen_johansen(draws, spec, self.prob)
             else:
                 made[name] = _summary(draws, self.prob)
                 made[name]["per"] = self._steps(made[name])
@@ -178,10 +178,13 @@ def _summary(draws: xr.DataArray, prob: float) -> pd.DataFrame:
     return table.assign(prob=prob, **{k: v for k, v in draws.attrs.items() if np.isscalar(v)})
 
 
-def _beside_aalen_johansen(draws: xr.DataArray, data: EventHistory, prob: float) -> pd.DataFrame:
+def _beside_aalen_johansen(draws: xr.DataArray, spec: Specification, prob: float) -> pd.DataFrame:
     """P(start, t), the classical estimate, and the number at risk in `from_state`."""
     table = _summary(draws, prob)
-    estimate = classical.aalen_johansen(data, draws["time"].values, draws.attrs["start"], prob=prob)
+    data, when = spec.observed.data, (draws["time"].values, draws.attrs["start"])
+    estimate = classical.aalen_johansen(
+        data, *when, prob=prob, weights=spec.likelihood.weight_column
+    )
     steps = estimate[list(_CLASSICAL)].to_dataframe(list(table.index.names))
     for k, (name, column) in enumerate(_CLASSICAL.items(), len(_STATISTICS)):
         table.insert(k, column, steps[name])

@@ -52,6 +52,9 @@ class ModelSection(Section):
     effect_cuts: Cuts | dict[str, Cuts] | None = _key(_CUTS)
     clock: str | dict[str, str] | None = _key('"forward", "reset", "both" or a table of these')
     entry_time: str | list[str] | None = _key("a transition or a list of transitions")
+    weights: str | dict[str, str] | None = _key(
+        'a covariate, or a table such as { frequency = "n" }'
+    )
 
     @field_validator("priors")
     @classmethod

@@ -18,7 +18,6 @@ from bayesms.checks.statistics.key_quantities import sample_probabilities
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.risk_sets import Stays
 from bayesms.predict.rates import Rates
 
 _DRAWS = 1000
@@ -67,7 +66,7 @@ def _median_stays(rates: Rates, rng: np.random.Generator) -> Iterator[Row]:
 
 def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[Row], pd.DataFrame]:
     spec, data, recorded = rates.spec, rates.spec.data, rates.spec.observed.recorded
-    start, stays = well_observed_from(spec), Stays.of(recorded, data.edges, len(data.states))
+    start, stays = well_observed_from(spec), spec.observed.on_graph(recorded)
     tabulated = typical_times(spec, start, _TABULATED)
     times = np.union1d(typical_times(spec, start, _SHARES), tabulated)
     estimate, variance = aalen_johansen_with_variance(stays, times, start)

@@ -52,6 +52,8 @@ def apply_weights(data: EventHistory, weights: Weights) -> Weighted:
     if zeros := int(np.sum(values == 0)):
         notes.append(f'{counted(zeros, "subject")} with "{column}" = 0 take no part.')
     if kind == "frequency":
+        if (values == 1).all():
+            return Weighted(data)
         repeated = _repeated(data, column, values)
         notes.append(
             f'The {counted(len(values) - zeros, "history", "histories")} are repeated "{column}" '

@@ -81,6 +81,7 @@ def calibrate(
     spec = getattr(model, "_spec", None)
     if not isinstance(spec, Specification):
         raise ArgumentError(f"calibrate takes a Model, not a {type(model).__name__}.")
+    spec.likelihood.require("Calibration")
     count, seed = checked_count(replications, "replications", 20), checked_seed(seed)
     draws = checked_count(draws, "draws", _RANKED_DRAWS)
     sample_prior(spec, seed=seed, draws=1)  # refuses a flat prior

@@ -12,7 +12,11 @@ from scipy.special import logsumexp
 
 from bayesms.checks.messages import sentences
 from bayesms.checks.statistics.follow_up import at_mean
-from bayesms.checks.statistics.pointwise_likelihood import by_subject, subject_effects
+from bayesms.checks.statistics.pointwise_likelihood import (
+    by_subject,
+    likelihood_weights,
+    subject_effects,
+)
 from bayesms.data.argument_checks import checked_count
 from bayesms.data.wording import visible
 from bayesms.errors import ArgumentError, counted, warn
@@ -95,6 +99,7 @@ def with_log_likelihood(posterior: Posterior) -> xr.DataTree:
 
 def loo(posterior: Posterior, subjects: int, seed: int | None) -> CrossValidation:
     refitting.require_posterior(posterior, "LOO")
+    posterior = posterior.uncorrected
     spec, rates, n = posterior.spec, Rates.of(posterior), posterior.spec.data.n_subjects
     if len(rates) < _FEWEST_DRAWS:
         raise ArgumentError(f"LOO takes at least {_FEWEST_DRAWS} draws. Fit with more draws=.")
@@ -124,10 +129,12 @@ def _smoothed(
     """The left-out and the fitted log densities as (subject, transition or total), and k."""
     from arviz_stats.base import array_stats  # slow to import
 
-    parts = []
+    parts, counting = [], likelihood_weights(spec)
     for block in by_subject(rates, spec, effects):
         # ArviZ takes log likelihoods, and turns their sign itself.
         total = np.ascontiguousarray(block.total.T)
+        if spec.likelihood.weighting:  # what leaves the fit is the weighted term
+            total = np.sum(block.by_transition * counting[..., block.subjects], axis=0).T.copy()
         weights, pareto_k = np.full(total.shape, -np.log(total.shape[1])), np.zeros(len(total))
         # A subject who was never at risk has one likelihood in every draw, and no tail to smooth.
         if (varies := np.ptp(total, axis=1) > 1e-12).any():
@@ -186,7 +193,8 @@ def kfold(
         elpd[fold == index] = density
         unsound += [f"fold {index + 1}"] * (not sound)
     refitting.warn_of_unsound(unsound)
-    fitted = [block.mean_density() for block in by_subject(Rates.of(posterior), spec, effects)]
+    blocks = by_subject(Rates.of(posterior.uncorrected), spec, effects)
+    fitted = [block.mean_density() for block in blocks]
     message = f"The model was refitted without each of {folds:,} sets of the {n:,} subjects."
     return _result(f"{folds}-fold", spec, elpd, np.concatenate(fitted), message)
 
@@ -197,7 +205,7 @@ def _held_out(
     kept = spec.with_data(spec.data.take(np.flatnonzero(fold != index)))
     posterior = refitting.refit(kept, run, seed)
     # Spikes and a closing date show only in the whole study, so a fold alone would get other times.
-    blocks = by_subject(Rates.of(posterior), spec, effects)
+    blocks = by_subject(Rates.of(posterior.uncorrected), spec, effects)
     density = np.concatenate([block.mean_density() for block in blocks])
     return density[fold == index], refitting.is_sound(posterior)
 
@@ -206,6 +214,10 @@ def _result(
     method: str, spec: Specification, elpd: Floats, fitted: Floats, message: str
 ) -> CrossValidation:
     names = pd.Index([*spec.data.transitions, TOTAL], name="transition")
+    if column := spec.likelihood.weight_column:
+        weights = (spec.observed.weights / spec.observed.weights.mean())[:, None]
+        elpd, fitted = weights * elpd, weights * fitted
+        message += f' Subjects count by "{column}", scaled to a mean of 1.'
     pointwise = pd.DataFrame(elpd, pd.Index(spec.observed.ids, name="id"), names)
     totals = {"elpd": pointwise.sum(), "se": sum_error(pointwise), "p": (fitted - elpd).sum(axis=0)}
     return CrossValidation(method, pd.DataFrame(totals), pointwise, 0, message, data_digest(spec))
@@ -221,4 +233,6 @@ def data_digest(spec: Specification) -> str:
     digest = hashlib.sha256(repr(spec.data.transitions).encode())
     for values in (stays.subject, stays.source, stays.target, stays.entry, stays.exit):
         digest.update(values.tobytes())
+    if spec.likelihood.weighting:
+        digest.update(np.float32(spec.observed.weights / spec.observed.weights.max()).tobytes())
     return digest.hexdigest()

@@ -1,6 +1,6 @@
 """How well a fit predicts the states of other subjects, allowing for censoring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from bayesms.data import EventHistory
 from bayesms.data.argument_checks import checked_amount, checked_times
 from bayesms.data.formulas.levels import find_levels
 from bayesms.data.stay_arrays import follows, is_first, is_last
+from bayesms.data.weights import apply_weights, kind_and_column
 from bayesms.errors import ArgumentError, counted, listing, warn
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.paths import Starts, draw_paths
@@ -39,17 +40,20 @@ class _Outcomes:
     end: Floats
     absorbed: Flags
     state: Ints  # (time, subject); -1 where unknown
+    design: Floats  # their design weights, with a mean of 1
 
     def weights(self, times: Floats, subjects: Flags) -> Floats:
         """(time, subject): one over the chance of being followed for long enough, or 0."""
         end, absorbed = self.end[subjects], self.absorbed[subjects]
-        censored_at, share = reverse_kaplan_meier(np.full(len(end), -np.inf), end, ~absorbed)
+        entry, design = np.full(len(end), -np.inf), self.design[subjects]
+        censored_at, share = reverse_kaplan_meier(entry, end, ~absorbed, design)
         needed = np.searchsorted(censored_at, np.minimum(end, times[:, None]))
         return (self.state[:, subjects] >= 0) / running_product(1 - share)[needed]
 
 
 def validate(rates: Rates, data: Any, times: Any, start: float | None) -> dict[str, pd.DataFrame]:
     spec = _with_other_data(rates.spec, data)
+    data = spec.data
     start = data.start if start is None else checked_amount(start, "start")
     stays = Stays.of(spec.observed.recorded, data.edges, len(data.states))
     asked = np.unique(checked_times(times))
@@ -63,7 +67,7 @@ def validate(rates: Rates, data: Any, times: Any, start: float | None) -> dict[s
         weights[:, source == a] = outcomes.weights(moments, source == a)
     for b in np.flatnonzero(reachable(data)[source].any(axis=0)):
         for t, time in enumerate(asked.tolist()):
-            parts = predicted[t, b], outcomes.state[t] == b, weights[t]
+            parts = predicted[t, b], outcomes.state[t] == b, weights[t], outcomes.design
             scores[data.states[b], time] = _brier(*parts, source)
             bins[data.states[b], time] = _calibration(*parts)
     brier = pd.DataFrame.from_dict(scores, orient="index").rename_axis(["state", "time"])
@@ -79,7 +83,11 @@ def _with_other_data(spec: Specification, data: Any) -> Specification:
         raise ArgumentError(
             f"These data are in {data.unit}, but the fit is in {spec.data.unit}. Convert them."
         )
-    other = spec.with_data(data)
+    weights = spec.options.weights
+    if weights is not None and kind_and_column(weights)[1] in data.covariates:
+        other = spec.with_data(apply_weights(data, weights).data)
+    else:
+        other = replace(spec, likelihood=replace(spec.likelihood, weighting=None)).with_data(data)
     if changing := spec.likelihood.changing_columns or other.likelihood.changing_columns:
         raise ArgumentError(
             f"{listing(changing)} changes over time, so a subject's states cannot be predicted "
@@ -120,26 +128,31 @@ def _outcomes(spec: Specification, stays: Stays, start: float, times: Floats) ->
                 f"{latest:g}, so nothing shows their states at {times.max():g}. "
                 "Ask for earlier times."
             )
-    return _Outcomes(rows, end, absorbed, state)
+    design = spec.observed.weights[stays.subject[rows]]
+    return _Outcomes(rows, end, absorbed, state, design / design.mean())
 
 
-def _brier(predicted: Floats, seen: Flags, weight: Floats, source: Ints) -> dict[str, float]:
+def _brier(
+    predicted: Floats, seen: Flags, weight: Floats, design: Floats, source: Ints
+) -> dict[str, float]:
+    weight = weight * design
     losses = weight * (seen - predicted) ** 2
     shares = np.bincount(source, weight * seen) / np.maximum(np.bincount(source, weight), 1e-300)
     null = np.mean(weight * (seen - shares[source]) ** 2)
     return {
         "brier": losses.mean(),
-        "se": losses.std() / np.sqrt(len(losses)),
+        "se": (losses - design * losses.mean()).std() / np.sqrt(len(losses)),
         "null": null,
         "skill": 1 - losses.mean() / null if null > 0 else np.nan,
-        "predicted": predicted.mean(),
+        "predicted": np.average(predicted, weights=design),
         "observed": np.average(seen, weights=weight),
         "subjects": len(seen),
     }
 
 
-def _calibration(predicted: Floats, seen: Flags, weight: Floats) -> pd.DataFrame:
+def _calibration(predicted: Floats, seen: Flags, weight: Floats, design: Floats) -> pd.DataFrame:
     """The share in the state, among subjects with a similar prediction."""
+    weight = weight * design
     count = int(np.clip(len(seen) // _PER_BIN, 1, _MOST_BINS))
     limits = np.quantile(predicted, np.arange(1, count) / count, method="inverted_cdf")
     group = np.unique(np.searchsorted(limits, predicted), return_inverse=True)[1]
@@ -147,7 +160,8 @@ def _calibration(predicted: Floats, seen: Flags, weight: Floats) -> pd.DataFrame
     total[total == 0] = np.nan
     observed = np.bincount(group, weight * seen) / total
     squares = np.bincount(group, (weight * (seen - observed[group])) ** 2)
-    columns = {"predicted": np.bincount(group, predicted) / size, "observed": observed}
+    mean = np.bincount(group, design * predicted) / np.bincount(group, design)
+    columns = {"predicted": mean, "observed": observed}
     return pd.DataFrame(columns | {"se": np.sqrt(squares) / total, "subjects": size})
 
 

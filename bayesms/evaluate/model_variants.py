@@ -25,6 +25,9 @@ def varied(
 ) -> tuple[Specification, list[str]]:
     """The specification and its caveats. `cuts` replace those that would be kept."""
     options = spec.options.changed(changes)
+    was = spec.options.weights
+    if options.weights != was and was is not None and spec.likelihood.weighting is None:
+        raise ModelError("A refit cannot change frequency weights=. Fit that as its own model.")
     kept = {
         name: own | dict((cuts or {}).get(name, {}))
         for name, own in _kept_cuts(spec, changes).items()

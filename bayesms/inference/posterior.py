@@ -1,7 +1,7 @@
 """Draws of a model's parameters, from the posterior or the prior, with the model itself."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from bayesms.numerics.arrays import Floats
 from bayesms.specify.specification import Specification
 
 OBSERVED = "history"  # the variable of the data, by subject, in PyMC and in ArviZ's groups
+UNCORRECTED = "uncorrected_posterior"  # the group of the draws from a weighted likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,20 @@ class Posterior:
         """A variable with its chains end to end."""
         values = self.dataset[name].transpose("chain", "draw", ...).to_numpy()
         return values.reshape(-1, *values.shape[2:])
+
+    def deviations(self, name: str) -> Floats:
+        """A variable less its mean, as (chain, draw, ...)."""
+        values = self.dataset[name].transpose("chain", "draw", ...).to_numpy()
+        return values - values.mean(axis=(0, 1))
+
+    @property
+    def uncorrected(self) -> "Posterior":
+        """With design weights, the draws as the weighted likelihood gave them."""
+        if UNCORRECTED not in self.idata.children:
+            return self
+        tree = self.idata.drop_nodes(UNCORRECTED)
+        tree["posterior"] = xr.DataTree(self.idata[UNCORRECTED].to_dataset())
+        return replace(self, idata=tree)
 
     @cached_property
     def slots(self) -> Floats:

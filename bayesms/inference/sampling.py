@@ -14,9 +14,10 @@ from bayesms.inference.backends.laplace import Expansion
 from bayesms.inference.backends.nutpie_interface import STATISTICS, import_arviz
 from bayesms.inference.backends.nuts import Draws, sample_part
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.inference.posterior import Posterior, draws_dataset, with_draw_numbers
+from bayesms.inference.posterior import UNCORRECTED, Posterior, draws_dataset, with_draw_numbers
 from bayesms.inference.progress import progress_bar, say
 from bayesms.inference.run_info import RunInfo
+from bayesms.inference.sandwich import corrected
 from bayesms.numerics.compiled import available_cores
 from bayesms.numerics.density import log_density
 from bayesms.process.priors import FlatBlock, PriorBlock
@@ -57,6 +58,17 @@ def sample_posterior(
     seed, target = checked_seed(run.seed), checked_target(run.target_accept)
     run = replace(run, seed=seed, target_accept=target, **counts)
     check_proper(spec)
+    return corrected(_sample(spec, run, likelihood, progress, refine, keywords))
+
+
+def _sample(
+    spec: Specification,
+    run: RunInfo,
+    likelihood: Expansion | None,
+    progress: bool,
+    refine: bool,
+    keywords: Mapping[str, Any] | None,
+) -> Posterior:
     if run.method == "pymc":
         return _through_pymc(spec, run, keywords or {}, progress)
     for name in keywords or ():
@@ -70,7 +82,7 @@ def sample_posterior(
     results: list[Draws] = []
     with progress_bar("Sampling", len(parts), progress) as report:
         for index, part in enumerate(parts):
-            rng = np.random.default_rng([seed, index])
+            rng = np.random.default_rng([run.seed or 0, index])
             results.append(sample_part(part, run, rng, lambda s: report(len(results) + s), refine))
     if likelihood is not None:
         if progress:
@@ -145,7 +157,7 @@ def adopt_draws(spec: Specification, idata: Any) -> Posterior:
 
     try:
         tree = convert_to_datatree(idata)
-        draws = tree["posterior"].to_dataset()
+        draws = tree[UNCORRECTED if UNCORRECTED in tree.children else "posterior"].to_dataset()
     except (KeyError, TypeError, ValueError):
         raise ArgumentError(
             "from_draws takes the result of pm.sample, with its posterior."

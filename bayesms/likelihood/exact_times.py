@@ -52,7 +52,7 @@ class ExactTimes(Likelihood):
             total = pm.math.zeros(self.data.n_subjects)
             for part, at_event, cumulative in row_terms(hazard, rows, own, pm.math.exp):
                 terms = (-cumulative)[np.flatnonzero(part.event)].inc(at_event)
-                total = total[subject[part.stay]].inc(terms)
+                total = total[subject[part.stay]].inc(terms * part.weight)
             totals.append(total)
         return pm.math.stack(totals)
 

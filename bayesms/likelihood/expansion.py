@@ -66,7 +66,7 @@ def _sums(hazard: Hazard, rows: Rows, cell: Ints, coefficients: Floats) -> Float
     first, last, head, tail = ends(cuts, entry, leave)
     row = np.hstack(inside)
     terms, cell = np.column_stack([np.ones(len(row)), rows.matrix[row]]), cell[row] - cell.min()
-    products = np.einsum("ij,ik->ijk", terms * risk[:, None], terms)
+    products = np.einsum("ij,ik->ijk", terms * (risk * rows.weight[row])[:, None], terms)
     shape = int(cell.max()) + 1, len(cuts) + 1, *products.shape[1:]
 
     def tally(piece: Ints, weights: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """What every likelihood gives: a function of the slots, for the kernel, by subject and in PyMC."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -9,6 +9,7 @@ from bayesms.data import EventHistory
 from bayesms.errors import ModelError
 from bayesms.likelihood.observed import Observed, Rows
 from bayesms.likelihood.rounding import Recording
+from bayesms.likelihood.weighting import Weighting
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.density import KernelLikelihood
 from bayesms.process.hazard_model import HazardModel
@@ -25,6 +26,8 @@ class Likelihood:
     data: EventHistory
     columns: tuple[str, ...]  # that the model reads
     recording: Recording
+    weighting: Weighting | None = field(default=None, kw_only=True)
+    ruled_out: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # by the options
 
     @classmethod
     def of(
@@ -49,6 +52,7 @@ class Likelihood:
         """For each block of subjects: a, c, both (transition, draw, subject), and their events n.
 
         The log likelihood is a - c. If a subject's log hazard rises by u, it is a + n u - c e^u.
+        Only this form leaves out the design weights.
         """
         raise NotImplementedError
 
@@ -67,12 +71,23 @@ class Likelihood:
         return cls(data, model.columns, Recording.from_record(record))
 
     def require(self, what: str) -> None:
-        if what in self.refusals:
-            raise ModelError(f"{what} {self.refusals[what]}")
+        if why := self.refusals.get(what) or self.ruled_out.get(what):
+            raise ModelError(f"{what} {why}")
 
     @cached_property
     def observed(self) -> Observed:
-        return Observed.of(self.data, self.columns, self.recording)
+        return Observed.of(self.data, self.columns, self.recording).weighted(self.weighting)
+
+    def seeing(self, observed: Observed) -> Self:
+        """With these stays in place of those that it would derive from its data."""
+        result = replace(self, weighting=observed.weighting)
+        vars(result)["observed"] = observed  # fills the cached property
+        return result
+
+    @property
+    def weight_column(self) -> str | None:
+        """For a classical estimator's `weights=`."""
+        return self.weighting.column if self.weighting else None
 
     @property
     def resolution(self) -> float | None:

@@ -31,11 +31,15 @@ def lay_out(hazard: Hazard, rows: Rows, first_slot: int) -> Exposure:
         cells = exposure_by_piece(cuts, rows.entry, rows.exit, profile, len(example))
         if np.count_nonzero(cells) < len(profile):
             kind, piece = np.nonzero(cells)
+            if (rows.weight != 1).any():
+                size = len(example)
+                cells = exposure_by_piece(cuts, rows.entry, rows.exit, profile, size, rows.weight)
             spans = piece, piece, cells[kind, piece], np.zeros(len(kind))
             kept = rows.take(example[kind])
             return arrange(hazard, spans, kept.matrix, kept.offset, kept.added_slot, first_slot)
     spans = ends(cuts, rows.entry, rows.exit)
-    return arrange(hazard, spans, rows.matrix, rows.offset, rows.added_slot, first_slot)
+    offset = rows.offset + np.log(rows.weight)
+    return arrange(hazard, spans, rows.matrix, offset, rows.added_slot, first_slot)
 
 
 def arrange(

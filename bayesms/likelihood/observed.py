@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -11,11 +12,14 @@ import pandas as pd
 from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design
 from bayesms.data.stay_arrays import StayArrays, is_first, is_last, select
+from bayesms.data.weights import subject_weights
 from bayesms.errors import ModelError, counted, listing
 from bayesms.likelihood.resolution import continued
 from bayesms.likelihood.rounding import Recording, at_step_ends
+from bayesms.likelihood.weighting import Weighting
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import exposure_by_piece, piece_at, split_at
+from bayesms.numerics.risk_sets import Stays
 from bayesms.process.hazard import Hazard, linear_predictor
 
 Coded = tuple[Floats, Floats]
@@ -29,6 +33,7 @@ class Observed:
     recorded: StayArrays
     stays: StayArrays  # with transitions placed within their day
     frame: pd.DataFrame  # the id and the modelled covariates of each stay
+    weighting: Weighting | None = None
     _coded: dict[tuple[Design, int], Coded] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -54,6 +59,27 @@ class Observed:
     def ids(self) -> np.ndarray:
         """Of each subject."""
         return self.frame["id"].to_numpy()[is_first(self.stays.subject)]
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Of each subject, as given."""
+        if self.weighting is None:
+            return np.ones(self.stays.subject[-1] + 1)
+        return subject_weights(self.data, self.weighting.column)
+
+    def weights_in(self, transition: str) -> Floats:
+        """Of each subject, in the likelihood of a transition."""
+        return self.weighting.scaled(self.weights, transition) if self.weighting else self.weights
+
+    def on_graph(self, stays: StayArrays) -> Stays:
+        """For a classical estimate from these subjects' stays, with their weights."""
+        own = Stays.of(stays, self.data.edges, len(self.data.states))
+        return own.weighted(self.weights) if self.weighting else own
+
+    def weighted(self, weighting: Weighting | None) -> Self:
+        result = replace(self, weighting=weighting)
+        result._coded.update(self._coded)
+        return result
 
     def changing(self, columns: Sequence[str]) -> tuple[str, ...]:
         """Those of the columns whose value changes within a subject."""
@@ -85,6 +111,7 @@ class Rows:
     matrix: Floats  # (row, term), centred
     offset: Floats
     added_slot: Ints  # (row, factor): the slots of the duration's piece and of random effects
+    weight: Floats  # by which the row's log likelihood is multiplied
 
     def take(self, chosen: Ints | slice) -> "Rows":
         return Rows(*(getattr(self, item.name)[chosen] for item in fields(self)))
@@ -109,7 +136,7 @@ class Rows:
             return self, np.zeros(len(self.stay), dtype=np.int64)
         row, piece, entry, leave = split_at(cuts, self.entry, self.exit, origin)
         event = self.event[row] & is_last(row)
-        same = self.matrix[row], self.offset[row], self.added_slot[row]
+        same = self.matrix[row], self.offset[row], self.added_slot[row], self.weight[row]
         return Rows(self.stay[row], entry, leave, event, *same), piece
 
 
@@ -127,7 +154,8 @@ def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
     entry, leave = stays.entry[stay] - origin, stays.exit[stay] - origin
     event = stays.target[stay] == hazard.target
     coded = hazard.code(own, began, observed.coded(hazard.design, hazard.source))
-    rows = Rows(stay, entry, leave, event, *coded, added)
+    weight = observed.weights_in(hazard.name)[stays.subject[stay]]
+    rows = Rows(stay, entry, leave, event, *coded, added, weight)
     if hazard.clock != "both":
         return rows
     rows, piece = rows.split(hazard.duration_cuts, began)
@@ -152,12 +180,13 @@ def piece_table(cuts: Floats, row_sets: Sequence[Rows]) -> pd.DataFrame:
 
 def event_totals(hazard: Hazard, rows: Rows) -> Floats:
     """What each slot is multiplied by in the sum of the log hazards at the events."""
-    times = rows.exit[rows.event]
+    times, weight = rows.exit[rows.event], rows.weight[rows.event]
     counted_slots = np.append(piece_at(hazard.cuts, times), rows.added_slot[rows.event])
-    totals = np.bincount(counted_slots, minlength=hazard.size).astype(float)
+    each = np.append(weight, np.repeat(weight, rows.added_slot.shape[1]))
+    totals = np.bincount(counted_slots, each, hazard.size).astype(float)
     period, periods = piece_at(hazard.effect_cuts, times), len(hazard.coefficient_slots)
     for slots, column in zip(hazard.coefficient_slots.T, rows.matrix.T, strict=True):
-        np.add.at(totals, slots, np.bincount(period, column[rows.event], periods))
+        np.add.at(totals, slots, np.bincount(period, weight * column[rows.event], periods))
     return totals
 
 

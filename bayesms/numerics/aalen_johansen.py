@@ -29,7 +29,7 @@ def multinomial_noise(counts: Counts) -> Noise:
     """Those at risk in a state divide among its ways out. This gives Greenwood's formula."""
     sources, increments, exposed = counts.edges[:, 0], counts.increments, counts.exposed
     same_source = sources[:, None] == sources
-    size = exposed / np.maximum(counts.dispersion, 1)
+    size = exposed / np.where(np.greater(counts.dispersion, 0), counts.dispersion, 1)
     return Noise(increments / size, increments / np.sqrt(size), -1.0 * same_source)
 
 

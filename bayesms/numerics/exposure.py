@@ -33,15 +33,20 @@ def ends(cuts: Floats, entry: Floats, exit: Floats) -> tuple[Ints, Ints, Floats,
 
 
 def exposure_by_piece(
-    cuts: Floats, entry: Floats, exit: Floats, group: Ints | None = None, groups: int = 1
+    cuts: Floats,
+    entry: Floats,
+    exit: Floats,
+    group: Ints | None = None,
+    groups: int = 1,
+    weight: Floats | float = 1.0,
 ) -> Floats:
     """Person-time as (group, piece), without splitting any row."""
     pieces = len(cuts) + 1
     first, last, head, tail = ends(cuts, entry, exit)
     base = 0 if group is None else group * pieces
 
-    def tally(piece: Ints, weights: Floats) -> Floats:
-        sums = np.bincount(base + piece, weights, groups * pieces)
+    def tally(piece: Ints, times: Floats) -> Floats:
+        sums = np.bincount(base + piece, times * weight, groups * pieces)
         return sums.astype(float, copy=False).reshape(groups, pieces)
 
     crosses = (last > first).astype(float)

@@ -49,7 +49,7 @@ class Population:
     @property
     def weights(self) -> Floats:
         """How much each subject counts in an average, unless `weights=` says otherwise."""
-        return np.ones(self.data.n_subjects)
+        return self._spec.observed.weights
 
     @property
     def ids(self) -> pd.Index:

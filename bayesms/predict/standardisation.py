@@ -97,6 +97,8 @@ class Target:
             parts.append(f"selected by {dict(self._given['population'])}")
         if self._given.get("weights") is not None:
             parts.append("weighted")
+        elif self.table is None and (column := self._rates.spec.likelihood.weight_column):
+            parts.append(f'weighted by "{column}"')
         if self._bootstrap:
             parts.append("with a Bayesian bootstrap")
         return "; ".join(parts)

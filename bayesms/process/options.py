@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesms.data.formulas.design import known_transition, per_transition
+from bayesms.data.weights import Weights
 from bayesms.errors import ModelError, suggest
 from bayesms.process.priors import LINKS, PRIORS
 from bayesms.process.priors.stated import Prior
@@ -52,6 +53,7 @@ class ModelOptions:
     effect_cuts: ByTransition[ArrayLike] = None
     clock: ByTransition[Clock] = "forward"
     entry_time: str | Sequence[str] | None = None
+    weights: Weights = None
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         return replace(self, **changes)

@@ -79,8 +79,9 @@ def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> x
     data, start = estimator.spec.observed.data, values.attrs.get("start")
     when, groups = _when(values), list(recipe.by) or None
     shared: dict[str, Any] = {"start": start, "groups": groups, "prob": estimator.prob}
+    shared["weights"] = estimator.spec.likelihood.weight_column
     if recipe.quantity == "extra_length_of_stay":
-        if recipe.by:
+        if recipe.by or shared["weights"]:
             return None
         weighting = np.atleast_1d(values["weighting"]).tolist()
         stay = classical.extra_length_of_stay(data, when, start, weighting=weighting)["estimate"]

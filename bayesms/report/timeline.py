@@ -64,6 +64,7 @@ class Timeline:
 
     def classical(self, estimator: Callable[..., xr.Dataset], when: Any, **more: Any) -> xr.Dataset:
         """An estimate from the start, with the times as the model reads them."""
+        more["weights"] = self.spec.likelihood.weight_column
         return estimator(self.spec.observed.data, when, start=self.start, **more)
 
     @cached_property

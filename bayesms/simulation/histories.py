@@ -154,12 +154,16 @@ def _subjects(
         return table, subject_rows(given["n"], len(table), rng), defaults
     require_trajectories(spec, {})
     first, stays = np.flatnonzero(is_first(data.arrays.subject)), data.arrays
-    rows = subject_rows(given["n"], len(first), rng)
+    rows, table = subject_rows(given["n"], len(first), rng), data.stays.iloc[first]
+    if given["n"] is not None and (column := spec.likelihood.weight_column):
+        # These are a sample of the population that the study stands for.
+        rows = rng.choice(len(first), len(rows), p=population.weights / population.weights.sum())
+        table = table.assign(**{column: 1.0})
     own = first[rows]
     defaults |= {"initial": np.array(data.states)[stays.source[own]], "entry": stays.entry[own]}
     if given["entry"] is None and given["initial"] is None:
         defaults["spent"] = np.nan_to_num(stays.entry - stays.began)[own]
-    return data.stays.iloc[first], rows, defaults
+    return table, rows, defaults
 
 
 def _paths_by_draw(

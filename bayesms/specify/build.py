@@ -9,10 +9,12 @@ import numpy as np
 from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design, check_identifiable
 from bayesms.data.formulas.formula import parse
+from bayesms.data.weights import apply_weights
 from bayesms.errors import ModelError, listing, suggest
 from bayesms.likelihood import LIKELIHOODS
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
 from bayesms.likelihood.rounding import Recording
+from bayesms.likelihood.weighting import Weighting
 from bayesms.numerics.arrays import Floats
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
@@ -21,7 +23,8 @@ from bayesms.process.terms import TERMS, EntryTime, Term
 from bayesms.specify.caveats import resolution_note, rounding_doubts, unsupported_parts
 from bayesms.specify.cut_choice import Study, with_cuts
 from bayesms.specify.parameters import baseline_families, define_blocks
-from bayesms.specify.specification import Specification
+from bayesms.specify.specification import Specification, ruled_out
+from bayesms.specify.weights import design_note, refuse_effects_by_subject
 
 
 def specify(
@@ -42,6 +45,7 @@ def specify(
         )
     if not data.transitions:
         raise ModelError("The data have no transitions. Declare them with transitions=.")
+    data, weight, weight_notes, extremes = apply_weights(data, options.weights)
     formulas = list(options.each("formula", data.transitions).values())
     addends = [
         tuple(term for kind in TERMS for term in kind.of(options, data, k))
@@ -52,12 +56,16 @@ def specify(
     observed, resolution = observed.on_grid(recording), recording.resolution
 
     hazards = _coded_hazards(data, observed, formulas, addends, options)
+    if weight is not None:
+        refuse_effects_by_subject(data, hazards)
+        observed = observed.weighted(Weighting.of(data, weight, [range(len(hazards))]))
+        weight_notes += (design_note(data, weight),)
     uncut = [
         replace(hazard, clock="forward") if hazard.clock == "both" else hazard for hazard in hazards
     ]
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
     linked = options.linked(None, hazards)
-    caveats = unsupported_parts(hazards, rows, observed, linked)
+    caveats = [*extremes, *unsupported_parts(hazards, rows, observed, linked)]
     caveats += rounding_doubts(data, observed, resolution, options.rounding is not None)
     hazards = _centred(hazards, rows, observed)
     study = Study(observed, rows, resolution, recording.grid_shift, growth)
@@ -70,8 +78,10 @@ def specify(
     for option, default in vars(ModelOptions()).items():
         if repr(getattr(options, option)) != repr(default):
             likelihood.require(f"{option}=")
-    vars(likelihood)["observed"] = observed  # fills the cached property, with its coded terms
-    notes = (*resolution_note(data, observed, recording), *caveats)
+    if weight is not None:
+        observed = observed.weighted(Weighting.of(data, weight, likelihood.parts(model)))
+    likelihood = replace(likelihood, ruled_out=ruled_out(options)).seeing(observed)
+    notes = (*weight_notes, *resolution_note(data, observed, recording), *caveats)
     kept = ModelOptions.from_record(options.to_record())  # a copy, as a saved fit has it
     return Specification(model, likelihood, kept, notes), caveats
 

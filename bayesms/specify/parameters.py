@@ -185,10 +185,12 @@ class _Maker:
     def _overall_rate_and_share(self, k: int) -> tuple[float, float]:
         stays, rows = self.observed.stays, self.rows[k]
         # A state that nobody is in borrows its scale of time from the whole study.
-        exposure = np.sum(rows.exit - rows.entry) or np.mean(stays.exit - stays.entry)
+        exposure = np.sum((rows.exit - rows.entry) * rows.weight) or np.mean(
+            stays.exit - stays.entry
+        )
         rivals = [j for j, h in enumerate(self.hazards) if h.source == self.hazards[k].source]
-        events = rows.event.sum() + 0.5
-        return events / exposure, events / sum(self.rows[j].event.sum() + 0.5 for j in rivals)
+        events = {j: float(self.rows[j].weight @ self.rows[j].event) + 0.5 for j in rivals}
+        return events[k] / exposure, events[k] / sum(events.values())
 
     def _key(self, name: str, family: str = "") -> str:
         """A name that netCDF accepts, and that no other variable of its family has."""

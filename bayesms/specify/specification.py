@@ -1,7 +1,7 @@
 """What a fit is made from: a hazard model, a likelihood, and the options that they came from."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -11,10 +11,12 @@ from bayesms.data.formulas.formula import Format1Formula
 from bayesms.errors import ModelError, listing
 from bayesms.likelihood import LIKELIHOODS, Likelihood
 from bayesms.likelihood.observed import Observed, Rows, piece_table, rows_at_risk
+from bayesms.likelihood.weighting import Weighting
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
+from bayesms.specify.weights import weight_refusals
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,9 @@ class Specification:
 
     def to_record(self) -> dict[str, Any]:
         """All but the data and the options, as JSON types."""
-        return self.model.to_record() | self.likelihood.to_record() | {"notes": self.notes}
+        weighting = self.likelihood.weighting
+        rest = {"notes": self.notes} | ({"weighting": asdict(weighting)} if weighting else {})
+        return self.model.to_record() | self.likelihood.to_record() | rest
 
     @classmethod
     def from_record(
@@ -72,4 +76,12 @@ class Specification:
             # So that a refit reads the formulas as this fit did.
             options = replace(options, formula={h.name: h.design.formula for h in model.hazards})
         kind = {kind.form: kind for kind in LIKELIHOODS}[record.get("likelihood", "exact_times")]
-        return cls(model, kind.from_record(record, data, model), options, tuple(record["notes"]))
+        weighting = Weighting(**record["weighting"]) if "weighting" in record else None
+        likelihood = kind.from_record(record, data, model)
+        likelihood = replace(likelihood, weighting=weighting, ruled_out=ruled_out(options))
+        return cls(model, likelihood, options, tuple(record["notes"]))
+
+
+def ruled_out(options: ModelOptions) -> dict[str, str]:
+    """The uses of a model that its options leave without meaning, each with the reason."""
+    return weight_refusals(options)

@@ -15,6 +15,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesms as ms
+from bayesms.errors import held_warnings
 from bayesms.evaluate import refitting as tasks
 from tests.combinations import studies
 from tests.combinations.features import VIOLATIONS
@@ -124,6 +125,19 @@ class Case:
     def events(self, name):
         return int(np.sum(self.stays["from"] + "->" + self.stays["to"] == name))
 
+    def weighted_events(self, name, power=1):
+        rows = self.stays[self.stays["from"] + "->" + self.stays["to"] == name]
+        return np.sum(self.oracle.weights(rows) ** power)
+
+    @property
+    def weights(self):
+        return self.oracle.weights(self.first_stays)
+
+    def uncorrected(self, fit):
+        """The log likelihood in the draws as a weighted likelihood gave them."""
+        own = ms.Fit(fit._posterior.uncorrected)
+        return Oracle(self.feature, self.stays, own).log_likelihood(over_frailty=True)
+
     def check(self, name, fit=None, **options):
         return (fit or self.fit).check(name, draws=39, **options)[name]
 
@@ -177,10 +191,10 @@ def fit(case):
             rows = oracle.stays[oracle.stays["from"] == name[0]]
             who = {key: values.to_numpy() for key, values in rows.items()}
             times = (who[key] for key in ("entry", "exit", "began"))
-            expected += oracle.cumulative_hazard(name, *times, who).sum(axis=1)
-        seen = sum(map(case.events, names))
-        yield expected.mean(), seen, 0.35 * seen**0.5
-        yield expected.std(), seen**0.5, 0.25 * seen**0.5
+            expected += oracle.cumulative_hazard(name, *times, who) @ oracle.weights(rows)
+        seen, variance = (sum(case.weighted_events(name, n) for name in names) for n in (1, 2))
+        yield expected.mean(), seen, 0.35 * variance**0.5
+        yield expected.std(), variance**0.5, 0.25 * variance**0.5
 
 
 @column
@@ -370,6 +384,9 @@ def sample_prior(case):
     if "baseline" in case.feature.options:
         level = oracle.draws["log_hazard_0->1"][:, 0]
     crude = np.log((table["events"].sum() + 0.5) / table["exposure"].sum())
+    if "weights" in case.feature.options:
+        well = case.stays[case.stays["from"] == "0"]
+        crude = np.log(case.weighted_events("0->1") / (oracle.weights(well) @ well["exit"]))
     spread = case.stays.loc[case.stays["from"] == "0", "z"].std()
     stated = {"x": (0, 2.5), "z": (0, 2.5 / spread)} | case.feature.prior
     draws = [(log_ratios(oracle, "0->1", term), own) for term, own in stated.items() if own]
@@ -456,9 +473,9 @@ def agreement(case):
 @column
 def posterior_predictive(case):
     table = case.check("posterior_predictive").table
-    seen = np.array([case.events(name) for name in case.oracle.names])
+    seen = np.array([case.weighted_events(name) for name in case.oracle.names])
     counts = table.loc["events"].droplevel("group").loc[case.oracle.names]
-    yield counts["observed"], seen, 0
+    yield counts["observed"], seen, EXACT
     yield counts["expected"], seen, np.sqrt(seen)
     yield case.check("posterior_predictive", distorted(case)).passed, False, 0
 
@@ -533,9 +550,11 @@ def with_log_likelihood(case):
 
 @column
 def loo(case):
-    plain = np.log(2 * DRAWS) - logsumexp(-case.log_likelihood, axis=0)
+    logs = case.uncorrected(case.fit)
+    ratios = -logs * case.weights * np.mean([case.oracle.scale(name) for name in case.oracle.names])
+    plain = logsumexp(logs + ratios, axis=0) - logsumexp(ratios, axis=0)
     ours = case.fit.loo().pointwise
-    yield ours["total"], plain, 0.01 + 0.3 * case.log_likelihood.var(axis=0)
+    yield ours["total"] / case.weights, plain, 0.01 + 0.3 * logs.var(axis=0)
 
 
 @column
@@ -551,9 +570,9 @@ def kfold(case):
         ours = case.briefly_refitted.kfold(2, progress=False).pointwise["total"]
     for own in map(ms.Fit, refits):
         unseen = np.setdiff1d(np.arange(SUBJECTS), own.data.stays["id"])
-        densities = Oracle(case.feature, case.stays, own).log_likelihood(over_frailty=True)
+        densities = case.uncorrected(own)
         expected[unseen] = logsumexp(densities, axis=0, b=1 / len(densities))[unseen]
-    yield ours, expected[ours.index], 1e-3
+    yield ours, (expected * case.weights)[ours.index], 1e-3
 
 
 @column
@@ -609,13 +628,15 @@ def partitions(case):
 
 @column
 def to_pymc(case):
-    graph, oracle = case.model.to_pymc(), case.oracle
+    with held_warnings() as told:
+        graph, oracle = case.model.to_pymc(), case.oracle
+    yield len(told), "weights" in case.feature.options, 0
     mode = pytensor.compile.Mode(linker="py", optimizer="merge")
     with pytensor.config.change_flags(mode=mode, cxx=""):
         terms = pm.logp(graph["history"], graph.rvs_to_values[graph["history"]])
         likelihood = pytensor.function(graph.free_RVs, terms, on_unused_input="ignore")
         ours = [likelihood(*(oracle.draws[v.name][i] for v in graph.free_RVs)) for i in range(FEW)]
-    yield ours, oracle.log_likelihood(), 1e-5
+    yield ours, oracle.log_likelihood(weighted=True), 1e-5
 
 
 @column
@@ -630,7 +651,9 @@ def save(case):
     loaded = ms.load(case.folder / "fit.nc")
     ours = loaded.cumulative_hazards(TIMES, START, **case.asked)
     yield flat(ours), case.cumulative_hazards(case.oracle), EXACT
-    yield flat(loaded.with_log_likelihood()["log_likelihood"]["history"]), case.log_likelihood, 1e-4
+    if "with_log_likelihood" not in case.feature.refused:
+        ours = loaded.with_log_likelihood()["log_likelihood"]["history"]
+        yield flat(ours), case.log_likelihood, 1e-4
 
 
 @column

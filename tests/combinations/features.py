@@ -144,6 +144,10 @@ FEATURES = {
     "entry_time": Feature(
         {"entry_time": "1->2"}, effects=after_illness(lambda time, began: 0.08 * (began - 5))
     ),
+    "design weights": Feature(
+        {"weights": "size"},
+        refused=dict.fromkeys(["partitions", "with_log_likelihood"], "weights="),
+    ),
 }
 
 

@@ -96,7 +96,7 @@ class Oracle:
         middles = (limits[:, 1:] + limits[:, :-1]) / 2
         return np.sum(self.hazard(name, middles, began, who) * np.diff(limits), axis=-1)
 
-    def log_likelihood(self, over_frailty=False):
+    def log_likelihood(self, over_frailty=False, weighted=False):
         """(draw, subject), given all random effects or with that of the subject integrated out."""
         frailty = [key for column, key in self.effects() if column == "id" and over_frailty]
         count, sums = self.stays["id"].max() + 1, 0
@@ -106,7 +106,8 @@ class Oracle:
             times, event = [who[key] for key in ("entry", "exit", "began")], who["to"] == name[-1]
             at_event = event * np.log(self.hazard(name, *times[1:], who))
             parts = np.broadcast_arrays(at_event, self.cumulative_hazard(name, *times, who), event)
-            sums = sums + np.array(parts) @ np.eye(count)[rows["id"]]
+            weights = self.weights(rows) * self.scale(name) if weighted else 1
+            sums = sums + (np.array(parts) * weights) @ np.eye(count)[rows["id"]]
         at_events, cumulative, events = sums
         if not frailty:
             return at_events - cumulative
@@ -162,13 +163,29 @@ class Oracle:
         read += ["size"] * ("offset" in self._terms) + sorted(groups)
         timed = own_time and {"clock", "entry_time"} & set(self.options)
         spent = (start - rows["began"]).clip(lower=0) * (rows["from"] == "1") if timed else 0.0
-        kinds, total = rows.assign(spent=spent)[["from", "spent", *read]].value_counts(), 0
+        rows, total = rows.assign(spent=spent, weight=self.weights(rows)), 0
+        kinds = rows.groupby(["from", "spent", *read])["weight"].sum()
         for (state, spent, *values), count in kinds.items():
             solution = self.follow(
                 dict(zip(read, values, strict=True)) | given, int(state), start, end, spent
             )
             total = total + count * solution.probabilities[..., -1]
-        return total / len(rows)
+        return total / kinds.sum()
+
+    def weights(self, rows):
+        """Of these stays' subjects, with a mean of 1 over all subjects."""
+        column = self.options.get("weights")
+        if column is None:
+            return np.ones(len(rows))
+        return rows[column].to_numpy() / self.stays.groupby("id")[column].first().mean()
+
+    def scale(self, name):
+        """Of those weights in a transition's likelihood, with one more event of any subject."""
+        own, anyone = (
+            self.weights(self._events([name])),
+            self.weights(self.stays.groupby("id").head(1)),
+        )
+        return (own.sum() + 1) / (own @ own + np.mean(anyone**2))
 
     def _leader(self, name):
         return self.options.get("proportional", {}).get(name, name)

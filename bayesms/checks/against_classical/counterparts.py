@@ -103,6 +103,7 @@ def _coded_history(spec: Specification, column: dict[_Cell, str]) -> EventHistor
     """The recorded times with the fit's own terms, so that a spline or a level means the same."""
     stays, data = spec.observed.recorded, spec.data
     values = {name: np.zeros(len(stays)) for name in column.values()}
+    values["weight"] = spec.observed.weights[stays.subject]
     # A ratio of baselines holds at their common centre, so theirs is written last.
     tied = {name for h in spec.hazards if h.reference for name in (h.name, h.reference)}
     for k, hazard in sorted(enumerate(spec.hazards), key=lambda item: item[1].name in tied):
@@ -135,6 +136,7 @@ def _cox_table(
             shared={name: where for name, where in users.items() if len(where) > 1},
             proportional=[family for family in families if len(family) > 1] or None,
             clock={h.name: "reset" if h.clock == "reset" else "forward" for h in spec.hazards},
+            weights="weight" if spec.likelihood.weighting else None,
             prob=prob,
         ).table
 
@@ -147,9 +149,10 @@ def _probabilities(
         # Any estimate checks `start`, before it is compared with the event times.
         origin = classical.nelson_aalen(data, [data.end], start).attrs["start"]
         times = typical_times(spec, origin)
+    weights = spec.likelihood.weight_column
     estimates = {
-        "aalen_johansen": classical.aalen_johansen(data, times, start, prob=prob),
-        "landmark": classical.non_markov(data, times, start, prob=prob),
+        "aalen_johansen": classical.aalen_johansen(data, times, start, prob=prob, weights=weights),
+        "landmark": classical.non_markov(data, times, start, prob=prob, weights=weights),
     }
     markov = estimates["aalen_johansen"]
     columns = dict.fromkeys((f"posterior{part}" for part in _PARTS), np.nan * markov["estimate"])

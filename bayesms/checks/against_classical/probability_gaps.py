@@ -40,8 +40,8 @@ def probability_gaps(
     posterior: Posterior, free_level: Flags, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, Averaged]:
     """Hazards marked in `free_level` are scaled to their events, so only their shape counts."""
-    spec, data, placed = posterior.spec, posterior.spec.data, posterior.spec.observed.stays
-    stays = Stays.of(placed, data.edges, len(data.states))
+    spec, placed = posterior.spec, posterior.spec.observed.stays
+    stays = spec.observed.on_graph(placed)
     rates = Rates.of(posterior, affordable_draws(spec))
     times = _compared_times(rates, stays)
     own = Averaged.of(rates, np.append(times, _spread(stays, _FINE_SHARES, _FINE_SHARES)))
@@ -125,12 +125,18 @@ def _expected_counts(fitted: Averaged, stays: Stays, at_risk: Floats) -> Counts:
     increments = fitted.rates.mean(axis=0) * np.diff(limits)[:, None]
     leaving = increments @ (sources[:, None] == sources) + 1e-300
     events = at_risk[:, sources] * increments * -np.expm1(-leaving) / leaving
-    return Counts(limits[1:], events, at_risk, stays.edges)
+    if stays.weights is None:
+        return Counts(limits[1:], events, at_risk, stays.edges)
+    # The likelihood's weights are so scaled that their sum at risk is an effective number.
+    effective = np.maximum(fitted.exposure / np.diff(limits)[:, None], 1e-3)
+    return Counts(limits[1:], events, at_risk, stays.edges, at_risk[:, sources] / effective)
 
 
 def _product_limit(counts: Counts, start: float, times: Floats) -> tuple[Floats, Floats]:
     later = counts.times > start
-    own = Counts(counts.times[later], counts.events[later], counts.at_risk[later], counts.edges)
+    dispersion = np.broadcast_to(counts.dispersion, counts.events.shape)[later]
+    kept = counts.times[later], counts.events[later], counts.at_risk[later]
+    own = Counts(*kept, counts.edges, dispersion)
     steps, states = steps_until(own.times, times), own.at_risk.shape[1]
     return product_limit(own.increments, own.edges, states, steps, multinomial_noise(own))
 
@@ -159,7 +165,10 @@ def _from(
     )
     estimates, variances = np.swapaxes(readings, 0, 1)
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
-    states = np.array(data.states, dtype=object)
+    states, variance = np.array(data.states, dtype=object), _blend(variances[0], expected)
+    # A weighted posterior's spread has more sources than the gap's, so none is taken off it.
+    weighted = stays.weights is not None
+    variance = np.maximum(variance, variances[0] * weighted)
     yield pd.DataFrame(
         {
             "source": states[a],
@@ -171,7 +180,7 @@ def _from(
             "upper": upper,
             "classical": estimates[0],
             "gap": median - np.clip(median, estimates.min(axis=0), estimates.max(axis=0)),
-            "se": np.sqrt(_blend(variances[0], expected) + (0.5 / present[a]) ** 2),
-            "sd": draws.std(axis=0),
+            "se": np.sqrt(variance + (0.5 / present[a]) ** 2),
+            "sd": draws.std(axis=0) * (not weighted),
         }
     )

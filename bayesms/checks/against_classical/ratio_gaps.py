@@ -80,10 +80,10 @@ def _tilts(posterior: Posterior, k: int) -> Floats:
         risk = some.risk(draw)
         expected += np.exp(own[piece]) * sets.total(risk)
         mean_risk += risk
-    observed = np.bincount(sets.event_steps, minlength=len(left))
+    observed = np.bincount(sets.event_steps, rows.weight[sets.event_rows], len(left))
     expected *= observed.sum() / expected.sum()
     # A term that has taken up the trend leaves the fitted baseline flat, so smooth without terms.
-    alike, edges = np.ones(len(rows.stay)), np.r_[-np.inf, cuts, np.inf]
+    alike, edges = rows.weight, np.r_[-np.inf, cuts, np.inf]
     edges = edges.clip(rows.entry.min(), rows.exit.max())
     by_steps = _stepped_less_smooth(
         expected, sets.total(alike), piece, (edges[1:] + edges[:-1]) / 2

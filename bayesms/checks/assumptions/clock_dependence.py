@@ -81,12 +81,13 @@ def dependences(posterior: Posterior, k: int, granted: str = "") -> Iterator[Dep
         (split, bins, times), fitted = _binned(spec, rows, clock), _binned(spec, wide, clock)[0]
         count = int(bins.max()) + 1
         columns = np.hstack([np.eye(count)[bins], fitted.matrix])
-        own = score_tests.slice_scores([Exposed(hazard, split, slots)], columns, slices)
+        own = score_tests.slice_scores([replace(whole, hazard=hazard, rows=split)], columns, slices)
         events, unit = np.bincount(bins[split.event], minlength=count), np.eye(columns.shape[1])
         test = own.test(unit[:, :count] @ score_tests.shapes(events), unit[:, count:])
         if test[1]:
             medians = score_tests.bin_medians(times, bins[split.event], count)
-            curve = _curve((clock, hazard.name, ""), own, events, medians)
+            counted = np.bincount(bins, split.weight * split.event, count)
+            curve = _curve((clock, hazard.name, ""), own, counted, medians)
             yield Dependence(k, clock, test, curve, split, bins)
 
 
@@ -118,7 +119,9 @@ def _binned(spec: Specification, rows: Rows, clock: str) -> tuple[Rows, Ints, Fl
     return *rows.split(cuts, origin), times
 
 
-def _curve(label: Label, own: score_tests.Scores, events: Ints, times: Floats) -> pd.DataFrame:
+def _curve(
+    label: Label, own: score_tests.Scores, events: np.ndarray, times: Floats
+) -> pd.DataFrame:
     expected = events - own.values.mean(axis=0)[: len(events)] + 0.5
     margin = 1.96 * np.sqrt(np.maximum(np.diag(own.information)[: len(events)], 0)) / expected
     return curve_panel(label, times, np.log((events + 0.5) / expected), 0.0, -margin, margin)

@@ -1,7 +1,7 @@
 """Does an effect drift over time?"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -117,7 +117,7 @@ def _period_scores(parts: Sequence[Exposed], cuts: Floats, slices: Floats) -> li
     periods, spread = [], parts[0].hazard.spread
     for period in range(len(cuts) + 1):
         inside = [
-            Exposed(part.hazard, rows.take(np.flatnonzero(piece == period)), part.slots)
+            replace(part, rows=rows.take(np.flatnonzero(piece == period)))
             for part, (rows, piece) in zip(parts, split, strict=True)
         ]
         columns = inside[0].rows.matrix / spread

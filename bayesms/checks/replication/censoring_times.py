@@ -5,19 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
+from bayesms.numerics.risk_sets import range_totals
 
 _PER_STRATUM = 100
 _MOST_STRATA = 20
 _CERTAIN = 50.0  # a jump in a cumulative hazard that no exponential draw passes
 
 
-def reverse_kaplan_meier(entry: Floats, exit: Floats, censored: Flags) -> tuple[Floats, Floats]:
+def reverse_kaplan_meier(
+    entry: Floats, exit: Floats, censored: Flags, weights: Floats | None = None
+) -> tuple[Floats, Floats]:
     """The censoring times, and the share of those still followed who are censored at each.
 
     An event at the same time comes first.
     """
-    times, count = np.unique(exit[censored], return_counts=True)
-    later = np.searchsorted(np.sort(entry), times) - np.searchsorted(np.sort(exit), times, "right")
+    weights = np.ones(len(exit)) if weights is None else weights
+    times, tie = np.unique(exit[censored], return_inverse=True)
+    count = np.bincount(tie, weights[censored])
+    first, stop = np.searchsorted(times, entry, "right"), np.searchsorted(times, exit)
+    later = np.maximum(range_totals(np.minimum(first, stop), stop, weights, len(times)), 0)
     return times, count / (later + count)
 
 
@@ -36,14 +42,22 @@ class Censoring:
     cumulative: Floats
 
     @classmethod
-    def of(cls, entry: Floats, exit: Floats, censored: Flags, state: Ints) -> "Censoring":
+    def of(
+        cls,
+        entry: Floats,
+        exit: Floats,
+        censored: Flags,
+        state: Ints,
+        weights: Floats | None = None,
+    ) -> "Censoring":
         # Follow-up may end a similar time after entry, rather than at a similar time.
         from_entry = censored.sum() > 1 and np.std((exit - entry)[censored]) < exit[censored].std()
         origin = entry * from_entry
         left, right, stratum = entry - origin, exit - origin, _strata(entry, state)
         times, jumps, passed = list[Floats](), [], np.zeros(len(entry), dtype=np.int64)
         for rows in (stratum == label for label in np.unique(stratum)):
-            own, share = reverse_kaplan_meier(left[rows], right[rows], censored[rows])
+            counting = None if weights is None else weights[rows]
+            own, share = reverse_kaplan_meier(left[rows], right[rows], censored[rows], counting)
             passed[rows] = sum(map(len, times)) + np.searchsorted(own, right[rows])
             times.append(np.append(own, np.inf))
             jumps.append(-np.log(np.maximum(1 - np.append(share, 1.0), np.exp(-_CERTAIN))))

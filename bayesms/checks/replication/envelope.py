@@ -63,8 +63,11 @@ def labelled(
 class Sample:
     """The study or a replicate, sorted only once for the classical estimates in many subsets."""
 
-    def __init__(self, arrays: StayArrays, data: EventHistory) -> None:
-        self.stays = stays = Stays.of(arrays, data.edges, len(data.states))
+    def __init__(
+        self, arrays: StayArrays, data: EventHistory, weights: Floats | None = None
+    ) -> None:
+        stays = Stays.of(arrays, data.edges, len(data.states))
+        self.stays = stays = stays if weights is None else stays.weighted(weights)
         self.arrays, self.edge = arrays, stays.edge_taken()
         self.times = np.unique(stays.exit[self.edge >= 0])
         # A stay is at risk at times[first:stop].
@@ -76,16 +79,16 @@ class Sample:
 
     def increments(self, rows: Flags | slice = slice(None)) -> Floats:
         """The jumps of Nelson-Aalen among some stays, as (event time, transition)."""
-        stays, size = self.stays, len(self.times) + 1
+        stays, size, weight = self.stays, len(self.times) + 1, self.stays.weight[rows]
         edge, stop, block = self.edge[rows], self.stop[rows], stays.source[rows] * size
         joining, leaving = (
-            np.bincount(block + step, minlength=stays.n_states * size)
+            np.bincount(block + step, weight, stays.n_states * size)
             for step in (self.first[rows], stop)
         )
         at_risk = np.cumsum(joining - leaving).reshape(-1, size)[stays.edges[:, 0], :-1]
         cells = (edge * size + stop)[edge >= 0]
-        events = np.bincount(cells, minlength=len(stays.edges) * size).reshape(-1, size)[:, 1:]
-        return np.ascontiguousarray((events / np.maximum(at_risk, 1)).T)
+        events = np.bincount(cells, weight[edge >= 0], len(stays.edges) * size).reshape(-1, size)
+        return np.ascontiguousarray((events[:, 1:] / np.maximum(at_risk, 1)).T)
 
     def cumulative_hazards(self, increments: Floats, start: float, times: Floats) -> Floats:
         """(time, transition)."""
@@ -123,7 +126,7 @@ def among_replicates(
         stays = spells.observed if draw is None else spells.draw(rates, draw, rng)
         if draw is not None and likelihood.resolution:
             stays = likelihood.recording.within_steps(stays)
-        sample = Sample(stays, likelihood.data)
+        sample = Sample(stays, likelihood.data, spells.weights)
         values.append(np.concatenate([summary.values(sample) for summary in summaries]))
     points = pd.concat([summary.points for summary in summaries], ignore_index=True)
     return envelope(points, np.array(values), level)

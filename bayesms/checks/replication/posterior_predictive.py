@@ -64,6 +64,8 @@ def posterior_predictive(
         f"The curves start at {start:g}, once ten subjects have entered."
         * (start > spec.data.start),
         "Stays were replicated one by one, as a covariate changes over time." * spells.by_row,
+        "Curves and counts are weighted, and subjects keep their weights in the replicates."
+        * bool(spec.likelihood.weighting),
     )
     return CheckResult(
         "posterior_predictive",
@@ -81,14 +83,16 @@ def _curves(spells: Spells, label: str, chosen: Flags, start: float, times: Floa
     stays = Stays.of(spells.observed, data.edges, len(data.states))
     # The states are shared out as among the group's earliest spells.
     entry, source = spells.observed.entry[first], spells.observed.source[first]
-    counts = np.bincount(source[entry <= max(start, entry.min())], minlength=len(data.states))
+    earliest = spells.weights[chosen] * (entry <= max(start, entry.min()))
+    counts = np.bincount(source, earliest, len(data.states))
 
     def values(sample: Sample) -> Floats:
         rows = chosen[sample.stays.subject]
         increments, edges = sample.increments(rows), sample.edge[rows]
         occupied = counts / counts.sum() @ sample.probabilities(increments, start, times)
         hazards = sample.cumulative_hazards(increments, start, times)
-        events = np.bincount(edges[edges >= 0], minlength=increments.shape[1])
+        weights = spells.weights[sample.stays.subject[rows]]
+        events = np.bincount(edges[edges >= 0], weights[edges >= 0], increments.shape[1])
         return np.concatenate([occupied.ravel(), hazards.ravel(), events])
 
     at_risk = number_at_risk(stays.select(chosen[stays.subject]), times)[:, stays.edges[:, 0]]

@@ -10,7 +10,7 @@ from bayesms.checks.replication.censoring_times import Censoring
 from bayesms.checks.statistics.follow_up import completed_covariates
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import StayArrays, follows, is_first, is_last, select
-from bayesms.numerics.arrays import Ints
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.paths import Starts, draw_paths
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
@@ -43,13 +43,24 @@ class Spells:
         return np.flatnonzero(is_first(self.observed.subject))
 
     @cached_property
+    def weights(self) -> Floats:
+        """Each spell keeps its design weight in a replicate. Their mean is 1."""
+        observed = self.spec.observed
+        own = observed.weights[observed.stays.subject[self.first_rows]]
+        return own / own.mean()
+
+    @cached_property
     def censoring(self) -> Censoring:
         stays, last = self.observed, is_last(self.observed.subject)
         goes_on = np.isin(stays.target[last], np.array(self.spec.data.edges)[:, 0])
         censored = (stays.target[last] < 0) | (goes_on & (not self.by_row))
         exits = np.where(censored, self.spec.observed.recorded.exit[last], stays.exit[last])
         return Censoring.of(
-            stays.entry[self.first_rows], exits, censored, stays.source[self.first_rows]
+            stays.entry[self.first_rows],
+            exits,
+            censored,
+            stays.source[self.first_rows],
+            self.weights,
         )
 
     @cached_property

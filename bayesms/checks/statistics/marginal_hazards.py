@@ -80,9 +80,9 @@ def mean_hazard(rates: Rates, k: int, rows: Rows, limits: Floats) -> tuple[Float
         rows = replace(rows, added_slot=np.column_stack([rows.added_slot, piece]))
         origin, baseline = rates.spec.observed.stays.began[rows.stay], np.ones(1)
     sets = PieceSets(rows.entry + origin, rows.exit + origin, rows.event, limits[1:-1])
-    exposed, exposure = Exposed(hazard, rows, slots), sets.total(np.ones(len(rows.stay)))
+    exposed, exposure = Exposed(hazard, rows, slots), sets.total(rows.weight)
     risk = np.array([sets.total(exposed.risk(draw)) for draw in range(len(slots))])
     # What rounding leaves of an empty interval is no exposure.
     divisor = np.where(exposure > 1e-9 * np.diff(limits), exposure, np.inf)
-    events = np.bincount(sets.event_steps, minlength=len(exposure))
+    events = np.bincount(sets.event_steps, rows.weight[sets.event_rows], len(exposure))
     return baseline * np.maximum(risk, 0) / divisor, exposure, events.astype(float)

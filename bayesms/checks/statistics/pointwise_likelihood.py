@@ -32,8 +32,14 @@ class Block:
 
 def total_log_likelihood(spec: Specification, slots: Floats) -> Floats:
     """(draw, transition), given all random effects."""
-    terms = spec.likelihood.by_subject(spec.model, slots, _blocks(spec, len(slots)))
-    return np.sum([(at_event - cumulative).sum(axis=2).T for at_event, cumulative, _ in terms], 0)
+    blocks, weights = _blocks(spec, len(slots)), likelihood_weights(spec)
+    terms = zip(blocks, spec.likelihood.by_subject(spec.model, slots, blocks), strict=True)
+    return np.sum([np.sum((a - c) * weights[..., own], axis=2).T for own, (a, c, _) in terms], 0)
+
+
+def likelihood_weights(spec: Specification) -> Floats:
+    """(transition, 1, subject)."""
+    return np.array([spec.observed.weights_in(hazard.name) for hazard in spec.hazards])[:, None]
 
 
 def subject_effects(spec: Specification) -> list[tuple[int, str, list[int]]]:

@@ -5,7 +5,7 @@ about something else. With whole-day times the slices are whole days, which allo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import linalg, special
 from bayesms.inference.posterior import Posterior
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.risk_sets import PieceSets
+from bayesms.numerics.risk_sets import PieceSets, sum_by
 from bayesms.process.hazard import Hazard
 from bayesms.specify.cuts import EventTimes
 
@@ -34,13 +34,16 @@ class Scores:
     values: Floats  # (draw, column)
     information: Floats  # the variance that the model expects
     empirical: Floats  # the variance that the events show
+    by_stay: Floats | None = None  # with design weights, each stay's share of the mean values
 
     @classmethod
     def side_by_side(cls, periods: Sequence["Scores"]) -> "Scores":
+        shares = [period.by_stay for period in periods if period.by_stay is not None]
         return cls(
             np.hstack([period.values for period in periods]),
             linalg.block_diag(*(period.information for period in periods)),
             linalg.block_diag(*(period.empirical for period in periods)),
+            np.hstack(shares) if shares else None,
         )
 
     def test(self, tested: np.ndarray, fitted: np.ndarray) -> tuple[float, int, float]:
@@ -56,6 +59,11 @@ class Scores:
             return np.nan, 0, np.nan
         # This blend matches the likelihood ratio to second order, so a rare level keeps the level.
         variance = contrasts.T @ (2 * information + self.empirical) @ contrasts / 3
+        if self.by_stay is not None:
+            # The robust variance, but no less than the model's: heavy events may be absent.
+            shares = self.by_stay @ contrasts
+            excess, axes = np.linalg.eigh(shares.T @ shares - variance)
+            variance = variance + axes * np.maximum(excess, 0) @ axes.T
         standard = np.linalg.solve(np.linalg.cholesky(variance), (self.values @ contrasts).T).T
         # The mean score over the posterior varies less, by its variance between draws.
         mean, draws = standard.mean(axis=0), len(standard)
@@ -72,39 +80,41 @@ class Exposed:
     hazard: Hazard
     rows: Rows
     slots: Floats  # (draw, slot)
+    weighted_stays: int = 0  # the number of stays in a study with design weights
 
     @cached_property
     def _periods(self) -> list[tuple[Ints, Rows]]:
         return list(self.rows.by_period(self.hazard.effect_cuts))
 
     def risk(self, draw: int) -> Floats:
-        """Each row's hazard over the baseline."""
+        """Each row's hazard over the baseline, times its weight."""
         risk, slots = np.empty(len(self.rows.stay)), self.hazard.coefficient_slots
         for coefficients, (inside, rows) in zip(slots, self._periods, strict=True):
             risk[inside] = np.exp(rows.linear_predictor(self.slots[draw], coefficients))
-        return risk
+        return risk * self.rows.weight
 
 
 def exposed(posterior: Posterior, transitions: Sequence[int]) -> list[Exposed]:
     """At the posterior mean, or in draws where latent effects have followed the data in part."""
     spec, parts = posterior.spec, []
+    stays = len(spec.observed.stays) if spec.likelihood.weighting else 0
     latent = any(spec.hazards[k].groups or spec.hazards[k].clock == "both" for k in transitions)
     for k in transitions:
         slots = posterior.transition_slots(k)
         count = min(_DRAWS, len(slots))
         slots = slots[np.arange(count) * len(slots) // count] if latent else slots.mean(0)[None]
-        parts.append(Exposed(spec.hazards[k], spec.rows(k), slots))
+        parts.append(Exposed(spec.hazards[k], spec.rows(k), slots, stays))
     return parts
 
 
 def slice_scores(parts: Sequence[Exposed], columns: Floats, slices: Floats) -> Scores:
     """The scores of `columns`, whose rows are those of the parts end to end."""
-    entry, leave, event = (
+    entry, leave, event, weight, stay = (
         np.concatenate([getattr(part.rows, name) for part in parts])
-        for name in ("entry", "exit", "event")
+        for name in ("entry", "exit", "event", "weight", "stay")
     )
     sets = PieceSets(entry, leave, event, slices)
-    events = np.bincount(sets.event_steps, minlength=len(slices) + 1)
+    events = np.bincount(sets.event_steps, weight[sets.event_rows], len(slices) + 1)
 
     def expected_events(risk: Floats) -> tuple[Floats, Floats]:
         exposure = np.where(events > 0, sets.total(risk), 1.0)
@@ -113,13 +123,20 @@ def slice_scores(parts: Sequence[Exposed], columns: Floats, slices: Floats) -> S
     values, mean_risk = [], np.zeros(len(entry))
     for draw in range(len(parts[0].slots)):
         risk = np.concatenate([part.risk(draw) for part in parts])
-        values.append((event - expected_events(risk)[0]) @ columns)
+        values.append((weight * event - expected_events(risk)[0]) @ columns)
         mean_risk += risk / risk.mean() if len(risk) else 0.0
     expected, exposure = expected_events(mean_risk)
     means = sets.total(mean_risk[:, None] * columns) / exposure[:, None]
     information = (columns.T * expected) @ columns - (means.T * events) @ means
     residuals = columns[sets.event_rows] - means[sets.event_steps]
-    return Scores(np.array(values), information, residuals.T @ residuals)
+    residuals = residuals * weight[sets.event_rows, None]
+    scores = Scores(np.array(values), information, residuals.T @ residuals)
+    if not parts[0].weighted_stays:
+        return scores
+    shares = mean_risk[:, None] * sets.while_at_risk(means * (events / exposure)[:, None])
+    shares -= expected[:, None] * columns
+    shares[sets.event_rows] += residuals
+    return replace(scores, by_stay=sum_by(stay, shares, parts[0].weighted_stays))
 
 
 def event_times(rows: Rows, resolution: float | None) -> EventTimes:

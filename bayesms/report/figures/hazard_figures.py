@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from bayesms import classical
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.exposure import exposure_by_piece, piece_at
 from bayesms.process.hazard import Hazard
 from bayesms.report.estimates import Estimator
 from bayesms.report.figures import style
@@ -36,8 +37,7 @@ def hazards(estimator: Estimator, **asked: Any) -> Chart:
         style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target), step="pre")
         if compared and hazard.clock != "both" and not hazard.entry_time:
             cuts = _joined_cuts(hazard.cuts, estimator.spec.rows(k))
-            pieces = piece_table(cuts, [estimator.spec.rows(k)])
-            rates = (pieces["events"] / pieces["exposure"].where(pieces["exposure"] > 0)).to_numpy()
+            rates = _crude_rates(cuts, estimator.spec.rows(k))
             inside = middles - _origin(hazard, timeline)
             values = rates[np.searchsorted(cuts, inside)]
             values = np.where(middles < max(data.end, limits[1]), values, np.nan)
@@ -50,6 +50,14 @@ def hazards(estimator: Estimator, **asked: Any) -> Chart:
         ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(top)))
 
     return _chart(estimator, draw, "Events over time at risk" if compared else None)
+
+
+def _crude_rates(cuts: Floats, rows: Rows) -> Floats:
+    events = np.bincount(piece_at(cuts, rows.exit), rows.weight * rows.event, len(cuts) + 1)
+    seen, exposure = (
+        exposure_by_piece(cuts, rows.entry, rows.exit, weight=w)[0] for w in (1.0, rows.weight)
+    )
+    return events / np.where(seen > 0, exposure, np.nan)
 
 
 def _joined_cuts(cuts: Floats, rows: Rows) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesms.checks.registry import CHECKS
 from bayesms.checks.statistics.follow_up import incomplete_columns
+from bayesms.data.weights import effective_size, kind_and_column
 from bayesms.errors import counted
 from bayesms.inference import diagnostics
 from bayesms.likelihood.rounding import AsWritten
@@ -30,6 +31,7 @@ def paragraph(findings: Findings) -> str:
     spec = findings.spec
     parts = (
         _study(findings),
+        _weights(spec),
         _hazards(spec),
         _effects(spec),
         baseline_priors(spec),
@@ -66,6 +68,20 @@ def _study(findings: Findings) -> Iterator[str]:
             "placed in the middle of its step (evenly, if a subject had several in one"
             f"{', and earlier where many left in one step' * isinstance(rounding, str)})."
         )
+
+
+def _weights(spec: Specification) -> Iterator[str]:
+    if column := spec.likelihood.weight_column:
+        yield (
+            f"Subjects were weighted by {column} in the likelihood, in averages and in the "
+            "classical estimates, with the weights taken as known (effective sample size "
+            f"{effective_size(spec.observed.weights):,.0f}). We scaled the weights to the "
+            "effective number of events, and adjusted the draws to the sandwich covariance by "
+            "subject (after Williams and Savitsky, 2021)."
+        )
+    elif spec.options.weights is not None:
+        column = kind_and_column(spec.options.weights)[1]
+        yield f"Each record stood for as many subjects as its frequency, {column}."
 
 
 def _hazards(spec: Specification) -> Iterator[str]:

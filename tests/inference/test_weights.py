@@ -1,0 +1,136 @@
+"""Design weights and frequencies in the Bayesian model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bayesms as ms
+from bayesms import classical
+from bayesms.checks import calibrate
+from tests import simulated, weighted
+from tests.report.reading import Report
+from tests.weighted import read
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesms.ConvergenceWarning")
+SHORT = {"seed": 1, "draws": 400, "chains": 2, "tune": 100, "progress": False}
+DRAWS = ("chain", "draw")
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return weighted.case_cohort(4000, np.random.default_rng(1))
+
+
+@pytest.fixture(scope="module")
+def fit(sample):
+    return ms.Model(read(sample), "x + z", cuts=3, weights="w").fit(**SHORT)
+
+
+@pytest.mark.parametrize("study", ["sir.cont", "ebmt3"])
+def test_means_and_spreads_match_the_weighted_fits_of_r(study):
+    case, stays = weighted.reference_study(study)
+    options = {"cuts": case["cuts"], "baseline": "independent", "resolution": None}
+    fit = ms.Model(read(stays), " + ".join(case["terms"]), weights="w", **options).fit(**SHORT)
+    times, zero = [*case["cuts"], case["cuts"][-1] + 1], dict.fromkeys(case["terms"], 0)
+    for name, theirs in case["transitions"].items():
+        parts = fit.hazards(np.subtract(times, 0.5), covariates=zero), fit.hazard_ratios()
+        logs = np.log(np.concatenate([own.sel(transition=name) for own in parts], axis=-1))
+        estimate, se = (np.array(theirs["piecewise"][key]) for key in ("estimate", "robust_se"))
+        assert np.abs((logs.mean(axis=(0, 1)) - estimate) / se).max() < 0.5
+        # One rate rests on two light events. Their sandwich omits the heavy subjects at risk.
+        ratio, sparse = logs.std(axis=(0, 1)) / se, se > 0.7
+        assert_allclose(ratio[~sparse], 1, 0.2)
+        assert_allclose(ratio[sparse], 1.3, atol=0.3)
+
+
+def test_a_case_cohort_sample_gives_its_cohort_with_robust_intervals(fit):
+    logs, cox = np.log(fit.hazard_ratios()), classical.cox(fit.data, "x + z", weights="w").table
+    ours = ms.summarize(logs)
+    assert np.abs((ours["mean"] - np.ravel([*weighted.EFFECTS.values()])) / ours["sd"]).max() < 3
+    assert_allclose(ours["sd"], cox["se"], 0.15)
+    assert not fit.idata["sample_stats"]["diverging"].any()
+    ours = fit.state_probabilities([6], draws=100)
+    theirs = classical.state_probabilities(fit.data, [6], weights="w")
+    assert 'weighted by "w"' in ours.attrs["average_over"]
+    assert (abs(ours.mean(DRAWS) - theirs["estimate"]) < theirs["variance"] ** 0.5).all()
+
+
+def test_the_unit_of_the_weights_changes_no_draw(sample, fit):
+    other = ms.Model(read(sample.assign(w=100 * sample["w"])), "x + z", cuts=3, weights="w")
+    assert_array_equal(other.fit(**SHORT).hazard_ratios(), fit.hazard_ratios())
+
+
+def test_equal_weights_give_the_plain_model_even_for_a_level_without_events():
+    rng = np.random.default_rng(2)
+    rare = 1 * (np.arange(400) < 12)
+    time = np.where(rare, np.inf, rng.exponential(10, 400))
+    data = read(simulated.survival(time, 8, rare=rare, z=rng.normal(size=400), w=7))
+    with pytest.warns(ms.BayesmsWarning, match="no events where rare"):
+        plain, ours = (ms.Model(data, "rare + z", weights=w).fit(**SHORT) for w in (None, "w"))
+    assert_array_equal(ours._posterior.uncorrected.slots, plain._posterior.slots)
+    ratios = ours._posterior.slots.std(axis=0) / plain._posterior.slots.std(axis=0)
+    assert_allclose(ratios, 1, atol=0.15)
+
+
+def test_frequencies_give_the_draws_of_repeated_rows():
+    rng = np.random.default_rng(3)
+    table = weighted.population(120, rng, n=rng.integers(4, size=120))
+    copies = [table[table["n"] > k].assign(id=lambda t, k=k: 3 * t["id"] + k) for k in range(3)]
+    repeated = ms.Model(read(pd.concat(copies).sort_values(["id", "entry"])), "x")
+    model = ms.Model(read(table), "x", weights={"frequency": "n"})
+    ours, theirs = (own.fit(**SHORT | {"draws": 20}) for own in (model, repeated))
+    assert_array_equal(ours.state_probabilities([5]), theirs.state_probabilities([5]))
+    assert f"which gives {repeated.data.n_subjects} subjects" in repr(ours)
+    sizes = []
+    ours.sensitivity(
+        lambda own: sizes.append(own.data.n_subjects) or own.hazard_ratios(),
+        {"constant": {"cuts": 1}},
+        progress=False,
+    )
+    assert sizes == [repeated.data.n_subjects] * 2
+    with pytest.raises(ms.ModelError, match="cannot change frequency weights="):
+        ours.sensitivity(lambda own: own.hazard_ratios(), {"once": {"weights": None}})
+
+
+def test_the_checks_compare_weighted_with_weighted(fit):
+    results = fit.check(draws=39)
+    assert {name for name, result in results.items() if not result.passed} <= {"convergence"}
+    tables = fit.compare_classical([6])
+    cox = classical.cox(fit.data, "x + z", weights="w").table
+    assert_allclose(tables["hazard_ratios"]["cox_upper"], cox["upper"])
+    rows = tables["transition_probabilities"].loc["0"]
+    assert_allclose(rows["posterior"], rows["aalen_johansen"], atol=0.01)
+    assert_allclose(rows["landmark"], rows["aalen_johansen"])
+
+
+def test_a_saved_fit_keeps_its_weights_and_the_report_tells_of_them(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = ms.load(tmp_path / "fit.nc")
+    assert_array_equal(*(own.state_probabilities([5], draws=8) for own in (fit, loaded)))
+    assert_allclose(loaded.loo().table, fit.loo().table)
+    page = Report(loaded.report(tmp_path / "report.html", checks={}))
+    assert "sandwich covariance by subject" in page.sections["methods"]
+    assert 'design weight "w" (1 to 8.33' in page.sections["data"]
+
+
+def test_validation_and_simulation_are_of_the_weighted_population(fit):
+    theirs = classical.state_probabilities(fit.data, [5], weights="w")["estimate"].to_numpy()
+    brier = fit.validate(fit.data, [5], draws=20)["brier"]
+    assert_allclose(brier["observed"], theirs.ravel())
+    assert_allclose(brier["predicted"], theirs.ravel(), atol=0.015)
+    people = fit.data.stays.drop_duplicates("id")
+    drawn = fit.simulate(20_000, seed=1).stays.drop_duplicates("id")
+    assert abs(drawn["z"].mean() - np.average(people["z"], weights=people["w"])) < 0.02
+    assert (drawn["w"] == 1).all()
+
+
+def test_doubtful_weights_are_told_or_refused(sample, fit):
+    data = read(sample.assign(w=np.where(sample["id"] == sample["id"].min(), 300, sample["x"])))
+    with pytest.warns(ms.BayesmsWarning, match="extreme.*effective sample size is"):
+        model = ms.Model(data, weights="w", cuts=1)
+    assert any('with "w" = 0 take no part' in note for note in model.notes)
+    with pytest.raises(ms.ModelError, match="weights= cannot be combined with random_effects="):
+        ms.Model(fit.data, weights="w", random_effects="id")
+    with pytest.raises(ms.ModelError, match="Calibration does not apply to design weights="):
+        calibrate(model)
