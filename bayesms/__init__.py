@@ -24,10 +24,14 @@ if TYPE_CHECKING:
     from bayesms import checks, classical, priors
     from bayesms.checks import CheckResult, compare
     from bayesms.data import EventHistory, VisitHistory, datasets
+    from bayesms.data.mortality.life_table import LifeTable
     from bayesms.fit import Fit, load
     from bayesms.model import Model
     from bayesms.predict.posterior_summary import summarize
+    from bayesms.predict.scenarios import Waning
     from bayesms.predict.trajectory import NewGroup, Trajectory
+    from bayesms.process.background import Background
+    from bayesms.process.evidence import Survivors
     from bayesms.report import plots
     from bayesms.simulation.histories import simulate
 
@@ -37,6 +41,7 @@ sys.meta_path.append(MovedModules())
 
 __all__ = [
     "ArgumentError",
+    "Background",
     "BayesmsError",
     "BayesmsWarning",
     "CheckResult",
@@ -45,13 +50,16 @@ __all__ = [
     "EventHistory",
     "ExtrapolationWarning",
     "Fit",
+    "LifeTable",
     "Model",
     "ModelError",
     "NewGroup",
     "SamplingError",
     "StorageError",
+    "Survivors",
     "Trajectory",
     "VisitHistory",
+    "Waning",
     "checks",
     "classical",
     "compare",
@@ -71,6 +79,10 @@ _MODULES = {
     "priors": "bayesms.priors",
 }
 _HOMES = {
+    "Background": "bayesms.process.background",
+    "LifeTable": "bayesms.data.mortality.life_table",
+    "Survivors": "bayesms.process.evidence",
+    "Waning": "bayesms.predict.scenarios",
     "CheckResult": "bayesms.checks",
     "compare": "bayesms.checks",
     "simulate": "bayesms.simulation.histories",

@@ -23,11 +23,17 @@ from bayesms.inference import diagnostics, storage
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.executors import Executor
 from bayesms.predict.keywords import Covariates, Label, Labels, States, suggests_keywords
-from bayesms.predict.quantities import first_passage, intermediate_event, state_occupancy
+from bayesms.predict.quantities import (
+    first_passage,
+    intermediate_event,
+    relative_survival,
+    state_occupancy,
+)
 from bayesms.predict.quantities.hazard_curves import ratio_draws
 from bayesms.predict.quantities.question import Question, Shared
 from bayesms.predict.quantities.ratio_steps import per_step
 from bayesms.predict.rates import Rates
+from bayesms.predict.trajectory import Trajectory
 from bayesms.simulation.histories import simulate_from_draws
 from bayesms.simulation.study_design import SubjectStates, SubjectTimes
 
@@ -58,7 +64,10 @@ class Fit:
         Of the bootstrap and the initial shares. The default is fixed, so that separate results
         can be subtracted.
     scale : dict
-        Multiply hazards from `start` on, as in ``{"well->ill": 0.5}``.
+        Multiply hazards from `start` on, by a number or a `Trajectory`: ``{"well->ill": 0.5}``.
+        Of a background with an excess, only the excess is multiplied.
+    waning : Waning
+        Let a covariate's effect fade between two times.
     remove : str or list
         Transitions, or states, that can no longer be entered. The other hazards do not change.
     spent : float or "own"
@@ -189,7 +198,7 @@ class Fit:
         start: float | None = None,
         *,
         states: States | None = None,
-        values: Mapping[Label, float] | None = None,
+        values: Mapping[Label, float | Trajectory] | None = None,
         discount: float = 0.0,
         **shared: Unpack[Shared],
     ) -> xr.DataArray:
@@ -202,8 +211,9 @@ class Fit:
         states
             As for `transition_probabilities`.
         values
-            The worth of a unit of time in each state, such as a utility or a cost. The result is
-            their total, without `state`. An absorbing state that is left out is worth 0.
+            The worth of a unit of time in each state, such as a utility or a cost, and of each
+            transition that is named, as numbers or `Trajectory`. The result is their total,
+            without `state`. An absorbing state that is left out is worth 0.
         discount
             A continuous rate per unit of time, from `start`: ``log(1.03)`` for 3% a year.
         """
@@ -301,6 +311,55 @@ class Fit:
         """
         return intermediate_event.attributable(self._ask(start, shared), times, fraction=True)
 
+    def net_survival(
+        self,
+        times: ArrayLike,
+        start: float | None = None,
+        *,
+        initial: Initial | None = None,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """Survival without the model's `background`, as (chain, draw, time).
+
+        Every absorbing state counts as death. `initial` is as for `state_probabilities`.
+        """
+        return relative_survival.net_survival(self._ask(start, shared), times, initial)
+
+    def deaths_by_cause(
+        self,
+        times: ArrayLike,
+        start: float | None = None,
+        *,
+        initial: Initial | None = None,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """The `cumulative_incidence` in two parts, as (chain, draw, state, cause, time).
+
+        The "other causes" are the background, times any mortality ratio. The rest is "disease".
+        """
+        return relative_survival.deaths_by_cause(self._ask(start, shared), times, initial)
+
+    def life_years_lost(
+        self,
+        horizon: ArrayLike,
+        start: float | None = None,
+        *,
+        initial: Initial | None = None,
+        discount: float = 0.0,
+        **shared: Unpack[Shared],
+    ) -> xr.DataArray:
+        """The years lived up to `horizon` at the life table's rates, less those under the model.
+
+        It is in years whatever the study's unit, as (chain, draw). The table's rates are taken
+        without any mortality ratio. `horizon` and `discount` are as for `time_in_state`.
+        """
+        asked = self._ask(start, shared)
+        return relative_survival.life_years_lost(asked, horizon, initial, discount)
+
+    def mortality_ratios(self, *, draws: int | None = None) -> xr.DataArray:
+        """What multiplies each background, fixed or estimated, as (chain, draw, transition)."""
+        return relative_survival.mortality_ratios(Rates.of(self._posterior, draws))
+
     def simulate(
         self,
         n: int | None = None,
@@ -311,7 +370,7 @@ class Fit:
         censoring: SubjectTimes | None = None,
         spent: SubjectTimes | None = None,
         resolution: float | Literal["auto"] | None = "auto",
-        scale: Mapping[str, float] | None = None,
+        scale: Mapping[str, float | Trajectory] | None = None,
         remove: Labels | None = None,
         draws: int | None = 1,
         seed: int | None = None,

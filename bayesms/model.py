@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesms.checks.evidence_conflicts import evidence_conflicts
 from bayesms.checks.replication.event_counts import EventCounts
 from bayesms.data import EventHistory
 from bayesms.data.weights import Weights
@@ -20,6 +21,8 @@ from bayesms.inference.backends.nutpie_interface import FALLBACK, import_arviz
 from bayesms.inference.progress import say
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sandwich import corrected
+from bayesms.process.background import Backgrounds
+from bayesms.process.evidence import Survivors
 from bayesms.process.options import (
     Baseline,
     ByTransition,
@@ -57,8 +60,8 @@ class Model:
         "random_walk", which smooths neighbouring pieces, or "independent".
     priors
         Objects from `bayesms.priors` by what they are for: a term, "coefficients", "level",
-        "step_size", "effect_step_size", "pooling_sd" or "group_sd". A transition as a key holds
-        a dict of these for that transition alone. The defaults use the data's event counts.
+        "step_size", "effect_step_size", "tail_step_size", "pooling_sd" or "group_sd". A transition
+        as a key holds a dict of these for it alone. The defaults use the data's event counts.
     resolution
         The step in which times were recorded; transitions are placed within their step. "auto"
         detects it, and None takes times as exact.
@@ -86,6 +89,15 @@ class Model:
         A covariate of design weights: inverse probabilities of treatment or of being sampled.
         Intervals are then robust, and averages weighted. With ``{"frequency": "n"}`` each history
         stands for n identical subjects.
+    background
+        A `LifeTable` or `Background`, for all deaths or in a dict by transition. The hazard is
+        then the population's rate plus the modelled one, whose hazard ratios are of that excess.
+    tail
+        What the modelled hazard does after follow-up, for all or by transition: "constant", as in
+        its last piece; "zero", or "zero from 5" for a cure at that time; or "random_walk". Left
+        out, it is constant, and a result that rests on that warns.
+    evidence
+        `Survivors` counted outside the study, or a list of such counts.
     """
 
     def __init__(
@@ -107,6 +119,9 @@ class Model:
         clock: ByTransition[Clock] = "forward",
         entry_time: str | Sequence[str] | None = None,
         weights: Weights = None,
+        background: Backgrounds = None,
+        tail: ByTransition[str] = None,
+        evidence: Survivors | Sequence[Survivors] | None = None,
     ) -> None:
         given = locals()
         options = ModelOptions(**{item.name: given[item.name] for item in fields(ModelOptions)})
@@ -219,6 +234,8 @@ class Model:
             warn(FALLBACK)
         for problem in diagnostics.sampling_problems(posterior):
             warn(problem, ConvergenceWarning)
+        for conflict in evidence_conflicts(posterior):
+            warn(conflict)
         return Fit(posterior)
 
     def __repr__(self) -> str:

@@ -48,7 +48,7 @@ class Plan:
         with within("[data]"):
             data = analysis.data.load(folder)
         with within("[model]"):
-            model = Model(data, **analysis.model.arguments())
+            model = Model(data, **analysis.model.resolved(data, folder))
             check_proper(model._spec)
         settings = (Model.fit.__kwdefaults__ or {}) | analysis.fit.given()
         with within("[fit]"):
@@ -104,11 +104,13 @@ def _refits(
                 raise ArgumentError("A refit cannot read partitions. Run it as its own analysis.")
             if section.title in (*refits, AS_FITTED):
                 raise ArgumentError(f'The title "{section.title}" is taken. Choose another.')
-            if not section.arguments():
+            mortality = model._spec.model.mortality
+            changes = section.resolved(model.data, mortality.table if mortality else None)
+            if not changes:
                 raise ArgumentError(
                     "The refit changes nothing. Give a key of [model], as cuts = 5."
                 )
-            spec, caveats = varied(model._spec, section.arguments())
+            spec, caveats = varied(model._spec, changes)
             refit = Model._from_specification(spec)
             for caveat in (caveat for caveat in caveats if caveat not in model.notes):
                 warn(f'In the refit "{section.title}": {caveat}')

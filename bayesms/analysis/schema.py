@@ -1,12 +1,16 @@
 """The tables and keys of an analysis file."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from bayesms.analysis.data_section import DataSection, KnownKeys
+from bayesms.analysis.lifetime_sections import BackgroundSection, EvidenceSection
 from bayesms.analysis.prior_text import read_priors
+from bayesms.data import EventHistory
+from bayesms.data.mortality.life_table import LifeTable
 from bayesms.errors import suggest
 
 Label = bool | int | float | str
@@ -55,6 +59,20 @@ class ModelSection(Section):
     weights: str | dict[str, str] | None = _key(
         'a covariate, or a table such as { frequency = "n" }'
     )
+    background: BackgroundSection | None = _key('a table with the "file" of a life table')
+    tail: str | dict[str, str] | None = _key(
+        '"constant", "zero", "zero from 5", "random_walk" or a table of these'
+    )
+    evidence: list[EvidenceSection] | None = _key("tables written [[model.evidence]]")
+
+    @field_validator("background", "tail", mode="before")
+    @classmethod
+    def _unset(cls, given: Any, info: ValidationInfo) -> Any:
+        return (
+            {"background": {"transitions": []}, "tail": {}}[str(info.field_name)]
+            if given == []
+            else given
+        )
 
     @field_validator("priors")
     @classmethod
@@ -75,6 +93,18 @@ class ModelSection(Section):
         # TOML has no null, so these stand for it. Without any cuts, a hazard is constant.
         unset = [key for key, value in given.items() if value == [] and not key.endswith("cuts")]
         return given | dict.fromkeys(unset + ["resolution"] * (self.resolution == "none"))
+
+    def resolved(self, data: EventHistory, source: Path | LifeTable | None) -> dict[str, Any]:
+        """With the life table read from a folder, or for a refit taken from the model."""
+        given = self.arguments()
+        if (own := self.background) is not None and own.transitions == []:
+            given["background"] = None
+        elif own is not None:
+            table = own.table(source) if isinstance(source, Path) else own.refitted(source)
+            given["background"] = own.by_transition(table, data)
+        if self.evidence:
+            given["evidence"] = [counts.survivors() for counts in self.evidence]
+        return given
 
 
 class SensitivitySection(ModelSection):

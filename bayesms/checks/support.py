@@ -14,6 +14,7 @@ from bayesms.data.formulas.design import level_label
 from bayesms.data.stay_arrays import follows
 from bayesms.errors import counted
 from bayesms.inference.posterior import Posterior
+from bayesms.likelihood.excess import attributed
 from bayesms.specify.specification import Specification
 
 _EVENTS_PER_TERM = 10
@@ -42,7 +43,9 @@ def support(spec: Specification, posterior: Posterior | None = None) -> CheckRes
     ]
     table = pd.DataFrame(findings, columns=list(_Finding._fields)).rename(columns={"size": "count"})
     table = table.drop(columns=["sentence", "remedy"]).set_index(["finding", "where"])
+    modelled = [hazard.name for hazard in spec.hazards if hazard.is_modelled]
     fewest = pieces["events"].groupby("transition").sum()
+    fewest = fewest[fewest.index.isin(modelled)] if modelled else fewest
     message = first_few((f"{f.sentence} {f.remedy}" for f in findings), most=4) or (
         f"Every transition has at least {_EVENTS_PER_TERM} events per term ({fewest.idxmin()} has "
         f"the fewest, {fewest.min():,} in all), and no stretch of time rests on a few subjects."
@@ -53,7 +56,11 @@ def support(spec: Specification, posterior: Posterior | None = None) -> CheckRes
 
 
 def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Iterator[_Finding]:
-    hazard, rows = spec.hazards[k], spec.rows(k)
+    hazard = spec.hazards[k]
+    if not hazard.is_modelled:
+        return
+    rows = attributed(hazard, spec.rows(k), spec.model.mortality, spec.observed)
+    kind = "excess death" if hazard.background else "event"
     events, terms = int(rows.event.sum()), _own_terms(spec, k)
     if events < _EVENTS_PER_TERM * max(terms, 1):
         remedy = "Drop terms, or use" if terms else "Merge states, or use"
@@ -65,7 +72,7 @@ def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Ite
             else ", so the data only bound its hazard from above"
         )
         sentence = (
-            f"{hazard.name} has {counted(events, 'event')}"
+            f"{hazard.name} has {'about ' * bool(hazard.background)}{counted(events, kind)}"
             + f" for {counted(len(hazard.terms), 'term')}" * bool(hazard.terms)
             + f"{size}."
         )

@@ -18,6 +18,7 @@ from bayesms.classical.regressions.piecewise import (
 )
 from bayesms.classical.regressions.pseudo import pseudo_regression, pseudo_values
 from bayesms.classical.regressions.regression import Regression
+from bayesms.classical.relative_survival import expected_survival, net_survival
 from bayesms.classical.resampling import bootstrap, simultaneous_band
 from bayesms.classical.self_consistency import self_consistent
 from bayesms.classical.without_markov import non_markov
@@ -32,6 +33,7 @@ __all__ = [
     "bootstrap",
     "cox",
     "cumulative_incidence",
+    "expected_survival",
     "extra_length_of_stay",
     "fine_gray",
     "gray_test",
@@ -40,6 +42,7 @@ __all__ = [
     "log_rank",
     "multinomial",
     "nelson_aalen",
+    "net_survival",
     "non_markov",
     "occurrence_exposure",
     "piecewise_exponential",

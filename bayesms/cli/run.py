@@ -81,7 +81,7 @@ def demo(
     output: Output = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run a worked analysis, of real data that come with the package."""
+    """Run a worked analysis, of data that come with the package."""
     if name not in (None, *DEMOS):
         raise ArgumentError(f'There is no worked analysis "{name}". {suggest(name, DEMOS)}')
     folder = output or Path(f"{name or 'demo'}-results")

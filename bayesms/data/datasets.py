@@ -1,6 +1,6 @@
 """The example data sets that come with the package.
 
-They are from the R package etm 1.1.1, under the MIT licence, copyright (c) 2016 Arthur Allignol.
+Four are from the R package etm 1.1.1, under the MIT licence, copyright (c) 2016 Arthur Allignol.
 
 ``"sir.cont"``
     Ventilation of 747 patients in intensive care (SIR 3; Beyersmann et al. 2006).
@@ -12,6 +12,13 @@ They are from the R package etm 1.1.1, under the MIT licence, copyright (c) 2016
 ``"los.data"``
     Hospital stays of 756 patients, with an intermediate event (for the method, Schulgen and
     Schumacher 1996).
+
+Two more are made up, by ``tools/simulate_trial.py``, and describe nobody.
+
+``"simulated_trial"``
+    Progression and death of 800 patients in two arms, over 5 years.
+``"made_up_life_table"``
+    The rates of their population by age and sex. `path` gives it, for `LifeTable`.
 """
 
 from pathlib import Path
@@ -50,19 +57,23 @@ _RECIPES: dict[str, dict[str, Any]] = {
         "states": {0: "admitted", 1: "complication", 2: "discharge", 3: "death"},
         "unit": "days",
     },
+    "simulated_trial": {"layout": "stays", "unit": "years"},
+    "made_up_life_table": {},
 }
 
 
 def path(name: str) -> Path:
-    """The CSV file of "sir.cont", "abortion", "fourD" or "los.data"."""
+    """The CSV file of an example."""
     if name not in _RECIPES:
         raise DataError(f'There is no example data set "{name}". {suggest(name, _RECIPES)}')
     return Path(__file__).parent / "examples" / f"{name}.csv"
 
 
 def load(name: str) -> EventHistory:
-    """The history of "sir.cont", "abortion", "fourD" or "los.data", with named states."""
+    """The history of an example, with named states."""
     file, keywords = path(name), dict(_RECIPES[name])
+    if not keywords:
+        raise DataError(f'"{name}" is no study. Give datasets.path("{name}") to LifeTable.')
     return cast(
         EventHistory, getattr(EventHistory, f"from_{keywords.pop('layout')}")(file, **keywords)
     )

@@ -12,8 +12,10 @@ import numpy as np
 
 from bayesms.errors import ModelError
 from bayesms.numerics.arrays import Floats
+from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
 from bayesms.process.records import to_record
+from bayesms.specify.background import BackgroundChoice
 from bayesms.specify.build import specify
 from bayesms.specify.specification import Specification
 
@@ -28,18 +30,35 @@ def varied(
     was = spec.options.weights
     if options.weights != was and was is not None and spec.likelihood.weighting is None:
         raise ModelError("A refit cannot change frequency weights=. Fit that as its own model.")
+    renewed = _with_other_events(spec, options)
     kept = {
         name: own | dict((cuts or {}).get(name, {}))
         for name, own in _kept_cuts(spec, changes).items()
+        if name not in renewed
     }
     new, caveats = specify(spec.data, options, cuts_of=kept)
     restated = _restated(spec, new, kept) if "priors" in changes else set()
+    for block in spec.model.blocks:
+        restated |= {block.name for k in block.transitions if spec.hazards[k].name in renewed}
     fitted = {v.name: v for v in spec.model.blocks if v.name not in restated}
     variables = tuple(
         replace(fitted[v.name], uses=v.uses) if _is_same(spec, fitted.get(v.name), new, v) else v
         for v in new.model.blocks
     )
     return new.with_blocks(variables), caveats
+
+
+def _with_other_events(spec: Specification, options: ModelOptions) -> set[str]:
+    """The transitions whose background or time of cure changes. Their defaults are made anew."""
+    names = spec.data.transitions
+    old, new = (
+        [
+            (BackgroundChoice(own, spec.data).chosen.get(k), tail if "from" in str(tail) else None)
+            for k, tail in enumerate(own.each("tail", names).values())
+        ]
+        for own in (spec.options, options)
+    )
+    return {name for name, before, after in zip(names, old, new, strict=True) if before != after}
 
 
 def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dict[str, Floats]]:

@@ -40,6 +40,14 @@ class Likelihood:
         """Sets of transitions that can be sampled apart."""
         return model.independent_parts()
 
+    def informative_rows(self, model: HazardModel, k: int, rows: Rows) -> Rows:
+        """A transition's rows, with as many events as plain ones would need to tell as much."""
+        return rows
+
+    def notes(self, model: HazardModel) -> list[str]:
+        """What it rests on beyond the subjects' data."""
+        return []
+
     def for_kernel(
         self, model: HazardModel, rows: Mapping[int, Rows], first_slot: Mapping[int, int]
     ) -> KernelLikelihood:

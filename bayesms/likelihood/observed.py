@@ -156,9 +156,11 @@ def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
     coded = hazard.code(own, began, observed.coded(hazard.design, hazard.source))
     weight = observed.weights_in(hazard.name)[stays.subject[stay]]
     rows = Rows(stay, entry, leave, event, *coded, added, weight)
+    if hazard.ends < np.inf:
+        rows = next(rows.by_period(np.array([hazard.ends])))[1]
     if hazard.clock != "both":
         return rows
-    rows, piece = rows.split(hazard.duration_cuts, began)
+    rows, piece = rows.split(hazard.duration_cuts, stays.began[rows.stay])
     added = np.column_stack([rows.added_slot, hazard.duration_slots[piece]])
     return replace(rows, added_slot=added)
 

@@ -8,8 +8,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar, get_args
 import numpy as np
 import pandas as pd
 
-from bayesms.data import EventHistory
-from bayesms.data.argument_checks import as_list, checked_amount, is_number
+from bayesms.data.argument_checks import as_list
 from bayesms.data.reading.state_names import ARROW, label
 from bayesms.errors import ArgumentError, suggest
 from bayesms.numerics.arrays import Floats
@@ -86,39 +85,3 @@ def state_sets(states: Sequence[str], chosen: States | None) -> tuple[list[str],
     if len(sets) == 0 or not sets.any(axis=1).all():
         raise ArgumentError('states= has an empty set. Give, say, {"alive": ["well", "ill"]}.')
     return [str(name) for name in chosen], sets
-
-
-def state_values(data: EventHistory, values: Any) -> Floats:
-    """What a unit of time in each state is worth. Only absorbing states may be left out."""
-    if not isinstance(values, Mapping) or not all(map(is_number, values.values())):
-        raise ArgumentError(
-            f'values= has a number per state, as in {{"well": 1, "ill": 0.6}}, not {values!r}.'
-        )
-    worth = np.array([0.0 if state in data.absorbing else np.nan for state in data.states])
-    for name, value in values.items():
-        worth[state_number(data.states, name, "values")] = value
-    if np.isnan(worth).any():
-        state = data.states[np.isnan(worth).argmax()]
-        raise ArgumentError(
-            f'values= lacks the state "{state}". Give 0 if time in it has no value.'
-        )
-    return worth
-
-
-def hazard_factors(data: EventHistory, scale: Any, remove: Any) -> Floats:
-    """What each hazard is multiplied by. Removing a state removes the transitions into it."""
-    factors = np.ones(len(data.transitions))
-    if scale is not None and not isinstance(scale, Mapping):
-        raise ArgumentError(f'scale= is a dict, such as {{"well->ill": 0.5}}, not {scale!r}.')
-    for name, factor in (scale or {}).items():
-        k = transition_number(data.transitions, name, "scale")
-        factors[k] *= checked_amount(factor, "scale")
-    for name in [] if remove is None else as_list(remove):
-        if ARROW in str(name):
-            factors[transition_number(data.transitions, name, "remove")] = 0
-            continue
-        leading_there = np.array(data.edges)[:, 1] == state_number(data.states, name, "remove")
-        if not leading_there.any():
-            raise ArgumentError(f'No transition leads to "{name}", so remove= would do nothing.')
-        factors[leading_there] = 0
-    return factors

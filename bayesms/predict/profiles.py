@@ -35,11 +35,18 @@ class Profiles:
     groups: Ints  # (random effect, profile)
     latent: Floats  # (random effect, profile)
     spent: Floats  # the time in the state at the start
+    places: Floats  # (3 or 0, profile): in the life table
+    partner: Ints | None = None  # of each phase, if an effect wanes: the other half of its step
 
     @classmethod
     def of(cls, spec: Specification, frame: pd.DataFrame) -> "Profiles":
         """Code a table. A random effect whose column is absent is marked `UNKNOWN_GROUP`."""
-        paths = instances(frame, Trajectory, spec.model.columns)
+        paths, mortality = instances(frame, Trajectory, spec.model.columns), spec.model.mortality
+        for name in (name for name in paths if mortality and name in mortality.columns):
+            raise ArgumentError(
+                f'The life table takes "{name}" at time 0, so it cannot be a Trajectory. Age and '
+                "year advance by themselves."
+            )
         breaks = changes(paths)
         phases = [_during(frame, paths, time) for time in (-np.inf, *breaks)]
         designs = {hazard.design.formula: hazard.design for hazard in spec.hazards}
@@ -59,6 +66,7 @@ class Profiles:
             groups=groups,
             latent=np.zeros(groups.shape),
             spent=np.zeros(len(frame)),
+            places=mortality.places(frame) if mortality else np.empty((0, len(frame))),
         )
 
     def __len__(self) -> int:
@@ -80,11 +88,12 @@ class Profiles:
             groups=self.groups[:, chosen],
             latent=self.latent[:, chosen],
             spent=self.spent[chosen],
+            places=self.places[:, chosen],
         )
 
     def distinct(self) -> tuple["Profiles", Ints]:
         """The distinct profiles, and which of them each of these equals."""
-        parts = (*self.matrices, self.offsets, self.groups, self.latent, self.spent)
+        parts = (*self.matrices, self.offsets, self.groups, self.latent, self.spent, self.places)
         stacked = np.vstack([np.reshape(part, (-1, len(self))) for part in parts])
         example, code = distinct_rows(np.asarray(stacked, dtype=float).T)
         return self.take(example), code

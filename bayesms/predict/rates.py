@@ -1,7 +1,7 @@
 """Draws of every transition's hazard, in the layouts that the kernels take."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -14,11 +14,13 @@ from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.paths import PathHazards
 from bayesms.predict.population import Population
 from bayesms.predict.profiles import NEW_GROUP, Profiles, random_effects
+from bayesms.predict.trajectory import Trajectory
 from bayesms.process.hazard import Hazard, linear_predictor
 from bayesms.specify.specification import Specification
 
 # Wide priors reach hazards that overflow. At exp(150) a transition is instant in any unit.
 _LARGEST_LOG = 150.0
+_MIXING = 3**-0.5 - 0.5  # of the two halves of a step in which an effect wanes
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,10 @@ class Rates:
     draw_numbers: Ints  # within each chain
     states: int
     origin: float  # the earliest entry
+    # By transition, what multiplies its modelled part over time.
+    trajectories: Mapping[int, Trajectory] = field(default_factory=dict)
+    background: float = 1.0  # by which every background is multiplied
+    years: int | None = None  # of the life table's rates, once the backgrounds are `apart`
 
     @classmethod
     def of(cls, posterior: Posterior, draws: int | None = None) -> "Rates":
@@ -79,6 +85,32 @@ class Rates:
         """The same draws with each transition's hazard multiplied; 0 removes the transition."""
         return replace(self, factors=self.factors * factors)
 
+    def as_fitted(self) -> "Rates":
+        return replace(self, factors=np.ones(len(self.factors)), trajectories={}, background=1.0)
+
+    def apart(self, until: float = np.inf) -> "Rates":
+        """With each background as a flow of its own, beside the modelled part of its transition.
+
+        Engines take these. What is by transition below is then by flow.
+        """
+        if (mortality := self.spec.model.mortality) is None or self.years is not None:
+            return self
+        split = replace(self, years=int(min(mortality.years, until / mortality.year)) + 1)
+        factors = [
+            self.factors[k] * (self.background if is_background else hazard.is_modelled)
+            for k, hazard, is_background in split.flows()
+        ]
+        return replace(split, factors=np.array(factors))
+
+    def flows(self, only: Ints | None = None) -> list[tuple[int, Hazard, bool]]:
+        """The transition and hazard of each, and whether it is a background."""
+        every = [
+            (k, hazard, is_background)
+            for k, hazard in enumerate(self.spec.hazards)
+            for is_background in (False, True)[: 1 + bool(self.years and hazard.background)]
+        ]
+        return every if only is None else [every[flow] for flow in only]
+
     def rewired(self, wires: Sequence[tuple[int, int, int]]) -> "Rates":
         """With a transition for each (source, target, the transition whose hazard it has).
 
@@ -92,7 +124,9 @@ class Rates:
         spec = replace(spec, model=replace(spec.model, hazards=hazards, blocks=tuple(blocks)))
         slots = np.hstack([self.own_slots(k) for k in origins])
         states = max(self.states, *(max(a, b) + 1 for a, b, _ in wires))
-        return replace(self, spec=spec, slots=slots, factors=self.factors[origins], states=states)
+        courses = {j: self.trajectories[k] for j, k in enumerate(origins) if k in self.trajectories}
+        moved = replace(self, spec=spec, slots=slots, states=states, trajectories=courses)
+        return replace(moved, factors=self.factors[origins])
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process gets the hazards alone, without the subjects."""
@@ -105,7 +139,7 @@ class Rates:
 
     @property
     def edges(self) -> Ints:
-        return np.array([(h.source, h.target) for h in self.spec.hazards], dtype=np.int64)
+        return np.array([(h.source, h.target) for _, h, _ in self.flows()], dtype=np.int64)
 
     def features(self, integrals: bool) -> int:
         """How many a `Projection` has."""
@@ -123,50 +157,69 @@ class Rates:
 
         With `only` some transitions, the cuts of the others are left out too.
         """
-        chosen = self._hazards(only)
+        chosen = self.flows(only)
         cuts, columns = self.forward_cuts(breaks, only), []
         left = np.append(-np.inf, cuts)
         rate = np.ones((len(self), len(left), len(chosen)))
         periods = np.array([len(hazard.effect_cuts) + 1 for hazard in self.spec.hazards])
-        first = (np.cumsum(periods) - periods) * (len(breaks) + 1)
-        for index, (k, hazard) in enumerate(chosen):
-            columns.append(first[k] + piece_after(breaks, left) * periods[k])
-            if hazard.clock != "reset":
-                own = _exp(self.own_slots(k)[:, hazard.baseline_slots])
-                rate[:, :, index] = own[:, piece_after(hazard.cuts, left)]
+        first = np.cumsum([0, *periods]) * (len(breaks) + 1)
+        for index, (k, hazard, is_background) in enumerate(chosen):
+            slots = self.own_slots(k)
+            if is_background and self.spec.model.mortality:
+                columns.append(first[-1] + piece_after(self._anniversaries, left))
+                rate[:, :, index] = hazard.ratio(slots)[:, None] / self.spec.model.mortality.year
+            else:
+                columns.append(first[k] + piece_after(breaks, left) * periods[k])
+            if hazard.clock != "reset" and not is_background:
+                rate[:, :, index] = _exp(_log_baseline(hazard, slots, left))
                 columns[index] += piece_after(hazard.effect_cuts, left)
-        rate *= self.factors[[k for k, _ in chosen]]
+            if k in self.trajectories and is_background != hazard.is_modelled:
+                rate[:, :, index] *= [self.trajectories[k]._after(time) for time in left]
+        rate *= self.factors if only is None else self.factors[only]
         return Clock(cuts, rate, np.array(columns, dtype=np.int64).reshape(-1, len(left)).T)
 
     def forward_cuts(self, breaks: Floats, only: Ints | None = None) -> Floats:
-        hazards = [hazard for _, hazard in self._hazards(only) if hazard.clock != "reset"]
-        return np.unique(np.hstack([breaks, *(np.append(h.cuts, h.effect_cuts) for h in hazards)]))
+        cuts: list[Any] = [breaks, *(course.times[1:] for course in self.trajectories.values())]
+        for _, hazard, is_background in self.flows(only):
+            if is_background or hazard.clock != "reset":
+                cuts.append(self._anniversaries if is_background else _own_cuts(hazard))
+        return np.unique(np.hstack(cuts))
+
+    @property
+    def _anniversaries(self) -> Floats:
+        mortality = self.spec.model.mortality
+        return np.arange(1, self.years or 1, dtype=float) * (mortality.year if mortality else 1.0)
 
     def duration(self, only: Ints | None = None) -> Clock:
         """The parts that follow the time since entering the state. Columns add to `forward`'s."""
-        chosen = self._hazards(only)
-        own_cuts = (
-            np.append(h.cuts, h.effect_cuts) if h.clock == "reset" else h.duration_cuts
-            for _, h in chosen
-        )
+        chosen = self.flows(only)
+        modelled = [
+            (i, k, h) for i, (k, h, is_background) in enumerate(chosen) if not is_background
+        ]
+        own_cuts = (_own_cuts(h) if h.clock == "reset" else h.duration_cuts for *_, h in modelled)
         cuts = reduce(np.union1d, own_cuts, np.empty(0))
         left = np.append(-np.inf, cuts)
         log_rate = np.zeros((len(self), len(left), len(chosen)))
         column = np.zeros(log_rate.shape[1:], dtype=np.int64)
-        for index, (k, hazard) in enumerate(chosen):
+        for index, k, hazard in modelled:
             if hazard.clock == "reset":
-                log_rate[:, :, index] = self.own_slots(k)[:, piece_after(hazard.cuts, left)]
+                log_rate[:, :, index] = _log_baseline(hazard, self.own_slots(k), left)
                 column[:, index] = piece_after(hazard.effect_cuts, left)
             elif hazard.clock == "both":
                 slots = hazard.duration_slots[piece_after(hazard.duration_cuts, left)]
                 log_rate[:, :, index] = self.own_slots(k)[:, slots]
         return Clock(cuts, _exp(log_rate), column)
 
-    def _hazards(self, only: Ints | None) -> list[tuple[int, Hazard]]:
-        return [(k, h) for k, h in enumerate(self.spec.hazards) if only is None or k in only]
+    def columns(self, profiles: Profiles) -> int:
+        """How many `risk` has."""
+        periods = sum(len(hazard.effect_cuts) + 1 for hazard in self.spec.hazards)
+        return periods * (len(profiles.breaks) + 1) + (self.years or 0)
 
     def risk(self, profiles: Profiles) -> Floats:
-        """Relative risks (draw, column, profile): a column per transition, phase and period."""
+        """Relative risks (draw, column, profile): a column per transition, phase and period.
+
+        Those of a background follow: the life table's yearly rate in each year.
+        """
         effects, blocks = random_effects(self.spec), []
         for k, hazard in enumerate(self.spec.hazards):
             slots = self.own_slots(k)
@@ -179,32 +232,41 @@ class Rates:
             log_risk = linear_predictor(
                 coefficients, profiles.matrices[k], profiles.offsets[k][:, None], *levels
             )
-            blocks.append(log_risk.reshape(len(self), -1, len(profiles)))
-        return _exp(np.concatenate(blocks, axis=1))
+            risk = _exp(log_risk)
+            if profiles.partner is not None:
+                risk = np.maximum(risk + _MIXING * (risk - risk[:, profiles.partner]), 0.0)
+            blocks.append(risk.reshape(len(self), -1, len(profiles)))
+        if self.years and (mortality := self.spec.model.mortality):
+            yearly = mortality.year * mortality.rates(
+                profiles.places, np.arange(self.years)[:, None]
+            )
+            blocks.append(np.broadcast_to(yearly, (len(self), *yearly.shape)))
+        return np.concatenate(blocks, axis=1)
 
-    def mean_effect(self, k: int, profiles: Profiles) -> Floats:
+    def mean_effect(self, flow: int, profiles: Profiles) -> Floats:
         """By how much the unknown random effects raise a transition's mean hazard, in each draw."""
-        acting = [k in variable.transitions for variable, _ in random_effects(self.spec)]
+        k, _, is_background = self.flows()[flow]
+        acting = [k in v.transitions and not is_background for v, _ in random_effects(self.spec)]
         variances = self.group_sd[:, profiles.unknown & np.array(acting, dtype=bool)] ** 2
         return _exp(variances.sum(axis=1) / 2)
 
     def entry_effects(self) -> tuple[Floats, Floats]:
         """The log hazard ratio (draw, transition) per unit of entry time, and its centre."""
         slope, centre = np.zeros((len(self), len(self.factors))), np.zeros(len(self.factors))
-        for k, hazard in enumerate(self.spec.hazards):
-            if hazard.entry_time:
+        for flow, (k, hazard, is_background) in enumerate(self.flows()):
+            if hazard.entry_time and not is_background:
                 term = len(hazard.design.terms)
-                slope[:, k] = self.own_slots(k)[:, hazard.coefficient_slots[0, term]]
-                centre[k] = hazard.centre[term]
+                slope[:, flow] = self.own_slots(k)[:, hazard.coefficient_slots[0, term]]
+                centre[flow] = hazard.centre[term]
         return slope, centre
 
     def path_hazards(self, draw: int, profiles: Profiles) -> PathHazards:
         """One draw's hazards, for `numerics.paths`."""
-        one = self.take(slice(draw, draw + 1))
+        one = self.take(slice(draw, draw + 1)).apart()
         forward, duration = one.forward(profiles.breaks), one.duration()
         slope, centre = one.entry_effects()
         return PathHazards(
-            self.edges,
+            one.edges,
             *(forward.cuts, forward.rate[0], forward.column),
             *(duration.cuts, duration.rate[0], duration.column),
             *(slope[0], centre, one.risk(profiles)[0]),
@@ -215,6 +277,16 @@ class Rates:
         standard = np.where(group == NEW_GROUP, self.new_group[:, [index]], profiles.latent[index])
         unseen = self.group_sd[:, [index]] * standard
         return np.where(group >= 0, known[:, np.maximum(group, 0)], unseen)[:, None, None]
+
+
+def _own_cuts(hazard: Hazard) -> Floats:
+    return np.concatenate([hazard.cuts, hazard.effect_cuts, hazard.late_cuts])
+
+
+def _log_baseline(hazard: Hazard, slots: Floats, left: Floats) -> Floats:
+    """(draw, time), just after these times on the hazard's own clock."""
+    logs = slots[:, piece_after(hazard.cuts, left)]
+    return logs + hazard.tail(slots, left) if len(hazard.late_cuts) else logs
 
 
 def _own_generator(posterior: Posterior) -> np.random.Generator:

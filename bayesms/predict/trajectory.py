@@ -13,7 +13,7 @@ from bayesms.numerics.arrays import Floats
 
 @dataclass(frozen=True, init=False)
 class Trajectory:
-    """A covariate's values over time: each value holds from its time until the next.
+    """A covariate, scale or worth over time: each value holds from its time until the next.
 
     Examples
     --------

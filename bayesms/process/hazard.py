@@ -2,7 +2,7 @@
 
 Its logarithm is a sum of *slots*: a piece of its baseline, a piece of its duration, coefficients
 times columns, and the slots of levels. Prior blocks fill the slots, so sharing an effect is one
-element that fills several.
+element that fills several. After follow-up it may have a tail, and a life table may add to it.
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayesms.data.formulas.design import Design
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.exposure import piece_after
 from bayesms.process.options import Clock
 from bayesms.process.records import from_record, to_record
 from bayesms.process.terms import TERMS, BaselineRatio, EntryTime, RandomIntercept, Term
@@ -39,6 +40,31 @@ class Hazard:
     effect_cuts: Floats = field(default_factory=_nothing)
     centre: Floats = field(default_factory=_nothing)  # of each column, and last of the offset
     spread: Floats = field(default_factory=_nothing)  # each column's sd, or its one step
+    ends: float = np.inf  # the modelled part is zero after this time, on the clock of `cuts`
+    tail_cuts: Floats = field(default_factory=_nothing)  # where each piece of a walking tail begins
+    background: float = 0.0  # the life table's rate times this is added, unless the ratio is a slot
+    ratio_is_estimated: bool = False
+
+    @property
+    def is_modelled(self) -> bool:
+        """False if it is its background alone."""
+        return self.ends > 0
+
+    @property
+    def late_cuts(self) -> Floats:
+        """Where `tail` changes."""
+        return np.append(self.tail_cuts, [self.ends] if self.ends < np.inf else [])
+
+    def tail(self, slots: Floats, left: Floats) -> Floats:
+        """The log of what multiplies the baseline just after these times, as (draw, time)."""
+        logs = np.column_stack([np.zeros(len(slots)), slots[:, self.tail_slots]])
+        return np.where(left < self.ends, logs[:, piece_after(self.tail_cuts, left)], -np.inf)
+
+    def ratio(self, slots: Floats) -> Floats:
+        """What multiplies the life table's rate, in each draw."""
+        if self.ratio_is_estimated:
+            return np.exp(slots[:, self.ratio_slots[0]])
+        return np.full(len(slots), self.background)
 
     @property
     def column_terms(self) -> list[Term]:
@@ -85,8 +111,16 @@ class Hazard:
         return self._slots[2].reshape(len(self.effect_cuts) + 1, len(self.terms))
 
     @property
+    def tail_slots(self) -> Ints:
+        return self._slots[3]
+
+    @property
+    def ratio_slots(self) -> Ints:
+        return self._slots[4]
+
+    @property
     def level_slots(self) -> list[tuple[Term, Ints]]:
-        return [pair for pair in zip(self.addends, self._slots[3:], strict=True) if len(pair[1])]
+        return [pair for pair in zip(self.addends, self._slots[5:], strict=True) if len(pair[1])]
 
     def group_slots(self, column: str) -> Ints:
         return next(slots for term, slots in self.level_slots if column in term.reads)
@@ -97,6 +131,7 @@ class Hazard:
         names += [
             term.reads[0] for term, slots in self.level_slots if slots[0] <= slot <= slots[-1]
         ]
+        names += ["tail"] * (slot in self.tail_slots) + ["ratio"] * (slot in self.ratio_slots)
         return next(iter(names), "baseline" + " on the second clock" * int(slot > len(self.cuts)))
 
     @property
@@ -107,6 +142,7 @@ class Hazard:
     def _slots(self) -> list[Ints]:
         durations = len(self.duration_cuts) + 1 if self.clock == "both" else 0
         sizes = [len(self.cuts) + 1, durations, (len(self.effect_cuts) + 1) * len(self.terms)]
+        sizes += [len(self.tail_cuts), self.ratio_is_estimated]
         limits = np.cumsum(sizes + [len(term.level_labels) for term in self.addends])
         return np.split(np.arange(limits[-1]), limits[:-1])
 

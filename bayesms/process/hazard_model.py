@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from bayesms.data.mortality.life_table import LifeTable, Mortality
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.process.hazard import Hazard
 from bayesms.process.priors import BLOCKS, PriorBlock, RandomEffectBlock
@@ -19,12 +20,14 @@ from bayesms.process.records import from_record, to_record
 class HazardModel:
     hazards: tuple[Hazard, ...]  # in the order of the data's transitions
     blocks: tuple[PriorBlock, ...]
+    mortality: Mortality | None = None  # of the hazards with a background
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The covariates and grouping columns that any hazard reads."""
         own = ((h.design.variables, *(term.reads for term in h.addends)) for h in self.hazards)
-        return tuple(dict.fromkeys(name for parts in own for names in parts for name in names))
+        read = [name for parts in own for names in parts for name in names]
+        return tuple(dict.fromkeys([*read, *(self.mortality.columns if self.mortality else ())]))
 
     @property
     def is_markov(self) -> bool:
@@ -72,10 +75,15 @@ class HazardModel:
 
     def to_record(self) -> dict[str, Any]:
         hazards = [hazard.to_record() for hazard in self.hazards]
-        return {"hazards": hazards, "variables": [to_record(block) for block in self.blocks]}
+        record = {"hazards": hazards, "variables": [to_record(block) for block in self.blocks]}
+        if (own := self.mortality) is None:
+            return record
+        return record | {"life_table": own.table._record(), "unit": own.unit}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "HazardModel":
         kinds = {kind.form: kind for kind in BLOCKS}
         blocks = tuple(from_record(kinds[own["form"]], own) for own in record["variables"])
-        return cls(tuple(map(Hazard.from_record, record["hazards"])), blocks)
+        table = record.get("life_table")
+        mortality = Mortality(LifeTable._from_record(table), record["unit"]) if table else None
+        return cls(tuple(map(Hazard.from_record, record["hazards"])), blocks, mortality)

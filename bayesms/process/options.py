@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesms.data.formulas.design import known_transition, per_transition
+from bayesms.data.mortality.life_table import LifeTable
 from bayesms.data.weights import Weights
 from bayesms.errors import ModelError, suggest
+from bayesms.process.background import Background, Backgrounds
+from bayesms.process.evidence import Survivors
 from bayesms.process.priors import LINKS, PRIORS
 from bayesms.process.priors.stated import Prior
 
@@ -54,6 +57,9 @@ class ModelOptions:
     clock: ByTransition[Clock] = "forward"
     entry_time: str | Sequence[str] | None = None
     weights: Weights = None
+    background: Backgrounds = None
+    tail: ByTransition[str] = None
+    evidence: Survivors | Sequence[Survivors] | None = None
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         return replace(self, **changes)
@@ -140,6 +146,10 @@ def named_transitions(value: Any, transitions: Sequence[str], what: str) -> list
 def _encoded(value: Any) -> Any:
     if isinstance(value, Prior):
         return {"prior": type(value).__name__, "settings": _encoded(asdict(value))}
+    if isinstance(value, Background | Survivors):
+        return {"prior": type(value).__name__, "settings": _encoded(vars(value))}
+    if isinstance(value, LifeTable):
+        return {"life_table": value._record()}
     if isinstance(value, Mapping):
         return {"entries": {key: _encoded(item) for key, item in value.items()}}
     if isinstance(value, np.generic):
@@ -154,8 +164,10 @@ def _decoded(value: Any) -> Any:
         return [_decoded(item) for item in value]
     if not isinstance(value, Mapping):
         return value
+    if "life_table" in value:
+        return LifeTable._from_record(value["life_table"])
     if "prior" in value:
-        kinds = {kind.__name__: kind for kind in PRIORS}
+        kinds: dict[str, Any] = {kind.__name__: kind for kind in (*PRIORS, Background, Survivors)}
         return kinds[value["prior"]](**_decoded(value["settings"]))
     return {key: _decoded(item) for key, item in value["entries"].items()}
 

@@ -21,6 +21,7 @@ from bayesms.report.page import Page
 from bayesms.report.sections import (
     abstract,
     check_results,
+    lifetime,
     main_results,
     model_and_priors,
     reproducibility,
@@ -53,13 +54,15 @@ def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -
                 main_results.reading_note(findings),
                 *requested_results.blocks(findings),
                 *main_results.blocks(findings),
+                *lifetime.blocks(findings),
             ],
             "Model and priors": [*model_and_priors.blocks(findings)],
             "Checks": [*check_results.blocks(findings, refits, comparison)],
             "Methods": [*reproducibility.blocks(findings)],
         }
         warnings = list(dict.fromkeys(map(study_description.without_ids, held)))
-        sections = {"Summary": [*abstract.blocks(findings, warnings)], **body}
+        summary = [*abstract.blocks(findings, warnings), *lifetime.summary(findings)]
+        sections = {"Summary": summary, **body}
     title = "Multistate analysis" if given["title"] is None else str(given["title"])
     page = Page(target.stem, given["figures"])
     text = page.render(title, abstract.lead(findings), sections)

@@ -18,16 +18,12 @@ from bayesms.errors import ArgumentError, listing
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Ints
 from bayesms.numerics.paths import Paths, Starts, draw_paths
-from bayesms.predict.keywords import (
-    Covariates,
-    hazard_factors,
-    suggests_keywords,
-    transition_number,
-)
+from bayesms.predict.keywords import Covariates, suggests_keywords, transition_number
 from bayesms.predict.population import Population
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.quantities.question import warn_beyond_data
 from bayesms.predict.rates import Rates
+from bayesms.predict.scenarios import what_if
 from bayesms.predict.standardisation import profile_table, require_trajectories
 from bayesms.predict.trajectory import Trajectory, instances
 from bayesms.simulation.study_design import Study, SubjectStates, SubjectTimes, subject_rows
@@ -114,7 +110,6 @@ def simulate(
 def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHistory:
     """`given` holds the arguments of `Fit.simulate`."""
     spec, data, rng = posterior.spec, Population(posterior.spec).data, generator(given["seed"])
-    rates = Rates.of(posterior).scaled(hazard_factors(data, given["scale"], given["remove"]))
     table, rows, defaults = _subjects(spec, given, rng)
     given |= {name: value for name, value in defaults.items() if given[name] is None}
     if isinstance(given["resolution"], str) and given["resolution"] == "auto":
@@ -123,6 +118,8 @@ def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHis
     study = Study((data.states, data.edges), table, rows, given, rng, own)
     coded = Profiles.of(spec, table).take(rows).with_drawn_effects(rng)
     coded.require_known(study.starts.entry.min(), "entry")
+    first = study.starts.entry.min()
+    rates = what_if(Rates.of(posterior), data, given["scale"], given["remove"], first)
     count = len(rates) if given["draws"] is None else checked_count(given["draws"], "draws")
     chosen = rng.permutation(len(rates))[: min(count, len(rows))]
     notes = [_origin(posterior, chosen)]

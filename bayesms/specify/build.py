@@ -12,6 +12,7 @@ from bayesms.data.formulas.formula import parse
 from bayesms.data.weights import apply_weights
 from bayesms.errors import ModelError, listing, suggest
 from bayesms.likelihood import LIKELIHOODS
+from bayesms.likelihood.excess import of_excess
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
 from bayesms.likelihood.rounding import Recording
 from bayesms.likelihood.weighting import Weighting
@@ -20,10 +21,12 @@ from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.terms import TERMS, EntryTime, Term
+from bayesms.specify.background import BackgroundChoice
 from bayesms.specify.caveats import resolution_note, rounding_doubts, unsupported_parts
 from bayesms.specify.cut_choice import Study, with_cuts
 from bayesms.specify.parameters import baseline_families, define_blocks
 from bayesms.specify.specification import Specification, ruled_out
+from bayesms.specify.tails import with_tails
 from bayesms.specify.weights import design_note, refuse_effects_by_subject
 
 
@@ -46,16 +49,19 @@ def specify(
     if not data.transitions:
         raise ModelError("The data have no transitions. Declare them with transitions=.")
     data, weight, weight_notes, extremes = apply_weights(data, options.weights)
-    formulas = list(options.each("formula", data.transitions).values())
+    background = BackgroundChoice(options, data)
+    formulas = background.formulas(options)
     addends = [
         tuple(term for kind in TERMS for term in kind.of(options, data, k))
         for k in range(len(formulas))
     ]
-    observed = Observed.of(data, _named_columns(data, formulas, addends), Recording())
+    columns = _named_columns(data, formulas, addends, background.columns)
+    observed = Observed.of(data, columns, Recording())
     recording = Recording.chosen(options, observed.recorded)
     observed, resolution = observed.on_grid(recording), recording.resolution
 
     hazards = _coded_hazards(data, observed, formulas, addends, options)
+    hazards = with_tails(background.added_to(hazards), observed, options)
     if weight is not None:
         refuse_effects_by_subject(data, hazards)
         observed = observed.weighted(Weighting.of(data, weight, [range(len(hazards))]))
@@ -67,12 +73,17 @@ def specify(
     linked = options.linked(None, hazards)
     caveats = [*extremes, *unsupported_parts(hazards, rows, observed, linked)]
     caveats += rounding_doubts(data, observed, resolution, options.rounding is not None)
+    caveats += background.doubts(hazards, observed)
     hazards = _centred(hazards, rows, observed)
-    study = Study(observed, rows, resolution, recording.grid_shift, growth)
+    modelled = of_excess(uncut, background.mortality, observed)
+    rows = rows if modelled is observed else [rows_at_risk(hazard, modelled) for hazard in uncut]
+    study = Study(modelled, rows, resolution, recording.grid_shift, growth)
     hazards = with_cuts(hazards, study, {k for k, _ in options.varying(hazards)}, options)
     hazards = [replace(hazard, **(cuts_of or {}).get(hazard.name, {})) for hazard in hazards]
+    hazards = [h if h.is_modelled else replace(h, cuts=np.empty(0)) for h in hazards]
     del rows, study  # as large as the data
-    model = HazardModel(tuple(hazards), define_blocks(hazards, observed, options))
+    blocks = define_blocks(hazards, modelled, options)
+    model = HazardModel(tuple(hazards), blocks, background.mortality)
 
     likelihood = next(filter(None, (k.of(data, model, recording, options) for k in LIKELIHOODS)))
     for option, default in vars(ModelOptions()).items():
@@ -81,7 +92,12 @@ def specify(
     if weight is not None:
         observed = observed.weighted(Weighting.of(data, weight, likelihood.parts(model)))
     likelihood = replace(likelihood, ruled_out=ruled_out(options)).seeing(observed)
-    notes = (*weight_notes, *resolution_note(data, observed, recording), *caveats)
+    notes = (
+        *weight_notes,
+        *resolution_note(data, observed, recording),
+        *likelihood.notes(model),
+        *caveats,
+    )
     kept = ModelOptions.from_record(options.to_record())  # a copy, as a saved fit has it
     return Specification(model, likelihood, kept, notes), caveats
 
@@ -92,12 +108,15 @@ def _variables(text: str | None) -> list[str]:
 
 
 def _named_columns(
-    data: EventHistory, formulas: Sequence[Any], addends: Sequence[Sequence[Term]]
+    data: EventHistory,
+    formulas: Sequence[Any],
+    addends: Sequence[Sequence[Term]],
+    of_life_table: Sequence[str],
 ) -> list[str]:
     covariates = [name for text in formulas for name in _variables(text)]
     covariates += [name for own in addends for t in own if t.label for name in t.reads]
     groupings = [name for own in addends for t in own if not t.label for name in t.reads]
-    for name in (*covariates, *(column for column in groupings if column != "id")):
+    for name in (*covariates, *of_life_table, *(column for column in groupings if column != "id")):
         if name not in data.covariates:
             hint = "For the time of entering a state use entry_time=. " * name.startswith("entry")
             raise ModelError(
@@ -106,7 +125,7 @@ def _named_columns(
             )
     for name in set(covariates) & set(groupings):
         raise ModelError(f'"{name}" is both in a formula and a random effect. Keep one of the two.')
-    return list(dict.fromkeys([*covariates, *groupings]))
+    return list(dict.fromkeys([*covariates, *groupings, *of_life_table]))
 
 
 def _coded_hazards(

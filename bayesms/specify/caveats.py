@@ -87,7 +87,7 @@ def unsupported_parts(
         partners = {j: [i for i, _ in uses if i != k] for uses in linked for m, j in uses if m == k}
         partners = {j: [i for i in own if rows[i].event.any()] for j, own in partners.items()}
         alone = [j for j in range(len(hazard.design.terms)) if not partners.get(j)]
-        sentences += _caveats(hazard, rows[k], alone)
+        sentences += _caveats(hazard, rows[k], alone) if hazard.is_modelled else ()
         for name, levels in lacking[k].items() if rows[k].event.any() else ():
             design = hazard.design
             terms = [j for j, own in enumerate(design.origins) if name in design.variables_of[own]]

@@ -5,14 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesms.errors import counted
+from bayesms.process.hazard import Hazard
 from bayesms.process.priors.block import printed_normal
 from bayesms.specify.specification import Specification
+from bayesms.specify.tails import ratio_in_words, tail_in_words
 
 
 def describe(spec: Specification) -> str:
     lines = [f"Multistate model of {counted(spec.data.n_subjects, 'subject')}"]
+    stays = spec.observed.stays
     for k, hazard in enumerate(spec.hazards):
-        events = counted(int(spec.rows(k).event.sum()), "event")
+        taken = (stays.source == hazard.source) & (stays.target == hazard.target)
+        events = counted(int(taken.sum()), "event")
         lines += ["", f"{hazard.name}: {events}"]
         lines += [f"  {part}: {text}" for part, text in transition_parts(spec, k)]
     return "\n".join([*lines, *([""] if spec.notes else []), *spec.notes])
@@ -21,13 +25,10 @@ def describe(spec: Specification) -> str:
 def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
     """The name and the description of each part of one transition's hazard."""
     hazard = spec.hazards[k]
-    yield "formula", hazard.design.formula if hazard.design.variables else "no covariates"
-    origin = "entering the state" if hazard.clock == "reset" else "the origin"
-    yield "cuts", f"{_times(hazard.cuts)} (time since {origin})"
-    if hazard.clock == "both":
-        yield "duration cuts", _times(hazard.duration_cuts)
-    if len(hazard.effect_cuts):
-        yield "effect cuts", _times(hazard.effect_cuts)
+    if hazard.background and spec.model.mortality:
+        yield "background", f"{spec.model.mortality.table!r}{ratio_in_words(hazard)}"
+    if hazard.is_modelled:
+        yield from _modelled_parts(hazard)
     for block in (block for block in spec.model.blocks if k in block.transitions):
         uses = block.uses[block.uses[:, 1] == k]
         is_coefficient = block.role == "coefficient"
@@ -39,6 +40,18 @@ def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
             yield name, block.printed(element) + f"; shared with {others}" * bool(others)
         if block.role == "baseline":
             yield "level", printed_normal("log hazard", *block.level())
+
+
+def _modelled_parts(hazard: Hazard) -> Iterator[tuple[str, str]]:
+    yield "formula", hazard.design.formula if hazard.design.variables else "no covariates"
+    origin = "entering the state" if hazard.clock == "reset" else "the origin"
+    yield "cuts", f"{_times(hazard.cuts)} (time since {origin})"
+    if hazard.clock == "both":
+        yield "duration cuts", _times(hazard.duration_cuts)
+    if len(hazard.effect_cuts):
+        yield "effect cuts", _times(hazard.effect_cuts)
+    if len(hazard.late_cuts):
+        yield "later", tail_in_words(hazard)
 
 
 def _times(cuts: np.ndarray) -> str:

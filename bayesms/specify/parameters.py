@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,21 @@ from bayesms.process.priors import (
     LINKS,
     FlatBlock,
     LinkedBlock,
+    MortalityRatio,
     NormalBlock,
     Prior,
     PriorBlock,
     RandomEffectBlock,
     RandomWalk,
+    TailWalk,
 )
 from bayesms.process.priors.normal import DEFAULT_COEFFICIENT_SD
 from bayesms.process.terms import EntryTime
+from bayesms.specify.background import ratio_priors
 from bayesms.specify.coefficient_prior import CoefficientPrior, coefficient_prior
 from bayesms.specify.cuts import piece_labels
 from bayesms.specify.prior_choice import PriorChoice
+from bayesms.specify.tails import PIECES_PER_DOUBLING
 from bayesms.specify.walk import baseline_steps, effect_steps
 
 # Centring random effects costs their number squared at every step, and helps only large groups.
@@ -71,7 +76,7 @@ def define_blocks(
         )
 
     blocks: list[PriorBlock] = []
-    for family in baseline_families(hazards):
+    for family in (own for own in baseline_families(hazards) if hazards[own[0]].is_modelled):
         blocks += maker.baselines(family, options.each("baseline", names)[names[family[0]]])
     for k, hazard in enumerate(hazards):
         own = [[(k, j)] for j in range(len(hazard.terms)) if (k, j) not in special]
@@ -81,6 +86,7 @@ def define_blocks(
         blocks += (maker.linked(kind, uses) for uses in options.linked(option, hazards))
     blocks += map(maker.time_varying, varying)
     blocks += (maker.random_effect(*effect) for effect in options.random_effect_sets(names))
+    blocks += starmap(maker.mortality_ratio, ratio_priors(options, observed.data).items())
     maker.choice.check_all_used()
     return tuple(blocks)
 
@@ -115,6 +121,25 @@ class _Maker:
             yield _baseline_walk(
                 layout | _level(0.0, _DURATION_LEVEL_SD), leader.duration_cuts, rows
             )
+        if size := len(leader.tail_cuts):
+            labels, uses = piece_labels(leader.tail_cuts)[1:], _whole(family, leader.tail_slots)
+            yield TailWalk(
+                **_layout(f"log_tail_ratio_{key}", f"tail_{key}", labels, "tail", uses),
+                **self._scale(f"sigma_tail_{key}", "tail_step_size", hazards),
+                sd=np.empty(0),
+                # A piece has the walk's value at its middle.
+                step_variance=np.append(0.5, np.ones(size - 1)) / PIECES_PER_DOUBLING,
+            )
+
+    def mortality_ratio(self, k: int, moments: tuple[float, float]) -> PriorBlock:
+        key, uses = (
+            self._key(self.hazards[k].name, "ratio"),
+            _whole([k], self.hazards[k].ratio_slots),
+        )
+        layout = _layout(
+            f"log_mortality_ratio_{key}", f"background_{key}", ("ratio",), "ratio", uses
+        )
+        return MortalityRatio(**layout, **_level(*moments))
 
     def coefficients(self, name: str, elements: Sequence[list[Use]]) -> Iterator[PriorBlock]:
         """One block for the normal priors among these coefficients, and one for each other."""

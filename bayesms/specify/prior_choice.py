@@ -10,7 +10,12 @@ from bayesms.process.hazard import Hazard
 from bayesms.process.priors import LINKS, PRIORS, MedianStay, Prior
 
 DEFAULT_LEVEL_SD = 2.0
-DEFAULT_SCALES = {"step_size": 0.5, "effect_step_size": 0.25, "group_sd": 1.0}
+DEFAULT_SCALES = {
+    "step_size": 0.5,
+    "effect_step_size": 0.25,
+    "group_sd": 1.0,
+    "tail_step_size": 0.5,
+}
 DEFAULT_SCALES |= {kind.scale_key: kind.default_scale for kind in LINKS.values()}
 
 _PARTS = {"level": "level", "coefficients": "coefficients"} | dict.fromkeys(DEFAULT_SCALES, "scale")

@@ -16,6 +16,7 @@ from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
+from bayesms.specify.tails import tail_refusals
 from bayesms.specify.weights import weight_refusals
 
 
@@ -84,4 +85,4 @@ class Specification:
 
 def ruled_out(options: ModelOptions) -> dict[str, str]:
     """The uses of a model that its options leave without meaning, each with the reason."""
-    return weight_refusals(options)
+    return weight_refusals(options) | tail_refusals(options)

@@ -1,6 +1,7 @@
 """The columns of the table. Each yields what the package gives, what is right, and a tolerance."""
 
 import re
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -9,6 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import pymc as pm
 import pytensor
+import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
@@ -18,7 +20,7 @@ import bayesms as ms
 from bayesms.errors import held_warnings
 from bayesms.evaluate import refitting as tasks
 from tests.combinations import studies
-from tests.combinations.features import VIOLATIONS
+from tests.combinations.features import DEATHS, VIOLATIONS, population_rate
 from tests.combinations.oracle import Oracle
 from tests.report.reading import Report
 
@@ -41,6 +43,8 @@ class Case:
 
     def __init__(self, feature, folder, seed=1):
         self.feature, self.folder = feature, folder
+        self.with_table = "background" in feature.options
+        self.unit = "years" if self.with_table else None
         self.written, self.stays = studies.simulate(feature, SUBJECTS, seed)
         self.data = self.read(self.written)
         self.model = self.define(self.data)
@@ -62,7 +66,7 @@ class Case:
 
     def read(self, table):
         return ms.EventHistory.from_stays(
-            table.drop(columns="began", errors="ignore"), same_time="order"
+            table.drop(columns="began", errors="ignore"), same_time="order", unit=self.unit
         )
 
     def define(self, data):
@@ -204,6 +208,7 @@ def pieces(case):
         origin = rows["began"] * (case.feature.options.get("clock", {}).get(name) == "reset")
         entry, leave = ((rows[key] - origin).to_numpy()[:, None] for key in ("entry", "exit"))
         left, right = table["left"].to_numpy(), table["right"].to_numpy()
+        right = np.minimum(right, case.oracle.cuts[name].ends)
         yield table["exposure"], np.sum(leave.clip(left, right) - entry.clip(left, right), 0), 1e-6
         ends = leave[rows["to"] == name[-1]]
         yield table["events"], np.sum((left < ends) & (ends <= right), axis=0), 0
@@ -371,6 +376,76 @@ def unknown_group(case):
     yield near(ours.sel(from_state="0"), total / survivors, 4)
 
 
+@column("beyond follow-up")
+def beyond_follow_up(case):
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        ours = case.fit.cumulative_hazards([33.0], START, **case.asked)
+    yield (
+        any("past the last" in str(w.message) for w in told),
+        "tail" not in case.feature.options,
+        0,
+    )
+    sums = [
+        case.oracle.cumulative_hazard(n, START, 33, START - SPENT, case.who)
+        for n in case.oracle.names
+    ]
+    yield flat(ours), np.stack(sums, axis=1), EXACT
+
+
+# Beside a life table
+
+
+def with_table(function):
+    """Every row without a background must refuse it."""
+
+    def cell(case):
+        if case.with_table:
+            yield from function(case)
+            return
+        with pytest.raises(ms.ArgumentError) as refusal:
+            next(function(case))
+        yield f"{function.__name__} needs a life table" in str(refusal.value), True, 0
+
+    return column(cell, function.__name__)
+
+
+@with_table
+def net_survival(case):
+    ours = case.fit.net_survival(TIMES, START, initial="0", **case.asked)
+    net = case.oracle.only(1, 0).follow(case.who, 0, START, HORIZON, SPENT)
+    yield near(ours, 1 - net.at(TIMES)[:, 2])
+
+
+@with_table
+def deaths_by_cause(case):
+    ours = case.fit.deaths_by_cause(HORIZON, START, initial="0", **case.asked)
+    solution, table = case.solutions[0], case.oracle.only(0, 1)
+    middles, present = (solution.grid[1:] + solution.grid[:-1]) / 2, solution.probabilities
+    present = (present[..., 1:] + present[..., :-1]) / 2 * np.diff(solution.grid)
+    other = sum(
+        (present[:, s] * table.hazard(f"{s}->2", middles, 0.0, case.who)).sum(1) for s in (0, 1)
+    )
+    yield near(
+        ours.isel(state=0, time=0), np.transpose([solution.at(HORIZON)[:, 2] - other, other])
+    )
+
+
+@with_table
+def life_years_lost(case):
+    ours = case.fit.life_years_lost(HORIZON, START, initial="0", **case.asked)
+    rates = population_rate(np.arange(START, HORIZON) + 0.5, case.who)
+    due = np.sum(np.exp(rates - rates.cumsum()) * -np.expm1(-rates) / rates)
+    yield near(ours, due - case.solutions[0].time_in_state()[:, :2].sum(axis=1), 10)
+
+
+@with_table
+def mortality_ratios(case):
+    ours, table = case.fit.mortality_ratios(draws=FEW), case.oracle.only(0, 1)
+    expected = np.transpose([table.hazard(name, [0.5], 0.0, case.who)[:, 0] for name in DEATHS])
+    yield flat(ours), expected / population_rate(0.5, case.who), EXACT
+
+
 # Priors
 
 
@@ -488,7 +563,9 @@ def markov(case):
         return
     table = result.table.query("quantity != 'landmark'")
     yield not_rejected(table)
-    yield table["events"], [case.events(name) for name in table.index.get_level_values("where")], 0
+    events = np.array([case.events(name) for name in table.index.get_level_values("where")])
+    # The tests leave out the deaths that they put down to a background: about a fifth here.
+    yield table["events"], events * (1 - 0.2 * case.with_table), 0.1 * events * case.with_table
     if case.is_markov:
         yield rejected(case.check("markov", case.violated).table)
 
@@ -530,7 +607,10 @@ def compare_classical(case):
     for name in case.oracle.names:
         row, draws = tables["hazard_ratios"].loc[name, "z"], log_ratios(case.everything, name, "z")
         yield np.log(row["posterior"]), np.median(log_ratios(oracle, name, "z")), EXACT
-        yield np.log(row["cox"]), np.median(draws), 1.2 * draws.std()
+        if case.with_table and name in DEATHS:
+            yield [np.isnan(row["cox"]), "excess" in row["note"]], True, 0
+        else:
+            yield np.log(row["cox"]), np.median(draws), 1.2 * draws.std()
     rows = tables["transition_probabilities"].loc["0"]
     if "on" not in case.feature.terms:
         yield rows["posterior"], rows["aalen_johansen"], 0.05
@@ -681,7 +761,8 @@ def report(case):
     else:
         expected = oracle.average(case.covered(case.landmark, "0"), case.landmark, HORIZON)
         whence, labels = ("a", ["0", "1"]) if len(case.sources) > 1 else ("each", ["1"])
-        text = page.table(f"The probability of being in {whence} state").row(*labels, "13")[0]
+        time = "13 years" if case.with_table else "13"
+        text = page.table(f"The probability of being in {whence} state").row(*labels, time)[0]
         # Simulated paths may add a fifth of the posterior sd to each draw.
         yield shown(text, 100 * expected[:, 1], 100 * GRID if case.is_markov else 1.5)
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import BSpline
 
-from bayesms import priors
+from bayesms import Background, LifeTable, Survivors, priors
 
 ILLNESS_DEATH = ("0->1", "0->2", "1->2")
 DEATHS = ["0->2", "1->2"]
@@ -60,7 +61,29 @@ NO_INTERMEDIATE_STATE = dict.fromkeys(
 )
 EARLY_DEATHS = after_illness(lambda time, began: np.where(time - began <= 4, 0.5, -0.5))
 
+
+def population_rate(time, who):
+    """Of those who are 60 at time 0, by z."""
+    return 0.012 * np.exp(0.08 * (np.ceil(time) - 1)) * 1.3 ** who["z"]
+
+
+CELLS = pd.DataFrame([(age, z) for age in range(60, 111) for z in (-1, 0, 1)], columns=["age", "z"])
+TABLE = LifeTable(CELLS.assign(rate=population_rate(CELLS["age"] - 59, CELLS)), age=60, z="z")
+NEEDS_NUTS = dict.fromkeys(
+    ["laplace", "partitions"], "cannot be combined with (background|evidence)="
+)
+
 FEATURES = {
+    "background": Feature({"background": TABLE}, {"ratio": 1.0}, refused=NEEDS_NUTS),
+    "lifetime": Feature(
+        {
+            "background": {"0->2": Background(TABLE, priors.HazardRatio(1, 2)), "1->2": TABLE},
+            "tail": {"0->1": "random_walk", "0->2": "zero from 12", "1->2": "constant"},
+            "evidence": Survivors(12, 40, (18, 25), {"x": 0, "z": 0}),
+        },
+        {"ratio": 1.0, "cure": 12},
+        refused=NEEDS_NUTS,
+    ),
     "plain": Feature(DEFAULT_CUTS, {"transitions": ("0->1",)}, refused=NO_INTERMEDIATE_STATE),
     "competing risks": Feature(
         design={"transitions": ("0->1", "0->2")}, refused=NO_INTERMEDIATE_STATE
@@ -157,6 +180,7 @@ def crossed(*names, refused=()):
 
 
 FEATURES |= crossed("rounded down", "delayed entry", "time-varying effect", "offset")
+FEATURES |= crossed("design weights", "background", "reset clock")
 FEATURES |= crossed("several starting states", "proportional", "shared", "centres")
 FEATURES |= crossed(
     "reset clock",

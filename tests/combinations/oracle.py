@@ -1,9 +1,12 @@
 """The manual's model in plain NumPy. It takes only the draws, by name, and the cuts from a fit."""
 
+from copy import copy
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from tests.combinations.features import DEATHS, population_rate
 from tests.combinations.studies import INSTANT, SPIKE_AT, at
 
 _STEP = 0.25
@@ -13,6 +16,8 @@ WEIGHTS = WEIGHTS / WEIGHTS.sum()
 
 class Oracle:
     """Every result has the draws, with their chains end to end, as its first dimension."""
+
+    excess = background = 1.0
 
     def __init__(self, feature, stays, fit, numbers=slice(None)):
         group = fit.idata["posterior" if "posterior" in fit.idata.children else "prior"]
@@ -59,6 +64,20 @@ class Oracle:
         ]
 
     def hazard(self, name, time, began, who):
+        modelled = self.modelled(name, time, began, who)
+        if "background" not in self.options or name not in DEATHS:
+            return modelled
+        logs = self.draws.get(f"log_mortality_ratio_{name}", np.zeros(self.size))
+        ratio = np.exp(logs).reshape(-1, *[1] * (modelled.ndim - 1)) * self.background
+        return modelled * self.excess + ratio * population_rate(np.asarray(time), who)
+
+    def only(self, excess, background):
+        """With the two parts of each hazard that has a background multiplied by these."""
+        result = copy(self)
+        result.excess, result.background = excess, background
+        return result
+
+    def modelled(self, name, time, began, who):
         """A group that `who` lacks has the effect `who[variable]` standard deviations, or none."""
         time, began, *_ = np.broadcast_arrays(time, began, *who.values())
         leader, own, who = self._leader(name), self.cuts[name], at(who, time)
@@ -81,7 +100,11 @@ class Oracle:
                 events = self._events([own for own in self.names if own in key])[column]
                 weights = np.bincount(events, minlength=len(order)) + 0.5
                 log -= np.average(values, 1, weights).reshape(-1, *[1] * time.ndim)
-        return np.exp(log)
+        if (key := f"log_tail_ratio_{leader}") in self.draws:
+            log += np.pad(self.draws[key], [(0, 0), (1, 0)])[
+                :, np.searchsorted(own.tail_cuts, clock)
+            ]
+        return np.exp(log) * (clock <= own.ends)
 
     def cumulative_hazard(self, name, entry, leave, began, who):
         """Exactly, for vectors of stays."""
@@ -89,7 +112,8 @@ class Oracle:
             np.reshape(v, (-1, 1)) for v in np.broadcast_arrays(entry, leave, began)
         )
         who, own = {key: np.reshape(v, (-1, 1)) for key, v in who.items()}, self.cuts[name]
-        cuts = np.concatenate([own.cuts, own.effect_cuts, own.duration_cuts])
+        cuts = np.concatenate([own.cuts, own.effect_cuts, own.duration_cuts, own.tail_cuts])
+        cuts = np.append(cuts, np.arange(1, leave.max()) if "background" in self.options else [])
         limits = [entry, leave, cuts + 0 * began, who.get("switch", 0) + 0 * began]
         limits += [cuts + began] * (name in self.options.get("clock", ()))
         limits = np.sort(np.hstack(limits).clip(entry, leave))
@@ -191,7 +215,9 @@ class Oracle:
         return self.options.get("proportional", {}).get(name, name)
 
     def _events(self, names):
-        return self.stays[(self.stays["from"] + "->" + self.stays["to"]).isin(names)]
+        """Those before any cure."""
+        taken = self.stays["from"] + "->" + self.stays["to"]
+        return self.stays[self.stays["exit"] <= taken.map({n: self.cuts[n].ends for n in names})]
 
     def _centre(self, name):
         """Each term's mean over the events of the transitions with this baseline."""

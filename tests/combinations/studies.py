@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tests.combinations.features import ILLNESS_DEATH, trend
+from tests.combinations.features import DEATHS, ILLNESS_DEATH, population_rate, trend
 
 END, SPIKE_AT, INSTANT = 20.0, 6.0, 6e-6
 RATES = {"0->1": 0.05, "0->2": 0.025, "1->0": 0.1, "1->2": 0.07}
@@ -18,7 +18,10 @@ def at(who, time):
 def true_hazard(feature, name, time, began, who):
     who = at(who, time)
     own = sum(effect(name, time, began, who) for effect in feature.effects)
-    return RATES[name] * np.exp(trend(time) + 0.5 * who["x"] + 0.3 * who["z"] + own)
+    hazard = RATES[name] * np.exp(trend(time) + 0.5 * who["x"] + 0.3 * who["z"] + own)
+    if name == "0->2":
+        hazard = hazard * (time <= feature.design.get("cure", np.inf))
+    return hazard + (name in DEATHS) * feature.design.get("ratio", 0) * population_rate(time, who)
 
 
 def simulate(feature, size, seed):

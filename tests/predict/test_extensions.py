@@ -47,7 +47,8 @@ def frail():
 
 
 def test_every_quantity_is_tried_here():
-    assert set(CALLS) == set(QUANTITIES) - {"hazard_ratios"}
+    of_life_tables = "net_survival", "deaths_by_cause", "life_years_lost"  # see test_lifetime.py
+    assert set(CALLS) == set(QUANTITIES) - {"hazard_ratios", "mortality_ratios", *of_life_tables}
 
 
 @pytest.mark.parametrize("name", CALLS)

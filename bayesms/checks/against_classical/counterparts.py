@@ -72,6 +72,11 @@ def beyond_cox(spec: Specification, transitions: Sequence[int]) -> list[str]:
     return list(dict.fromkeys(filter(None, parts)))
 
 
+def is_of_excess(spec: Specification, part: Sequence[int]) -> bool:
+    """Whether these linked transitions have hazard ratios that Cox regression does not estimate."""
+    return any(spec.hazards[k].background for k in part)
+
+
 def cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
     """Cox's estimates by cell, and for each transition without any, the reason."""
     shared = spec.options.linked("shared", spec.hazards)
@@ -85,6 +90,9 @@ def cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], d
     estimates, refusals = {}, dict[int, str]()
     for part in spec.model.independent_parts():
         if not any(spec.hazards[k].terms for k in part):
+            continue
+        if is_of_excess(spec, part):
+            refusals |= dict.fromkeys(part, "Cox regression has no ratios of an excess hazard.")
             continue
         try:
             table = _cox_table(spec, coded, column, part, prob)

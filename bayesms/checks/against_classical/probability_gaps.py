@@ -19,7 +19,7 @@ from bayesms.checks.statistics.marginal_hazards import (
     Averaged,
     affordable_draws,
     constant_between,
-    mean_hazard,
+    whole_hazard,
 )
 from bayesms.inference.posterior import Posterior
 from bayesms.likelihood.crowding import INSTANT
@@ -87,7 +87,7 @@ def _misfits(centre: Rates, k: int, stays: Stays) -> Floats:
     step, shift = spec.likelihood.resolution, spec.likelihood.grid_shift
     events = EventTimes(moves, stays.entry.min(), stays.exit.max(), step, shift)
     limits = constant_between(spec, np.append(events.candidate_cuts(stays.exit), events.last_exit))
-    hazard, exposure, seen = mean_hazard(centre, k, spec.rows(k), limits)
+    hazard, exposure, seen = whole_hazard(centre, k, limits)
     return limits[1 + sudden_changes(seen, hazard[0] * exposure)[0]]
 
 

@@ -5,7 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.against_classical.counterparts import beyond_cox, cox_estimates, log_ratio_draws
+from bayesms.checks.against_classical.counterparts import (
+    beyond_cox,
+    cox_estimates,
+    is_of_excess,
+    log_ratio_draws,
+)
 from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import person_time_quantiles, stated_priors
 from bayesms.inference.posterior import Posterior
@@ -28,7 +33,7 @@ def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
     """
     spec, rows = posterior.spec, []
     cox = cox_estimates(spec, 0.95)[0]
-    for part in spec.model.independent_parts():
+    for part in (own for own in spec.model.independent_parts() if not is_of_excess(spec, own)):
         with_terms = [k for k in part if spec.hazards[k].terms]
         tilts = np.sum([_tilts(posterior, k) for k in with_terms], axis=0)
         for k in with_terms:

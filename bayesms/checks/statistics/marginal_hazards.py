@@ -34,7 +34,7 @@ class Averaged:
     @classmethod
     def of(cls, rates: Rates, times: Floats) -> "Averaged":
         spec, limits = rates.spec, constant_between(rates.spec, times)
-        parts = [mean_hazard(rates, k, spec.rows(k), limits) for k in range(len(spec.hazards))]
+        parts = [whole_hazard(rates, k, limits) for k in range(len(spec.hazards))]
         return cls(spec, limits, *(np.stack(part, axis=-1) for part in zip(*parts, strict=True)))
 
     def worst_transition(self, start: float, time: float) -> int:
@@ -67,7 +67,33 @@ def constant_between(spec: Specification, times: Floats) -> Floats:
     """The times, the ends of follow-up, and every cut of a baseline in study time."""
     start, end = spec.observed.stays.entry.min(), spec.observed.stays.exit.max()
     cuts = np.concatenate([times, *(h.cuts for h in spec.hazards if h.clock != "reset")])
+    cuts = np.append(cuts, [h.ends for h in spec.hazards if h.clock != "reset" and h.ends < end])
+    if spec.model.mortality:
+        cuts = np.append(cuts, np.arange(0, end, spec.model.mortality.year))
     return np.unique([start, *cuts[cuts > start], max(end, np.max(times))])
+
+
+def whole_hazard(rates: Rates, k: int, limits: Floats) -> tuple[Floats, Floats, Floats]:
+    """`mean_hazard` of all who are in the state, with any background, and beyond any cure."""
+    spec, hazard = rates.spec, rates.spec.hazards[k]
+    mean, exposure, events = mean_hazard(rates, k, spec.rows(k), limits)
+    if not hazard.background and hazard.ends == np.inf:
+        return mean, exposure, events
+    stays, due = spec.observed.stays, mean * exposure
+    own = stays.source == hazard.source
+    weight = spec.observed.weights_in(hazard.name)[stays.subject[own]]
+    sets = PieceSets(
+        stays.entry[own], stays.exit[own], stays.target[own] == hazard.target, limits[1:-1]
+    )
+    if hazard.background and (mortality := spec.model.mortality):
+        places, ratio = mortality.places(spec.observed.frame[own]), hazard.ratio(rates.own_slots(k))
+        years = ((limits[1:] + limits[:-1]) / 2 // mortality.year).astype(int)
+        for year in np.unique(years):
+            expected = sets.total(weight * mortality.rates(places, year)) * (years == year)
+            due += np.outer(ratio, np.maximum(expected, 0))
+    exposure = sets.total(weight)
+    events = np.bincount(sets.event_steps, weight[sets.event_rows], len(exposure)).astype(float)
+    return due / np.where(exposure > 1e-9 * np.diff(limits), exposure, np.inf), exposure, events
 
 
 def mean_hazard(rates: Rates, k: int, rows: Rows, limits: Floats) -> tuple[Floats, Floats, Floats]:

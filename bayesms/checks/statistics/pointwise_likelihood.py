@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, wrightomega
 
+from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
@@ -57,6 +58,11 @@ def by_subject(
 
     A subject who is left out takes their own effect along, so its fitted value must not be used.
     """
+    if any(spec.hazards[k].background for _, _, shared_by in effects for k in shared_by):
+        raise ArgumentError(
+            "Leaving subjects out cannot be combined with a random effect by subject on a "
+            "transition with background=. Judge the fit with its checks, or with validate."
+        )
     slots, blocks = rates.slots.copy(), _blocks(spec, len(rates))
     for _, column, shared_by in effects:
         for k in shared_by:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bayesms.inference.posterior import Posterior
+from bayesms.likelihood.excess import Deaths, thinned
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.risk_sets import PieceSets, sum_by
@@ -100,11 +101,21 @@ def exposed(posterior: Posterior, transitions: Sequence[int]) -> list[Exposed]:
     stays = len(spec.observed.stays) if spec.likelihood.weighting else 0
     latent = any(spec.hazards[k].groups or spec.hazards[k].clock == "both" for k in transitions)
     for k in transitions:
-        slots = posterior.transition_slots(k)
+        slots, rows = posterior.transition_slots(k), excess_rows(posterior, k)
         count = min(_DRAWS, len(slots))
         slots = slots[np.arange(count) * len(slots) // count] if latent else slots.mean(0)[None]
-        parts.append(Exposed(spec.hazards[k], spec.rows(k), slots, stays))
+        parts.append(Exposed(spec.hazards[k], rows, slots, stays))
     return parts
+
+
+def excess_rows(posterior: Posterior, k: int) -> Rows:
+    """A transition's rows, with the deaths that the fit puts down to a background censored."""
+    spec, hazard = posterior.spec, posterior.spec.hazards[k]
+    if not hazard.background:
+        return spec.rows(k)
+    slots = np.median(posterior.transition_slots(k), axis=0)
+    rate = Deaths.of(hazard, spec.model.mortality, spec.observed).rate
+    return thinned(hazard, spec.rows(k), slots, rate * np.exp(slots[hazard.ratio_slots].sum()))
 
 
 def slice_scores(parts: Sequence[Exposed], columns: Floats, slices: Floats) -> Scores:

@@ -56,8 +56,9 @@ class WhitenedPart:
         self.blocks = [v for v in spec.model.blocks if v.transitions[0] in transitions]
         rows = {k: spec.rows(k) for k in transitions}
         has_own_likelihood = totals is None
-        totals = totals or {k: event_totals(spec.hazards[k], rows[k]) for k in transitions}
-        self.whitenings = [_whiten(spec, v, rows, totals) for v in self.blocks]
+        telling = {k: spec.likelihood.informative_rows(spec.model, k, rows[k]) for k in rows}
+        totals = totals or {k: event_totals(spec.hazards[k], telling[k]) for k in transitions}
+        self.whitenings = [_whiten(spec, v, telling, totals) for v in self.blocks]
         self._name_scales()
 
         kept = np.concatenate([np.arange(*spec.model.first_slot[k : k + 2]) for k in transitions])
@@ -209,6 +210,12 @@ def _curvature_and_guess(
         expected, guess = _smoothed(block, events, exposure, np.log(rates))
         return np.diag(expected), guess
     curvature = np.zeros((block.size, block.size))
+    if block.role == "tail":
+        return curvature, np.zeros(block.size)
+    if block.role == "ratio":
+        hazard, stays = spec.hazards[k := block.transitions[0]], spec.observed.stays
+        deaths = np.sum((stays.source == hazard.source) & (stays.target == hazard.target))
+        return curvature + (deaths - rows[k].event.sum() + 1) / 2, np.array(block.level()[:1])
     for k in block.transitions:
         hazard, (element, _, slot) = spec.hazards[k], block.uses[block.uses[:, 1] == k].T
         if block.role == "duration":

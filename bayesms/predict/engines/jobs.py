@@ -71,6 +71,17 @@ class Job:
         errors[:, states : 2 * states] *= (self.times - self.start)[:, None, None]
         return errors
 
+    def by_transition(self, values: Floats, by_cause: bool) -> Floats:
+        """Sum each transition's flows in (..., feature, profile). The backgrounds may follow."""
+        if not self.integrals or self.rates.years is None:
+            return values
+        states, moved = np.split(values, [2 * self.rates.states], axis=-2)
+        transition, _, is_background = zip(*self.rates.flows(), strict=True)
+        totals = np.add.reduceat(moved, np.unique(transition, return_index=True)[1], axis=-2)
+        return np.concatenate(
+            [states, totals, moved[..., np.array(is_background) & by_cause, :]], -2
+        )
+
     def part(self, draws: Ints | slice) -> Self:
         return replace(self, rates=self.rates.take(draws), weights=for_draws(self.weights, draws))
 

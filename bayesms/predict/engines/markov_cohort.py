@@ -56,6 +56,9 @@ class Integral(Job):
         per_draw = self._block * nodes * features * (times if self.weights is None else 1)
         most = min(_VALUES_PER_BLOCK // per_draw, _WEIGHTS_PER_TASK // len(self.profiles))
         most = min(most, _RATES_PER_TASK // ((pieces + times) * transitions), 500)
+        most = min(
+            most, _RATES_PER_TASK // (self.rates.columns(self.profiles) * self._block * nodes)
+        )
         slow = len(self.rates) * len(self.profiles) * nodes * pieces * transitions > _SLOW_WORK
         result, parts = np.empty((len(self.rates), *self.shape)), blocks(len(self.rates), most)
         for draws, values in self.in_parts(Integral._task, parts, executor, slow):
@@ -107,8 +110,7 @@ class Integral(Job):
             return np.broadcast_to(weight, (1, len(own) // len(weight), len(weight)))
         # Those who reach a state by `start` are not a random draw of the random effects.
         rates, state = self.selection
-        fitted = replace(rates, factors=np.ones(len(rates.factors)))
-        carry = _carrier(fitted, own, rates.origin, np.array([self.start]))
+        carry = _carrier(rates.as_fitted(), own, rates.origin, np.array([self.start]))
         reached = carry(own, np.repeat(self.origin_shares[:][:, :, None], len(own), axis=2))
         share = (reached[:, 0, state].reshape(len(rates), -1, len(weight)) + 1e-300) * weight
         return share / share.sum(axis=-1, keepdims=True)

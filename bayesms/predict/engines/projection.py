@@ -20,6 +20,7 @@ from bayesms.predict.engines.microsimulation import Microsimulation
 from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
+from bayesms.predict.scenarios import Waning, waned
 
 MAX_RESULT_VALUES = 250_000_000
 
@@ -47,6 +48,8 @@ def follow(
     executor: Executor | None = None,
     selection: Selection | None = None,
     engine: Callable[..., Job] | None = None,
+    waning: Waning | None = None,
+    by_cause: bool = False,
 ) -> Projection:
     """What becomes of a cohort that is in `state` at `start`, by each of `times`.
 
@@ -54,8 +57,12 @@ def follow(
     to `start` at the continuous rate `discount`. `spent` is the time already spent in the state,
     or None for the cohort's own. Unknown random effects are distributed as among those in `state`
     at `start`, unless `selection` names others. An `engine` replaces the one for the model.
+    With `by_cause`, the last features count the moves that each background caused.
     """
-    profiles = cohort.coded or Profiles.of(rates.spec, cohort.frame)
+    if waning is None:
+        profiles = cohort.coded or Profiles.of(rates.spec, cohort.frame)
+    else:
+        profiles = waned(rates, cohort.frame, waning, np.append(start, times), engine is not None)
     own = cohort.spent if spent is None else spent
     profiles, code = replace(profiles, spent=np.full(len(profiles), own, dtype=float)).distinct()
     profiles.require_known(start, "the start")
@@ -63,10 +70,14 @@ def follow(
     if cohort.weights is not None:
         weights, code = merged(cohort.weights, code), np.zeros(1, dtype=np.int64)
     distinct_times, place = np.unique(times, return_inverse=True)
+    rates = rates.apart(times.max())
+    if selection is not None:
+        selection = selection._replace(rates=selection.rates.apart(times.max()))
     engine = engine or _engine(rates, state, selection)
     job = engine(rates, profiles, weights, state, start, distinct_times, integrals, discount)
     features, error, sampled = job.solve(executor)
-    error = None if error is None else _rearranged(error, place, code)
+    error = None if error is None else _rearranged(job.by_transition(error, by_cause), place, code)
+    features = job.by_transition(features, by_cause)
     return Projection(_rearranged(features, place, code), error, sampled)
 
 

@@ -76,7 +76,11 @@ def _exact_quantiles(
         return inside @ asked.follow(state, times, rates=rates.take(draws), cohorts=some).features
 
     breaks = np.concatenate([cohort.coded.breaks for cohort in cohorts if cohort.coded])
-    cuts = rates.forward_cuts(breaks, np.flatnonzero(rates.factors > 0))
+    breaks, flows = (
+        np.append(breaks, asked.waning.between if asked.waning else []),
+        rates.apart(end),
+    )
+    cuts = flows.forward_cuts(breaks, np.flatnonzero(flows.factors > 0))
     grid = np.concatenate([[asked.start], cuts[(cuts > asked.start) & (cuts < end)], [end]])
     return invert_smooth(distribution, len(rates), grid, levels)
 

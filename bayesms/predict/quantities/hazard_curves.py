@@ -44,7 +44,9 @@ class HazardCurves(Job):
             some = profiles.take(block)
             began = self.start - (some.spent[:1] if alike else some.spent)
             plans = [self._cells(rates.take(slice(1)), k, some, began) for k in leaving]
-            longest = max(*(len(plan[0]) * count for plan in plans), len(some) * len(rates.factors))
+            longest = max(
+                *(len(plan[0]) * count for plan in plans), len(some) * rates.columns(some)
+            )
             for draws in blocks(len(rates), _VALUES_PER_BLOCK // longest):
                 part = self.part(draws)
                 risk = part.rates.risk(some)
@@ -54,6 +56,10 @@ class HazardCurves(Job):
                 for index, (k, plan) in enumerate(zip(leaving, plans, strict=True)):
                     result[draws, :, index] += _summed(part.rates, k, some, began, risk, *plan)
         return result.cumsum(axis=1) if self.cumulative else result
+
+    def by_transition(self, values: Floats, by_cause: bool) -> Floats:
+        own = [k for k, hazard, _ in self.rates.flows() if hazard.source == self.state]
+        return np.add.reduceat(values, np.unique(own, return_index=True)[1], axis=-2)
 
     def _cells(
         self, rates: Rates, k: int, profiles: Profiles, began: Floats

@@ -10,22 +10,25 @@ from numpy.typing import ArrayLike
 
 from bayesms.data.argument_checks import checked_amount, checked_times
 from bayesms.data.times.ties import tie_up
-from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
+from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, warn
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.executors import Executor, checked_executor
 from bayesms.predict.engines.jobs import Projection
 from bayesms.predict.engines.large_cohort import APPROXIMATION
 from bayesms.predict.engines.projection import check_size, follow
-from bayesms.predict.keywords import Covariates, Labels, hazard_factors, is_before
+from bayesms.predict.keywords import Covariates, Labels, is_before
 from bayesms.predict.population import Population
 from bayesms.predict.rates import Rates
+from bayesms.predict.scenarios import Waning, changes_in_words, checked_waning, what_if
 from bayesms.predict.standardisation import Target
+from bayesms.predict.trajectory import Trajectory
+from bayesms.specify.tails import unstated_tails
 
 # A column of by= that has one of these names gets the dimension "by_" + its name.
 _DIMENSIONS = (
     *("chain", "draw", "profile", "time", "start", "state", "from_state", "to_state"),
-    *("transition", "quantile", "weighting"),
+    *("transition", "quantile", "weighting", "cause"),
 )
 _NOISE_SHARE = 0.4  # of the posterior sd, which widens an interval by 8%
 _FEWEST_FOR_SPREAD = 40
@@ -40,8 +43,9 @@ class Shared(TypedDict, total=False):
     weights: str | ArrayLike | None
     bootstrap: bool
     seed: int | None
-    scale: Mapping[str, float] | None
+    scale: Mapping[str, float | Trajectory] | None
     remove: Labels | None
+    waning: Waning | None
     spent: float | Literal["own"] | None
     draws: int | None
     executor: Executor | None
@@ -56,12 +60,15 @@ class Question:
     def __init__(self, posterior: Posterior, start: float | None, shared: Shared) -> None:
         self.population = Population(posterior.spec)
         self.data = self.population.data
-        factors = hazard_factors(self.data, shared.get("scale"), shared.get("remove"))
-        self.rates = Rates.of(posterior, shared.get("draws")).scaled(factors)
         self.start = self.data.start
         if start is not None:
             given = np.array([checked_amount(start, "start")])
             self.start = float(self.population.on_record(given)[0])
+        fitted = Rates.of(posterior, shared.get("draws"))
+        self.rates = what_if(
+            fitted, self.data, shared.get("scale"), shared.get("remove"), self.start
+        )
+        self.waning = checked_waning(shared.get("waning"), fitted)
         self.executor = checked_executor(shared.get("executor"))
         self.target = Target(self.rates, shared)
         self._spent = _checked_spent(shared.get("spent"), self.target)
@@ -142,7 +149,7 @@ class Question:
         cohorts = options.pop("cohorts", None) or self.target.cohorts(state, start)
         spent = options["spent"] if "spent" in options else self.spent(state, start)
         self.check_spent(state, start, spent)
-        options |= {"spent": spent, "executor": self.executor}
+        options |= {"spent": spent, "executor": self.executor, "waning": self.waning}
         times = np.maximum(times, start)
         parts = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
         self.sampled_subjects |= any(part.sampled for part in parts)
@@ -196,8 +203,7 @@ class Question:
         attributes: dict[str, Any] = {"start": self.start}
         if self.target.averaged:
             attributes["average_over"] = self.average_over()
-        changes = zip(self.data.transitions, self.rates.factors, strict=True)
-        if changed := [f"{name} times {factor:g}" for name, factor in changes if factor != 1]:
+        if changed := changes_in_words(self.rates) + [str(self.waning)] * bool(self.waning):
             attributes["what_if"] = "; ".join(changed)
         if not self.rates.spec.model.is_markov:
             attributes["spent"] = "own" if self._own_clocks else self._spent or 0.0
@@ -235,10 +241,15 @@ def warn_beyond_data(rates: Rates, start: float, last: float) -> None:
             "observed then, so that stretch rests on extending the first piece backward.",
             ExtrapolationWarning,
         )
-    if is_before(data.end, last):
+    if is_before(data.end, last) and (
+        names := unstated_tails(rates.spec.hazards, rates.spec.options)
+    ):
+        which = f" of {listing(names, quote=False)}" * (len(names) < len(rates.spec.hazards))
+        ageing = ", and let deaths rise with age by background=" * (not rates.spec.model.mortality)
         warn(
-            f"The time {last:g} is past the last follow-up, {data.end:g}. "
-            "Beyond it the hazards are assumed to stay as in their last piece.",
+            f"The time {last:g} is past the last follow-up, {data.end:g}. Beyond it the hazards"
+            f"{which} are assumed to stay as in their last piece. State that or another "
+            f"assumption with the model's tail={ageing}.",
             ExtrapolationWarning,
         )
 

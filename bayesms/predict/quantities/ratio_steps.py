@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
+from bayesms.data.argument_checks import is_number
 from bayesms.data.formulas.term_parts import Part, term_parts
 from bayesms.errors import ArgumentError, suggest
-from bayesms.predict.keywords import is_number
 from bayesms.process.hazard import Hazard
 
 

@@ -1,6 +1,7 @@
 """Quantities that are sums of a projection's features: probabilities, times and counts."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,10 @@ from bayesms.data.argument_checks import checked_amount
 from bayesms.data.operations.first_states import Initial, stated_shares
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
-from bayesms.predict.keywords import States, is_before, state_sets, state_values
+from bayesms.predict.keywords import States, is_before, state_sets
 from bayesms.predict.quantities.hazard_curves import HazardCurves
 from bayesms.predict.quantities.question import Question
+from bayesms.predict.scenarios import worth
 
 
 def hazards(asked: Question, when: ArrayLike, cumulative: bool) -> xr.DataArray:
@@ -42,16 +44,34 @@ def state_probabilities(
 ) -> xr.DataArray:
     times = asked.times(when)
     names, sets = state_sets(asked.data.states, states)
-    values = asked.empty(len(names), len(times))
+
+    def probabilities(state: int, spent: float | None) -> Floats:
+        return asked.combine(asked.follow(state, times, spent=spent), sets)
+
+    return over_initial_states(
+        asked, initial, probabilities, "probability", state=names, time=times
+    )
+
+
+def over_initial_states(
+    asked: Question,
+    initial: Initial | None,
+    part: Callable[[int, float | None], Floats],
+    name: str,
+    /,
+    **dims: Any,
+) -> xr.DataArray:
+    """Average ``part(state, spent)``, which is (draw, row, time, scenario), and label it."""
+    *rows, times = map(len, dims.values())
+    values = asked.empty(math.prod(rows), times)
     if initial is None:
         shares = asked.target.shares(asked.start)
     else:
         shares = stated_shares(asked.data.states, initial)[None]
     for state in np.flatnonzero(shares.any(axis=0)).tolist():
         spent = asked.spent(state, asked.start, cohort=initial is None)
-        part = asked.combine(asked.follow(state, times, spent=spent), sets)
-        values += shares[:, state, None, None, None] * part
-    result = asked.label(values, "probability", state=names, time=times)
+        values += shares[:, state, None, None, None] * part(state, spent)
+    result = asked.label(values, name, **dims)
     if initial is not None:
         stated = zip(asked.data.states, shares[0], strict=True)
         result.attrs["initial"] = "; ".join(f"{name} {share:g}" for name, share in stated if share)
@@ -73,8 +93,21 @@ def time_in_state(
         return _up_to(asked, "time_in_state", horizon, sets, {"state": names}, first, discount)
     if states is not None:
         raise ArgumentError("values= sums over all the states, so leave states= out.")
-    worth = state_values(asked.data, values)[None]
-    return _up_to(asked, "value", horizon, worth, {}, first, discount)
+    times, discount = asked.times(horizon, "horizon"), checked_amount(discount, "discount")
+    breaks, table = worth(asked.data, values, asked.start)
+    # Each period adds its values times what gathered in it: (time, time of `grid`, feature).
+    grid = np.union1d(times, breaks[(breaks > asked.start) & (breaks < times.max())])
+    periods = (grid <= times[:, None])[..., None] * table[np.searchsorted(breaks, grid)]
+    weights, totals = -np.diff(periods, axis=1, append=0), asked.empty(first, len(times))
+    for state in range(first):
+        features, error, _ = asked.follow(state, grid, integrals=True, discount=discount)
+        totals[:, state] = np.tensordot(weights, features[:, :, first:], ((1, 2), (1, 2))).swapaxes(
+            0, 1
+        )
+        if error is not None:
+            asked.note_error(np.tensordot(np.abs(weights), error[:, first:], 2))
+    result = asked.label(totals, "value", from_state=asked.data.states, time=times)
+    return at_horizon(result, horizon)
 
 
 def expected_transitions(asked: Question, horizon: ArrayLike, discount: float) -> xr.DataArray:
@@ -135,8 +168,12 @@ def _from_each_state(
 
 
 def _up_to(asked: Question, name: str, horizon: Any, *setting: Any) -> xr.DataArray:
-    """`_from_each_state`, where a single horizon is an attribute and not a dimension."""
-    result = _from_each_state(asked, name, asked.times(horizon, "horizon"), *setting)
+    times = asked.times(horizon, "horizon")
+    return at_horizon(_from_each_state(asked, name, times, *setting), horizon)
+
+
+def at_horizon(result: xr.DataArray, horizon: Any) -> xr.DataArray:
+    """A single horizon is an attribute and not a dimension."""
     if np.ndim(horizon):
         return result
     return result.isel(time=0, drop=True).assign_attrs(horizon=float(horizon))

@@ -2,6 +2,7 @@
 
 from bayesms.process.priors.block import PriorBlock
 from bayesms.process.priors.horseshoe import Horseshoe, HorseshoeBlock
+from bayesms.process.priors.lifetime import MortalityRatio, TailWalk
 from bayesms.process.priors.linked import LinkedBlock, RandomWalk
 from bayesms.process.priors.normal import Flat, FlatBlock, HazardRatio, Normal, NormalBlock
 from bayesms.process.priors.pooling import PooledBlock
@@ -27,5 +28,7 @@ BLOCKS: tuple[type[PriorBlock], ...] = (
     HorseshoeBlock,
     RandomEffectBlock,
     StudentTBlock,
+    TailWalk,
+    MortalityRatio,
 )
 LINKS: dict[str, type[LinkedBlock]] = {kind.option: kind for kind in (PooledBlock,)}

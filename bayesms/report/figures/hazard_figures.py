@@ -1,5 +1,6 @@
 """Hazards against crude rates, and cumulative hazards against Nelson-Aalen."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayesms import classical
-from bayesms.likelihood.observed import Rows
+from bayesms.likelihood.observed import Rows, rows_at_risk
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import exposure_by_piece, piece_at
 from bayesms.process.hazard import Hazard
@@ -36,8 +37,9 @@ def hazards(estimator: Estimator, **asked: Any) -> Chart:
         times = limits - _origin(hazard, timeline)
         style.draw_band(ax, times, band.isel(transition=k), style.colour(hazard.target), step="pre")
         if compared and hazard.clock != "both" and not hazard.entry_time:
-            cuts = _joined_cuts(hazard.cuts, estimator.spec.rows(k))
-            rates = _crude_rates(cuts, estimator.spec.rows(k))
+            rows = rows_at_risk(replace(hazard, ends=np.inf), estimator.spec.observed)
+            cuts = _joined_cuts(hazard.cuts, rows)
+            rates = _crude_rates(cuts, rows)
             inside = middles - _origin(hazard, timeline)
             values = rates[np.searchsorted(cuts, inside)]
             values = np.where(middles < max(data.end, limits[1]), values, np.nan)
@@ -109,8 +111,10 @@ def _limits(timeline: Timeline) -> Floats:
     start, end = timeline.start, timeline.end
     cuts = [np.array([start, end, timeline.spec.data.end])]
     for hazard in timeline.spec.hazards:
-        own = np.append(hazard.cuts, hazard.effect_cuts) + _origin(hazard, timeline)
+        own = np.r_[hazard.cuts, hazard.effect_cuts, hazard.late_cuts] + _origin(hazard, timeline)
         cuts += [own, hazard.duration_cuts + start]
+    if mortality := timeline.spec.model.mortality:
+        cuts.append(mortality.year * np.arange(mortality.years + 1))
     times = np.unique(np.concatenate(cuts))
     return times[(times >= start) & (times <= end)]
 

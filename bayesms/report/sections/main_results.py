@@ -179,6 +179,8 @@ def _hazard_ratios(findings: Findings) -> Iterator[Block]:
     caption = "Hazard ratios, per unit as recorded unless stated."
     if any(hazard.groups for hazard in findings.spec.hazards):
         caption += " They compare subjects with the same random effects."
+    if any(hazard.background and hazard.terms for hazard in findings.spec.hazards):
+        caption += " Where there is a life table they are of the excess, which Cox's model lacks."
     lacks = [f"the {part}" for part in beyond_cox(findings.spec, range(len(data.edges)))]
     difference = f" The Cox model is without {joined(lacks, 'or')}." if lacks else ""
     yield Text("Hazard ratios", "heading")

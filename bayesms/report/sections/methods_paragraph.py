@@ -15,6 +15,7 @@ from bayesms.process.priors import NormalBlock, PriorBlock
 from bayesms.report.digits import level
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, joined, moment
+from bayesms.report.sections import lifetime
 from bayesms.report.sections.study_description import censored_and_late
 from bayesms.specify.specification import Specification
 
@@ -34,6 +35,7 @@ def paragraph(findings: Findings) -> str:
         _weights(spec),
         _hazards(spec),
         _effects(spec),
+        lifetime.methods(findings),
         baseline_priors(spec),
         effect_priors(spec),
         _computation(findings),
@@ -85,7 +87,7 @@ def _weights(spec: Specification) -> Iterator[str]:
 
 
 def _hazards(spec: Specification) -> Iterator[str]:
-    sizes = [len(hazard.cuts) + 1 for hazard in spec.hazards]
+    sizes = [len(hazard.cuts) + 1 for hazard in spec.hazards if hazard.is_modelled] or [1]
     clocks = by_transition(spec, ((_CLOCKS[h.clock], k) for k, h in enumerate(spec.hazards)))
     if max(sizes) == 1 and not any(len(hazard.duration_cuts) for hazard in spec.hazards):
         yield "Each baseline hazard was constant."
@@ -223,7 +225,8 @@ def baseline_priors(spec: Specification) -> Iterator[str]:
     if shapes:
         yield f"Across pieces, the prior of the log hazard was {by_transition(spec, shapes)}."
     levels = [(_level_prior(spec, v), k) for v in baselines for k in v.transitions]
-    yield f"The prior of the overall log hazard was {by_transition(spec, levels)}."
+    if levels:
+        yield f"The prior of the overall log hazard was {by_transition(spec, levels)}."
     if any(v.scale for v in baselines) or any("crude" in phrase for phrase, _ in levels):
         yield "These priors use the observed events and person-time."
 

@@ -1,0 +1,1 @@
+"""The mortality of a general population."""
