@@ -81,7 +81,7 @@ class DataSection(_FileSection):
     state: str | None = None
     entry: str | None = None
     exit: str | None = None
-    time: str | dict[str, str] | None = None
+    time: str | dict[str, str | list[str]] | None = None
     status: str | dict[str, str | tuple[str, Label | list[Label]]] | None = None
     censored: Label | list[Label] | None = None
     initial: Label | None = None
@@ -107,6 +107,7 @@ class DataSection(_FileSection):
     same_time: SameTime | None = None
     began: str | None = None
     recruitment: str | None = None
+    recurrent: bool | None = None
 
     join: list[JoinSection] = []
     merge: dict[str, list[Label] | Label] | None = None

@@ -20,7 +20,7 @@ from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.files import Table
 from bayesms.data.operations import overview
 from bayesms.data.reading.guessing import guess_endpoints, guess_subjects, guess_visits, guess_wide
-from bayesms.data.reading.layout_keywords import FileOptions, Options
+from bayesms.data.reading.layout_keywords import FileOptions, Options, as_list
 from bayesms.data.reading.problems import HistoryError
 from bayesms.data.writing import replacing
 from bayesms.errors import ArgumentError, BayesmsError, DataError, counted, held_warnings, warn
@@ -62,7 +62,7 @@ def _section(keys: dict[str, Any]) -> DataSection:
 def _needed_columns(keys: dict[str, Any]) -> dict[str, list[str]]:
     """For each layout that the keys allow, the columns that it would read."""
     if isinstance(keys.get("time"), dict):
-        return {"wide": [str(column) for column in keys["time"].values()]}
+        return {"wide": [str(column) for own in keys["time"].values() for column in as_list(own)]}
     if {"endpoint", "endpoints"} & set(keys):
         named = layout_keywords("endpoints") | keys
         return {"endpoints": [str(named[key]) for key in ("id", "endpoint", "time", "status")]}

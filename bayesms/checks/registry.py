@@ -9,6 +9,7 @@ import numpy as np
 from bayesms.checks.against_classical.agreement import agreement
 from bayesms.checks.assumptions.markov_property import FEWEST_REPLICATES, markov
 from bayesms.checks.assumptions.proportional_hazards import proportional_hazards
+from bayesms.checks.assumptions.spread import spread
 from bayesms.checks.convergence import convergence
 from bayesms.checks.prior_predictive import prior_predictive
 from bayesms.checks.prior_sensitivity import prior_sensitivity
@@ -19,6 +20,7 @@ from bayesms.data.argument_checks import as_list, checked_count
 from bayesms.errors import ArgumentError, suggest
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import checked_seed
+from bayesms.specify.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Check:
     keywords: tuple[str, ...] = ()  # of `Fit.check`
     of_prior: bool = False
     consequence: str = ""  # of a failure, in plain words for the top of the report
+    by_default: Callable[[Specification], bool] = lambda _: True
 
 
 CHECKS = {
@@ -81,6 +84,15 @@ CHECKS = {
         consequence="An effect changes over time, so its hazard ratio is only an average, and "
         "curves by group may be off.",
     ),
+    "spread": Check(
+        spread,
+        "Spread between subjects",
+        "a test of the spread of recurrent events between subjects",
+        "",
+        consequence="Some subjects are more prone to the recurrent event than the model allows, "
+        "so its intervals are too narrow.",
+        by_default=lambda spec: bool(spec.data.recurrent),
+    ),
     "prior_sensitivity": Check(
         prior_sensitivity,
         "Prior sensitivity",
@@ -125,7 +137,8 @@ def run_checks(
     seed, draws = checked_seed(seed), checked_count(draws, "draws", FEWEST_REPLICATES)
     groups = [] if groups is None else [str(name) for name in as_list(groups)]
     known = [name for name, check in CHECKS.items() if check.of_prior == posterior.is_prior]
-    chosen = known if names is None else [str(name) for name in as_list(names)]
+    usual = [name for name in known if CHECKS[name].by_default(posterior.spec)]
+    chosen = usual if names is None else [str(name) for name in as_list(names)]
     for name in (name for name in chosen if name not in known):
         kind = "a prior sample" if posterior.is_prior else "a fit"
         raise ArgumentError(f'There is no check "{name}" of {kind}. {suggest(name, known)}')

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import as_list, checked_count, checked_times, choice
 from bayesms.data.times.ties import tie_up
-from bayesms.errors import ArgumentError, DataError, counted, listing
+from bayesms.errors import ArgumentError, DataError, counted, listing, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.risk_sets import Stays
 
@@ -27,6 +27,15 @@ def stays_of(data: EventHistory, complete: bool = False) -> Stays:
             "Read a table of stays with EventHistory.from_stays."
         )
     return Stays.of(data.complete_arrays if complete else data.arrays, data.edges, len(data.states))
+
+
+def warn_if_recurrent(data: EventHistory, what: str) -> None:
+    if data.recurrent:
+        warn(
+            f"{what} takes a subject's events of {listing(data.recurrent)} as independent. If some "
+            "subjects are more prone to them, its errors and p-values are too small. Those of "
+            "classical.cox and classical.mean_count allow for that."
+        )
 
 
 def on_record(stays: Stays, times: Floats, start: float = -np.inf) -> Floats:

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special
 
 from bayesms.classical.absorption import endings
-from bayesms.classical.arguments import Names, group_levels, stays_of, strata_of
+from bayesms.classical.arguments import Names, group_levels, stays_of, strata_of, warn_if_recurrent
 from bayesms.classical.thin_data import emptying_events, warn_of_thin_data
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import checked_amount
@@ -44,6 +44,7 @@ def log_rank(
         group; and the ``covariance`` of their difference.
     """
     stays, power = stays_of(data), checked_amount(rho, "rho")
+    warn_if_recurrent(data, "The log-rank test")
     codes, levels = group_levels(data, groups, fixed=False)
     stratum, _ = strata_of(data, strata)
 

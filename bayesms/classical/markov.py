@@ -49,7 +49,8 @@ def nelson_aalen(
     interval : {"log", "linear"}
         The scale on which the interval is symmetric.
     variance : {"aalen", "greenwood"}
-        With d events among Y at risk, the sum of d / Y^2 or of d (Y - d) / Y^3.
+        With d events among Y at risk, the sum of d / Y^2 or of d (Y - d) / Y^3. If events
+        recur, it is the infinitesimal jackknife over subjects instead.
     weights
         As in `aalen_johansen`.
 
@@ -65,7 +66,7 @@ def nelson_aalen(
         own.warn_past_follow_up()
         warn_of_early_entry(own)
         hazard, spread = core.nelson_aalen(own.stays, own.times, own.start, greenwood)
-        if own.stays.weights is not None:
+        if own.stays.weights is not None or data.recurrent:
             spread = cumulative_hazard_variance(own.stays, own.times, own.start)
         unseen = np.ix_(own.times > own.start, own.never_occupied()[sources])
         hazard[unseen] = spread[unseen] = np.nan

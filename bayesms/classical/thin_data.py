@@ -139,7 +139,8 @@ def _warn_of_lost_states(window: Window) -> None:
 def _warn_of_early_breaks(window: Window) -> None:
     """Under delayed entry, an initial state can run empty before most subjects have entered."""
     stays, start, end = window.stays, window.start, window.end
-    for state in np.setdiff1d(stays.edges[:, 0], stays.edges[:, 1]):
+    sources, targets = stays.edges.T
+    for state in np.setdiff1d(sources, targets[sources != targets]):
         own = stays.select((stays.source == state) & (stays.exit > start))
         if not len(own) or own.entry.max() <= start:
             continue
@@ -147,7 +148,7 @@ def _warn_of_early_breaks(window: Window) -> None:
         entry, covered = own.entry[order], np.maximum.accumulate(own.exit[order])
         empty = covered[:-1][entry[1:] > covered[:-1]]
         counts = count_events(replace(own, weights=None), start, end)
-        all_leave = counts.times[counts.events.sum(axis=1) == counts.at_risk[:, state]]
+        all_leave = counts.times[counts.events @ (sources != targets) == counts.at_risk[:, state]]
         breaks = np.r_[empty, all_leave[all_leave <= entry[-1]]]
         if (breaks < end).any():
             warn(

@@ -56,6 +56,11 @@ class History(ABC):
         return tuple(state for k, state in enumerate(self.states) if k not in left)
 
     @property
+    def recurrent(self) -> tuple[str, ...]:
+        """The transitions from a state to itself."""
+        return transition_names(self.states, [(a, b) for a, b in self.edges if a == b])
+
+    @property
     def covariates(self) -> tuple[str, ...]:
         """The names of the covariates."""
         return tuple(self._cohort.covariates.columns)

@@ -5,7 +5,7 @@ import numpy as np
 from bayesms.data.cohort import Cohort
 from bayesms.data.reading.state_names import CENSORED_LABEL
 from bayesms.data.stay_arrays import CENSORED, is_last
-from bayesms.data.wording import quoted, say
+from bayesms.data.wording import say
 from bayesms.errors import listing
 
 _MOST_STATES = 12
@@ -20,8 +20,12 @@ def describe_coding(cohort: Cohort) -> str:
     def written(name: str) -> str:
         return f" ({cohort.codes[name]})" if name in cohort.codes else ""
 
+    def kind(state: int) -> str:
+        only_returns = all(a == b for a, b in cohort.edges if b == state)
+        return "recurrent event[|s] in" if only_returns else "move[|s] to"
+
     events = [
-        say(entered[state], "{n} move[|s] to {name}", name=quoted(cohort.states[state]))
+        say(entered[state], "{n} " + kind(state) + " {name:q}", name=cohort.states[state])
         + written(cohort.states[state])
         for state in sorted({b for _, b in cohort.edges})
     ]

@@ -140,7 +140,7 @@ class Constructors(History):
         cls,
         table: Source,
         *,
-        time: Mapping[Any, str],
+        time: Mapping[Any, str | Sequence[str]],
         status: Mapping[Any, str | tuple[str, Labels]] | None = None,
         id: str | None = None,
         entry: str | None = None,
@@ -161,7 +161,8 @@ class Constructors(History):
             The column of times for each state, ``{"ill": "ptime", "dead": "futime"}``, or for
             each transition, ``{"0->1": "j.01", ...}``. Unless the transitions are declared,
             states are reached in the order listed and the last is absorbing. ``Inf`` or an
-            empty cell means that the event did not happen.
+            empty cell means that the event did not happen. With `recurrent`, an event may have a
+            list of columns.
         status
             For some of those keys, the column that is 1 if the event happened and 0 if not;
             or a pair of a column and the code that marks the event.

@@ -28,10 +28,10 @@ def count_moves(source: Ints, target: Ints, n_states: int) -> Ints:
     return np.bincount(pairs, minlength=n_states**2).reshape(n_states, n_states)
 
 
-def observed_edges(source: Ints, target: Ints, n_states: int) -> set[Edge]:
-    """The moves between different states that occur."""
+def observed_edges(source: Ints, target: Ints, n_states: int, recurrent: bool = False) -> set[Edge]:
+    """The moves that occur: between different states, unless events are `recurrent`."""
     pairs = np.argwhere(count_moves(source, target, n_states)).tolist()
-    return {(a, b) for a, b in pairs if a != b}
+    return {(a, b) for a, b in pairs if a != b or recurrent}
 
 
 def adjacency(edges: Iterable[Edge], n_states: int) -> Flags:

@@ -50,6 +50,9 @@ class EventHistory(Constructors):
     recruitment : str
         The column with the time of recruitment, for a cross-sectional sample whose earlier
         history is known. Estimators count only the time after it.
+    recurrent : bool
+        Let a state lead to itself, as in "well->well", for events that recur. In a table that
+        lists events and not states, the code that repeats is such a return to the first state.
     recode : dict
         New cells by column, as in ``{"smoker": {"Y": "Yes"}, "bmi": {99: None}}``. None or ""
         is a missing value.

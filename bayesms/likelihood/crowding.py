@@ -35,7 +35,7 @@ def placed(stays: StayArrays, step: float | None, shift: float = 0.0) -> StayArr
 
 def crowds(stays: StayArrays, least_share: float) -> Iterator[tuple[Ints, float]]:
     """The rows of each large tie among the exits from a state, and their share of those at risk."""
-    moves = stays.target >= 0
+    moves = (stays.target >= 0) & (stays.target != stays.source)  # a recurrence empties nothing
     for state in np.flatnonzero(np.bincount(stays.source[moves])):
         here = stays.source == state
         times, counts = np.unique(stays.exit[here & moves], return_counts=True)

@@ -28,6 +28,20 @@ def _look_ahead(increments: Floats, edges: Ints, weights: Floats, ahead: Floats)
             ahead[step, i, i] += weights[step]
 
 
+@kernel
+def _count_ahead(increments: Floats, edges: Ints, ahead: Floats) -> None:
+    """Fill in the mean number of each transition after k jumps, from each state."""
+    for step in range(len(ahead) - 2, -1, -1):
+        for a in range(ahead.shape[1]):
+            for f in range(len(edges)):
+                ahead[step, a, f] = ahead[step + 1, a, f]
+        for e in range(len(edges)):
+            a, b = edges[e, 0], edges[e, 1]
+            for f in range(len(edges)):
+                gain = (e == f) + ahead[step + 1, b, f] - ahead[step + 1, a, f]
+                ahead[step, a, f] += increments[step, e] * gain
+
+
 def look_ahead(increments: Floats, edges: Ints, n_states: int, weights: Floats) -> Floats:
     """For each k, the sum over l >= k of ``weights[l] * P(after k jumps, after l jumps)``.
 
@@ -75,14 +89,25 @@ class Occupation:
         knots = np.r_[self.start, self.times[self.times <= horizon], horizon]
         return self._weighted(np.diff(knots), horizon)
 
+    def counts(self, time: float) -> tuple[Floats, Floats]:
+        """The mean number of each transition, and the influences on it, (subject, transition)."""
+        edges = np.require(self.stays.edges, requirements=("C", "W"))
+        ahead = np.zeros((int(steps_until(self.times, time)) + 1, self.stays.n_states, len(edges)))
+        _count_ahead(np.require(self.increments, requirements=("C", "W")), edges, ahead)
+        return self._with_influences(ahead, np.eye(len(edges)), time)
+
     def _weighted(self, weights: Floats, end: float) -> tuple[Floats, Floats]:
-        stays, jumps = self.stays, len(weights) - 1
-        ahead = look_ahead(self.increments, stays.edges, stays.n_states, weights)
-        estimate = self.initial @ ahead[0]
-        by_row = np.zeros((len(stays), stays.n_states))
+        ahead = look_ahead(self.increments, self.stays.edges, self.stays.n_states, weights)
+        return self._with_influences(ahead, np.zeros(len(self.stays.edges)), end)
+
+    def _with_influences(self, ahead: Floats, worth: Floats, end: float) -> tuple[Floats, Floats]:
+        """Of sums that have `ahead` still to come, and that each transition adds its `worth` to."""
+        stays, jumps, estimate = self.stays, len(ahead) - 1, self.initial @ ahead[0]
+        by_row = np.zeros((len(stays), len(estimate)))
         for edge, (source, target) in enumerate(stays.edges):
             # What one more such transition at each time would add to the estimate.
-            gain = self._share[:jumps, edge, None] * (ahead[1:, target] - ahead[1:, source])
+            change = worth[edge] + ahead[1:, target] - ahead[1:, source]
+            gain = self._share[:jumps, edge, None] * change
             expected = running_total(gain * self.increments[:jumps, edge, None])
             rows = np.flatnonzero(stays.source == source)
             first, stop = np.minimum(self._first[rows], jumps), np.minimum(self._stop[rows], jumps)

@@ -25,7 +25,7 @@ def landmark_band(
     """The envelope of the differences, or None if there is nothing to compare."""
     spec, spells = posterior.spec, Spells(posterior.spec)
     sources, targets = np.transpose(spec.data.edges)
-    if spells.by_row or not np.isin(targets, sources).any():
+    if spells.by_row or not np.isin(targets[targets != sources], sources).any():
         return None
     gaps = [
         _gaps(spec, start, state, size)

@@ -34,23 +34,33 @@ def hazard_ratio_draws(rates: Rates, transitions: Iterable[int]) -> dict[Label, 
 def probability_draws(
     rates: Rates, start: float, times: Floats, rng: np.random.Generator
 ) -> dict[Label, Floats]:
-    """P(start, t) from each state that has subjects at `start`."""
+    """P(start, t) from each state that has subjects at `start`, and counts of recurrent events."""
     data, stays, draws = rates.spec.data, rates.spec.observed.recorded, {}
     for a in np.flatnonzero(stays.in_each_state(start)).tolist():
-        probability = sample_probabilities(rates, a, start, times, rng)
-        for b in np.flatnonzero(reachable(data)[a]):
+        features = sample_probabilities(rates, a, start, times, rng, bool(data.recurrent))
+        follows = np.flatnonzero(reachable(data)[a])
+        for b in follows if len(follows) > 1 else ():
             where = f"{data.states[a]}->{data.states[b]}"
-            for time, values in zip(times, probability[:, :, b].T, strict=True):
+            for time, values in zip(times, features[:, :, b].T, strict=True):
                 draws["probability", where, f"from {start:.6g} to {time:.6g}"] = values
+        for k in (k for k, (source, b) in enumerate(data.edges) if source == b and b in follows):
+            span = f'from "{data.states[a]}" at {start:.6g} to {times[-1]:.6g}'
+            draws["mean_count", data.transitions[k], span] = features[:, -1, k - len(data.edges)]
     return draws
 
 
 def sample_probabilities(
-    rates: Rates, state: int, start: float, times: Floats, rng: np.random.Generator
+    rates: Rates,
+    state: int,
+    start: float,
+    times: Floats,
+    rng: np.random.Generator,
+    integrals: bool = False,
 ) -> Floats:
     """(draw, time, state) for a sample of those whom an average covers, with fixed covariates.
 
     Simulated paths use the same random numbers in every draw, so draws differ by their hazards.
+    With `integrals`, all the features of a `Projection` take the place of the states.
     """
     spec, states = rates.spec, len(rates.spec.data.states)
     rows = Population(spec).covered(state, start)[0]
@@ -59,7 +69,7 @@ def sample_probabilities(
     ]
     if spec.model.is_markov:
         cohort = Cohort(frame, np.full((1, len(frame)), 1 / len(frame)))
-        return follow(rates, cohort, state, start, times).features[..., 0]
+        return follow(rates, cohort, state, start, times, integrals=integrals).features[..., 0]
     profiles, same, points = Profiles.of(spec, frame), np.ones(_PATHS), rng.random((_PATHS, 12))
     profile = np.arange(_PATHS) % len(frame)
     starts = Starts(profile, np.full(_PATHS, state), start * same, start * same, times[-1] * same)
@@ -67,4 +77,4 @@ def sample_probabilities(
         tally_paths(rates.path_hazards(draw, profiles), starts, points, rng, times, states, 0.0)[0]
         for draw in range(len(rates))
     ]
-    return np.array(tallies)[:, :, :states] / _PATHS
+    return np.array(tallies)[:, :, : rates.features(integrals)] / _PATHS

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesms.classical.arguments import warn_if_recurrent
 from bayesms.classical.intervals import normal_quantile
 from bayesms.classical.regressions.regression import Formula, coded, covariates_of, designs_of
 from bayesms.classical.window import Window, dataset
@@ -40,6 +41,7 @@ def additive_hazards(
     """
     window = Window.of(data).since(start).at(times)
     window.warn_past_follow_up()
+    warn_if_recurrent(data, "The additive model")
     stays, origin, grid, frame = window.stays, window.start, window.times, covariates_of(data)
     designs, parts = designs_of(data, formula, frame), []
     for name, (source, target), design in zip(data.transitions, data.edges, designs, strict=True):

@@ -59,6 +59,7 @@ def cox(
         and are scaled to a mean of 1 over the subjects.
     cluster
         A covariate, or "id", whose values mark the independent units. All errors are then robust.
+        If events recur, the default is "id".
     shared
         Terms with one effect on several transitions: ``"age"`` or a list, for all transitions
         that have the term, or a dict such as ``{"age": ["0->2", "1->2"]}``.
@@ -88,6 +89,7 @@ def cox(
     scaled = None if design is None else everyone.stays.weight / design.mean()
     blocks = Layout(data, formula, shared, proportional, clock).fit(stratum, efron, scaled)
     coef, covariance, runaway = side_by_side([block.solution for block in blocks])
+    cluster = "id" if cluster is None and data.recurrent else cluster
     units, by_design = _units(data, cluster, len(coef)), design is not None or cluster is not None
     if (robust or by_design) and len(coef):
         scores = [block.by_unit(units, block.solution.score_residuals()) for block in blocks]
@@ -99,7 +101,7 @@ def cox(
     tables = tabulate(labels, coef[shown], covariance[np.ix_(shown, shown)], runaway[shown], prob)
     tests = {b.label: _tests(b, covariance[np.ix_(k, k)]) for b, k in placed.items() if len(k)}
     summary = pd.DataFrame.from_dict(tests, orient="index").rename_axis("transition")
-    if design is not None and len(summary):
+    if (design is not None or data.recurrent) and len(summary):
         summary[["likelihood_ratio", "likelihood_ratio_p", "score", "score_p"]] = np.nan
     independent = units if by_design else None
     return CoxFit(*tables, summary, data, blocks, names(strata), levels, prob, independent)

@@ -343,7 +343,7 @@ _NUDGES = (1e-5, -1e-5)
 
 def _capped(hazard: Floats, edges: Ints, size: int, steps: Ints) -> Floats:
     """Scale down the increments at which more than everyone would leave a state."""
-    leaving = hazard @ (edges[:, :1] == edges[:, 0])
+    leaving = (hazard * (edges[:, 0] != edges[:, 1])) @ (edges[:, :1] == edges[:, 0])
     capped = hazard / np.maximum(leaving, 1.0)
     if (leaving > 1).any():
         both = [product_limit(h, edges, size, steps)[0] for h in (hazard, capped)]

@@ -56,6 +56,11 @@ def multinomial(
         Indexed by (transition, term), with the odds ratios of that move against staying.
     """
     stays, frame = stays_of(data), covariates_of(data)
+    if data.recurrent:
+        raise ModelError(
+            "The multinomial model has one move a period, so it cannot count recurrent events. Use "
+            "classical.cox."
+        )
     designs, (entry, exit) = designs_of(data, formula, frame), _in_periods(stays, period)
     points = cuts_of(cuts, stays.exit[stays.target >= 0], _MOST_PIECES)
     borders, taken = np.unique(np.floor(points / period + 1e-6)), stays.edge_taken()

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from bayesms.classical.arguments import Names, cuts_of, stays_of
+from bayesms.classical.arguments import Names, cuts_of, stays_of, warn_if_recurrent
 from bayesms.classical.intervals import normal_quantile, with_interval
 from bayesms.classical.regressions.regression import (
     Covariates,
@@ -195,7 +195,8 @@ def _steps(hazards: Floats, stays: Stays) -> tuple[Floats, Floats]:
     """P over each stretch from `hazards[edge, stretch]`, and its slope in each edge's log rate."""
     (source, target), edge = stays.edges.T, np.arange(len(stays.edges))
     parts = np.zeros((*hazards.shape, stays.n_states, stays.n_states))
-    parts[edge, :, source, target], parts[edge, :, source, source] = hazards, -hazards
+    parts[edge, :, source, target] = hazards
+    parts[edge, :, source, source] -= hazards
     if not hazards.size:
         return parts[0], parts
     steps = linalg.expm(generator := parts.sum(axis=0))
@@ -226,6 +227,7 @@ def piecewise_exponential(
     PiecewiseFit
     """
     stays, frame = stays_of(data), covariates_of(data)
+    warn_if_recurrent(data, "The piecewise exponential model")
     designs = designs_of(data, formula, frame)
     cuts = per_transition(cuts, data.transitions, "cuts")
     hazards = {}

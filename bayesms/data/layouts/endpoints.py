@@ -32,7 +32,11 @@ def read_endpoints(
     used, time = event >= 0, reading.times["time"]
     happened = _read_status(reading, used)
     findings.refuse_untimed(reading.columns["time"], used & happened & np.isnan(time))
-    _refuse_repeats(reading, event, len(states))
+    kind, widths = event, np.ones(len(states), dtype=np.int64)
+    if names.recurrent:
+        event, widths = _by_occurrence(reading, kind, len(states))
+    else:
+        _refuse_repeats(reading, event, len(states))
     if "exit" in reading.times:
         reading.times["exit"] = spread(reading.per_subject("exit", needed=False), reading.subject)
     rows = np.intersect1d(reading.readable_rows(), np.flatnonzero(used), assume_unique=True)
@@ -40,16 +44,15 @@ def read_endpoints(
     head = is_first(reading.subject[rows])
     first = rows[head][np.cumsum(head) - 1]
     leave_out_varying(reading, rows, head, "subject", "Add values that change with join().")
-    _note_absent(reading, rows, head, len(states))
+    _note_absent(reading, rows, head, kind[rows], len(states))
     target = np.array([names.number(state, "endpoints") for state in states])
-    shape = (len(time), len(states))
-    cells = EventCells(
-        np.full(len(states), ANY_STATE), target, np.full(shape, np.nan), np.zeros(shape, dtype=bool)
-    )
+    shape = (len(time), widths.sum())
+    nothing = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+    cells = EventCells(np.full(shape[1], ANY_STATE), target.repeat(widths), *nothing)
     cells.time[first, event[rows]], cells.happened[first, event[rows]] = time[rows], happened[rows]
     for code, state in zip(codes, target, strict=True):
-        kind = f"{quoted(reading.columns['endpoint'])} is {code}"
-        names.codes[names.names[state]] = f"{kind} and {reading.statuses[-1].written(True)}"
+        marked = f"{quoted(reading.columns['endpoint'])} is {code}"
+        names.codes[names.names[state]] = f"{marked} and {reading.statuses[-1].written(True)}"
     names.codes[CENSORED_LABEL] = reading.statuses[-1].written(False)
     return follow(reading, cells, rows[head], initial, combined, composite)
 
@@ -101,22 +104,30 @@ def _read_status(reading: Reading, used: Flags) -> Flags:
     return read_happened(reading, column, needed=used, rows=used, keyword="censored")
 
 
+def _by_occurrence(reading: Reading, kind: Ints, n_kinds: int) -> tuple[Ints, Ints]:
+    """Each occurrence of a kind of event as a kind of its own, and how many each kind has."""
+    earlier = pd.Series(kind).groupby([reading.subject, kind]).cumcount().to_numpy()
+    widths = np.ones(n_kinds, dtype=np.int64)
+    np.maximum.at(widths, kind[kind >= 0], earlier[kind >= 0] + 1)
+    return np.where(kind >= 0, (np.cumsum(widths) - widths)[kind] + earlier, -1), widths
+
+
 def _refuse_repeats(reading: Reading, event: Ints, n_events: int) -> None:
     rows = np.flatnonzero((event >= 0) & (reading.subject >= 0))
     pair = reading.subject[rows] * n_events + event[rows]
     reading.findings.refuse(
         rows[np.bincount(pair)[pair] > 1],
         "{n} rows share their id and their {column} with another",
-        "Keep one row for each subject and kind of event.",
+        "Keep one row for each subject and kind of event or, if events recur, pass recurrent=True.",
         column=quoted(reading.columns["endpoint"]),
         aside=True,
     )
 
 
-def _note_absent(reading: Reading, rows: Ints, head: Flags, n_events: int) -> None:
+def _note_absent(reading: Reading, rows: Ints, head: Flags, kind: Ints, n_events: int) -> None:
     findings = reading.findings
     findings.note(
-        rows[head][np.bincount(np.cumsum(head) - 1) < n_events],
+        rows[head][np.bincount(np.cumsum(head) - 1, head | is_first(kind)) < n_events],
         "{n} subject[|s] lack[s|] a row for some kind of event, which is taken not to have "
         "happened",
     )

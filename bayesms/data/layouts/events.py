@@ -17,6 +17,11 @@ _MOST_TIES_TO_ARRANGE = 5
 
 def read_events(reading: Reading, initial: object, closing: object, exact: bool) -> Draft:
     """Each row opens a stay, which the subject's next row or the end of follow-up closes."""
+    if exact and reading.names.recurrent:
+        raise DataError(
+            "A row that repeats a state is follow-up with exact=True, and an event with "
+            "recurrent=True. Choose one, and remove the rows of the other kind."
+        )
     if closing is not None:
         reading.columns["closing"] = name = "closing="
         reading.table.frame[name] = str(closing)
@@ -29,7 +34,7 @@ def read_events(reading: Reading, initial: object, closing: object, exact: bool)
     log = _arrange_ties(reading, log[time_order(log.subject, log.entry)], initial is not None)
     log = _check_rows(reading, log, end, exact)
     last = is_last(log.subject)
-    repeats = ~last & (log.source == np.roll(log.source, -1))
+    repeats = ~last & (log.source == np.roll(log.source, -1)) & (not reading.names.recurrent)
     log.target = np.where(last | repeats, CENSORED, np.roll(log.source, -1))
     log.exit = np.where(last, end[log.subject], np.roll(log.entry, -1))
     # A subject who begins in an absorbing state is kept, so that the checks can say so.
@@ -118,7 +123,7 @@ def _moves_between_times(log: Draft, runs: list[tuple[int, int]], n: int) -> set
 def _check_rows(reading: Reading, log: Draft, end: Floats, exact: bool) -> Draft:
     findings, first = reading.findings, is_first(log.subject)
     same = ~first & (log.source == np.roll(log.source, 1))
-    repeated = same & (log.entry == np.roll(log.entry, 1))
+    repeated = same & (log.entry == np.roll(log.entry, 1)) & (not reading.may_recur_at_once)
     findings.refuse_duplicates(log.row[repeated])
     findings.refuse(
         log.row[(first | same) & ~repeated & (log.source == CENSORED)],
@@ -129,14 +134,15 @@ def _check_rows(reading: Reading, log: Draft, end: Floats, exact: bool) -> Draft
     if exact:
         template = "Took the times as exact, and {n} row[|s] that repeat[s|] a state as follow-up"
         findings.note(visits, template)
-    else:
+    elif not reading.names.recurrent:
         findings.refuse(
             visits,
             "{n} row[|s] repeat[s|] the subject's state in {column}, as happens when states are "
             "seen only at visits",
             "Such panel data do not give the times of transitions: read them with "
             'VisitHistory.from_visits, which is the layout "visits". If the times are exact and '
-            "these rows only mark follow-up, pass exact=True.",
+            "these rows only mark follow-up, pass exact=True; for an event that recurs, "
+            "recurrent=True.",
             column=quoted(reading.columns["state"]),
         )
     late = np.flatnonzero(log.entry > end[log.subject])
@@ -152,5 +158,6 @@ def _check_rows(reading: Reading, log: Draft, end: Floats, exact: bool) -> Draft
 def _absorbing(reading: Reading, log: Draft) -> Flags:
     """By state, with a last place for censoring: whether no move out is declared or seen."""
     n_states, stays = len(reading.names.names), log[log.source != CENSORED]
-    edges = reading.names.edges or graph.observed_edges(stays.source, stays.target, n_states)
+    seen = graph.observed_edges(stays.source, stays.target, n_states, reading.names.recurrent)
+    edges = reading.names.edges or seen
     return np.append(graph.absorbing(edges, n_states), False)

@@ -23,13 +23,14 @@ def read_mstate(reading: Reading) -> Draft:
     head = is_first(rows.subject)
     for values in (rows.entry, rows.exit, rows.source):
         head |= values != np.roll(values, 1)
-    offered = graph.observed_edges(rows.source, rows.target, len(reading.names.names))
+    names = reading.names
+    offered = graph.observed_edges(rows.source, rows.target, len(names.names), names.recurrent)
     _check_rows(reading, rows, head, happened[rows.row], offered)
     _leave_out_columns(reading, rows, head)
-    reading.names.edges = reading.names.edges or offered or None
+    names.edges = names.edges or offered or None
     status = reading.statuses[-1]
-    reading.names.codes |= dict.fromkeys(reading.names.names, status.written(True))
-    reading.names.codes[CENSORED_LABEL] = f"{status.written(False)} for every way out"
+    names.codes |= dict.fromkeys(names.names, status.written(True))
+    names.codes[CENSORED_LABEL] = f"{status.written(False)} for every way out"
     stays = rows[head]
     ends = np.where(happened[rows.row], rows.target, CENSORED)
     stays.target = np.maximum.reduceat(ends, np.flatnonzero(head))

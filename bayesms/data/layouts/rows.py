@@ -73,6 +73,8 @@ def _without_duplicates(reading: Reading, draft: Draft) -> Draft:
     """Name repeated rows as such, before they pass for events at the same time."""
     repeated = ~is_first(draft.subject) & (draft.target != CENSORED)
     repeated &= (draft.exit == np.roll(draft.exit, 1)) & (draft.target == np.roll(draft.target, 1))
+    if reading.may_recur_at_once:
+        repeated &= draft.entry < draft.exit
     reading.findings.refuse_duplicates(draft.row[repeated])
     return draft[~repeated]
 

@@ -23,11 +23,15 @@ from bayesms.numerics.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True)
 class WideColumns:
-    """For each state or transition: its time column, its status column and the status codes."""
+    """For each state or transition: its time column, its status column and the status codes.
+
+    Each column of an event that recurs has a key of its own, for which `event` holds the user's.
+    """
 
     time: dict[str, str]
     status: dict[str, str]
     codes: dict[str, object]
+    event: dict[str, str]
 
     @classmethod
     def parse(cls, time: Any, status: Any) -> "WideColumns":
@@ -37,9 +41,18 @@ class WideColumns:
                 "In the wide layout time= and status= name a column for each state, as in "
                 'time={"ill": "illness_day", "dead": "last_day"}.'
             )
-        times = {label(key): column for key, column in time.items()}
+        times, event = {}, {}
+        for name, columns in ((label(key), as_list(own)) for key, own in time.items()):
+            for k, column in enumerate(columns, 1):
+                key = name if len(columns) == 1 else f"{name} #{k}"
+                times[key], event[key] = column, name
         given = {label(key): as_list(value) for key, value in (status or {}).items()}
         for key, value in given.items():
+            if key in event.values() and key not in times:
+                raise DataError(
+                    f"{quoted(key)} has several times, so it takes no status. Leave those empty "
+                    "that did not happen."
+                )
             if key not in times:
                 raise DataError(f"{quoted(key)} has a status but no time. {suggest(key, times)}")
             if len(value) not in (1, 2):
@@ -47,7 +60,7 @@ class WideColumns:
         if len({ARROW in key for key in times}) > 1:
             raise DataError("The keys of time= must all be states, or all be transitions.")
         codes = {key: value[1] for key, value in given.items() if len(value) == 2}
-        return cls(times, {key: value[0] for key, value in given.items()}, codes)
+        return cls(times, {key: value[0] for key, value in given.items()}, codes, event)
 
     def keywords(self, keyword: str) -> dict[str, str]:
         """The columns of "time" or "status", each under a keyword of its own."""
@@ -58,12 +71,14 @@ def read_wide(
     reading: Reading, columns: WideColumns, initial: object, combined: object, composite: object
 ) -> Draft:
     """Read a column of times, and perhaps one of statuses, for each event."""
+    if len(set(columns.event.values())) < len(columns.event) and not reading.names.recurrent:
+        raise DataError("Several columns of times for one event need recurrent=True.")
     reading.one_row_each()
     reading.adopt("entry")
     reading.read_times(["entry"], optional=[*columns.keywords("time"), "exit"])
     cells = _read_cells(reading, columns)
     if initial is None and cells.source[0] != ANY_STATE and "from_state" not in reading.columns:
-        initial = split_transition(next(iter(columns.time)))[0]
+        initial = split_transition(next(iter(columns.event.values())))[0]
     return follow(reading, cells, np.arange(len(reading.subject)), initial, combined, composite)
 
 
@@ -101,13 +116,13 @@ def follow(
 
 
 def _read_cells(reading: Reading, columns: WideColumns) -> EventCells:
-    names, keys = reading.names, list(columns.time)
+    names, keys, events = reading.names, list(columns.time), list(columns.event.values())
     if ARROW in keys[0]:
         if names.edges is None:
-            names.declare_transitions(keys, "time")
-        pairs = [[names.number(end, "time") for end in split_transition(key)] for key in keys]
+            names.declare_transitions(events, "time")
+        pairs = [[names.number(end, "time") for end in split_transition(key)] for key in events]
     else:
-        pairs = [[ANY_STATE, names.number(key, "time")] for key in keys]
+        pairs = [[ANY_STATE, names.number(key, "time")] for key in events]
     times = np.column_stack([reading.times[f"time[{key}]"] for key in keys])
     happened = ~np.isnan(times)
     written: dict[str, list[str]] = {}
@@ -194,7 +209,7 @@ def _moves(reading: Reading, cells: EventCells, rows: Ints, start: Ints, entry: 
     )
     if names.edges is None:
         reading.findings.refuse(
-            row[~first & (event < np.roll(event, 1))],
+            row[~first & (event < np.roll(event, 1)) & (moves.source != moves.target)],
             "{n} event[|s] [comes|come] after one that is listed later in {keyword}=",
             "Correct the times, list the states in their order, or declare transitions=. For two "
             "events that come in either order, name the state of having had both with combined=.",
@@ -209,10 +224,11 @@ def _absorbing(reading: Reading, cells: EventCells, moves: Draft, state: Ints, r
     n_states = len(reading.names.names)
     if reading.names.edges is not None:
         return graph.absorbing(reading.names.edges, n_states)
-    final = np.arange(n_states) == cells.target[-1]
+    recurs = np.bincount(cells.target, minlength=n_states) > 1
+    final = (np.arange(n_states) == cells.target[-1]) & ~recurs
     end = _latest_unseen(reading, cells, np.full(cells.time.shape, final[cells.target]))
     followed = np.concatenate([moves.source, state[~np.isnan(end[rows])]])
-    return final | np.isin(np.arange(n_states), np.setdiff1d(cells.target, followed))
+    return final | (np.isin(np.arange(n_states), np.setdiff1d(cells.target, followed)) & ~recurs)
 
 
 def _ahead(reading: Reading, cells: EventCells, state: Ints) -> Flags:
@@ -221,7 +237,8 @@ def _ahead(reading: Reading, cells: EventCells, state: Ints) -> Flags:
     if names.edges is None:
         listed = np.full(len(names.names), -1)
         listed[cells.target] = np.arange(len(cells.target))
-        return listed[state][:, None] < listed[cells.target]
+        again = (state[:, None] == cells.target) & (np.bincount(cells.target) > 1)[cells.target]
+        return (listed[state][:, None] < listed[cells.target]) | again
     if cells.source[0] != ANY_STATE:
         return state[:, None] == cells.source
     return graph.reachable(names.edges, len(names.names))[state][:, cells.target]

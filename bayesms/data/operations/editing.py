@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesms.data import graph
 from bayesms.data.cohort import Cohort
 from bayesms.data.formulas.levels import find_levels
 from bayesms.data.operations.alignment import by_stay
@@ -174,16 +175,18 @@ def merge_states(cohort: Cohort, groups: Any) -> Cohort:
     names = _merged_names(cohort.states, groups)
     states = tuple(dict.fromkeys(names))
     new = np.array([*map(states.index, names), CENSORED])
-    edges = sorted({(int(new[a]), int(new[b])) for a, b in cohort.edges if new[a] != new[b]})
+    ends = new[:-1][graph.absorbing(cohort.edges, len(names))]
+    kept = ((a, b) for a, b in cohort.edges if new[a] != new[b] or (a == b and new[a] not in ends))
+    edges = sorted({(int(new[a]), int(new[b])) for a, b in kept})
     if not edges:
         raise DataError("Merging these states leaves no transition.")
     final = _merged_absorbing(cohort, new, states, edges)
     old = cohort.complete
     source, target = new[old.source], new[old.target]
-    within = source == target
+    within = (source == target) & (old.source != old.target)
     target[within] = CENSORED
     # A state that can be reached from within its group may not be where the group was entered.
-    inner = [b for a, b in cohort.edges if new[a] == new[b]]
+    inner = [b for a, b in cohort.edges if new[a] == new[b] and a != b]
     stated = np.where(np.isin(old.source, inner), np.nan, old.began)
     began = state_beginnings(old.subject, source, target, old.entry, old.exit, stated)
     stays = select(old, slice(None), source=source, target=target, began=began)

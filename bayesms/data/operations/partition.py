@@ -17,7 +17,7 @@ from bayesms.data.files.table import matching
 from bayesms.data.history import EventHistory
 from bayesms.data.operations import editing
 from bayesms.data.reading.layout_keywords import FileOptions, as_list
-from bayesms.data.reading.state_names import CENSORED_LABEL
+from bayesms.data.reading.state_names import CENSORED_LABEL, split_transition
 from bayesms.data.recipe import Step, steps_of
 from bayesms.data.wording import quoted, visible
 from bayesms.errors import ArgumentError, DataError, listing
@@ -229,7 +229,8 @@ def _graph(step: Step, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """A file need not show every state and transition, so they are declared."""
     named = keywords.get("states")
     states = named if isinstance(named, Mapping) else step.states
-    return {"states": states, "transitions": step.transitions}
+    recurrent = any(a == b for a, b in map(split_transition, step.transitions))
+    return {"states": states, "transitions": step.transitions, "recurrent": recurrent}
 
 
 def _selected(history: EventHistory, conditions: Mapping[str, Any]) -> Flags:

@@ -8,6 +8,7 @@ from bayesms.data.cohort import Cohort, count_table
 from bayesms.data.reading.covariates import read_covariates
 from bayesms.data.reading.draft import Draft
 from bayesms.data.reading.problems import HistoryError
+from bayesms.data.reading.recurrence import with_returns
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.reading.validation import validate
 from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first, state_beginnings
@@ -22,7 +23,11 @@ def assemble(reading: Reading, draft: Draft) -> Cohort:
     """Check the stays, raising all their problems at once, and adjust what was asked for."""
     findings, names = reading.findings, reading.names.names
     draft = draft.in_order()
-    edges = reading.names.edges or graph.observed_edges(draft.source, draft.target, len(names))
+    if recurrent := reading.names.recurrent:
+        draft = with_returns(reading, draft)
+    edges = reading.names.edges or graph.observed_edges(
+        draft.source, draft.target, len(names), recurrent
+    )
     graph.check_size(edges)
     order = state_order(reading, draft, edges, len(names))
     recruitment = reading.per_subject("recruitment") if "recruitment" in reading.times else None

@@ -4,6 +4,8 @@ import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
+import numpy as np
+
 from bayesms.errors import DataError, suggest
 
 Label = str | int | float
@@ -41,6 +43,7 @@ class Options(VisitOptions, total=False):
     same_time: SameTime
     began: str | None
     recruitment: str | None
+    recurrent: bool | None
 
 
 _TEXT = ("encoding", "separator", "unit", "date_format")
@@ -64,6 +67,8 @@ def check_options(options: Mapping[str, Any], known: Iterable[str]) -> None:
             isinstance(value, Mapping) and all(isinstance(new, Mapping) for new in value.values())
         ):
             raise DataError('recode= takes new cells by column, as in {"smoker": {"Y": "Yes"}}.')
+        if name == "recurrent" and not isinstance(value, bool | np.bool_):
+            raise DataError(f"recurrent= is True or False, not {value!r}.")
         if name in _CHOICES and value not in _CHOICES[name]:
             raise DataError(f"{name}= cannot be {value!r}. {suggest(value, _CHOICES[name])}")
 

@@ -92,6 +92,7 @@ class StateNames:
         self.sets: list[str] | None = None
         self.names: list[str] = []
         self.renamed: dict[str, str] = {}
+        self.recurrent = bool(options.get("recurrent"))
         self.declared = options.get("states") is not None
         self.edges: set[tuple[int, int]] | None = None
         self._declare_states(options.get("states"))
@@ -131,9 +132,22 @@ class StateNames:
         edges = {
             (self.number(a, keyword, a not in targets), self.number(b, keyword)) for a, b in pairs
         }
-        if not edges or any(a == b for a, b in edges):
-            raise DataError(f"{keyword}= must list moves from one state to another.")
+        if not edges or (any(a == b for a, b in edges) and not self.recurrent):
+            raise DataError(
+                f"{keyword}= must list moves from one state to another. Only with recurrent=True, "
+                "which needs exact times, may a state lead to itself."
+            )
         self.edges = edges
+
+    def merge(self, state: int, into: int) -> Ints:
+        """Give up a state for another, and return the new number of each old state."""
+        numbers = np.arange(len(self.names))
+        numbers[state] = into
+        if self.names[state] in self.codes:
+            self.codes[self.names[into]] = self.codes.pop(self.names[state])
+        del self.names[state]
+        self.n_declared -= state < self.n_declared
+        return numbers - (numbers > state)
 
     def declare_sets(self, codes: Iterable[str]) -> None:
         """Let a column of visits have these codes too, which are numbered after the states."""
@@ -154,12 +168,25 @@ class StateNames:
             self._resolve(spelt, may_censor) if occurs else UNREADABLE
             for spelt, occurs in zip(spellings, present, strict=True)
         ]
+        if may_censor:
+            self._find_recurrence(column, [spelt[0] for spelt in spellings], numbers)
         result = np.array(numbers)[codes]
         if may_censor:
             self._record(column, [spelt[0] for spelt in spellings], numbers)
         if (result == UNREADABLE).any():
             self._refuse(column, [s[0] for s in spellings], codes, result, may_censor)
         return result
+
+    def _find_recurrence(self, column: str, codes: list[str], numbers: list[int]) -> None:
+        """A declared "well->well" that no code stands for takes the one code that is left."""
+        returns = [a for a, b in self.edges or () if a == b]
+        filled = [k for k, code in enumerate(codes) if code not in ("", *MISSING_VALUES)]
+        left = [k for k in filled if numbers[k] == UNREADABLE]
+        if len(returns) == len(left) == 1 and returns[0] not in numbers:
+            numbers[left[0]], name = returns[0], quoted(self.names[returns[0]])
+            self.findings.notes.append(
+                f"Where {written(column, [codes[left[0]]])}, that is taken as a return to {name}."
+            )
 
     def _record(self, column: str, codes: list[str], numbers: list[int]) -> None:
         for number in set(numbers) - {UNREADABLE}:

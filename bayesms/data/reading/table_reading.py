@@ -107,6 +107,11 @@ class Reading:
         self.stated = {keyword for keyword, value in options.items() if value is not None}
         self.stated |= {"censored"} if self.names.censoring_given else set()
 
+    @property
+    def may_recur_at_once(self) -> bool:
+        """Whether a repeated row may be a second event of its day, and no duplicate."""
+        return self.names.recurrent and self.same_time != "refuse"
+
     def adopt(self, keyword: str) -> bool:
         """Whether the keyword has a column, given to it or else of its own name."""
         found = self.table.find(keyword)
@@ -190,7 +195,7 @@ class Reading:
     def _usual_first_state(self, reached: set[int]) -> int:
         names = self.names
         if names.edges is not None:
-            roots = {a for a, _ in names.edges} - {b for _, b in names.edges}
+            roots = {a for a, _ in names.edges} - {b for a, b in names.edges if a != b}
             if len(roots) != 1:
                 raise DataError(
                     "The transitions do not show where subjects begin. Name that state with "

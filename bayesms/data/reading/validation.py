@@ -52,14 +52,14 @@ class _Checks:
 
     def moves(self) -> None:
         draft = self.draft
+        stuck = (draft.source == draft.target) & (not self.reading.names.recurrent)
         self._refuse(
-            draft.source == draft.target,
+            stuck,
             "{n} stay[|s] end[s|] in the state that [it was|they were] in",
-            "If that code marks censoring, list it in censored=. For an event that recurs, give "
-            "each occurrence a state of its own. For states seen only at visits, use "
-            "VisitHistory.",
+            "If that code marks censoring, list it in censored=. For an event that recurs, pass "
+            "recurrent=True. For states seen only at visits, use VisitHistory.",
         )
-        moved = draft.reached != draft.source
+        moved = (draft.target != CENSORED) & ~stuck
         if self.reading.names.edges is not None:
             undeclared = moved & ~self.allowed[draft.source, draft.reached]
             undeclared &= ~self.absorbing[draft.source]
@@ -79,7 +79,7 @@ class _Checks:
         repeated = later.copy()
         for values in (draft.source, draft.target, draft.entry, draft.exit):
             repeated &= values == np.roll(values, 1)
-        repeated &= overlaps | (draft.target != CENSORED)
+        repeated &= overlaps | ((draft.target != CENSORED) & (not self.reading.may_recur_at_once))
         self._refuse(repeated, "{n} stay[|s] [is a duplicate|are duplicates]", "Remove [it|them].")
         self._refuse(
             overlaps & ~repeated,
