@@ -1,0 +1,70 @@
+"""How often the recurrent events happen."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from bayesms.report.blocks import Block, Figure, Table, Text
+from bayesms.report.digits import column
+from bayesms.report.figures.count_figures import CLASSICAL, classical_counts, mean_counts
+from bayesms.report.findings import Findings
+from bayesms.report.label_text import arrow, duration, joined, moment
+from bayesms.report.sections.baseline_table import group_levels
+
+
+def blocks(findings: Findings) -> Iterator[Block]:
+    data, line = findings.data, findings.timeline
+    if not _pairs(findings):
+        return
+    yield Text("Recurrent events", "heading")
+    rows = [
+        [data.states[a], arrow(data, k), duration(data, line.times[t]), *texts]
+        for (a, k, t), texts in _texts(findings).items()
+    ]
+    header = ["From", "Event", "Time", findings.source, CLASSICAL]
+    yield Table(_caption(findings), header, rows, labels=3)
+    if (name := findings.groups) in findings.spec.model.columns:
+        chart = mean_counts(findings, _pairs(findings), name, group_levels(data, name))
+        caption = (
+            f"The mean number by {findings.display.name(name)}. The curves set it to each value in "
+            "the same subjects, and the steps are each group's own."
+        )
+        yield Figure(caption, chart, "mean_counts_by_group")
+
+
+def figure(findings: Findings) -> Iterator[Figure]:
+    if pairs := _pairs(findings):
+        yield Figure(_caption(findings), mean_counts(findings, pairs), "mean_counts", in_pair=True)
+
+
+def sentence(findings: Findings) -> Iterator[str]:
+    data, times = findings.data, findings.timeline.times
+    several = len(findings.initial_states) > 1
+    parts = [
+        f"{texts[0]} for {arrow(data, k)}" + f" from “{data.states[a]}”" * several
+        for (a, k, t), texts in (_texts(findings) if _pairs(findings) else {}).items()
+        if t == len(times) - 1
+    ]
+    if parts:
+        yield f"By {moment(data, times[-1])} the mean number per subject was {joined(parts)}."
+
+
+def _caption(findings: Findings) -> str:
+    start = moment(findings.data, findings.timeline.start)
+    ended = " Those whose history has ended count with the events that they had."
+    return f"The mean number of events per subject since {start}." + ended * bool(findings.data.absorbing)
+
+
+def _pairs(findings: Findings) -> list[tuple[int, int]]:
+    """Each first state, with each recurrent transition that can follow it."""
+    edges, follows = findings.data.edges, findings.pairs(findings.initial_states)
+    return [(a, edges.index((b, b))) for a, b in follows if (b, b) in edges]
+
+
+def _texts(findings: Findings) -> dict[tuple[int, int, int], list[str]]:
+    times, states = findings.timeline.times, range(len(findings.data.states))
+    counts = (classical_counts(findings, a, times, prob=findings.prob) for a in states)
+    cells = [(a, k, t) for a, k in _pairs(findings) for t in range(len(times))]
+    places = [{"from_state": a, "transition": k, "time": t} for a, k, t in cells]
+    texts = column(findings.mean_counts, places, "plain", xr.concat(counts, "from_state"))
+    return dict(zip(cells, texts, strict=True))
