@@ -24,11 +24,14 @@ from bayesms.predict.posterior_summary import summarize
 from bayesms.predict.quantities.ratio_steps import numbers_in
 from bayesms.report import plots
 from bayesms.report.estimates import Estimator
+from bayesms.report.timeline import Timeline
 from bayesms.specify.specification import Specification
 
 HAZARD_RATIOS, PROBABILITIES = "hazard_ratios", "transition_probabilities"
+MEAN_COUNTS = "mean_counts"
 SENSITIVITY, COMPARISON = "sensitivity", "comparison"
 _TITLES = {HAZARD_RATIOS: "Hazard ratios", PROBABILITIES: "Transition probabilities"}
+_TITLES[MEAN_COUNTS] = "Mean numbers of recurrent events"
 Tables = dict[str, pd.DataFrame]  # by the name of the file, without ".csv"
 _STATISTICS = ["mean", "median", "sd", "lower", "upper"]
 _CLASSICAL = {
@@ -60,6 +63,8 @@ class Results:
         for name, draws in self._main_draws(self.fit):
             if name == PROBABILITIES:
                 made[name] = _beside_aalen_johansen(draws, spec, self.prob)
+            elif name == MEAN_COUNTS:
+                made[name] = _beside_mean_count(draws, self.plan.timeline, self.prob)
             else:
                 made[name] = _summary(draws, self.prob)
                 made[name]["per"] = self._steps(made[name])
@@ -163,6 +168,10 @@ class Results:
             # The report's estimator, so that the table and the report have the same numbers.
             draws = estimator.draws(PROBABILITIES, line.times, estimator.table_draws)
             yield PROBABILITIES, draws
+            if recurrent := list(fit.data.recurrent):
+                draws = estimator.draws("expected_transitions", line.times, estimator.table_draws)
+                sources = [state for state in fit.data.states if state not in fit.data.absorbing]
+                yield MEAN_COUNTS, draws.sel(from_state=sources, transition=recurrent)
 
     def _answers(self, fit: Fit, position: int) -> Iterator[tuple[str, str, xr.DataArray]]:
         """The file's name, the title and the draws. No text of the user's enters a file's name."""
@@ -189,6 +198,18 @@ def _beside_aalen_johansen(draws: xr.DataArray, spec: Specification, prob: float
     for k, (name, column) in enumerate(_CLASSICAL.items(), len(_STATISTICS)):
         table.insert(k, column, steps[name])
     return possible_rows(table, data)
+
+
+def _beside_mean_count(draws: xr.DataArray, line: Timeline, prob: float) -> pd.DataFrame:
+    table, sources = _summary(draws, prob), draws["from_state"]
+    parts = (
+        line.classical(classical.mean_count, line.times, prob=prob, initial=state)
+        for state in sources.values.tolist()
+    )
+    steps = xr.concat(parts, sources).to_dataframe(list(table.index.names))
+    for k, part in enumerate(("estimate", "lower", "upper"), len(_STATISTICS)):
+        table.insert(k, f"classical_{part}".removesuffix("_estimate"), steps[part])
+    return table
 
 
 def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

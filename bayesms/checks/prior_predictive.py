@@ -15,6 +15,11 @@ from bayesms.checks.statistics.follow_up import (
     well_observed_from,
 )
 from bayesms.checks.statistics.key_quantities import sample_probabilities
+from bayesms.checks.statistics.marginal_hazards import (
+    affordable_draws,
+    constant_between,
+    mean_hazard,
+)
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
 from bayesms.numerics.arrays import Floats
@@ -34,7 +39,8 @@ def prior_predictive(prior: Posterior, rng: np.random.Generator) -> CheckResult:
     prior, sampled = at_most(prior, _SUBJECTS, rng)
     rates = Rates.of(prior, _DRAWS)
     probabilities, curves = _probabilities(rates, rng)
-    implied = [*_median_stays(rates, rng), *probabilities, *_hazard_ratios(rates)]
+    implied = [*_median_stays(rates, rng), *probabilities, *_recurrences(rates)]
+    implied += _hazard_ratios(rates)
     columns = ["expected", "lower", "upper", "observed", "flagged"]
     table = pd.DataFrame(implied, columns=[*PANEL, *columns]).set_index(PANEL)
     message = sentences(_verdict(table), sampled)
@@ -55,7 +61,7 @@ def _median_stays(rates: Rates, rng: np.random.Generator) -> Iterator[Row]:
     """For one who enters each state at its typical time of entry."""
     data, stays = rates.spec.data, rates.spec.observed.recorded
     lengths = (data.end - data.start) * np.logspace(-6, 4, 241)
-    for state in np.unique(stays.source).tolist():
+    for state in np.intersect1d(stays.source, [a for a, b in data.edges if a != b]).tolist():
         start = float(np.median(stays.entry[stays.source == state]))
         leaving = rates.scaled(1.0 * (rates.edges[:, 0] == state))
         staying = sample_probabilities(leaving, state, start, start + lengths, rng)[:, :, state]
@@ -86,6 +92,19 @@ def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[Row], p
                 curve_panel(("probability", where, f"start={start:.6g}"), times, seen, *band)
             )
     return implied, pd.concat(curves, ignore_index=True)
+
+
+def _recurrences(rates: Rates) -> Iterator[Row]:
+    """The rate of each recurrent event over the time at risk, which no probability shows."""
+    spec = rates.spec
+    few = rates.take(slice(affordable_draws(spec)))
+    limits = constant_between(spec, np.array([spec.data.end]))
+    for k in map(spec.data.transitions.index, spec.data.recurrent):
+        hazard, time, events = mean_hazard(few, k, spec.rows(k), limits)
+        if exposure := time.sum():
+            seen = events.sum() + _ERRORS * np.sqrt(events.sum() + 1) * np.array([0, -1, 1])
+            label = "rate", spec.data.transitions[k], "overall"
+            yield _row(label, hazard @ time / exposure, *(seen / exposure))
 
 
 def _hazard_ratios(rates: Rates) -> Iterator[Row]:

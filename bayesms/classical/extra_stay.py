@@ -91,7 +91,7 @@ def event_states(data: EventHistory, what: str, instead: str) -> tuple[int, int]
     """The initial and the intermediate state, which `what` needs."""
     source, target = np.array(data.edges).T
     between = np.isin(target, source)
-    if len(set(source)) != 2 or between.sum() != 1:
+    if len(set(source)) != 2 or between.sum() != 1 or data.recurrent:
         raise ArgumentError(
             f"{what} needs an initial state, one intermediate state and no way back, but the "
             f"transitions are {listing(data.transitions)}. For other graphs, compare {instead}."

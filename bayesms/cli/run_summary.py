@@ -6,7 +6,14 @@ from functools import partial
 
 import pandas as pd
 
-from bayesms.analysis.results import COMPARISON, HAZARD_RATIOS, PROBABILITIES, SENSITIVITY, Results
+from bayesms.analysis.results import (
+    COMPARISON,
+    HAZARD_RATIOS,
+    MEAN_COUNTS,
+    PROBABILITIES,
+    SENSITIVITY,
+    Results,
+)
 from bayesms.cli.terminal import wrapped
 from bayesms.data.formulas.design import level_label
 from bayesms.data.wording import visible
@@ -44,7 +51,11 @@ def _numbers(results: Results) -> Iterator[list[str]]:
     made, line, data = results.tables, results.plan.timeline, results.fit.data
     display = results.plan.display
     table = partial(_table, display, f"median ({level(results.prob)} interval)")
-    if PROBABILITIES in made:
+    if MEAN_COUNTS in made:
+        last = made[MEAN_COUNTS].xs(line.times[-1], level="time")
+        title = f"Mean number from {moment(data, line.start)} to {moment(data, line.times[-1])}"
+        yield table(title, last, MEAN_COUNTS, {"Classical": last["classical"]})
+    if PROBABILITIES in made and len(data.states) > 1:
         last = made[PROBABILITIES].xs(line.times[-1], level="time")
         title = f"Probabilities from {moment(data, line.start)} to {moment(data, line.times[-1])}"
         adjusted = results.fit._posterior.spec.model.columns

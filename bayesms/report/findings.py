@@ -49,6 +49,11 @@ class Findings(Estimator):
         return has_fixed_covariates(self.spec)
 
     @property
+    def has_moves(self) -> bool:
+        """Whether there are probabilities to show: not so with recurrent events in one state."""
+        return self.predicts and len(self.data.states) > 1
+
+    @property
     def interval(self) -> str:
         return f"{level(self.prob)} {'prior' if self.posterior.is_prior else 'credible'} interval"
 
@@ -80,6 +85,10 @@ class Findings(Estimator):
     @cached_property
     def time_in_state(self) -> xr.Dataset:
         return self.tabulated("time_in_state", self.timeline.horizon)
+
+    @cached_property
+    def mean_counts(self) -> xr.Dataset:
+        return self.tabulated("expected_transitions", self.timeline.times)
 
     @cached_property
     def state_texts(self) -> dict[tuple[int, int], list[str]]:

@@ -230,9 +230,11 @@ def _not_compared(
                 f"Cox regression has no {reason}, so for {names} "
                 "only the part of a gap that is due to the baseline counts."
             )
-    if probabilities.empty:
+    if recurrent := listing(spec.data.recurrent, quote=False):
+        yield f'No probability rests on the baseline of {recurrent}: see "posterior_predictive".'
+    if probabilities.empty and len(spec.data.states) > 1:
         yield f"No state has the {FEW_AT_RISK} subjects that Aalen-Johansen takes."
-    elif free.any():
+    elif free.any() and len(probabilities):
         names = listing(
             (h.name for h, own in zip(spec.hazards, free, strict=True) if own), quote=False
         )

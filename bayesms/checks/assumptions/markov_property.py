@@ -23,6 +23,7 @@ from bayesms.checks.replication.envelope import worst_points
 from bayesms.checks.result import CURVE_COLUMNS, LEVEL, PANEL, CheckResult
 from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import REPLICATED_SUBJECTS, at_most
+from bayesms.checks.statistics.pointwise_likelihood import subject_effects
 from bayesms.errors import counted, listing
 from bayesms.inference.posterior import Posterior
 from bayesms.specify.specification import Specification
@@ -130,7 +131,10 @@ def _size(
     """How far the findings move a transition probability, and whether that matters."""
     gaps = _landmark_rows(table).query("flagged")["statistic"].abs()
     shown = bool(gaps.max() > small_probability(0.5))
-    moves = probability_moves(posterior, direct) if direct else pd.DataFrame()
+    hazards = posterior.spec.hazards
+    # A recurrence moves no probability, so these say nothing of its size.
+    moving = [d for d in direct if hazards[d.transition].source != hazards[d.transition].target]
+    moves = probability_moves(posterior, moving) if moving else pd.DataFrame()
     if moves.empty:
         return ("", None) if direct and not shown else (consequence(shown), shown)
     large = is_large(moves["move"], moves["sd"], small_probability(moves["fitted"]))
@@ -143,6 +147,8 @@ def _size(
         f"From {moves['start'].min():.6g}, none moves by more than "
         f"{max(moves.loc[first, 'move'].abs().max(), 0.001):.3f}."
     )
+    if len(moving) < len(direct) and not matters:
+        return "", None
     return sentences(
         f'{lead} for that moves the probability of "{row["target"]}" '
         f'at {row["time"]:.5g}, given "{row["source"]}" at {row["start"]:.5g}, from about '
@@ -173,6 +179,8 @@ def _remedy(
         if chosen is not None:
             changes = options[chosen]
             partial += [name] * ("entry_time" in options and "entry_time" not in mending)
+    if spec.data.recurrent and not subject_effects(spec):
+        yield 'Subjects who differ look like this too, so first see the check "spread".'
     if changes:
         yield f"Try {as_typed(changes)}, and compare the fits with bayesms.compare."
     if partial:

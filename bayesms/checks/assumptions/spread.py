@@ -27,6 +27,8 @@ _COLUMNS = ["events", "variance_ratio", "sd", "p"]
 
 
 def spread(posterior: Posterior, rng: np.random.Generator) -> CheckResult:
+    if posterior.spec.likelihood.weight_column:
+        return CheckResult(_NAME, None, "With design weights, intervals allow for any spread.")
     posterior, sampled = at_most(posterior, TESTED_SUBJECTS, rng)
     spec, slots, rows = posterior.spec, Rates.of(posterior, _DRAWS).slots, {}
     everyone = [slice(0, spec.data.n_subjects)]

@@ -174,7 +174,7 @@ def _size(band: pd.DataFrame) -> tuple[str, bool | None]:
     text = (
         f'The largest gap in a probability is that of "{row["where"]}"{whom} at time '
         f"{row['time']:.4g}: {seen} in the study, and {due} in its replicates."
-    )
+    ) * (points["where"].nunique() > 1)
     if outside.empty:
         return text, False
     if set(outside["quantity"]) == {"statistic"}:
@@ -193,7 +193,7 @@ def _verdict(table: pd.DataFrame, draws: int, size: str) -> str:
         return (
             f"The observed curves and event counts lie within the simultaneous {1 - LEVEL:.0%} "
             f"envelope of {draws:,} replicates of the study (p = {p:.2f}). {size}"
-        )
+        ).rstrip()
     found = table[table["flagged"]].sort_values("excess", ascending=False).reset_index()
     overall = found[found["group"] == ""]
     remedies = {

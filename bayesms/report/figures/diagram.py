@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import FancyArrowPatch
+from matplotlib.path import Path
 
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import is_first
@@ -16,6 +17,7 @@ from bayesms.report.figures.chart import FONT, Chart, Panel
 # Lengths are in inches, as the text is.
 _CHARACTER, _LINE, _PADDING = 0.075, 0.15, 0.08
 _NAME_WIDTH = 15
+_LOOP = 0.22  # the radius of an arrow from a state to itself
 _BENDS = (0.0, 0.12, -0.12, 0.25, -0.25, 0.4, -0.4)
 _ALONG = np.linspace(0, 1, 61)
 _ARROW: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 11, "color": "#555", "zorder": 3}
@@ -33,18 +35,24 @@ def diagram(data: EventHistory) -> Chart:
     counts = [f"{count:,}" for count in data.counts()["events"]]
     halves = np.array([_half_size(text) for text in texts]) + _PADDING
     centres = _centres(data, halves)
-    bends = [_bend(edge, data, centres, halves) for edge in data.edges]
-    ends = centres[np.array(data.edges)]
-    curves = [_curve(a, b, bend) for (a, b), bend in zip(ends, bends, strict=True)]
+    bends = [0.0 if a == b else _bend((a, b), data, centres, halves) for a, b in data.edges]
+    curves = [
+        _loop(centres[a], halves[a], centres) if a == b else _curve(centres[a], centres[b], bend)
+        for (a, b), bend in zip(data.edges, bends, strict=True)
+    ]
     spots = _label_spots(curves, counts, centres, halves)
     extent = np.vstack([centres - halves, centres + halves, *curves])
     low, high = extent.min(axis=0) - 0.12, extent.max(axis=0) + 0.12
 
     def draw(ax: Axes) -> None:
         boxes = [_box(ax, centres[state], text, state) for state, text in enumerate(texts)]
-        for (a, b), bend, (x, y), count in zip(data.edges, bends, spots, counts, strict=True):
-            path = {"patchA": boxes[a], "patchB": boxes[b], "connectionstyle": f"arc3,rad={bend}"}
-            ax.add_patch(FancyArrowPatch(tuple(centres[a]), tuple(centres[b]), **path | _ARROW))
+        for k, ((a, b), (x, y), count) in enumerate(zip(data.edges, spots, counts, strict=True)):
+            if a == b:
+                ax.add_patch(FancyArrowPatch(path=Path(curves[k]), **_ARROW))
+            else:
+                path = {"patchA": boxes[a], "patchB": boxes[b], **_ARROW}
+                path["connectionstyle"] = f"arc3,rad={bends[k]}"
+                ax.add_patch(FancyArrowPatch(tuple(centres[a]), tuple(centres[b]), **path))
             ax.text(x, y, count, _CENTRED, fontsize=FONT - 0.5, bbox=_PAPER, gid="count", zorder=4)
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         ax.set_axis_off()
@@ -73,7 +81,7 @@ def _centres(data: EventHistory, halves: Floats) -> Floats:
     """A fan for competing risks. Otherwise a ring, on which no box lies between two others."""
     count, (wide, tall) = len(data.states), 2 * halves.max(axis=0)
     sources = {source for source, _ in data.edges}
-    if len(sources) == 1:
+    if len(sources) == 1:  # with a single state, too
         others = np.arange(count) != min(sources)
         centres = np.zeros((count, 2))
         centres[others, 0] = wide + 1.1 + 0.05 * count
@@ -94,6 +102,14 @@ def _curve(a: Floats, b: Floats, bend: float) -> Floats:
     control = (a + b) / 2 + bend * np.array([b[1] - a[1], a[0] - b[0]])
     t = _ALONG[:, None]
     return (1 - t) ** 2 * a + 2 * t * (1 - t) * control + t**2 * b
+
+
+def _loop(centre: Floats, half: Floats, centres: Floats) -> Floats:
+    """An arc from a box back to it, on the side that faces away from the others."""
+    side = 1 if centre[1] >= centres[:, 1].mean() - 1e-9 else -1
+    angles = np.pi * (1.2 - 1.4 * _ALONG)
+    height = half[1] + _LOOP * (np.sin(angles) - np.sin(angles[0])) - _PADDING / 4
+    return centre + np.column_stack([_LOOP * np.cos(angles), side * height])
 
 
 def _clearance(points: Floats, centres: Floats, halves: Floats) -> Floats:

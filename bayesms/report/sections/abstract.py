@@ -14,7 +14,7 @@ from bayesms.report.figures.diagram import diagram
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.hazard_ratio_table import entangled
 from bayesms.report.label_text import arrow, cell_title, joined, moment
-from bayesms.report.sections import verdict
+from bayesms.report.sections import recurrences, verdict
 from bayesms.report.sections.main_results import no_prediction
 from bayesms.report.sections.requested_results import table_rows
 
@@ -26,12 +26,14 @@ def lead(findings: Findings) -> str:
     """The study in a sentence."""
     data, run, display = findings.data, findings.posterior.run, findings.display
     sample = f" (described by a sample of {data.n_subjects:,})" * bool(run.partitions)
-    events = counted(int(data.counts()["events"].sum()), "transition")
+    total, states = int(data.counts()["events"].sum()), len(data.states)
+    events = f"{counted(total, 'transition')} between {states} states"
+    events = events if states > 1 else counted(total, "recurrent event")
     names = [display.name(name) for name in findings.spec.model.columns if name != "id"]
     names = names if len(names) <= _MOST_VALUES else [counted(len(names), "covariate")]
     return (
-        f"{counted(run.subjects or data.n_subjects, 'subject')}{sample} had {events} between "
-        f"{len(data.states)} states up to {moment(data, data.end)}, which a Bayesian multistate "
+        f"{counted(run.subjects or data.n_subjects, 'subject')}{sample} had {events} up to "
+        f"{moment(data, data.end)}, which a Bayesian multistate "
         + (f"model relates to {joined(names)}." if names else "model describes.")
     )
 
@@ -40,11 +42,13 @@ def blocks(findings: Findings, warnings: Sequence[str]) -> Iterator[Block]:
     yield verdict.verdict(findings)
     caption = "The states, how many subjects begin in each, and the number of each transition."
     yield Figure(caption, diagram(findings.data), "state_diagram", in_pair=findings.predicts)
-    if findings.predicts:
+    if findings.has_moves:
         start = moment(findings.data, findings.timeline.start)
         caption = f"{findings.source} mean probability of each state, counted from {start}."
         chart = probability_figures.stacked(findings.state_curves, findings.timeline)
         yield Figure(caption, chart, "state_probabilities", in_pair=True)
+    elif findings.predicts:
+        yield from recurrences.figure(findings, in_pair=True)
     yield Items(_findings(findings))
     yield Text(f"These are {findings.source.lower()} medians, with {findings.interval}s.", "note")
     yield from verdict.notes(findings, warnings)
@@ -55,9 +59,10 @@ def _findings(findings: Findings) -> list[str]:
     contrasts = [own for own in findings.asked if own.contrast]
     others = (a for a in findings.asked if not any(c.title.startswith(a.title) for c in contrasts))
     found = [text for own in (*contrasts, *others) if (text := _asked(findings, own))][:_MOST_ASKED]
-    found.append(_probabilities(findings) if findings.predicts else no_prediction(findings))
+    found += recurrences.sentence(findings) if findings.predicts else [no_prediction(findings)]
+    found += [_probabilities(findings)] if findings.has_moves else []
     found += _ratios(findings, _MOST_FINDINGS - len(found))
-    return [*found, *(_stays(findings) if findings.predicts else ())][:_MOST_FINDINGS]
+    return [*found, *(_stays(findings) if findings.has_moves else ())][:_MOST_FINDINGS]
 
 
 def _probabilities(findings: Findings) -> str:

@@ -22,6 +22,8 @@ def blocks(findings: Findings) -> Iterator[Block]:
         for (a, k, t), texts in _texts(findings).items()
     ]
     header = ["From", "Event", "Time", findings.source, CLASSICAL]
+    if findings.has_moves:  # or else it is in the summary
+        yield from figure(findings)
     yield Table(_caption(findings), header, rows, labels=3)
     if (name := findings.groups) in findings.spec.model.columns:
         chart = mean_counts(findings, _pairs(findings), name, group_levels(data, name))
@@ -32,9 +34,9 @@ def blocks(findings: Findings) -> Iterator[Block]:
         yield Figure(caption, chart, "mean_counts_by_group")
 
 
-def figure(findings: Findings) -> Iterator[Figure]:
+def figure(findings: Findings, in_pair: bool = False) -> Iterator[Figure]:
     if pairs := _pairs(findings):
-        yield Figure(_caption(findings), mean_counts(findings, pairs), "mean_counts", in_pair=True)
+        yield Figure(_caption(findings), mean_counts(findings, pairs), "mean_counts", in_pair)
 
 
 def sentence(findings: Findings) -> Iterator[str]:
@@ -52,7 +54,9 @@ def sentence(findings: Findings) -> Iterator[str]:
 def _caption(findings: Findings) -> str:
     start = moment(findings.data, findings.timeline.start)
     ended = " Those whose history has ended count with the events that they had."
-    return f"The mean number of events per subject since {start}." + ended * bool(findings.data.absorbing)
+    return f"The mean number of events per subject since {start}." + ended * bool(
+        findings.data.absorbing
+    )
 
 
 def _pairs(findings: Findings) -> list[tuple[int, int]]:
