@@ -54,7 +54,7 @@ def _scales(findings: Findings, variables: list[PriorBlock]) -> Table:
 
 def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
     data, timeline, prob = findings.data, findings.timeline, findings.prob
-    if findings.predicts:
+    if findings.has_moves:
         # A prior's extreme hazards are slow to integrate.
         draws = CURVE_DRAWS if len(data.edges) <= _MOST_OPEN else _FEW_PRIOR_DRAWS
         before = prior.curve("state_probabilities", draws=draws)
