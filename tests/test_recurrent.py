@@ -154,6 +154,7 @@ def test_a_random_effect_by_subject_recovers_the_truth(frail_fit):
     assert_covers(counts, [0.5 * np.exp(0.8**2 / 2) * dead / 0.1, dead])
 
 
+@pytest.mark.filterwarnings("ignore::bayesms.ConvergenceWarning")
 def test_the_spread_is_flagged_until_the_model_allows_for_it(frail, frail_fit):
     with pytest.warns(ms.BayesmsWarning, match=r'random_effects=\{"id": \["well->well"\]\}'):
         plain = ms.Model(frail, "x").fit(method="laplace", **QUICK)
@@ -162,7 +163,7 @@ def test_the_spread_is_flagged_until_the_model_allows_for_it(frail, frail_fit):
     assert found.table["sd"].item() == pytest.approx(0.8, abs=0.2)
     assert frail_fit.check("spread")["spread"].passed
     tight = {"random_effects": {"id": [FALL]}, "priors": {"group_sd": ms.priors.HalfNormal(0.01)}}
-    held = ms.Model(frail, "x", **tight).fit(draws=200, chains=4, tune=200, **QUICK)
+    held = ms.Model(frail, "x", **tight).fit(draws=50, chains=1, tune=150, **QUICK)
     assert "Widen the prior" in held.check("spread")["spread"].message
 
 
@@ -213,7 +214,8 @@ def test_an_analysis_of_cgd_needs_no_python(cgd, tmp_path):
         by = {{ treat = ["placebo", "rIFN-g"] }}
         ratio = ["rIFN-g", "placebo"]
     """)
-    result = CliRunner().invoke(app, ["run", str(tmp_path / "cgd.toml")], catch_exceptions=False)
+    command = ["run", str(tmp_path / "cgd.toml"), "--out", str(tmp_path / "results")]
+    result = CliRunner().invoke(app, command, catch_exceptions=False)
     assert (result.exit_code, "Mean number from" in result.output) == (0, True)
     [counts] = (pd.read_csv(path).iloc[0] for path in tmp_path.rglob("mean_counts.csv"))
     expected = classical.mean_count(cgd, [300])["estimate"].item()

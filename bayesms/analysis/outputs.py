@@ -69,7 +69,7 @@ def _steps(results: Results, folder: Folder) -> Iterator[tuple[str, Callable[[],
         yield "The sensitivity analysis", results.sensitivity
     if results.plan.rivals:
         yield "The comparison of models", results.comparison
-    if PROBABILITIES in results.tables:
+    if PROBABILITIES in results.tables and len(results.fit.data.states) > 1:
         yield "The figure", partial(folder.write, FIGURE, results.figure)
     if results.plan.analysis.output.report:
         yield "The report", partial(_write_report, results, folder)

@@ -1,6 +1,7 @@
 """What do the priors imply for stays, probabilities and hazard ratios?"""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -95,16 +96,19 @@ def _probabilities(rates: Rates, rng: np.random.Generator) -> tuple[list[Row], p
 
 
 def _recurrences(rates: Rates) -> Iterator[Row]:
-    """The rate of each recurrent event over the time at risk, which no probability shows."""
+    """The rate of each recurrent event in some periods, as no probability shows it."""
     spec = rates.spec
-    few = rates.take(slice(affordable_draws(spec)))
-    limits = constant_between(spec, np.array([spec.data.end]))
+    few, ends = rates.take(slice(affordable_draws(spec))), typical_times(spec, spec.data.start)
+    limits = constant_between(spec, ends)
     for k in map(spec.data.transitions.index, spec.data.recurrent):
         hazard, time, events = mean_hazard(few, k, spec.rows(k), limits)
-        if exposure := time.sum():
-            seen = events.sum() + _ERRORS * np.sqrt(events.sum() + 1) * np.array([0, -1, 1])
-            label = "rate", spec.data.transitions[k], "overall"
-            yield _row(label, hazard @ time / exposure, *(seen / exposure))
+        for left, right in pairwise([spec.data.start, *ends]):
+            inside = (limits[:-1] >= left) & (limits[1:] <= right)
+            if exposure := time @ inside:
+                count, draws = events @ inside, hazard @ (time * inside) / exposure
+                seen = count + _ERRORS * np.sqrt(count + 1) * np.array([0, -1, 1])
+                label = "rate", spec.data.transitions[k], f"from {left:.6g} to {right:.6g}"
+                yield _row(label, draws, *(seen / exposure))
 
 
 def _hazard_ratios(rates: Rates) -> Iterator[Row]:
