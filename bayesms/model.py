@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesms.checks.assumptions.spread import warn_of_spread
 from bayesms.checks.evidence_conflicts import evidence_conflicts
 from bayesms.checks.replication.event_counts import EventCounts
 from bayesms.data import EventHistory
@@ -234,6 +235,7 @@ class Model:
             warn(FALLBACK)
         for problem in diagnostics.sampling_problems(posterior):
             warn(problem, ConvergenceWarning)
+        warn_of_spread(posterior)
         for conflict in evidence_conflicts(posterior):
             warn(conflict)
         return Fit(posterior)

@@ -185,6 +185,16 @@ def test_gap_times_are_fitted_as_the_stays_of_so_many_subjects():
     assert (np.abs(a.mean(0) - [1, 0.3]) < 3 * a.std(0)).all()
 
 
+def test_probabilities_need_no_paths_if_only_the_recurrence_follows_its_gaps(frail):
+    fit = ms.Model(frail, clock={FALL: "reset"}, cuts=1, random_effects={"id": [FALL]})
+    prior = fit.sample_prior(seed=1, draws=20)
+    alive = prior.transition_probabilities([3], start=1, covariates={}).sel(
+        from_state="well", to_state="well"
+    )
+    dying = prior.cumulative_hazards([3], start=1, covariates={}).sel(transition=DEATH)
+    np.testing.assert_allclose(flat(alive), np.exp(-flat(dying)), rtol=1e-6, atol=1e-12)
+
+
 def test_a_prior_that_rules_out_the_rate_of_recurrence_is_flagged(frail):
     priors = {FALL: {"level": ms.priors.Rate(0.001, 0.002)}}
     results = [
@@ -214,7 +224,7 @@ def test_an_analysis_of_cgd_needs_no_python(cgd, tmp_path):
         by = {{ treat = ["placebo", "rIFN-g"] }}
         ratio = ["rIFN-g", "placebo"]
     """)
-    command = ["run", str(tmp_path / "cgd.toml"), "--out", str(tmp_path / "results")]
+    command = ["run", str(tmp_path / "cgd.toml"), "--output", str(tmp_path / "results")]
     result = CliRunner().invoke(app, command, catch_exceptions=False)
     assert (result.exit_code, "Mean number from" in result.output) == (0, True)
     [counts] = (pd.read_csv(path).iloc[0] for path in tmp_path.rglob("mean_counts.csv"))

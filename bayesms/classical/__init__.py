@@ -2,6 +2,7 @@
 
 from bayesms.classical.absorption import cumulative_incidence, kaplan_meier, survival_quantiles
 from bayesms.classical.comparisons import gray_test, log_rank
+from bayesms.classical.counts import mean_count
 from bayesms.classical.extra_stay import extra_length_of_stay
 from bayesms.classical.landmarks import landmark
 from bayesms.classical.markov import aalen_johansen, nelson_aalen
@@ -40,6 +41,7 @@ __all__ = [
     "kaplan_meier",
     "landmark",
     "log_rank",
+    "mean_count",
     "multinomial",
     "nelson_aalen",
     "net_survival",

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesms.data.argument_checks import checked_count
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.paths import PathHazards
 from bayesms.predict.population import Population
@@ -148,6 +148,16 @@ class Rates:
     def is_markov_from(self, state: int) -> bool:
         """Whether leaving `state` does not depend on when it was entered."""
         return all(hazard.is_markov for hazard in self.spec.hazards if hazard.source == state)
+
+    @property
+    def idle(self) -> Flags:
+        """Marks the recurrences that change no probability: no way out follows their clock."""
+        hazards = [hazard for _, hazard, _ in self.flows()]
+        timed = {h.source for h in hazards if h.source != h.target and not h.is_markov}
+        return np.array([h.source == h.target and h.source not in timed for h in hazards])
+
+    def without_idle(self) -> "Rates":
+        return self.scaled(np.where(self.idle, 0.0, 1.0))
 
     def own_slots(self, k: int) -> Floats:
         return self.slots[:, self.spec.model.first_slot[k] : self.spec.model.first_slot[k + 1]]

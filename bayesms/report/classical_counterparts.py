@@ -18,6 +18,7 @@ from bayesms.classical.intervals import normal_quantile
 from bayesms.errors import BayesmsError, held_warnings
 from bayesms.report.estimates import PARTS, Estimator
 
+CLASSICAL_COUNT = "Classical mean count"
 _MOST_LEVELS = 10
 _SIMULATION_ERRORS = 5
 # Each quantity with a counterpart, by the labels that it has.
@@ -27,6 +28,7 @@ _QUANTITIES = {
     "time_in_state": {"from_state", "state"},
     "cumulative_hazards": {"transition", "time"},
     "extra_length_of_stay": {"weighting"},
+    "expected_transitions": {"from_state", "transition"},
 }
 _REMOVABLE = ("transition_probabilities", "state_probabilities")
 
@@ -44,7 +46,8 @@ class Recipe:
 
     @property
     def label(self) -> str:
-        name = "Nelson-Aalen" if self.quantity == "cumulative_hazards" else "Aalen-Johansen"
+        names = {"cumulative_hazards": "Nelson-Aalen", "expected_transitions": CLASSICAL_COUNT}
+        name = names.get(self.quantity, "Aalen-Johansen")
         return f"{name}, unadjusted" if self.by else name
 
 
@@ -53,8 +56,8 @@ def recognise(estimator: Estimator, values: xr.DataArray) -> Recipe | None:
     columns = [name for name in estimator.spec.model.columns if name in labels]
     own = labels - {"chain", "draw", *columns}
     quantity = next((name for name, dims in _QUANTITIES.items() if own == dims), None)
-    if own == {"time", *_QUANTITIES["time_in_state"]}:
-        quantity = "time_in_state"
+    for name in ("time_in_state", "expected_transitions"):  # with several horizons
+        quantity = name if own == {"time", *_QUANTITIES[name]} else quantity
     levels = _levels(estimator)
     changes = str(values.attrs.get("what_if", "")).split("; ")
     removed = [name for name in estimator.data.transitions if f"{name} times 0" in changes]
@@ -89,6 +92,11 @@ def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> x
     elif recipe.quantity == "time_in_state":
         parts = [classical.time_in_state(data, time, **shared) for time in np.atleast_1d(when)]
         result = xr.concat(parts, "time").assign_coords(time=when) if np.ndim(when) else parts[0]
+    elif recipe.quantity == "expected_transitions":
+        times, states = np.atleast_1d(when), list(data.states)
+        parts = [classical.mean_count(data, times, initial=own, **shared) for own in states]
+        result = xr.concat(parts, "from_state").assign_coords(from_state=states)
+        result = result if np.ndim(when) else result.isel(time=0, drop=True)
     else:
         estimators: dict[str, Callable[..., xr.Dataset]] = {
             "transition_probabilities": classical.aalen_johansen,

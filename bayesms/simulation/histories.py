@@ -55,6 +55,7 @@ def simulate(
     hazards
         For each transition, such as "well->ill": a rate; rates by the time from which they hold,
         as in ``{0: 0.1, 7: 0.3}``; or a function of time, whose integral is followed to 1e-6.
+        "well->well" is an event that recurs.
     n
         The number of subjects, by default one for each row of `covariates`. For another number,
         rows are drawn with replacement.
@@ -193,8 +194,8 @@ def _graph(hazards: Any) -> tuple[list[str], dict[tuple[int, int], Any]]:
     if not isinstance(hazards, Mapping) or not hazards:
         raise ArgumentError('hazards= is a dict by transition, such as {"alive->dead": 0.1}.')
     pairs = [split_transition(name) for name in hazards]
-    if len(set(pairs)) < len(pairs) or any(a == b for a, b in pairs):
-        raise ArgumentError("Name each transition once, and between two different states.")
+    if len(set(pairs)) < len(pairs):
+        raise ArgumentError("Name each transition once.")
     states = [check_name(s) for s in dict.fromkeys(pair[end] for end in (0, 1) for pair in pairs)]
     if all_numbers(states):
         states.sort(key=float)

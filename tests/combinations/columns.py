@@ -66,7 +66,10 @@ class Case:
 
     def read(self, table):
         return ms.EventHistory.from_stays(
-            table.drop(columns="began", errors="ignore"), same_time="order", unit=self.unit
+            table.drop(columns="began", errors="ignore"),
+            same_time="order",
+            unit=self.unit,
+            recurrent=(table["from"] == table["to"]).any(),
         )
 
     def define(self, data):
@@ -563,9 +566,13 @@ def markov(case):
         return
     table = result.table.query("quantity != 'landmark'")
     yield not_rejected(table)
-    events = np.array([case.events(name) for name in table.index.get_level_values("where")])
+    names = table.index.get_level_values("where")
+    events, thinned = (
+        np.array([*map(case.events, names)]),
+        case.with_table * names.str.endswith("2"),
+    )
     # The tests leave out the deaths that they put down to a background: about a fifth here.
-    yield table["events"], events * (1 - 0.2 * case.with_table), 0.1 * events * case.with_table
+    yield table["events"], events * (1 - 0.2 * thinned), 0.1 * events * thinned
     if case.is_markov:
         yield rejected(case.check("markov", case.violated).table)
 
@@ -576,6 +583,17 @@ def proportional_hazards(case):
     yield not_rejected(table)
     yield table.loc[("0->1", "z"), "events"], case.events("0->1"), 0
     yield rejected(case.check("proportional_hazards", case.violated).table.loc[[("0->1", "z")]])
+
+
+@column
+def spread(case):
+    result = case.check("spread")
+    returns = any(name[0] >= name[-1] for name in case.oracle.names)
+    if returns and "weights" not in case.feature.options:
+        yield not_rejected(result.table)
+        yield result.table["variance_ratio"], 1, 0.25
+    else:
+        yield result.passed is None, True, 0
 
 
 @column

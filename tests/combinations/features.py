@@ -92,6 +92,19 @@ FEATURES = {
     "a way back": Feature(
         design={"transitions": ("0->1", "0->2", "1->0", "1->2")}, refused=NO_INTERMEDIATE_STATE
     ),
+    "recurrent events": Feature(
+        design={"transitions": (*ILLNESS_DEATH, "0->0")}, refused=NO_INTERMEDIATE_STATE
+    ),
+    "recurrent gap times": Feature(
+        {"clock": {"1->1": "reset"}},
+        {"transitions": (*ILLNESS_DEATH, "1->1")},
+        effects=(
+            lambda name, time, began, who: (
+                (name == "1->1") * (0.6 * (time - began <= 4) - trend(time))
+            ),
+        ),
+        refused=NO_INTERMEDIATE_STATE,
+    ),
     "several starting states": Feature(design={"ill_at_first": 0.3}),
     "delayed entry": Feature(design={"late": 0.6}),
     "changing covariate": Feature(
@@ -181,6 +194,8 @@ def crossed(*names, refused=()):
 
 FEATURES |= crossed("rounded down", "delayed entry", "time-varying effect", "offset")
 FEATURES |= crossed("design weights", "background", "reset clock")
+FEATURES |= crossed("recurrent gap times", "design weights", "background")
+del FEATURES["recurrent gap times"]  # That row covers it, and simulated counts are slow.
 FEATURES |= crossed("several starting states", "proportional", "shared", "centres")
 FEATURES |= crossed(
     "reset clock",

@@ -165,7 +165,8 @@ class Oracle:
             leaving |= {name: left * hazards[name] / total for name in ways}
         cohorts = np.zeros((self.states, self.size, 1, len(entry)))
         cohorts[state, ..., 0] = 1
-        for _ in range(12 if "1->0" in names else 3):  # each round adds one more transition
+        returns = any(name[0] >= name[-1] for name in names)
+        for _ in range(16 if returns else 3):  # each round adds one more transition
             flows = {name: cohorts[int(name[0])] @ leaving[name] for name in names}
             cohorts[..., 1:] = 0
             for name in names:

@@ -6,7 +6,7 @@ import pandas as pd
 from tests.combinations.features import DEATHS, ILLNESS_DEATH, population_rate, trend
 
 END, SPIKE_AT, INSTANT = 20.0, 6.0, 6e-6
-RATES = {"0->1": 0.05, "0->2": 0.025, "1->0": 0.1, "1->2": 0.07}
+RATES = {"0->1": 0.05, "0->2": 0.025, "1->0": 0.1, "1->2": 0.07, "0->0": 0.08, "1->1": 0.1}
 _HIGHEST_HAZARD = 4.0
 
 

@@ -132,7 +132,7 @@ def test_subjects_of_unknown_centres_get_effects_of_their_own():
     ("keywords", "message"),
     [
         ({"hazards": {}}, "dict by transition"),
-        ({"hazards": {"a->a": 1}}, "different states"),
+        ({"hazards": {"a->b": 1, "a -> b": 2}}, "each transition once"),
         ({"hazards": {"a-b": 1}}, "not a transition"),
         ({"hazards": {"a->b": -1}}, "negative"),
         ({"hazards": {"a->b": {2: 1}}}, "rates by the time"),

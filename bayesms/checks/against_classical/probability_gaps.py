@@ -123,7 +123,8 @@ def _untied(stays: Stays, step: float, grid_shift: float, rng: np.random.Generat
 def _expected_counts(fitted: Averaged, stays: Stays, at_risk: Floats) -> Counts:
     sources, limits = stays.edges[:, 0], fitted.limits
     increments = fitted.rates.mean(axis=0) * np.diff(limits)[:, None]
-    leaving = increments @ (sources[:, None] == sources) + 1e-300
+    moves = increments * (sources != stays.edges[:, 1])
+    leaving = moves @ (sources[:, None] == sources) + 1e-300
     events = at_risk[:, sources] * increments * -np.expm1(-leaving) / leaving
     if stays.weights is None:
         return Counts(limits[1:], events, at_risk, stays.edges)
@@ -154,7 +155,7 @@ def _from(
     """From the first of the times to each later one, for states with enough subjects then."""
     start, times, data = times[0], times[1:], fitted.spec.data
     present = stays.in_each_state(start, stays.n_states)
-    sources = (present >= FEW_AT_RISK) & stays.transient()
+    sources = (present >= FEW_AT_RISK) & (reachable(data).sum(axis=1) > 1)
     followed = number_at_risk(stays, times).sum(axis=1) >= FEW_AT_RISK
     t, a, b = np.nonzero(followed[:, None, None] & sources[:, None] & reachable(data))
     if len(t) == 0:

@@ -55,12 +55,12 @@ def sample_probabilities(
     start: float,
     times: Floats,
     rng: np.random.Generator,
-    integrals: bool = False,
+    counts: bool = False,
 ) -> Floats:
     """(draw, time, state) for a sample of those whom an average covers, with fixed covariates.
 
     Simulated paths use the same random numbers in every draw, so draws differ by their hazards.
-    With `integrals`, all the features of a `Projection` take the place of the states.
+    With `counts`, all the features of a `Projection` take the place of the states.
     """
     spec, states = rates.spec, len(rates.spec.data.states)
     rows = Population(spec).covered(state, start)[0]
@@ -69,7 +69,10 @@ def sample_probabilities(
     ]
     if spec.model.is_markov:
         cohort = Cohort(frame, np.full((1, len(frame)), 1 / len(frame)))
-        return follow(rates, cohort, state, start, times, integrals=integrals).features[..., 0]
+        return follow(
+            rates, cohort, state, start, times, integrals=counts, recurrences=counts
+        ).features[..., 0]
+    rates = rates if counts else rates.without_idle()
     profiles, same, points = Profiles.of(spec, frame), np.ones(_PATHS), rng.random((_PATHS, 12))
     profile = np.arange(_PATHS) % len(frame)
     starts = Starts(profile, np.full(_PATHS, state), start * same, start * same, times[-1] * same)
@@ -77,4 +80,5 @@ def sample_probabilities(
         tally_paths(rates.path_hazards(draw, profiles), starts, points, rng, times, states, 0.0)[0]
         for draw in range(len(rates))
     ]
-    return np.array(tallies)[:, :, : rates.features(integrals)] / _PATHS
+    is_own = [True] * 2 * states + [not background for *_, background in rates.apart().flows()]
+    return np.array(tallies)[:, :, np.flatnonzero(is_own)[: rates.features(counts)]] / _PATHS

@@ -43,6 +43,7 @@ def follow(
     times: Floats,
     *,
     integrals: bool = False,
+    recurrences: bool = False,
     discount: float = 0.0,
     spent: float | None = 0.0,
     executor: Executor | None = None,
@@ -57,6 +58,7 @@ def follow(
     to `start` at the continuous rate `discount`. `spent` is the time already spent in the state,
     or None for the cohort's own. Unknown random effects are distributed as among those in `state`
     at `start`, unless `selection` names others. An `engine` replaces the one for the model.
+    Recurrent events are sure to be counted only with `recurrences`.
     With `by_cause`, the last features count the moves that each background caused.
     """
     if waning is None:
@@ -73,6 +75,8 @@ def follow(
     rates = rates.apart(times.max())
     if selection is not None:
         selection = selection._replace(rates=selection.rates.apart(times.max()))
+    if engine is None and not recurrences:
+        rates = rates.without_idle()
     engine = engine or _engine(rates, state, selection)
     job = engine(rates, profiles, weights, state, start, distinct_times, integrals, discount)
     features, error, sampled = job.solve(executor)
@@ -84,7 +88,8 @@ def follow(
 def _engine(rates: Rates, state: int, selection: Selection | None) -> Callable[..., Job]:
     if not rates.factors[rates.edges[:, 0] == state].any():
         return _Staying
-    if rates.spec.model.is_markov:
+    is_markov = [hazard.is_markov for _, hazard, _ in rates.flows()]
+    if all(is_markov | (rates.idle & (rates.factors == 0))):
         return partial(Integral, selection=selection or Selection(rates, state))
     return Microsimulation
 

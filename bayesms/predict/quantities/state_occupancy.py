@@ -161,6 +161,7 @@ def _from_each_state(
 ) -> xr.DataArray:
     """Apply the matrix, whose `rows` have these labels, to the features from `first` on."""
     options = {"integrals": first > 0, "discount": checked_amount(discount, "discount")}
+    options["recurrences"] = first > len(asked.data.states)
     values = asked.empty(len(asked.data.states), len(matrix), len(times))
     for state in range(len(asked.data.states)):
         values[:, state] = asked.combine(asked.follow(state, times, **options), matrix, first)

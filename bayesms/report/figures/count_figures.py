@@ -8,12 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bayesms import classical
+from bayesms.report.classical_counterparts import CLASSICAL_COUNT
 from bayesms.report.estimates import Estimator, band
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.label_text import arrow
-
-CLASSICAL = "Classical mean count"
 
 
 def classical_counts(estimator: Estimator, source: int, when: Any, **more: Any) -> xr.Dataset:
@@ -52,6 +51,8 @@ def mean_counts(
         for level, shade in zip(levels, shades, strict=False)
         if column
     ]
-    crude = Key(CLASSICAL + ", unadjusted" * bool(column), "line", style.GREY if column else style.INK)
+    crude = Key(
+        CLASSICAL_COUNT + ", unadjusted" * bool(column), "line", style.GREY if column else style.INK
+    )
     keys += [style.band_key(estimator), crude]
     return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))

@@ -25,6 +25,7 @@ from bayesms.report.figures import forest, hazard_figures, probability_figures
 from bayesms.report.findings import Findings
 from bayesms.report.hazard_ratio_table import ALL_TIMES, COX, with_cox
 from bayesms.report.label_text import arrow, duration, joined, moment, time_label
+from bayesms.report.sections import recurrences
 from bayesms.report.sections.baseline_table import group_levels
 
 MOST_PANELS = 36
@@ -41,12 +42,13 @@ def reading_note(findings: Findings) -> Text:
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
-    if findings.predicts:
+    yield from (
+        recurrences.blocks(findings) if findings.predicts else [Text(no_prediction(findings))]
+    )
+    if findings.has_moves:
         yield from _state_probabilities(findings)
         yield from _transition_probabilities(findings)
         yield from _time_in_state(findings)
-    else:
-        yield Text(no_prediction(findings))
     yield from _hazard_ratios(findings)
     if findings.predicts:
         yield from _hazards(findings)

@@ -49,10 +49,12 @@ def _study(findings: Findings) -> Iterator[str]:
     censored, late = censored_and_late(data)
     yield (
         f"We analysed {counted(run.subjects or data.n_subjects, 'subject')} with a "
-        f"Bayesian multistate model of {len(data.states)} states "
+        f"Bayesian multistate model of {counted(len(data.states), 'state')} "
         f"({joined(f'“{state}”' for state in data.states)}) and "
         f"{counted(len(data.edges), 'transition')}."
     )
+    if data.recurrent:
+        yield f"Recurrent events were returns to the same state ({joined(data.recurrent)})."
     if run.partitions:
         yield (
             f"Cuts, priors, averages and classical estimates came from a sample of "

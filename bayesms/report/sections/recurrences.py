@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import xarray as xr
 
 from bayesms.report.blocks import Block, Figure, Table, Text
+from bayesms.report.classical_counterparts import CLASSICAL_COUNT
 from bayesms.report.digits import column
-from bayesms.report.figures.count_figures import CLASSICAL, classical_counts, mean_counts
+from bayesms.report.figures.count_figures import classical_counts, mean_counts
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, joined, moment
 from bayesms.report.sections.baseline_table import group_levels
@@ -21,7 +22,7 @@ def blocks(findings: Findings) -> Iterator[Block]:
         [data.states[a], arrow(data, k), duration(data, line.times[t]), *texts]
         for (a, k, t), texts in _texts(findings).items()
     ]
-    header = ["From", "Event", "Time", findings.source, CLASSICAL]
+    header = ["From", "Event", "Time", findings.source, CLASSICAL_COUNT]
     if findings.has_moves:  # or else it is in the summary
         yield from figure(findings)
     yield Table(_caption(findings), header, rows, labels=3)
