@@ -22,6 +22,7 @@ from bayesms.evaluate.cross_validation import CrossValidation
 from bayesms.inference import diagnostics, storage
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.executors import Executor
+from bayesms.predict import true_states
 from bayesms.predict.keywords import Covariates, Label, Labels, States, suggests_keywords
 from bayesms.predict.quantities import (
     first_passage,
@@ -30,7 +31,7 @@ from bayesms.predict.quantities import (
     state_occupancy,
 )
 from bayesms.predict.quantities.hazard_curves import ratio_draws
-from bayesms.predict.quantities.question import Question, Shared
+from bayesms.predict.quantities.question import Question, Shared, by_chain
 from bayesms.predict.quantities.ratio_steps import per_step
 from bayesms.predict.rates import Rates
 from bayesms.predict.trajectory import Trajectory
@@ -360,6 +361,18 @@ class Fit:
         """What multiplies each background, fixed or estimated, as (chain, draw, transition)."""
         return relative_survival.mortality_ratios(Rates.of(self._posterior, draws))
 
+    def misclassification(self) -> xr.DataArray:
+        """The chance of each record given the true state, as (chain, draw, state, recorded)."""
+        rates = Rates.of(self._posterior)
+        return by_chain(true_states.error_chances(rates), rates)
+
+    def true_states(self, *, draws: int | None = 200) -> pd.DataFrame:
+        """The probability of each true state at each visit, given all of the subject's rows.
+
+        A row per (id, time), and a column per state. It is the mean over about so many `draws`.
+        """
+        return true_states.true_states(Rates.of(self._posterior, draws))
+
     def simulate(
         self,
         n: int | None = None,
@@ -390,6 +403,7 @@ class Fit:
             the uncertainty about the hazards in it.
         """
         given = {name: value for name, value in locals().items() if name != "self"}
+        self._posterior.spec.likelihood.require("simulate()")
         return simulate_from_draws(self._posterior, given)
 
     def check(
@@ -444,6 +458,7 @@ class Fit:
             time): the ``posterior`` mean, ``aalen_johansen`` and ``landmark``. Each estimate has
             its ``_lower`` and ``_upper``, and ``note`` says where they estimate different things.
         """
+        self._posterior.spec.likelihood.require("compare_classical()")
         return counterparts.compare_classical(self._posterior, times, start, prob)
 
     def sensitivity(
@@ -550,6 +565,7 @@ class Fit:
             "calibration" by (state, time, bin): ``predicted``, ``observed`` and its ``se`` in up
             to ten bins of the prediction.
         """
+        self._posterior.spec.likelihood.require("validate()")
         return external_validation.validate(Rates.of(self._posterior, draws), data, times, start)
 
     def report(
@@ -617,6 +633,7 @@ class Fit:
             For the checks, the prior's draws, and any sample of subjects.
         """
         given = {name: value for name, value in locals().items() if name not in ("self", "path")}
+        self._posterior.spec.likelihood.require("report()")
         from bayesms.report.document import write  # matplotlib is slow to import
 
         return write(self, path, given)
@@ -653,6 +670,7 @@ QUANTITIES = tuple(
     name
     for name, method in vars(Fit).items()
     if getattr(method, "__annotations__", {}).get("return") is xr.DataArray
+    and name != "misclassification"
 )
 for _name in (*QUANTITIES, "simulate"):
     setattr(Fit, _name, suggests_keywords(getattr(Fit, _name)))

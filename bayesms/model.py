@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from bayesms.checks.assumptions.spread import warn_of_spread
 from bayesms.checks.evidence_conflicts import evidence_conflicts
 from bayesms.checks.replication.event_counts import EventCounts
-from bayesms.data import EventHistory
+from bayesms.data import EventHistory, VisitHistory
+from bayesms.data.operations.first_states import Initial
 from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError, ConvergenceWarning, warn
 from bayesms.fit import Fit
@@ -28,6 +29,7 @@ from bayesms.process.options import (
     Baseline,
     ByTransition,
     Clock,
+    Errors,
     ModelOptions,
     Names,
     Priors,
@@ -51,7 +53,7 @@ class Model:
     Parameters
     ----------
     data
-        The event history.
+        The event history, or states seen at visits.
     formula
         Covariates, such as ``"age + sex"``. Without one there are none.
     cuts
@@ -99,11 +101,17 @@ class Model:
         out, it is constant, and a result that rests on that warns.
     evidence
         `Survivors` counted outside the study, or a list of such counts.
+    misclassification
+        For visits, the errors that a record may have, as "true->recorded". A dict gives each a
+        prior: ``{"ill->well": priors.Sensitivity(0.8, 0.95)}``. The default chance is 1 to 40%.
+    initial
+        For visits, the shares of the true states behind first rows that are uncertain. By default
+        they are estimated.
     """
 
     def __init__(
         self,
-        data: EventHistory,
+        data: EventHistory | VisitHistory,
         formula: ByTransition[str] = None,
         *,
         cuts: ByTransition[ArrayLike] = None,
@@ -123,6 +131,8 @@ class Model:
         background: Backgrounds = None,
         tail: ByTransition[str] = None,
         evidence: Survivors | Sequence[Survivors] | None = None,
+        misclassification: Errors = None,
+        initial: Initial | None = None,
     ) -> None:
         given = locals()
         options = ModelOptions(**{item.name: given[item.name] for item in fields(ModelOptions)})
@@ -238,7 +248,14 @@ class Model:
         warn_of_spread(posterior)
         for conflict in evidence_conflicts(posterior):
             warn(conflict)
-        return Fit(posterior)
+        doubts = (
+            spec.likelihood.doubts(spec.model, posterior.slots)
+            if spec.likelihood.is_indirect
+            else []
+        )
+        for doubt in doubts:
+            warn(doubt)
+        return Fit(posterior.noting(doubts))
 
     def __repr__(self) -> str:
         return describe(self._spec)

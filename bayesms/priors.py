@@ -1,6 +1,7 @@
 """Priors for `Model(priors=...)`, on the log scale or on scales that people know."""
 
 from bayesms.process.priors import (
+    ErrorRate,
     Flat,
     HalfNormal,
     HazardRatio,
@@ -8,10 +9,13 @@ from bayesms.process.priors import (
     MedianStay,
     Normal,
     Rate,
+    Sensitivity,
+    Specificity,
     StudentT,
 )
 
 __all__ = [
+    "ErrorRate",
     "Flat",
     "HalfNormal",
     "HazardRatio",
@@ -19,5 +23,7 @@ __all__ = [
     "MedianStay",
     "Normal",
     "Rate",
+    "Sensitivity",
+    "Specificity",
     "StudentT",
 ]

@@ -74,10 +74,15 @@ class ModelSection(Section):
             else given
         )
 
-    @field_validator("priors")
+    misclassification: str | list[str] | dict[str, Any] | None = _key(
+        'a list such as ["ill->well"], or a table such as { "ill->well" = "Sensitivity(0.8, 0.9)" }'
+    )
+    initial: str | dict[str, float] | None = _key("a state, or a table of shares by state")
+
+    @field_validator("priors", "misclassification")
     @classmethod
-    def _as_objects(cls, given: dict[str, Any]) -> dict[str, Any]:
-        return read_priors(given)
+    def _as_objects(cls, given: Any) -> Any:
+        return read_priors(given) if isinstance(given, dict) else given
 
     @field_validator("resolution")
     @classmethod

@@ -41,7 +41,7 @@ def prior_sensitivity(posterior: Posterior, rng: np.random.Generator) -> CheckRe
     likelihood = total_log_likelihood(spec, rates.slots)
     rows = {}
     for part, quantities in _quantities(posterior, rates, rng):
-        own = {v.name: priors[v.name] for v in spec.model.blocks if v.transitions[0] in part}
+        own = {v.name: priors[v.name] for v in spec.model.blocks if set(v.transitions) <= set(part)}
         values = np.array(list(quantities.values()))
         together = sum(own.values(), np.zeros(len(rates)))
         by_prior = _sensitivity(values, together)
@@ -67,7 +67,7 @@ def _quantities(
 ) -> Iterator[tuple[list[int], dict[tuple[str, str, str], Floats]]]:
     """Sets of quantities with the transitions that they depend on: the others only add noise."""
     spec = posterior.spec
-    for part in spec.model.independent_parts():
+    for part in spec.parts():
         if ratios := hazard_ratio_draws(rates, part):
             yield part, ratios
     start = well_observed_from(spec)

@@ -142,6 +142,8 @@ def run_checks(
     for name in (name for name in chosen if name not in known):
         kind = "a prior sample" if posterior.is_prior else "a fit"
         raise ArgumentError(f'There is no check "{name}" of {kind}. {suggest(name, known)}')
+    for name in chosen:
+        posterior.spec.likelihood.require(f'The check "{name}"')
     if (groups or statistic is not None) and "posterior_predictive" not in chosen:
         raise ArgumentError(
             'groups= and statistic= belong to the check "posterior_predictive" of a fit. '

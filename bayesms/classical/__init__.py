@@ -12,6 +12,7 @@ from bayesms.classical.regressions.cox_model import cox
 from bayesms.classical.regressions.cox_prediction import CoxFit
 from bayesms.classical.regressions.discrete_time import multinomial
 from bayesms.classical.regressions.fine_gray_model import FineGrayFit, fine_gray
+from bayesms.classical.regressions.panel_model import PanelFit, panel_markov
 from bayesms.classical.regressions.piecewise import (
     PiecewiseFit,
     occurrence_exposure,
@@ -27,6 +28,7 @@ from bayesms.classical.without_markov import non_markov
 __all__ = [
     "CoxFit",
     "FineGrayFit",
+    "PanelFit",
     "PiecewiseFit",
     "Regression",
     "aalen_johansen",
@@ -47,6 +49,7 @@ __all__ = [
     "net_survival",
     "non_markov",
     "occurrence_exposure",
+    "panel_markov",
     "piecewise_exponential",
     "pseudo_regression",
     "pseudo_values",

@@ -24,6 +24,7 @@ from bayesms.evaluate.checkpoint import Checkpoint
 from bayesms.inference.posterior import Posterior, draws_dataset
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import checked_seed, sample_prior
+from bayesms.likelihood.exact_times import ExactTimes
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.rates import Rates
 from bayesms.specify.cuts import piece_labels
@@ -87,7 +88,13 @@ def calibrate(
     sample_prior(spec, seed=seed, draws=1)  # refuses a flat prior
     store = Checkpoint(checkpoint, spec, {"seed": seed, "draws": draws})
     exact = replace(spec.likelihood.recording, resolution=None)
-    spells = Spells(replace(spec, likelihood=replace(spec.likelihood, recording=exact)))
+    own = spec.likelihood
+    own = (
+        ExactTimes(own.data, own.columns, exact)
+        if own.is_indirect
+        else replace(own, recording=exact)
+    )
+    spells = Spells(replace(spec, likelihood=own))
     jobs = [(spells, seed, index, draws) for index in range(len(store.records), count)]
     for record in refitting.run_tasks(_replication, jobs, executor, "Calibrating", progress):
         store.add(record)

@@ -25,7 +25,6 @@ from bayesms.inference.diagnostics import relative_efficiency
 from bayesms.inference.posterior import OBSERVED, Posterior
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import checked_seed
-from bayesms.likelihood.observed import Observed
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.engines.projection import MAX_RESULT_VALUES
 from bayesms.predict.quantities.question import by_chain
@@ -47,7 +46,7 @@ class CrossValidation:
         "loo", or such as "10-fold".
     table : pandas.DataFrame
         ``elpd``, its standard error ``se`` and the effective number of parameters ``p``, for each
-        transition on its own and for whole histories, in the row "total".
+        transition on its own and for whole histories, in the row "total". Visits give only that.
     pointwise : pandas.DataFrame
         The same elpd for each subject, by id, and for LOO their ``pareto_k``.
     unreliable : int
@@ -220,7 +219,10 @@ def _result(
         message += f' Subjects count by "{column}", scaled to a mean of 1.'
     pointwise = pd.DataFrame(elpd, pd.Index(spec.observed.ids, name="id"), names)
     totals = {"elpd": pointwise.sum(), "se": sum_error(pointwise), "p": (fitted - elpd).sum(axis=0)}
-    return CrossValidation(method, pd.DataFrame(totals), pointwise, 0, message, data_digest(spec))
+    table = pd.DataFrame(totals)
+    if spec.likelihood.is_indirect:
+        table, pointwise = table.iloc[-1:], pointwise.iloc[:, -1:]
+    return CrossValidation(method, table, pointwise, 0, message, data_digest(spec))
 
 
 def sum_error(pointwise: pd.DataFrame) -> pd.Series:
@@ -229,9 +231,8 @@ def sum_error(pointwise: pd.DataFrame) -> pd.Series:
 
 def data_digest(spec: Specification) -> str:
     """Equal for two models only if they give densities to the same events at the same times."""
-    stays = Observed.of(spec.data, (), spec.likelihood.recording).stays
     digest = hashlib.sha256(repr(spec.data.transitions).encode())
-    for values in (stays.subject, stays.source, stays.target, stays.entry, stays.exit):
+    for values in spec.likelihood.predicted():
         digest.update(values.tobytes())
     if spec.likelihood.weighting:
         digest.update(np.float32(spec.observed.weights / spec.observed.weights.max()).tobytes())

@@ -1,6 +1,6 @@
 """Draws of a model's parameters, from the posterior or the prior, with the model itself."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -60,6 +60,12 @@ class Posterior:
     def slots(self) -> Floats:
         """(draw, slot), chains end to end. `process.hazard` explains the slots."""
         return self.spec.model.slots({v.name: self.flat(v.name) for v in self.spec.model.blocks})
+
+    def noting(self, notes: Sequence[str]) -> "Posterior":
+        """The same with more notes."""
+        noted = replace(self, spec=replace(self.spec, notes=(*self.spec.notes, *notes)))
+        noted.diagnostics.update(self.diagnostics)
+        return noted
 
     def transition_slots(self, k: int) -> Floats:
         return self.slots[:, self.spec.model.first_slot[k] : self.spec.model.first_slot[k + 1]]

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesms.errors import ArgumentError, ModelError
-from bayesms.inference.backends.laplace import Expansion
+from bayesms.inference.backends.laplace import Approximation, reweighted
 from bayesms.inference.backends.nutpie_interface import STATISTICS, import_arviz
 from bayesms.inference.backends.nuts import Draws, sample_part
 from bayesms.inference.backends.whitening import WhitenedPart
@@ -43,7 +43,7 @@ _COMBINED: dict[str, Any] = {
 def sample_posterior(
     spec: Specification,
     run: RunInfo,
-    likelihood: Expansion | None = None,
+    likelihood: Approximation | None = None,
     progress: bool = False,
     refine: bool = False,
     keywords: Mapping[str, Any] | None = None,
@@ -64,7 +64,7 @@ def sample_posterior(
 def _sample(
     spec: Specification,
     run: RunInfo,
-    likelihood: Expansion | None,
+    likelihood: Approximation | None,
     progress: bool,
     refine: bool,
     keywords: Mapping[str, Any] | None,
@@ -77,7 +77,7 @@ def _sample(
         )
     parts = likelihood.parts() if likelihood else [WhitenedPart(spec, own) for own in spec.parts()]
     if progress and likelihood is None:
-        _announce_if_slow(parts, run)
+        _announce_if_slow(parts, run, spec.likelihood.is_indirect)
 
     results: list[Draws] = []
     with progress_bar("Sampling", len(parts), progress) as report:
@@ -87,7 +87,7 @@ def _sample(
     if likelihood is not None:
         if progress:
             say("Weighting the draws by the exact likelihood.")
-        results, run = likelihood.correct(parts, results, run)
+        results, run = reweighted(likelihood, parts, results, run)
     target, thin = max(r.run.target_accept or 0 for r in results), max(r.run.thin for r in results)
     names = (" + ".join(spec.hazards[k].name for k in part.transitions) for part in parts)
     bfmi = {name: r.bfmi for name, r in zip(names, results, strict=True) if np.isfinite(r.bfmi)}
@@ -129,13 +129,13 @@ def _assembled(
     return posterior
 
 
-def _announce_if_slow(parts: list[WhitenedPart], run: RunInfo) -> None:
+def _announce_if_slow(parts: list[WhitenedPart], run: RunInfo, is_indirect: bool) -> None:
     started = time.perf_counter()
     for part in parts:
         log_density(part.mode, part.buffer)
     gradients = _TYPICAL_STEPS * (run.tune + run.draws) * -(-run.chains // available_cores())
     minutes = (time.perf_counter() - started) * gradients / 60
-    if minutes > _SLOW_MINUTES and sum(part.rows for part in parts) > _MANY_ROWS:
+    if minutes > _SLOW_MINUTES and (is_indirect or sum(part.rows for part in parts) > _MANY_ROWS):
         say(
             f'NUTS will take roughly {minutes:.0f} minutes on these data. method="laplace" is far '
             "quicker, and says whether its approximation can be trusted."

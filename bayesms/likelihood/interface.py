@@ -22,8 +22,9 @@ class Likelihood:
 
     form: ClassVar[str]  # its name in a saved fit
     refusals: ClassVar[Mapping[str, str]] = {}  # why not, by option ("clock=") or use ("LOO")
+    is_indirect: ClassVar[bool] = False  # moves are inferred, so transitions do not come apart
 
-    data: EventHistory
+    data: EventHistory  # for `Visits` a VisitHistory, on which code for exact times fails loudly
     columns: tuple[str, ...]  # that the model reads
     recording: Recording
     weighting: Weighting | None = field(default=None, kw_only=True)
@@ -70,6 +71,15 @@ class Likelihood:
         If it has no terms by subject, add it to the PyMC model that is open, and return None.
         """
         raise NotImplementedError
+
+    def doubts(self, model: HazardModel, slots: Floats) -> list[str]:
+        """What these draws of the posterior show that the data cannot tell."""
+        return []
+
+    def predicted(self) -> list[Any]:
+        """Arrays that two models share only if they give densities to the same things."""
+        stays = Observed.of(self.data, (), self.recording).stays
+        return [stays.subject, stays.source, stays.target, stays.entry, stays.exit]
 
     def to_record(self) -> dict[str, Any]:
         return {"likelihood": self.form} | self.recording.to_record()

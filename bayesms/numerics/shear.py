@@ -15,21 +15,29 @@ _WORTH_IT = 4.0  # a direction's variance, over what it would be if all else wer
 _STEP = 1e-4
 
 
-def shear_at(mode: Floats, buffer: Ints, is_coefficient: Flags) -> tuple[Ints, Floats] | None:
+def curvature_at(mode: Floats, buffer: Ints, chosen: Ints) -> Floats:
+    """Minus the Hessian of the log density in these coordinates."""
+    slope, places = log_density(mode, buffer)[1], np.arange(len(mode))
+    moved = (mode + _STEP * (places == place) for place in chosen)
+    curvature = np.array([(slope - log_density(point, buffer)[1])[chosen] for point in moved])
+    return (curvature + curvature.T) / (2 * _STEP)
+
+
+def shear_at(
+    mode: Floats, buffer: Ints, is_coefficient: Flags, worth_it: float = _WORTH_IT
+) -> tuple[Ints, Floats] | None:
     """The kernel's `sheared` and `shear`, if they help. The scales, which come first, stay out."""
     size, chosen = len(is_coefficient), np.flatnonzero(is_coefficient)
     if len(chosen) == 0 or size > _MOST_COORDINATES:
         return None
-    scales, slope = len(mode) - size, log_density(mode, buffer)[1]
-    moved = mode + _STEP * np.eye(len(mode))[scales:]
-    curvature = np.array([slope - log_density(point, buffer)[1] for point in moved])[:, scales:]
-    curvature = (curvature + curvature.T) / (2 * _STEP)
+    scales = len(mode) - size
+    curvature = curvature_at(mode, buffer, np.arange(scales, len(mode)))
     try:
         covariance = cho_solve(cho_factor(curvature), np.eye(size)[:, chosen])
         root = np.linalg.cholesky(covariance[chosen])
     except (LinAlgError, ValueError):
         return None
-    if np.linalg.norm(np.sqrt(np.diag(curvature)[chosen, None]) * root, 2) ** 2 < _WORTH_IT:
+    if np.linalg.norm(np.sqrt(np.diag(curvature)[chosen, None]) * root, 2) ** 2 < worth_it:
         return None
     shear = np.zeros((len(chosen), len(mode)))
     shear[:, scales:] = np.linalg.solve(root, covariance.T) - np.eye(size)[chosen]

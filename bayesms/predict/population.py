@@ -35,35 +35,35 @@ class Population:
     """
 
     def __init__(self, spec: Specification) -> None:
-        self._spec, self.data = spec, spec.data
+        self.spec, self.data = spec, spec.data
 
     @property
     def stays(self) -> StayArrays:
-        return self._spec.observed.recorded
+        return self.spec.observed.recorded
 
     @property
     def frame(self) -> pd.DataFrame:
         """The id and the modelled covariates of each stay."""
-        return self._spec.observed.frame
+        return self.spec.observed.frame
 
     @property
     def weights(self) -> Floats:
         """How much each subject counts in an average, unless `weights=` says otherwise."""
-        return self._spec.observed.weights
+        return self.spec.observed.weights
 
     @property
     def ids(self) -> pd.Index:
         return pd.Index(self.frame["id"][self.stays.first()])
 
     def subset(self, selection: Mapping[str, object]) -> "Population":
-        return Population(self._spec.with_data(self.data.subset(selection)))
+        return Population(self.spec.with_data(self.data.subset(selection)))
 
     def aligned(self, values: pd.Series, what: str) -> np.ndarray:
         """A value for each subject, by the Series' index."""
         return by_subject(values, self.data._cohort, what)
 
     def weight_column(self, name: str) -> pd.Series:
-        column, first = self.data.stays[name], self.data.arrays.first()
+        column, first = self.data.frame[name], self.data._cohort.arrays.first()
         if np.diff(pd.factorize(column)[0])[~first[1:]].any():
             raise ArgumentError(f'"{name}" changes within subjects. Give one weight per subject.')
         return column[first]
@@ -114,11 +114,11 @@ class Population:
 
     def spent(self, rows: Ints, start: float) -> Floats:
         """How long these stays have lasted at `start`: 0 for those that begin later."""
-        return np.fmax(start - self._spec.observed.stays.began[rows], 0.0)
+        return np.fmax(start - self.spec.observed.stays.began[rows], 0.0)
 
     def on_record(self, starts: Floats) -> Floats:
         """Move starts that miss an entry or an exit by a rounding error onto it."""
-        stays, moved = self.data.arrays, starts.astype(float)
+        stays, moved = self.data._cohort.arrays, starts.astype(float)
         # Only these can be that close, and a large study is not sorted for the sake of one time.
         low, high = moved.min() * (1 - 1e-6), moved.max() * (1 + 1e-6)
         near = [times[(low <= times) & (times <= high)] for times in (stays.entry, stays.exit)]

@@ -31,6 +31,7 @@ from bayesms.predict.population import Cohort, Population
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.predict.trajectory import NewGroup, Trajectory
+from bayesms.predict.true_states import states_at
 from bayesms.specify.specification import Specification
 
 _FAR = 0.5  # of a covariate's observed range, beyond either end
@@ -80,6 +81,8 @@ class Target:
 
     def shares(self, start: float) -> Floats:
         """`Population.shares`, under the seed and the weights of the averages."""
+        if (hidden := states_at(self.study, self._rates.slots, start)) is not None:
+            return self._hidden_shares(*hidden)
         shares, own = self.study.shares(start, self._rates.identity), self.table is None
         if isinstance(shares, Bootstrap):
             fixed = self._counted(shares.subject) if own else shares.fixed
@@ -89,6 +92,17 @@ class Target:
         # The weights within each state must be the ones that add up to its share.
         paired = own and self._bootstrap
         return (shares if paired else grouped(shares, self._whole.data.n_subjects))[:]
+
+    def _hidden_shares(self, subjects: Ints, states: Floats) -> Floats:
+        """From each subject's chances (draw, subject, state), among those who can still move."""
+        fixed = self._counted(subjects) if self.table is None else np.ones(len(subjects))
+        each, draws = np.arange(len(subjects)), len(self._rates)
+        weights = Bootstrap(
+            self._seed, self._rates.identity, fixed, self._places(subjects), each, len(each)
+        )
+        shares = np.array([weights[d] @ states[d * len(states) // draws] for d in range(draws)])
+        shares[:, np.isin(self.study.data.states, self.study.data.absorbing)] = 0
+        return shares / shares.sum(axis=1, keepdims=True)
 
     def description(self) -> str:
         """Whom the averages so far cover, and how they are weighted."""

@@ -38,17 +38,24 @@ class HazardModel:
         """Where each transition's slots begin among all, and last their number."""
         return np.cumsum([0, *(hazard.size for hazard in self.hazards)])
 
+    @cached_property
+    def slot_count(self) -> int:
+        """With those of the "observation" blocks, which follow as if of one more transition."""
+        return int(self.first_slot[-1]) + sum(block.size for block in self.with_role("observation"))
+
     def with_role(self, *roles: str) -> list[PriorBlock]:
         return [block for block in self.blocks if block.role in roles]
 
     def subject_of(self, block: PriorBlock, element: int = 0) -> str:
+        if block.role == "observation":
+            return f'{block.dim.replace("_", " ")} "{block.labels[element]}"'
         _, k, slot = block.uses[block.uses[:, 0] == element][0]
         return self.hazards[k].subject_of(slot)
 
     def slot_map(self, block: PriorBlock) -> sparse.csr_array:
         """The matrix (slot, element) by which a block adds to the slots."""
         element, transition, slot = block.uses.T
-        shape = self.first_slot[-1], block.size
+        shape = self.slot_count, block.size
         places = self.first_slot[transition] + slot, element
         mapping = sparse.csr_array((np.ones(len(element)), places), shape=shape)
         if isinstance(block, RandomEffectBlock) and len(block.weights):
@@ -68,7 +75,7 @@ class HazardModel:
     def independent_parts(self) -> list[list[int]]:
         """Sets of transitions that share no parameter with the others."""
         linked = np.eye(len(self.hazards))
-        for block in self.blocks:
+        for block in (block for block in self.blocks if block.role != "observation"):
             linked[block.transitions[0], block.transitions] = 1
         count, part = connected_components(linked, directed=False)
         return [np.flatnonzero(part == index).tolist() for index in range(count)]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayesms.data.formulas.design import known_transition, per_transition
 from bayesms.data.mortality.life_table import LifeTable
+from bayesms.data.operations.first_states import Initial
 from bayesms.data.weights import Weights
 from bayesms.errors import ModelError, suggest
 from bayesms.process.background import Background, Backgrounds
@@ -24,6 +25,7 @@ Rounding = Literal["up", "down", "nearest"]
 Transitions: TypeAlias = str | Sequence[str | Sequence[str]]
 Names: TypeAlias = str | Sequence[str] | Mapping[str, Transitions] | None
 Priors: TypeAlias = Mapping[str, "Prior | Priors"]
+Errors: TypeAlias = str | Sequence[str] | Mapping[str, Prior | None] | None
 Use = tuple[int, int]  # a transition, and one of its terms
 
 
@@ -60,6 +62,8 @@ class ModelOptions:
     background: Backgrounds = None
     tail: ByTransition[str] = None
     evidence: Survivors | Sequence[Survivors] | None = None
+    misclassification: Errors = None
+    initial: Initial | None = None
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         return replace(self, **changes)
@@ -150,7 +154,7 @@ def _encoded(value: Any) -> Any:
         return {"prior": type(value).__name__, "settings": _encoded(vars(value))}
     if isinstance(value, LifeTable):
         return {"life_table": value._record()}
-    if isinstance(value, Mapping):
+    if hasattr(value, "items"):
         return {"entries": {key: _encoded(item) for key, item in value.items()}}
     if isinstance(value, np.generic):
         return value.item()

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bayesms.data import EventHistory
+from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.formulas.design import Design, check_identifiable
 from bayesms.data.formulas.formula import parse
 from bayesms.data.weights import apply_weights
 from bayesms.errors import ModelError, listing, suggest
 from bayesms.likelihood import LIKELIHOODS
+from bayesms.likelihood.coarse_steps import CoarseSteps
 from bayesms.likelihood.excess import of_excess
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
 from bayesms.likelihood.rounding import Recording
@@ -22,16 +24,22 @@ from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.terms import TERMS, EntryTime, Term
 from bayesms.specify.background import BackgroundChoice
-from bayesms.specify.caveats import resolution_note, rounding_doubts, unsupported_parts
+from bayesms.specify.caveats import (
+    placement_doubts,
+    resolution_note,
+    rounding_doubts,
+    unsupported_parts,
+)
 from bayesms.specify.cut_choice import Study, with_cuts
 from bayesms.specify.parameters import baseline_families, define_blocks
 from bayesms.specify.specification import Specification, ruled_out
 from bayesms.specify.tails import with_tails
+from bayesms.specify.visits import specify_visits
 from bayesms.specify.weights import design_note, refuse_effects_by_subject
 
 
 def specify(
-    data: EventHistory,
+    data: EventHistory | VisitHistory,
     options: ModelOptions,
     growth: float = 1.0,
     cuts_of: Mapping[str, Mapping[str, Any]] | None = None,
@@ -41,11 +49,18 @@ def specify(
     The default cuts are as many as a study of `growth` times the size needs. `cuts_of` holds,
     by transition, fields of `Hazard` with cuts that a refit must keep.
     """
+    if isinstance(data, VisitHistory):
+        return specify_visits(data, options, partial(specify, cuts_of=cuts_of))
     if not isinstance(data, EventHistory):
         raise ModelError(
-            f"A model takes an EventHistory, not {type(data).__name__}. "
+            f"A model takes an EventHistory or a VisitHistory, not {type(data).__name__}. "
             "Read the table with EventHistory.from_stays first."
         )
+    for option in ("misclassification", "initial"):
+        if getattr(options, option) is not None:
+            raise ModelError(
+                f"{option}= is for states seen at visits. Read them with VisitHistory.from_visits."
+            )
     if not data.transitions:
         raise ModelError("The data have no transitions. Declare them with transitions=.")
     data, weight, weight_notes, extremes = apply_weights(data, options.weights)
@@ -72,7 +87,7 @@ def specify(
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
     linked = options.linked(None, hazards)
     caveats = [*extremes, *unsupported_parts(hazards, rows, observed, linked)]
-    caveats += rounding_doubts(data, observed, resolution, options.rounding is not None)
+    caveats += rounding_doubts(data, resolution, options.rounding is not None)
     caveats += background.doubts(hazards, observed)
     hazards = _centred(hazards, rows, observed)
     modelled = of_excess(uncut, background.mortality, observed)
@@ -89,12 +104,16 @@ def specify(
     for option, default in vars(ModelOptions()).items():
         if repr(getattr(options, option)) != repr(default):
             likelihood.require(f"{option}=")
+    if not likelihood.is_indirect:
+        caveats += placement_doubts(
+            observed, recording, CoarseSteps.obstacles(data, model, options)
+        )
     if weight is not None:
         observed = observed.weighted(Weighting.of(data, weight, likelihood.parts(model)))
     likelihood = replace(likelihood, ruled_out=ruled_out(options)).seeing(observed)
     notes = (
         *weight_notes,
-        *resolution_note(data, observed, recording),
+        *resolution_note(data, observed, recording, likelihood.is_indirect),
         *likelihood.notes(model),
         *caveats,
     )

@@ -8,6 +8,7 @@ from bayesms.data import EventHistory
 from bayesms.data.formulas.design import check_identifiable, level_label
 from bayesms.data.stay_arrays import is_last
 from bayesms.errors import ModelError, counted, listing
+from bayesms.likelihood.coarse_steps import coarse_states
 from bayesms.likelihood.crowding import crowds
 from bayesms.likelihood.observed import Observed, Rows
 from bayesms.likelihood.resolution import TOLERANCE, off_grid_by
@@ -21,7 +22,9 @@ _MOST = 2 / 3  # of the exits from a state
 _SHARE_AT_ZERO = 0.05
 
 
-def resolution_note(data: EventHistory, observed: Observed, recording: Recording) -> list[str]:
+def resolution_note(
+    data: EventHistory, observed: Observed, recording: Recording, is_coarse: bool
+) -> list[str]:
     if (resolution := recording.resolution) is None:
         return []
     step = f"{resolution:.6g}" + (f" ({data.unit})" if data.unit else "")
@@ -30,6 +33,13 @@ def resolution_note(data: EventHistory, observed: Observed, recording: Recording
         f"that {_STEPS[str(recording.rounding)]} its recorded time. resolution=None takes the "
         "times as exact."
     )
+    if is_coarse:
+        states = listing(data.states[s] for s in coarse_states(observed.recorded, recording))
+        note = (
+            f"Times are recorded in steps of {step}, and most stays in {states} last one or two. "
+            "So the likelihood is that of each transition happening at any time within the step "
+            f"that {_STEPS[str(recording.rounding)]} its recorded time."
+        )
     lost = np.subtract(
         *(own.exit[is_last(own.subject)] for own in (data.arrays, observed.recorded))
     )
@@ -41,13 +51,11 @@ def resolution_note(data: EventHistory, observed: Observed, recording: Recording
     return [note]
 
 
-def rounding_doubts(
-    data: EventHistory, observed: Observed, resolution: float | None, is_stated: bool
-) -> list[str]:
+def rounding_doubts(data: EventHistory, resolution: float | None, is_stated: bool) -> list[str]:
     """Where the way in which times were recorded may bias the fit."""
     if resolution is None:
         return []
-    doubts, written, stays = [], data.arrays, observed.stays
+    doubts, written = [], data.arrays
     moves = written.target >= 0
     at_zero = int(np.sum(moves & (written.exit <= resolution / 2)))
     many = at_zero >= max(_SHARE_AT_ZERO * data.n_subjects, 10) and not is_stated
@@ -57,7 +65,25 @@ def rounding_doubts(
             "which times that were rounded up cannot give. Say how they were recorded: "
             'rounding="down" for completed units, "nearest" for differences of dates, or "up".'
         )
-    crowded = np.zeros(len(data.states))
+    return doubts
+
+
+def placement_doubts(
+    observed: Observed, recording: Recording, obstacles: Sequence[str]
+) -> list[str]:
+    """Where placing events within their steps biases the fit. `obstacles` made it necessary."""
+    if (resolution := recording.resolution) is None:
+        return []
+    data, stays = observed.data, observed.stays
+    if obstacles and (short := coarse_states(observed.recorded, recording)):
+        return [
+            f"The steps of {resolution:.6g} are coarse: most stays in "
+            f"{listing(data.states[s] for s in short)} last one or two. The likelihood for that "
+            f"cannot be used with {listing(obstacles, quote=False)}, so transitions are placed "
+            "within their steps, and hazard ratios out of there are drawn toward 1. Use finer "
+            "times if there are any, or a model without that."
+        ]
+    doubts, crowded = [], np.zeros(len(data.states))
     for rows, _ in crowds(stays, _COARSE_SHARE) if observed.frame.shape[1] > 1 else ():
         crowded[stays.source[rows[0]]] += len(rows)
     leaving = np.bincount(stays.source[stays.target >= 0], minlength=len(data.states))

@@ -139,7 +139,7 @@ def default_effect_pieces(events: float) -> float:
 def stated_cuts(given: Any, events: EventTimes, where: str) -> Floats:
     """Cuts from a number of pieces, or from times."""
     if isinstance(given, Integral) and not isinstance(given, bool):
-        _check_count(int(given), where)
+        check_count(int(given), where)
         return events.quantile_cuts(int(given))
     try:
         cuts = np.array(given, dtype=float)
@@ -150,7 +150,7 @@ def stated_cuts(given: Any, events: EventTimes, where: str) -> Floats:
             f"{where} is {given!r}. Give a whole number of pieces, such as 5, or a list of "
             "times, such as [7, 14, 30]."
         )
-    _check_count(len(cuts) + 1, where)
+    check_count(len(cuts) + 1, where)
     if not (np.isfinite(cuts).all() and (np.diff(cuts, prepend=0.0) > 0).all()):
         raise ModelError(
             f"{where} must be positive, finite and increasing, but is {cuts[:12].tolist()}. List "
@@ -168,7 +168,7 @@ def piece_labels(cuts: Floats) -> tuple[str, ...]:
     return (*inner, f"({edges[-1]}, inf)")
 
 
-def _check_count(pieces: int, where: str) -> None:
+def check_count(pieces: int, where: str) -> None:
     if not 1 <= pieces <= MAX_PIECES:
         raise ModelError(
             f"{where} asks for {pieces:,} pieces; a hazard has from 1 to {MAX_PIECES}. "

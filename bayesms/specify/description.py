@@ -19,6 +19,10 @@ def describe(spec: Specification) -> str:
         events = counted(int(taken.sum()), "event")
         lines += ["", f"{hazard.name}: {events}"]
         lines += [f"  {part}: {text}" for part, text in transition_parts(spec, k)]
+    if blocks := spec.model.with_role("observation"):
+        lines += ["", "Records"]
+        each = ((block, element) for block in blocks for element in range(block.size))
+        lines += [f"  {spec.model.subject_of(*own)}: {own[0].printed(own[1])}" for own in each]
     return "\n".join([*lines, *([""] if spec.notes else []), *spec.notes])
 
 

@@ -11,6 +11,9 @@ from tests.combinations.features import FEATURES
 
 # The fits are too short to converge by the package's standard, which no cell relies on.
 pytestmark = pytest.mark.filterwarnings("ignore::bayesms.ConvergenceWarning", "ignore:Pareto k")
+# These need visits, and tests/likelihood/test_visits.py has them.
+OF_VISITS = "misclassification", "true_states"
+ERROR_PRIORS = ["ErrorRate", "Sensitivity", "Specificity"]
 
 
 @pytest.fixture(scope="module", params=FEATURES)
@@ -43,7 +46,10 @@ def test_all_that_consumes_a_fit_has_a_column(tmp_path):
         for kind in (ms.Fit, ms.Model)
         for name, _ in inspect.getmembers(kind, inspect.isfunction)
     ]
-    assert {name for name in (*checks, *methods) if name[0] != "_"} - set(COLUMNS) == {"check"}
+    assert {name for name in (*checks, *methods) if name[0] != "_"} - set(COLUMNS) == {
+        "check",
+        *OF_VISITS,
+    }
 
 
 def test_every_argument_and_prior_of_the_model_has_a_row():
@@ -51,6 +57,8 @@ def test_every_argument_and_prior_of_the_model_has_a_row():
     assert set(inspect.signature(ms.Model).parameters) - set().union(*options) == {
         "data",
         "formula",
+        "misclassification",
+        "initial",
     }
-    assert [name for name in ms.priors.__all__ if f"{name}(" not in repr(options)] == []
+    assert [name for name in ms.priors.__all__ if f"{name}(" not in repr(options)] == ERROR_PRIORS
     assert {column for own in FEATURES.values() for column in own.refused} <= set(COLUMNS)

@@ -156,10 +156,10 @@ def test_whole_days_taken_as_exact_are_not_a_row_of_spikes():
     assert (pieces["events"] > 0).all()
 
 
-def test_coarse_steps_warn_of_hazard_ratios_and_fine_ones_do_not():
+def test_steps_that_become_coarse_late_warn_of_hazard_ratios_and_fine_ones_do_not():
     arm = np.arange(4000) % 2
     with pytest.warns(ms.BayesmsWarning, match="steps of 1 are coarse"):
-        ms.Model(followed(np.ceil(QUANTILES / 0.7 / 3**arm), 6, arm=arm), "arm")
+        ms.Model(followed(5 + np.ceil(QUANTILES / 0.7 / 3**arm), 11, arm=arm), "arm")
     fine = ms.Model(followed(np.ceil(QUANTILES / 0.07 / 3**arm), 60, arm=arm), "arm")
     assert len(fine.notes) == 1
 

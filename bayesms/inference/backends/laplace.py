@@ -11,18 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.errors import ArgumentError, ModelError, suggest
+from bayesms.errors import ArgumentError, ModelError, suggest, warn
 from bayesms.inference import diagnostics
+from bayesms.inference.backends.interval_expansion import IntervalExpansion
 from bayesms.inference.backends.likelihood_sums import InMemory, LikelihoodSums, Subjects
 from bayesms.inference.backends.nuts import Draws
 from bayesms.inference.backends.partitions import Partitions
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.run_info import RunInfo
+from bayesms.likelihood.exact_times import ExactTimes
 from bayesms.likelihood.expansion import stand_ins
+from bayesms.likelihood.intervals import IntervalLikelihood
 from bayesms.likelihood.kernel_rows import common_cuts
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.density import Exposure, KernelLikelihood, total_cumulative_hazard
 from bayesms.specify.build import specify
+from bayesms.specify.caveats import placement_doubts, resolution_note
 from bayesms.specify.specification import Specification
 
 _METHODS = ("nuts", "laplace", "pymc")
@@ -71,41 +75,54 @@ class Expansion:
                 break
         return parts
 
-    def correct(
-        self, parts: list[WhitenedPart], results: list[Draws], run: RunInfo
-    ) -> tuple[list[Draws], RunInfo]:
-        """Resample each part's draws by their weights, and record the worst part's diagnostics."""
-        slots = [
-            p.slots(r.positions.reshape(-1, p.size)) for p, r in zip(parts, results, strict=True)
-        ]
+    def log_weights(self, parts: list[WhitenedPart], slots: list[Floats]) -> list[Floats]:
+        """For each part's draws, the exact log likelihood less the expansion."""
         own = {
             k: values[:, first : first + self.spec.hazards[k].size]
             for part, values in zip(parts, slots, strict=True)
             for k, first in part.first_slot.items()
         }
         exact = self.sums.sum(Subjects.cumulative_hazards, [own[k] for k in sorted(own)])
-        corrected, verdicts, rng = [], [], np.random.default_rng(run.seed)
-        for part, result, values in zip(parts, results, slots, strict=True):
-            logs = sum(
-                total_cumulative_hazard(self._stand_ins[k], values) - exact[k]
-                for k in part.transitions
+        return [
+            np.sum(
+                [
+                    total_cumulative_hazard(self._stand_ins[k], values) - exact[k]
+                    for k in part.transitions
+                ],
+                0,
             )
-            weights, pareto_k = _smoothed(np.asarray(logs))
-            corrected.append(_resampled(result, weights, rng))
-            largest = float(weights.max() / weights.mean())
-            verdicts.append(replace(run, pareto_k=pareto_k, largest_weight=largest))
-        return corrected, max(verdicts, key=_severity)
+            for part, values in zip(parts, slots, strict=True)
+        ]
+
+
+Approximation = Expansion | IntervalExpansion
+
+
+def reweighted(
+    approximation: Approximation, parts: list[WhitenedPart], results: list[Draws], run: RunInfo
+) -> tuple[list[Draws], RunInfo]:
+    """Resample each part's draws by their weights, and record the worst part's diagnostics."""
+    slots = [p.slots(r.positions.reshape(-1, p.size)) for p, r in zip(parts, results, strict=True)]
+    corrected, verdicts, rng = [], [], np.random.default_rng(run.seed)
+    for result, logs in zip(results, approximation.log_weights(parts, slots), strict=True):
+        weights, pareto_k = _smoothed(logs)
+        corrected.append(_resampled(result, weights, rng))
+        largest = float(weights.max() / weights.mean())
+        verdicts.append(replace(run, pareto_k=pareto_k, largest_weight=largest))
+    return corrected, max(verdicts, key=_severity)
 
 
 def choose_likelihood(
     spec: Specification, run: RunInfo, partitions: Any = None, executor: Any = None
-) -> tuple[Specification, RunInfo, Expansion | None]:
+) -> tuple[Specification, RunInfo, Approximation | None]:
     """The approximation that the run asks for, if any, and the specification with its notes."""
     if (method := run.method) not in _METHODS:
         raise ArgumentError(f"method={method!r} is unknown. {suggest(method, _METHODS)}")
     if partitions is None:
         if executor is not None:
             raise ArgumentError("A fit's executor= reads partitions=. Give both, or neither.")
+        if method == "laplace" and isinstance(spec.likelihood, IntervalLikelihood):
+            return spec, run, IntervalExpansion(spec, spec.likelihood)
         exact = method != "laplace"
         return spec, run, None if exact else Expansion(spec, LikelihoodSums([InMemory(spec)]))
     spec.likelihood.require("partitions=")
@@ -115,8 +132,22 @@ def choose_likelihood(
         )
     study = Partitions.of(spec, partitions, executor)
     spec = specify(spec.data, spec.options, max(study.subjects / spec.data.n_subjects, 1.0))[0]
+    if spec.likelihood.is_indirect:
+        spec = _with_placed_times(spec)
     run = replace(run, subjects=study.subjects, partitions=len(study.files))
     return replace(spec, notes=(*study.notes, *spec.notes)), run, Expansion(spec, study.sums(spec))
+
+
+def _with_placed_times(spec: Specification) -> Specification:
+    """Partitions give sums, which the likelihood of coarse steps does not come down to."""
+    own, data = spec.likelihood, spec.data
+    old, new = (
+        resolution_note(data, own.observed, own.recording, coarse) for coarse in (True, False)
+    )
+    for doubt in (doubts := placement_doubts(own.observed, own.recording, ["partitions="])):
+        warn(doubt)
+    notes = *new, *(note for note in spec.notes if note not in old), *doubts
+    return replace(spec, likelihood=ExactTimes(data, own.columns, own.recording), notes=notes)
 
 
 def _severity(run: RunInfo) -> tuple[bool, bool, float | None]:

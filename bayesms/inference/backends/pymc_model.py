@@ -53,7 +53,7 @@ def to_pymc(
     parts = [WhitenedPart(spec, transitions) for transitions in spec.parts()]
     whitenings = {b.name: w for p in parts for b, w in zip(p.blocks, p.whitenings, strict=True)}
     with pm.Model(coords={block.dim: block.labels for block in spec.model.blocks}) as model:
-        slots = pt.zeros(int(spec.model.first_slot[-1]))
+        slots = pt.zeros(spec.model.slot_count)
         for block in spec.model.blocks:
             own, into = whitenings[block.name], spec.model.slot_map(block).tocoo()
             start = own.basis @ own.moments(0.5)[0]

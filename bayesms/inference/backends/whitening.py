@@ -14,15 +14,16 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from bayesms.likelihood.observed import Rows, event_totals, piece_table
-from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.density import Coordinates, KernelLikelihood, ScaleDensity, log_density, pack
 from bayesms.numerics.exposure import piece_at
-from bayesms.numerics.shear import shear_at
+from bayesms.numerics.shear import curvature_at, shear_at
 from bayesms.process.hazard import Hazard
 from bayesms.process.priors import PriorBlock, RandomEffectBlock, RandomWalk
 from bayesms.specify.specification import Specification
 
 _SMOOTHING_STEPS = 12
+_MOST_MEASURED = 600  # elements of a block, each of which takes a gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,11 @@ class Whitening:
         precision = self.information + self.fixed + self.scaled / scale**2
         return self.mean + (self.pull - self.information * self.mean) / precision, precision
 
+    def at(self, u: Floats, scale: Floats) -> "Whitening":
+        """The same with this as its approximate mean, given the scale."""
+        pull = self.information * self.mean + self.moments(scale)[1] * (u - self.mean)
+        return replace(self, pull=pull)
+
 
 class WhitenedPart:
     """The posterior of some transitions, which share no parameter with the others.
@@ -50,10 +56,14 @@ class WhitenedPart:
     """
 
     def __init__(
-        self, spec: Specification, transitions: list[int], totals: dict[int, Floats] | None = None
+        self,
+        spec: Specification,
+        transitions: list[int],
+        totals: dict[int, Floats] | None = None,
+        measure: bool = True,
     ) -> None:
-        self.transitions = transitions
-        self.blocks = [v for v in spec.model.blocks if v.transitions[0] in transitions]
+        self.transitions, self._is_indirect = transitions, spec.likelihood.is_indirect
+        self.blocks = [v for v in spec.model.blocks if set(v.transitions) <= set(transitions)]
         rows = {k: spec.rows(k) for k in transitions}
         has_own_likelihood = totals is None
         telling = {k: spec.likelihood.informative_rows(spec.model, k, rows[k]) for k in rows}
@@ -62,6 +72,7 @@ class WhitenedPart:
         self._name_scales()
 
         kept = np.concatenate([np.arange(*spec.model.first_slot[k : k + 2]) for k in transitions])
+        kept = np.append(kept, np.arange(spec.model.first_slot[-1], spec.model.slot_count))
         pairs = zip(self.blocks, self.whitenings, strict=True)
         blocks = [spec.model.slot_map(v)[kept] @ sparse.csr_array(w.basis) for v, w in pairs]
         self._to_slots = sparse.hstack(blocks, format="csr")
@@ -71,6 +82,8 @@ class WhitenedPart:
         self.size = len(self.mode)
         if has_own_likelihood:
             self.use(spec.likelihood.for_kernel(spec.model, rows, self.first_slot))
+        if spec.likelihood.is_indirect and measure:
+            self.measure_curvature()
 
     def use(self, likelihood: KernelLikelihood) -> None:
         """Pack the kernel's buffer with this likelihood, and centre it on the mode."""
@@ -79,8 +92,28 @@ class WhitenedPart:
         self._shear = np.empty(0, dtype=np.int64), np.empty(0)
         self.buffer = self._pack()
         self._centre_on_mode()
-        is_coefficient = [v.role == "coefficient" for v in self.blocks for _ in range(v.size)]
-        if shear := shear_at(self.mode, self.buffer, np.array(is_coefficient)):
+        if not self._is_indirect:
+            self._shear_along(
+                np.concatenate([[v.role == "coefficient"] * v.size for v in self.blocks])
+            )
+
+    def measure_curvature(self) -> None:
+        """Where moves are inferred, counts overstate the information, and all is entangled."""
+        first, mode = self.scales, self.mode[None]
+        located = zip(self._unwhitened(mode), self._scale_of_each(mode), strict=True)
+        for index, (u, scale) in enumerate(list(located)):
+            own, chosen = self.whitenings[index], first + np.arange(u.shape[1])
+            first += len(chosen)
+            if len(chosen) <= _MOST_MEASURED:
+                precision = own.moments(scale[0])[1]
+                change = (np.diag(curvature_at(self.mode, self.buffer, chosen)) - 1) * precision
+                information = np.fmax(own.information + change, 0.01 * own.information)
+                self.whitenings[index] = replace(own, information=information).at(u[0], scale[0])
+        self.buffer = self._pack()
+        self._shear_along(np.ones(self.size - self.scales, dtype=bool), worth_it=0.0)
+
+    def _shear_along(self, chosen: Flags, **options: float) -> None:
+        if shear := shear_at(self.mode, self.buffer, chosen, **options):
             self._shear = shear
             self.buffer = self._pack()
 
@@ -158,8 +191,7 @@ class WhitenedPart:
         mode = found.x[None]
         located = zip(self._unwhitened(mode), self._scale_of_each(mode), strict=True)
         self.whitenings = [
-            replace(w, pull=w.information * w.mean + w.moments(scale[0])[1] * (u[0] - w.mean))
-            for w, (u, scale) in zip(self.whitenings, located, strict=True)
+            w.at(u[0], scale[0]) for w, (u, scale) in zip(self.whitenings, located, strict=True)
         ]
         self.mode[: self.scales] = found.x[: self.scales]
         self.buffer = self._pack()
@@ -169,6 +201,9 @@ def _whiten(
     spec: Specification, block: PriorBlock, rows: dict[int, Rows], totals: dict[int, Floats]
 ) -> Whitening:
     basis, mean, fixed, scaled = block.standard_form()
+    if block.role == "observation":
+        information = np.full(block.size, 0.01 * len(spec.observed.stays))  # until it is measured
+        return Whitening(basis, mean, fixed, scaled, information, information * mean)
     growth = {k: _growth(spec.hazards[k], rows[k], totals[k]) for k in block.transitions}
     if isinstance(block, RandomEffectBlock):
         basis, information = _group_basis(block, rows, growth)

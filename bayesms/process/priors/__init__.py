@@ -4,6 +4,7 @@ from bayesms.process.priors.block import PriorBlock
 from bayesms.process.priors.horseshoe import Horseshoe, HorseshoeBlock
 from bayesms.process.priors.lifetime import MortalityRatio, TailWalk
 from bayesms.process.priors.linked import LinkedBlock, RandomWalk
+from bayesms.process.priors.log_odds import ErrorRate, LogOddsBlock, Sensitivity, Specificity
 from bayesms.process.priors.normal import Flat, FlatBlock, HazardRatio, Normal, NormalBlock
 from bayesms.process.priors.pooling import PooledBlock
 from bayesms.process.priors.random_effects import RandomEffectBlock
@@ -19,6 +20,9 @@ PRIORS: tuple[type[Prior], ...] = (
     Horseshoe,
     Flat,
     StudentT,
+    ErrorRate,
+    Sensitivity,
+    Specificity,
 )
 BLOCKS: tuple[type[PriorBlock], ...] = (
     NormalBlock,
@@ -28,6 +32,7 @@ BLOCKS: tuple[type[PriorBlock], ...] = (
     HorseshoeBlock,
     RandomEffectBlock,
     StudentTBlock,
+    LogOddsBlock,
     TailWalk,
     MortalityRatio,
 )

@@ -1,0 +1,75 @@
+"""What a fit says about the states behind the records of visits."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesms.errors import ArgumentError, held_warnings, warn
+from bayesms.likelihood.visits import Visits
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.compiled import on_all_cores
+from bayesms.predict.population import Population
+from bayesms.predict.rates import Rates
+from bayesms.specify.specification import Specification
+
+_MOST_INTERVALS = 20_000_000  # over all the draws for which the true states are worked out
+
+
+def error_chances(rates: Rates) -> xr.DataArray:
+    """With the chains end to end."""
+    likelihood, states = _visits(rates.spec, "misclassification()"), list(rates.spec.data.states)
+    if not likelihood.errors.pairs:
+        raise ArgumentError(
+            "misclassification() needs a model with errors. Name them in misclassification=."
+        )
+    chances = likelihood.panel.records.chances(rates.slots[:, rates.spec.model.first_slot[-1] :])
+    coords = {"state": states, "recorded": states}
+    return xr.DataArray(chances[:, :-1], coords, ["draw", *coords], "probability")
+
+
+def true_states(rates: Rates) -> pd.DataFrame:
+    likelihood = _visits(rates.spec, "true_states()")
+    function = likelihood.function(rates.spec.model)
+
+    def by_visit(slots: Floats) -> Floats:
+        expected = function.expected(slots)
+        return likelihood.visits.intervals.by_visit(expected.at_entry, expected.at_exit)
+
+    index = pd.MultiIndex.from_frame(likelihood.visits.visits[["id", "time"]])
+    mean = sum(map(by_visit, rates.slots)) / len(rates)
+    return pd.DataFrame(mean, index, pd.Index(rates.spec.data.states, name="state"))
+
+
+def states_at(study: Population, slots: Floats, start: float) -> tuple[Ints, Floats] | None:
+    """Who shows the states at `start`, and their chances (draw, subject, state); None if known.
+
+    In a large study the chances are those of evenly spaced draws.
+    """
+    spec = study.spec
+    if not isinstance(likelihood := spec.likelihood, Visits):
+        return None
+    with held_warnings() as doubts:
+        panel, later = likelihood.panel, study.stays.subject[study.initial(start)]
+    joins = panel.opens_subject & np.isin(panel.subject, later) & (panel.entry > start)
+    rows = np.flatnonzero((panel.entry <= start) & (start < panel.exit) | joins)
+    at_a_visit = (panel.entry[rows] >= start) & (panel.records.support.sum(1) == 1)[
+        panel.source[rows]
+    ]
+    if (at_a_visit | (panel.possible[rows].sum(axis=1) == 1)).all():
+        return None
+    for doubt in doubts:
+        warn(doubt)
+    function, rows_then = likelihood.with_rows_at(
+        spec.model, rows, np.maximum(panel.entry[rows], start)
+    )
+    some = slots[:: len(slots) * len(panel.entry) // _MOST_INTERVALS + 1]
+    states = on_all_cores(lambda own: function.expected(own).at_entry[rows_then].astype("f4"), some)
+    return panel.subject[rows], np.array(list(states))
+
+
+def _visits(spec: Specification, what: str) -> Visits:
+    if not isinstance(spec.likelihood, Visits):
+        raise ArgumentError(
+            f"{what} is for states seen at visits, and this fit is of an EventHistory."
+        )
+    return spec.likelihood
