@@ -49,15 +49,20 @@ def write_tables(folder):
     table.assign(id=table["id"].map("P{:07d}".format)).to_csv(folder / "text ids.csv", index=False)
 
 
+def unpacked(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit, "bayesms"])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / "release", filter="data")
+    return folder / "release"
+
+
 def main(commit="812de55", rounds="3"):
     with tempfile.TemporaryDirectory() as name:
         folder, rows = Path(name), []
-        archive = subprocess.check_output(["git", "archive", commit, "bayesms"])
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder / "release", filter="data")
+        release = unpacked(commit, folder)
         write_tables(folder)
         for turn in range(int(rounds)):
-            for label, tree in ((commit, folder / "release"), ("checkout", Path.cwd())):
+            for label, tree in ((commit, release), ("checkout", Path.cwd())):
                 command = [sys.executable, "-W", "ignore", "-c", WORK, str(turn)]
                 environment = os.environ | {"PYTHONPATH": str(tree)}
                 printed = subprocess.check_output(command, cwd=folder, env=environment)

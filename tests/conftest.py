@@ -8,7 +8,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 
 import bayesms as ms
+from bayesms import progress
 from tests import reference
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _patient():
+    """What a test prints must not depend on how busy the machine is."""
+    progress.PATIENCE = 3600
 
 
 @pytest.fixture(scope="session")

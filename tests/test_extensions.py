@@ -275,7 +275,8 @@ def test_two_clocks_are_told_apart():
         assert_recovers(np.log(ours.sel(transition="1->2")), np.log(truth), 0.12)
 
 
-def test_simulated_paths_equal_the_product_integral_within_their_stated_error(simple):
+def test_simulated_paths_equal_the_product_integral_within_their_stated_error(simple, monkeypatch):
+    monkeypatch.setattr("bayesms.predict.engines.renewal.Renewal._applies", lambda _: False)
     table, _ = simple
     data, asked = ms.EventHistory.from_stays(table), {"times": [3, 9], "start": 1, "spent": 1}
     narrow = {"level": priors.Rate(0.05, 0.2), "x": priors.Normal(0.3, 0.1)}

@@ -12,6 +12,8 @@ from bayesms.analysis.results import PROBABILITIES, Results, Tables
 from bayesms.data.operations.export import write_table
 from bayesms.errors import BayesmsError, StorageError
 from bayesms.fit import Fit
+from bayesms.numerics.memo import remembering
+from bayesms.progress import progress_bar
 
 FIT, FIGURE, REPORT = "fit.nc", f"{PROBABILITIES}.png", "report.html"
 
@@ -45,12 +47,15 @@ def _saved_elsewhere(fit: Fit) -> Path | None:
     return None
 
 
+@remembering()
 def write_results(results: Results, folder: Folder) -> list[str]:
     """Make every part that can be made, and return a sentence for each that could not."""
-    failures: list[str] = []
+    failures, quiet = list[str](), results.plan.analysis.fit.progress is False
     for what, make in _steps(results, folder):
         try:
-            for name, table in (make() or {}).items():
+            with progress_bar(what, show=False if quiet else None):
+                tables = make() or {}
+            for name, table in tables.items():
                 folder.write(f"{name}.csv", partial(write_table, table))
         except Exception as error:  # Whatever stops one part, the others are still worth having.
             kind = "" if isinstance(error, BayesmsError) else f"{type(error).__name__}: "

@@ -16,6 +16,7 @@ from bayesms.errors import ArgumentError, BayesmsError, held_warnings, warn
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.bands import band_ranks
 from bayesms.numerics.executors import checked_executor, in_order
+from bayesms.progress import shown_if_slow
 
 Estimator = Callable[[EventHistory], Any]
 
@@ -23,6 +24,7 @@ Estimator = Callable[[EventHistory], Any]
 _TASKS = 64
 
 
+@shown_if_slow("Resampling")
 def bootstrap(
     estimator: Estimator,
     data: EventHistory,

@@ -17,6 +17,7 @@ from bayesms.data.weights import Weights, apply_weights, subject_weights
 from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, warn
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.risk_sets import Stays
+from bayesms.progress import shown_if_slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,7 @@ class Window:
                 ExtrapolationWarning,
             )
 
+    @shown_if_slow("Estimating")
     def by_group(
         self,
         groups: Names | None,

@@ -113,9 +113,9 @@ def _predictions(
     import pandas as pd
 
     from bayesms.fit import Fit
-    from bayesms.inference.progress import progress_bar
     from bayesms.predict.keywords import state_number
     from bayesms.predict.posterior_summary import summarize
+    from bayesms.progress import progress_bar
 
     data, method = posterior.spec.data, getattr(Fit(posterior), quantity)
     sources = [state for state in data.states if state not in data.absorbing]
@@ -123,7 +123,7 @@ def _predictions(
         sources = [data.states[state_number(data.states, from_state, "--from-state")]]
     cells = len(data.states) * max(len(data.states), len(data.transitions)) * len(times)
     size, parts = max(_VALUES_PER_BLOCK // (cells * math.prod(posterior.shape)), 1), []
-    with progress_bar("Predicting", len(table), len(table) > 4 * size) as report:
+    with progress_bar("Predicting", len(table)) as report:
         for first in range(0, len(table), size):
             result = method(times, covariates=table.iloc[first : first + size], **asked)
             parts.append(summarize(result.sel(from_state=sources), prob))
@@ -140,5 +140,7 @@ def _caveats(posterior: "Posterior", attributes: dict[Any, Any]) -> list[str]:
         return ["This file holds draws from the prior, so these are prior predictions."]
     caveats = list(sampling_problems(posterior))
     if error := attributes.get("simulation_error"):
-        caveats.append(f"Paths were simulated, with an error of up to {error:.2g} in one draw.")
+        caveats.append(
+            f"The computation is approximate, with an error of up to {error:.2g} in one draw."
+        )
     return caveats

@@ -6,6 +6,8 @@ from collections.abc import Callable, KeysView, Mapping, ValuesView
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
+from bayesms.progress import shown_if_slow
+
 Arguments = ParamSpec("Arguments")
 History = TypeVar("History")
 
@@ -38,7 +40,7 @@ def recorded(method: Callable[Arguments, History]) -> Callable[Arguments, Histor
         result._steps = (*steps_of(positional[0]), step)
         return result
 
-    return recording
+    return shown_if_slow("Preparing the data")(recording)
 
 
 def _copied(value: Any) -> Any:

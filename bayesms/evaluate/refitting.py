@@ -9,10 +9,10 @@ from bayesms.errors import ArgumentError, ConvergenceWarning, listing, warn
 from bayesms.inference import diagnostics
 from bayesms.inference.backends.laplace import choose_likelihood
 from bayesms.inference.posterior import Posterior
-from bayesms.inference.progress import progress_bar
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import sample_posterior
 from bayesms.numerics.executors import checked_executor, in_order
+from bayesms.progress import progress_bar
 from bayesms.specify.specification import Specification
 
 # Looser than for a fit that is reported: among many refits, one would exceed 1.01 by chance.

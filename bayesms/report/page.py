@@ -14,6 +14,7 @@ import jinja2
 from markupsafe import Markup
 
 from bayesms.data.wording import visible
+from bayesms.progress import progress_bar
 from bayesms.report.blocks import Block, Figure
 from bayesms.report.figure_files import as_pdf, joined_svg
 from bayesms.report.figures.chart import Panel, columns_for
@@ -42,7 +43,7 @@ class Page:
         folder = files("bayesms.report")
         template = environment.from_string(folder.joinpath("page.html").read_text("utf-8"))
         style = Markup(folder.joinpath("page.css").read_text("utf-8"))
-        with page_style():
+        with page_style(), progress_bar("drawing the figures"):
             return template.render(title=title, lead=lead, sections=sections, style=style)
 
     def _draw(self, figure: Figure) -> dict[str, object]:

@@ -51,18 +51,23 @@ def test_every_quantity_is_tried_here():
     assert set(CALLS) == set(QUANTITIES) - {"hazard_ratios", "mortality_ratios", *of_life_tables}
 
 
+@pytest.mark.parametrize("engine", ["grid", "paths"])
 @pytest.mark.parametrize("name", CALLS)
-def test_simulated_paths_agree_within_their_reported_error(both_clocks, name):
+def test_other_clocks_agree_within_their_reported_error(both_clocks, name, engine, monkeypatch):
+    if engine == "paths":
+        monkeypatch.setattr("bayesms.predict.engines.renewal.Renewal._applies", lambda _: False)
     shared = {"by": {"x": [0, 1]}, "bootstrap": True, "scale": {"0->3": 2}}
     exact, simulated = (ask(fit, name, **shared) for fit in both_clocks)
     assert "simulation_error" not in exact.attrs
     error = simulated.attrs["simulation_error"]
     assert error < 0.15 * np.abs(exact.where(np.isfinite(exact))).max()
     assert (error > 0) == ("hazards" not in name)
-    close(simulated, exact, 6 * error + 1e-12)
+    # A quantile is interpolated between times, which the reported error leaves out.
+    close(simulated, exact, 6 * error + (1e-4 if "quantiles" in name else 1e-12))
 
 
-def test_a_ratio_warns_if_simulation_widens_its_interval():
+def test_a_ratio_warns_if_simulation_widens_its_interval(monkeypatch):
+    monkeypatch.setattr("bayesms.predict.engines.renewal.Renewal._applies", lambda _: False)
     fit = known_fit(HOSPITAL, clock={"1->2": "reset"}, draws=40, spread=0.3)
     fit.state_probabilities(2)
     with pytest.warns(ms.BayesmsWarning, match="may widen these intervals"):

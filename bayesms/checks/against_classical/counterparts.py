@@ -19,6 +19,7 @@ from bayesms.errors import ModelError, held_warnings
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_at
+from bayesms.numerics.memo import remembered
 from bayesms.predict.quantities.question import Question
 from bayesms.predict.quantities.state_occupancy import transition_probabilities
 from bayesms.specify.specification import Specification
@@ -79,6 +80,10 @@ def is_of_excess(spec: Specification, part: Sequence[int]) -> bool:
 
 def cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
     """Cox's estimates by cell, and for each transition without any, the reason."""
+    return remembered(("cox", spec, prob), lambda: _cox_estimates(spec, prob))
+
+
+def _cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
     shared = spec.options.linked("shared", spec.hazards)
     column = {
         (k, j): f"x{k}_{j}"

@@ -17,6 +17,7 @@ from bayesms.data.formulas.design import Design
 from bayesms.errors import ArgumentError, ModelError, listing
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.newton import Maximum, maximise, remoteness, standardise
+from bayesms.progress import shown_if_slow
 
 Link = Callable[[Floats], tuple[Floats, Floats]]
 
@@ -29,6 +30,7 @@ _LINKS: dict[str, tuple[Link, str | None]] = {
 }
 
 
+@shown_if_slow("Leaving subjects out")
 def pseudo_values(
     data: EventHistory, times: ArrayLike, *, quantity: str = "probability"
 ) -> xr.DataArray:
@@ -68,6 +70,7 @@ def pseudo_values(
     return xr.DataArray(values, coords, list(coords), "pseudo_value")
 
 
+@shown_if_slow("Estimating")
 def pseudo_regression(
     data: EventHistory,
     formula: str,

@@ -17,6 +17,7 @@ from bayesms.numerics import cox
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.newton import NotIdentified
 from bayesms.numerics.risk_sets import RiskSets
+from bayesms.progress import shown_if_slow
 
 # The information matrix squares this share of a term, and must keep enough digits to be inverted.
 SOLVABLE = 1e-5
@@ -126,6 +127,7 @@ def require_events(events: Flags, where: str) -> None:
         )
 
 
+@shown_if_slow("Estimating")
 def solve(
     sets: RiskSets,
     matrix: Floats,

@@ -24,6 +24,7 @@ from bayesms.errors import DataError, ModelError, counted, listing, suggest
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.cox import Solution
 from bayesms.numerics.risk_sets import RiskSets, sum_by
+from bayesms.progress import shown_if_slow
 
 Shared = str | Sequence[str] | Mapping[str, Any] | None
 Proportional = Mapping[str, str] | Sequence[Any] | None
@@ -85,6 +86,7 @@ class Layout:
         self.baseline = _baselines(data, proportional, self.reset)
         self.sharing = _sharing(data, shared, self.designs)  # terms, and the edges that share each
 
+    @shown_if_slow("Cox regression")
     def fit(self, stratum: Ints, efron: bool, weights: Floats | None = None) -> list[Block]:
         """Fit each set of linked transitions. One with neither events nor terms is left out."""
         pairs = [[edge, other] for edge, other in enumerate(self.baseline)]
@@ -102,6 +104,8 @@ class Layout:
         data, label = self.data, ", ".join(self.data.transitions[edge] for edge in edges)
         parts, terms = self._parts(edges)
         at_risk = [np.flatnonzero(at_risk_of(data, [edge])) for edge in edges]
+        # In order of time, sums over the risk sets of a large study keep to the cache.
+        at_risk = [own[np.argsort(data.arrays.exit[own], kind="stable")] for own in at_risk]
         frames = (self.frame.iloc[own] for own in at_risk)
         coded = [part.code(frame, len(terms)) for part, frame in zip(parts, frames, strict=True)]
         matrix, offset = (np.concatenate(pieces) for pieces in zip(*coded, strict=True))

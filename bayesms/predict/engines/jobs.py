@@ -7,7 +7,6 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from bayesms.inference.progress import progress_bar
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.executors import Executor, in_order
@@ -15,6 +14,7 @@ from bayesms.predict.bayesian_bootstrap import Weights, for_draws
 from bayesms.predict.engines.quadrature import Quadrature
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
+from bayesms.progress import progress_bar
 
 Result = TypeVar("Result")
 _SUBMITTED_TASKS = 64  # each carries all the profiles to its worker
@@ -90,16 +90,15 @@ class Job:
         task: Callable[[Self, slice], Result],
         parts: Sequence[slice],
         executor: Executor | None,
-        slow: bool,
     ) -> Iterator[Result]:
-        """Yield ``task(self.part(draws), draws)`` in order, with a progress bar if it is `slow`."""
+        """Yield ``task(self.part(draws), draws)`` in order."""
         if executor is None:
             results = on_all_cores(lambda draws: task(self.part(draws), draws), parts)
         else:
             batches = blocks(len(parts), -(-len(parts) // _SUBMITTED_TASKS))
             tasks = ((task, [(self.part(d), d) for d in parts[some]]) for some in batches)
             results = chain.from_iterable(in_order(_in_turn, tasks, executor))
-        with progress_bar("Predicting", len(parts), slow) as report:
+        with progress_bar("Predicting", len(parts)) as report:
             for done, result in enumerate(results, 1):
                 yield result
                 report(done)

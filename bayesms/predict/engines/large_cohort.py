@@ -3,19 +3,27 @@
 A sample of the profiles misses their average by far more than a large study's posterior sd, but
 by almost the same amount in every draw. So the sample is followed in all draws, everyone in a
 few, and the gap between the two is added. How much that gap varies is the error that remains.
+It varies little once the sample is weighted to match everyone's relative risks in some other draws.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
+from scipy.special import softmax
 
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
-from bayesms.predict.engines.jobs import Job, Projection
+from bayesms.predict.engines.jobs import Job, Projection, blocks
 
-MOST_PROFILES = 5000
-_FIRST_SAMPLE = 2000
+AnyJob = TypeVar("AnyJob", bound=Job)
+MOST_PROFILES = 5000  # or a tenth as many, if there are many draws
+_MANY_DRAWS = 400
+_FIRST_SAMPLE = 128
+_MATCHED_DRAWS = 5
+_NEWTON_STEPS, _RIDGE = 12, 0.01
+_VALUES_PER_BLOCK = 1_000_000
 _ANCHOR_DRAWS = 6
 _FEWEST_DRAWS = 5 * _ANCHOR_DRAWS
 _ERROR_SHARE = 0.1  # of the posterior sd, which widens an interval by 0.5%
@@ -27,10 +35,9 @@ APPROXIMATION = (
 
 def averaged(job: Job, executor: Executor | None, negligible: Floats | float = 0.0) -> Projection:
     """The features in every draw, with their error unless they are exact. None is negative."""
-    rates, profiles, weights = job.rates, job.profiles, job.weights
-    # A bootstrap's weights change with the draw, and so would the gap.
-    fixed = weights[0] if isinstance(weights, np.ndarray) and len(weights) == 1 else None
-    if fixed is None or len(profiles) <= MOST_PROFILES or len(rates) < _FEWEST_DRAWS:
+    rates, profiles, fixed = job.rates, job.profiles, _fixed_weights(job)
+    most = MOST_PROFILES / 10 if len(rates) >= _MANY_DRAWS else MOST_PROFILES
+    if fixed is None or len(profiles) <= most or len(rates) < _FEWEST_DRAWS:
         return Projection(job.run(executor))
     anchors = (2 * np.arange(_ANCHOR_DRAWS) + 1) * len(rates) // (2 * _ANCHOR_DRAWS)
     exact, size = job.part(anchors).run(executor), _FIRST_SAMPLE
@@ -45,21 +52,64 @@ def averaged(job: Job, executor: Executor | None, negligible: Floats | float = 0
     return Projection(job.run(executor))
 
 
-def _sampler(job: Job, weights: Floats) -> Callable[[int], Job]:
+def stand_in(job: AnyJob) -> AnyJob:
+    """The job for a small sample of its profiles, if they are averaged over, to try things on."""
+    fixed = _fixed_weights(job)
+    if fixed is None or len(job.profiles) <= _FIRST_SAMPLE:
+        return job
+    return _sampler(job, fixed, matched=False)(_FIRST_SAMPLE)
+
+
+def _fixed_weights(job: Job) -> Floats | None:
+    """A bootstrap's weights change with the draw, and so would the gap."""
+    weights = job.weights
+    return weights[0] if isinstance(weights, np.ndarray) and len(weights) == 1 else None
+
+
+def _sampler(job: AnyJob, weights: Floats, matched: bool = True) -> Callable[[int], AnyJob]:
     """Takes profiles at even steps from the lowest risk to the highest, with their weights.
 
     Half the picks go in proportion to risk, as a few subjects may hold much of a mean hazard.
     """
     risk = job.rates.take(slice(1)).risk(job.profiles)[0]
-    importance = 1 + np.mean(risk / (risk @ weights + 1e-300)[:, None], axis=0)
+    typical = (risk @ weights / weights.sum() + 1e-300)[:, None]
+    importance = 1 + np.mean(risk / typical, axis=0)
     order = np.argsort(importance)
     reached = np.cumsum((weights * importance)[order])
+    some = job.rates.take(np.arange(_MATCHED_DRAWS) * len(job.rates) // _MATCHED_DRAWS)
 
-    def sample(size: int) -> Job:
+    def features(chosen: Ints | slice) -> Floats:
+        """(feature, profile): risks as they act on hazards, and on rare and common outcomes."""
+        own = np.minimum(some.risk(job.profiles.take(chosen)) / typical, 1e100)
+        return np.concatenate([own, own / (1 + own), own / (5 + own)]).reshape(-1, own.shape[2])
+
+    parts = blocks(len(weights) * matched, _VALUES_PER_BLOCK // (_MATCHED_DRAWS * len(risk)))
+    wanted = sum(features(part) @ weights[part] for part in parts) / weights.sum()
+
+    def sample(size: int) -> AnyJob:
         step = reached[-1] / size
         picks = order[np.searchsorted(reached, (np.arange(size) + 0.5) * step)]
         chosen, counts = np.unique(picks, return_counts=True)
-        own = step * counts / importance[chosen]
-        return replace(job, profiles=job.profiles.take(chosen), weights=own[None])
+        own = counts / importance[chosen]
+        own /= own.sum()
+        if matched:
+            own = _raked(own, features(chosen).T - wanted)
+        return replace(job, profiles=job.profiles.take(chosen), weights=weights.sum() * own[None])
 
     return sample
+
+
+def _raked(shares: Floats, gaps: Floats) -> Floats:
+    """Tilt the shares until the main components of `gaps` (profile, feature) have the mean 0."""
+    centred = (gaps - shares @ gaps) * np.sqrt(shares)[:, None]
+    sizes, axes = np.linalg.svd(centred, full_matrices=False)[1:]
+    kept = min(int((sizes > 1e-7 * sizes[0]).sum()), len(shares) // 3)
+    scores, tilt, tilted = gaps @ axes[:kept].T / sizes[:kept], np.zeros(kept), shares
+    for _ in range(_NEWTON_STEPS * bool(kept)):
+        mean = tilted @ scores
+        # The ridge keeps the shares apart from 0 where the sample cannot match everyone.
+        curvature = (scores.T * tilted) @ scores - np.outer(mean, mean) + _RIDGE * np.eye(kept)
+        step = np.linalg.solve(curvature, mean + _RIDGE * tilt)
+        tilt -= step / max(np.abs(scores @ step).max(), 1.0)
+        tilted = softmax(np.log(shares) + scores @ tilt)
+    return tilted

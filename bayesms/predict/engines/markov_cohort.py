@@ -22,7 +22,6 @@ _VALUES_PER_BLOCK = 200_000
 _RATES_PER_TASK = 1_500_000
 _WEIGHTS_PER_TASK = 4_000_000
 _NEGLIGIBLE = 1e-6  # as an error in a probability
-_SLOW_WORK = 5e9  # steps times transitions, from which on a progress bar is shown
 
 
 class Selection(NamedTuple):
@@ -59,9 +58,8 @@ class Integral(Job):
         most = min(
             most, _RATES_PER_TASK // (self.rates.columns(self.profiles) * self._block * nodes)
         )
-        slow = len(self.rates) * len(self.profiles) * nodes * pieces * transitions > _SLOW_WORK
         result, parts = np.empty((len(self.rates), *self.shape)), blocks(len(self.rates), most)
-        for draws, values in self.in_parts(Integral._task, parts, executor, slow):
+        for draws, values in self.in_parts(Integral._task, parts, executor):
             result[draws] = values
         return result
 

@@ -21,7 +21,6 @@ _PILOT_DRAWS = 40
 _FEWEST_FOR_A_PILOT = 10
 _NOISE_SHARE = 0.2  # of the posterior sd, which widens an interval by 2%
 _NEGLIGIBLE = 2e-4  # as an error in a probability
-_SLOW_WORK = 3e7
 
 
 @functools.cache
@@ -65,9 +64,8 @@ class Microsimulation(Job):
         """The features in these draws, and their simulation error within one draw."""
         task = functools.partial(Microsimulation._halves, paths=paths)
         parts = [slice(draw, draw + 1) for draw in draws]
-        slow = len(draws) * paths * self.shape[2] > _SLOW_WORK
         means, squares, unfinished = [], 0.0, 0
-        for halves, stopped in self.in_parts(task, parts, executor, slow):
+        for halves, stopped in self.in_parts(task, parts, executor):
             means.append(halves.mean(axis=0))
             squares = squares + (halves[0] - halves[1]) ** 2 / 4
             unfinished += stopped

@@ -1,6 +1,6 @@
 """Project a cohort from one state: the one computation under every quantity.
 
-Markov models go through the product integral, and the others through simulated paths.
+Markov models go through the product integral, and the others through a recursion on a grid.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from bayesms.numerics.executors import Executor
 from bayesms.predict.bayesian_bootstrap import merged
 from bayesms.predict.engines.jobs import Job, Projection
 from bayesms.predict.engines.markov_cohort import Integral, Selection
-from bayesms.predict.engines.microsimulation import Microsimulation
+from bayesms.predict.engines.renewal import Renewal
 from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
@@ -91,7 +91,7 @@ def _engine(rates: Rates, state: int, selection: Selection | None) -> Callable[.
     is_markov = [hazard.is_markov for _, hazard, _ in rates.flows()]
     if all(is_markov | (rates.idle & (rates.factors == 0))):
         return partial(Integral, selection=selection or Selection(rates, state))
-    return Microsimulation
+    return Renewal
 
 
 class _Staying(Job):

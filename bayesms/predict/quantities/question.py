@@ -14,6 +14,7 @@ from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, warn
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.executors import Executor, checked_executor
+from bayesms.numerics.memo import remembered
 from bayesms.predict.engines.jobs import Projection
 from bayesms.predict.engines.large_cohort import APPROXIMATION
 from bayesms.predict.engines.projection import check_size, follow
@@ -73,6 +74,9 @@ class Question:
         self.target = Target(self.rates, shared)
         self._spent = _checked_spent(shared.get("spent"), self.target)
         self._own_clocks = False
+        # An average over the study under the fitted hazards is the same whichever quantity asks.
+        changed = any(value is not None for key, value in shared.items() if key != "draws")
+        self._plain = None if changed else posterior
         self.scenarios = int(np.prod(self.target.shape))
         self.simulation_error, self.sampled_subjects = 0.0, False
 
@@ -143,6 +147,7 @@ class Question:
         """Project from `state`. The options replace `rates`, `cohorts` or those of `follow`."""
         rates = options.pop("rates", self.rates)
         start = options.pop("start", self.start)
+        plain = rates is self.rates and set(options) <= {"spent", "integrals", "discount"}
         if "engine" not in options:
             features = rates.features(options.get("integrals", False))
             check_size(len(rates), len(times), features, self.scenarios)
@@ -151,7 +156,12 @@ class Question:
         self.check_spent(state, start, spent)
         options |= {"spent": spent, "executor": self.executor, "waning": self.waning}
         times = np.maximum(times, start)
-        parts = [follow(rates, cohort, state, start, times, **options) for cohort in cohorts]
+        setting = spent, options.get("integrals", False), options.get("discount", 0.0)
+        key = self._plain, len(rates), state, start, times.tobytes(), setting
+        parts = remembered(
+            key if plain and self._plain else None,
+            lambda: [follow(rates, cohort, state, start, times, **options) for cohort in cohorts],
+        )
         self.sampled_subjects |= any(part.sampled for part in parts)
         if len(parts) == 1:
             return parts[0]

@@ -47,7 +47,10 @@ def hazards(estimator: Estimator, **asked: Any) -> Chart:
         _frame(ax, timeline, k, f"Hazard {unit}")
         # One event in a short piece has a crude rate that would flatten the rest, as has a spike.
         upper = band["upper"][k].to_numpy()[1:]
-        lasting = upper[np.diff(limits) >= _SPIKE_WIDTH * np.ptp(limits)].max(initial=0)
+        order = np.argsort(-upper)  # many short pieces side by side are a peak, and no spike
+        lasting = upper[order][np.cumsum(np.diff(limits)[order]) >= _SPIKE_WIDTH * np.ptp(limits)][
+            0
+        ]
         top = lasting if upper.max() > _SPIKE_HEIGHT * lasting > 0 else upper.max()
         ax.set_ylim(top=min(ax.get_ylim()[1], 2 * float(top)))
 

@@ -105,7 +105,8 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
 def _transition_probabilities(findings: Findings) -> Iterator[Block]:
     data, timeline, sources = findings.data, findings.timeline, findings.sources
     yield Text("Transition probabilities", "heading")
-    yield from map(Text, _starting_caveats(findings))
+    if caveats := " ".join(_starting_caveats(findings)):
+        yield Text(caveats)
     curves, given = findings.transition_curves, f"given the state at {moment(data, timeline.start)}"
     new = sources != findings.initial_states or len(sources) > 1  # beyond the state probabilities
     if new:
@@ -135,14 +136,13 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
     data, time = findings.data, findings.timeline.start
     start = moment(data, time)
     empty = sorted({source for source, _ in data.edges} - set(findings.initial_states))
+    consequences = {True: "are hypothetical, and rest on later subjects", False: "are left out"}
+    for shown, consequence in consequences.items():
+        if states := [state for state in empty if (state in findings.sources) == shown]:
+            names = joined((f"“{data.states[state]}”" for state in states), "or")
+            yield f"Nobody is in {names} at {start}, so results from there {consequence}."
     if empty:
-        names = joined((f"“{data.states[state]}”" for state in empty), "or")
-        shown = set(empty) <= set(findings.sources)
-        consequence = "are hypothetical, and rest on later subjects" if shown else "are left out"
-        yield (
-            f"Nobody is in {names} at {start}, so results from there {consequence}. A report with "
-            "a later start describes those who are there by then."
-        )
+        yield "A report with a later start describes those who are there by then."
     joined_late = (data.arrays.entry[is_first(data.arrays.subject)] > time).any()
     if findings.spec.model.columns and joined_late:
         yield (

@@ -25,6 +25,7 @@ _CLOCKS = {
     "both": "both time since the origin and time since entry into the current state, "
     "multiplicatively",
 }
+_OTHER_CLOCKS = "a recursion on a grid of times (or by simulating paths, where no grid would do)"
 _ROUNDINGS = {"down": " and rounded down", "nearest": " and rounded to the nearest"}
 
 
@@ -181,7 +182,7 @@ def _computation(findings: Findings) -> Iterator[str]:
 def _reporting(findings: Findings) -> Iterator[str]:
     spec, versions = findings.spec, findings.posterior.run.versions
     if findings.predicts:
-        how = "the product integral" if spec.model.is_markov else "simulating paths"
+        how = "the product integral" if spec.model.is_markov else _OTHER_CLOCKS
         averaged = ", and averaged over the subjects' covariates" * bool(spec.model.columns)
         yield (
             f"Probabilities and mean times in each state from "

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from bayesms.process.priors import PriorBlock
 from bayesms.report.blocks import Block, Table, Text, limited_figure
 from bayesms.report.digits import cell, level
-from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
+from bayesms.report.estimates import Estimator, band
 from bayesms.report.figures import forest, probability_figures
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, joined, moment
@@ -13,7 +13,7 @@ from bayesms.report.sections.main_results import MOST_PANELS
 from bayesms.specify.description import transition_parts
 
 _MOST_OPEN = 6
-_FEW_PRIOR_DRAWS = 150
+_PRIOR_DRAWS, _FEW_PRIOR_DRAWS = 200, 100
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
@@ -56,7 +56,7 @@ def _implied(findings: Findings, prior: Estimator) -> Iterator[Block]:
     data, timeline, prob = findings.data, findings.timeline, findings.prob
     if findings.has_moves:
         # A prior's extreme hazards are slow to integrate.
-        draws = CURVE_DRAWS if len(data.edges) <= _MOST_OPEN else _FEW_PRIOR_DRAWS
+        draws = _PRIOR_DRAWS if len(data.edges) <= _MOST_OPEN else _FEW_PRIOR_DRAWS
         before = prior.curve("state_probabilities", draws=draws)
         last = before.sel(time=timeline.times[-1])
         ranges = (

@@ -50,8 +50,9 @@ def _about(findings: Findings, asked: Asked) -> str:
     if "average_over" in attrs and findings.spec.model.columns:
         parts.append(f"Averaged over the covariates of: {attrs['average_over']}.")
     if recipe and recipe.by and asked.classical is not None:
+        columns = " and ".join(map(findings.display.name, recipe.by))
         parts.append(
-            f"The model sets {' and '.join(recipe.by)} to each value in the same subjects. The "
+            f"The model sets {columns} to each value in the same subjects. The "
             "unadjusted estimate compares the groups as they are, with all their other differences."
         )
     if asked.classical is None or recipe is None:

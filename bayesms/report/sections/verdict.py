@@ -57,7 +57,10 @@ def _consequence(findings: Findings, result: CheckResult) -> str:
     level = next((name for name in ("where", "transition") if name in table.index.names), None)
     if level is None or "flagged" not in table:
         return check.consequence
-    flagged = table.index[table["flagged"].astype(bool)].get_level_values(level)
+    rows = table[table["flagged"].astype(bool)].reset_index()
+    if "quantity" in rows and (rows["quantity"] != "landmark").any():
+        rows = rows[rows["quantity"] != "landmark"]  # they follow from the hazards that are named
+    flagged = rows[level]
     places = dict.fromkeys(label_text(findings.data, own.split(", ")[0]) for own in flagged)
     where = findings.display.reworded(listing(places, _MOST_PLACES, quote=False))
     return check.consequence + f" This concerns {where.replace('->', ' → ')}." * bool(where)
