@@ -20,6 +20,7 @@ from bayesms.data.argument_checks import as_list, checked_count
 from bayesms.errors import ArgumentError, suggest
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import checked_seed
+from bayesms.progress import progress_bar
 from bayesms.specify.specification import Specification
 
 
@@ -152,5 +153,6 @@ def run_checks(
     given, results = {"groups": groups, "statistic": statistic, "draws": draws}, {}
     for name in dict.fromkeys(chosen):
         check, rng = CHECKS[name], np.random.default_rng([seed, *name.encode()])
-        results[name] = check.run(posterior, rng, **{key: given[key] for key in check.keywords})
+        with progress_bar(check.title):
+            results[name] = check.run(posterior, rng, **{key: given[key] for key in check.keywords})
     return results
