@@ -16,7 +16,7 @@ from bayesms.errors import BayesmsError, warn
 from bayesms.report import hazard_ratio_table
 from bayesms.report.classical_counterparts import Recipe, counterpart, recognise
 from bayesms.report.digits import column, level
-from bayesms.report.estimates import Estimator, band
+from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 
 _MOST_PAIRS = 12
 
@@ -76,7 +76,7 @@ class Findings(Estimator):
 
     @cached_property
     def transition_curves(self) -> xr.DataArray:
-        return self.draws("transition_probabilities")
+        return self._from_sources(None, CURVE_DRAWS)
 
     @cached_property
     def state_probabilities(self) -> xr.Dataset:
@@ -130,5 +130,16 @@ class Findings(Estimator):
         return found
 
     def tabulated(self, quantity: str, when: object) -> xr.Dataset:
-        draws = self.draws(quantity, when, self.table_draws)
+        if quantity == "transition_probabilities":
+            draws = self._from_sources(when, self.table_draws)
+        else:
+            draws = self.draws(quantity, when, self.table_draws)
         return band(draws, self.prob, errors=True).assign_attrs(draws.attrs)
+
+    def _from_sources(self, when: object, draws: int) -> xr.DataArray:
+        """Transition probabilities, which are NaN from the states that the report leaves out."""
+        names = [self.data.states[source] for source in self.sources]
+        parts = [self.draws("state_probabilities", when, draws, initial=name) for name in names]
+        whole = xr.concat(parts, pd.Index(names, name="from_state")).rename(state="to_state")
+        whom = "; ".join(part.attrs.get("average_over", "") for part in parts)
+        return whole.reindex(from_state=[*self.data.states]).assign_attrs(average_over=whom)
