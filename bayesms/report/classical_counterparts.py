@@ -8,12 +8,14 @@ its labels allow is computed again in a few draws, and exactly one must agree wi
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesms import classical
+from bayesms.checks.statistics.follow_up import within_follow_up
 from bayesms.classical.intervals import normal_quantile
 from bayesms.errors import BayesmsError, held_warnings
 from bayesms.report.estimates import PARTS, Estimator
@@ -90,7 +92,8 @@ def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> x
         stay = classical.extra_length_of_stay(data, when, start, weighting=weighting)["estimate"]
         result = xr.Dataset({"estimate": stay, "lower": np.nan * stay, "upper": np.nan * stay})
     elif recipe.quantity == "time_in_state":
-        parts = [classical.time_in_state(data, time, **shared) for time in np.atleast_1d(when)]
+        means = partial(classical.time_in_state, data, **shared)
+        parts = [within_follow_up(means, data, time) for time in np.atleast_1d(when)]
         result = xr.concat(parts, "time").assign_coords(time=when) if np.ndim(when) else parts[0]
     elif recipe.quantity == "expected_transitions":
         times, states = np.atleast_1d(when), list(data.states)
@@ -104,7 +107,7 @@ def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> x
             "cumulative_hazards": classical.nelson_aalen,
         }
         shared |= {"without": recipe.removed} if recipe.removed else {}
-        result = estimators[recipe.quantity](data, when, **shared)
+        result = within_follow_up(partial(estimators[recipe.quantity], data, **shared), data, when)
     if recipe.contrast is not None:
         a, b = (result.sel(level, drop=True) for level in (recipe.first, recipe.second))
         result = _contrast(a, b, ratio=recipe.contrast == "ratio", prob=estimator.prob)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
+from bayesms.checks.statistics.follow_up import within_follow_up
 from bayesms.classical import arguments
 from bayesms.data.argument_checks import checked_amount, checked_times
 from bayesms.errors import ArgumentError
@@ -65,7 +66,8 @@ class Timeline:
     def classical(self, estimator: Callable[..., xr.Dataset], when: Any, **more: Any) -> xr.Dataset:
         """An estimate from the start, with the times as the model reads them."""
         more["weights"] = self.spec.likelihood.weight_column
-        return estimator(self.spec.observed.data, when, start=self.start, **more)
+        data = self.spec.observed.data
+        return within_follow_up(partial(estimator, data, start=self.start, **more), data, when)
 
     @cached_property
     def grid(self) -> Floats:

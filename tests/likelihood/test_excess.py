@@ -10,6 +10,7 @@ from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
 from bayesms.evaluate.model_variants import varied
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.numerics.density import log_density
+from bayesms.report.digits import MISSING
 from tests import lifetime, reference
 from tests.lifetime import EDGES, TABLE, integrate, population_rate
 from tests.predict.known import first, with_draws
@@ -191,7 +192,10 @@ def test_a_background_alone_goes_through_checks_loo_and_the_report(tmp_path):
     assert float(share.split("%")[0]) == pytest.approx(
         100 * np.median(1 - stays[..., 0] / stays[..., 1]), abs=0.51
     )
-    assert page.table("Deaths beyond the life table's").row("3")[3] != "–"  # noqa: RUF001
+    assert "hazard ratios of 1->2 are not compared" in checks["agreement"].message
+    assert page.table("Mean time (years) spent").row("0", "0")[1] == MISSING  # no classical one
+    assert "Ask for times" not in page.sections["summary"]
+    assert page.table("Deaths beyond the life table's").row("3")[3] != MISSING
 
 
 def test_an_excess_of_zero_gives_no_divergences():

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesms.checks.against_classical.counterparts import is_of_excess
 from bayesms.checks.against_classical.probability_gaps import probability_gaps
 from bayesms.checks.against_classical.ratio_gaps import ratio_gaps
 from bayesms.checks.messages import SMALL_LOG_RATIO, SMALL_PROBABILITY, apart, ratio, sentences
@@ -230,6 +231,10 @@ def _not_compared(
                 f"Cox regression has no {reason}, so for {names} "
                 "only the part of a gap that is due to the baseline counts."
             )
+    parts = (part for part in spec.model.independent_parts() if is_of_excess(spec, part))
+    hazards = (spec.hazards[k] for part in parts for k in part)
+    if names := listing((hazard.name for hazard in hazards if hazard.terms), quote=False):
+        yield f"Cox regression has no background, so the hazard ratios of {names} are not compared."
     if recurrent := listing(spec.data.recurrent, quote=False):
         yield f'No probability rests on the baseline of {recurrent}: see "posterior_predictive".'
     if probabilities.empty and len(spec.data.states) > 1:

@@ -1,11 +1,12 @@
 """What several checks need to know about the study."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesms.data import EventHistory, graph
 from bayesms.data.stay_arrays import is_first
@@ -42,6 +43,23 @@ def well_observed_from(spec: Specification) -> float:
     stays = spec.observed.recorded
     entries = np.sort(stays.entry[is_first(stays.subject)])
     return float(entries[min(FEW_AT_RISK - 1, len(entries) // 10)])
+
+
+def within_follow_up(
+    estimate: Callable[[Any], xr.Dataset], data: EventHistory, when: Any
+) -> xr.Dataset:
+    """A classical estimate, with NaN where it would only stand still beside a model's tail."""
+    stays, times = data.arrays, np.asarray(when, dtype=float)
+    beyond = times > data.end * (1 + 1e-12)
+    absorbing = np.flatnonzero(np.isin(data.states, data.absorbing))
+    if not beyond.any() or np.isin(stays.target[stays.exit == data.end], absorbing).all():
+        return estimate(when)
+    result = estimate(np.minimum(times, data.end).tolist())
+    if "time" not in result.dims:
+        return result.where(False)
+    return result.assign_coords(time=np.atleast_1d(times)).where(
+        xr.DataArray(np.atleast_1d(~beyond), dims="time")
+    )
 
 
 def reachable(data: EventHistory) -> Flags:

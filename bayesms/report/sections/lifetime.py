@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesms import classical
+from bayesms.errors import counted
 from bayesms.predict.keywords import is_before
 from bayesms.report.blocks import Block, Items, Table, Text, limited_table
 from bayesms.report.digits import MISSING, column
@@ -36,7 +37,8 @@ def blocks(findings: Findings) -> Iterator[Block]:
 
 
 def summary(findings: Findings) -> Iterator[Block]:
-    if excess := _with_excess(findings):
+    hazards = enumerate(findings.spec.hazards)
+    if excess := joined(arrow(findings.data, k) for k, h in hazards if h.background and h.terms):
         yield Text(f"The hazard ratios of {excess} are of the excess over a life table.", "note")
     if (reach := _reach(findings)) is not None:
         yield Text(
@@ -77,8 +79,11 @@ def assumptions(findings: Findings) -> Iterator[str]:
             for block in spec.model.with_role("tail")
             if k in block.transitions
         )
-        course = ", plus an excess that ".join(parts)
-        yield f"In the long run the hazard of {arrow(findings.data, k)} {course}{walks}."
+        course, last = ", plus an excess that ".join(parts), ""
+        if hazard.ends == np.inf and len(hazard.cuts):
+            events = counted(int(spec.pieces().loc[hazard.name]["events"].iloc[-1]), "event")
+            last = f" The last piece begins at {hazard.cuts[-1]:.4g}, and has {events}."
+        yield f"In the long run the hazard of {arrow(findings.data, k)} {course}{walks}.{last}"
     if any(hazard.design.terms for hazard in spec.hazards):
         yield "Hazard ratios last for ever, unless a result says that an effect wanes."
     yield from _evidence(findings)
