@@ -18,6 +18,7 @@ nav:
       - The model and its priors: model.md
       - Formulas: formulas.md
       - Extensions: extensions.md
+      - Strata, curves and random slopes: terms.md
       - Recurrent events: recurrent.md
       - States seen at visits: visits.md
       - Quantities: quantities.md

@@ -33,6 +33,7 @@ from bayesms.predict.quantities import (
 from bayesms.predict.quantities.hazard_curves import ratio_draws
 from bayesms.predict.quantities.question import Question, Shared, by_chain
 from bayesms.predict.quantities.ratio_steps import per_step
+from bayesms.predict.quantities.relative_hazards import relative_hazards
 from bayesms.predict.rates import Rates
 from bayesms.predict.trajectory import Trajectory
 from bayesms.simulation.histories import simulate_from_draws
@@ -47,7 +48,7 @@ class Fit:
     Each quantity is a labelled array of draws; `summarize` makes a table of one.
     Times are on the study's clock, and `start` defaults to the earliest entry. Without
     `covariates`, a quantity is averaged over subjects within each draw, and the attribute
-    "average_over" says over whom. All but `hazard_ratios` take these keywords.
+    "average_over" says over whom. All but the ratios of hazards take these keywords.
 
     Other Parameters
     ----------------
@@ -109,11 +110,31 @@ class Fit:
 
         ``per={"age": 10}`` gives those of age, and of its products with other terms, per 10 units.
 
+        Of a smooth there is only its mean slope: `relative_hazards` gives its curve.
+
         A term that a transition does not have is NaN. With `times`, or if an effect changes with
         time, there is a `time` dimension, by default at the end of each of the effects' pieces.
         """
         ratios = ratio_draws(Rates.of(self._posterior, draws), times)
         return per_step(ratios, self._posterior.spec.hazards, per)
+
+    def relative_hazards(
+        self,
+        by: Mapping[str, object],
+        reference: Mapping[str, object],
+        times: ArrayLike | None = None,
+        *,
+        covariates: Mapping[str, object] | None = None,
+        draws: int | None = None,
+    ) -> xr.DataArray:
+        """The hazard ratios of some values against a reference, as (chain, draw, *by, transition).
+
+        ``by={"age": [50, 80]}, reference={"age": 65}`` reads a curve. A column of `by` that
+        `reference` lacks is the same on both sides, as for the effect of a treatment in each
+        centre. All else is equal, and `covariates` need give only what the effect interacts with.
+        A `time` dimension is added as in `hazard_ratios`. Beside a background, it is of the excess.
+        """
+        return relative_hazards(self._posterior, by, reference, covariates, times, draws)
 
     def hazards(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]

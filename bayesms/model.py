@@ -55,7 +55,7 @@ class Model:
     data
         The event history, or states seen at visits.
     formula
-        Covariates, such as ``"age + sex"``. Without one there are none.
+        Covariates, such as ``"age + sex"``, or ``"s(age)"`` for a smooth effect.
     cuts
         A number of pieces, or the times between them. 1 is a constant hazard. By default about
         40 pieces that follow the events and the person-time, with a cut at each sudden change.
@@ -63,8 +63,9 @@ class Model:
         "random_walk", which smooths neighbouring pieces, or "independent".
     priors
         Objects from `bayesms.priors` by what they are for: a term, "coefficients", "level",
-        "step_size", "effect_step_size", "tail_step_size", "pooling_sd" or "group_sd". A transition
-        as a key holds a dict of these for it alone. The defaults use the data's event counts.
+        "step_size", "effect_step_size", "strata_step_size", "tail_step_size", "smooth_sd",
+        "pooling_sd", "group_sd" or "slope_sd". A transition as a key holds a dict of these for it
+        alone. The defaults use the data's event counts.
     resolution
         The step in which times were recorded; transitions are placed within their step. "auto"
         detects it, and None takes times as exact.
@@ -92,6 +93,12 @@ class Model:
         A covariate of design weights: inverse probabilities of treatment or of being sampled.
         Intervals are then robust, and averages weighted. With ``{"frequency": "n"}`` each history
         stands for n identical subjects.
+    strata
+        A column, or a list of them, whose levels each get their own baseline, or a dict of these
+        by transition. The effects are common, and small strata borrow their shape from the others.
+    random_slopes
+        ``"treatment | centre"`` lets the effect of a term of the formula differ between centres,
+        around the mean that its hazard ratio gives. Transitions are named as for `random_effects`.
     background
         A `LifeTable` or `Background`, for all deaths or in a dict by transition. The hazard is
         then the population's rate plus the modelled one, whose hazard ratios are of that excess.
@@ -128,6 +135,8 @@ class Model:
         clock: ByTransition[Clock] = "forward",
         entry_time: str | Sequence[str] | None = None,
         weights: Weights = None,
+        strata: ByTransition[str | Sequence[str]] = None,
+        random_slopes: Names = None,
         background: Backgrounds = None,
         tail: ByTransition[str] = None,
         evidence: Survivors | Sequence[Survivors] | None = None,

@@ -52,12 +52,16 @@ class ModelSection(Section):
     pooled: Names | None = _key(_TERMS)
     proportional: dict[str, str] | None = _key('a table such as { "1->2" = "0->2" }')
     random_effects: Names | None = _key("a column, a list of columns, or a table of transitions")
+    random_slopes: Names | None = _key('text such as "arm | centre", a list, or a table of these')
     time_varying: Names | None = _key(_TERMS)
     effect_cuts: Cuts | dict[str, Cuts] | None = _key(_CUTS)
     clock: str | dict[str, str] | None = _key('"forward", "reset", "both" or a table of these')
     entry_time: str | list[str] | None = _key("a transition or a list of transitions")
     weights: str | dict[str, str] | None = _key(
         'a covariate, or a table such as { frequency = "n" }'
+    )
+    strata: str | list[str] | dict[str, str | list[str]] | None = _key(
+        'a column, a list of columns, or a table such as { "0->1" = "centre" }'
     )
     background: BackgroundSection | None = _key('a table with the "file" of a life table')
     tail: str | dict[str, str] | None = _key(

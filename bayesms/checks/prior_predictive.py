@@ -115,7 +115,8 @@ def _hazard_ratios(rates: Rates) -> Iterator[Row]:
     cox = cox_estimates(rates.spec, 0.95)[0]
     for k, hazard in enumerate(rates.spec.hazards):
         effects = rates.own_slots(k)[:, hazard.coefficient_slots].mean(axis=1)
-        for j, (term, spread) in enumerate(zip(hazard.terms, hazard.spread, strict=True)):
+        for j in hazard.unpenalised:
+            term, spread = hazard.terms[j], hazard.spread[j]
             coef, se = cox.get((k, j), [np.nan] * 2)[:2]
             seen = np.exp(
                 spread * (coef + _ERRORS * se * np.array([0, -1, 1])).clip(max=700 / spread)

@@ -66,14 +66,14 @@ def _few_events(spec: Specification, k: int, posterior: Posterior | None) -> Ite
         remedy = "Drop terms, or use" if terms else "Merge states, or use"
         others = {term for other in spec.hazards if other is not hazard for term in other.terms}
         linking = " shared=, pooled= or" * (terms > 0 and not others.isdisjoint(hazard.terms))
-        size = _widest_ratio(posterior, k, range(len(hazard.terms))) or (
+        size = _widest_ratio(posterior, k, hazard.unpenalised) or (
             f", so its hazard is uncertain by a factor of {np.exp(1.96 / np.sqrt(events)):.1f}"
             if events
             else ", so the data only bound its hazard from above"
         )
         sentence = (
             f"{hazard.name} has {'about ' * bool(hazard.background)}{counted(events, kind)}"
-            + f" for {counted(len(hazard.terms), 'term')}" * bool(hazard.terms)
+            + f" for {counted(len(hazard.unpenalised), 'term')}" * bool(hazard.terms)
             + f"{size}."
         )
         remedy = f"{remedy}{linking} priors that you can defend."
@@ -132,7 +132,8 @@ def _own_terms(spec: Specification, k: int) -> float:
         element, transition = np.unique(variable.uses[:, :2], axis=0).T
         served = np.bincount(element, events[transition] + 1e-9)
         total += np.sum((events[k] + 1e-9) / served[element[transition == k]])
-    return total
+    # A penalised curve takes about two more degrees of freedom than its line.
+    return total + 2 * sum(k in v.transitions for v in spec.model.with_role("smooth"))
 
 
 def _empty_pieces(spec: Specification, pieces: pd.DataFrame) -> Iterator[_Finding]:

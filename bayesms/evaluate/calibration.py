@@ -151,7 +151,7 @@ def _quantities(
     for variable in spec.model.blocks:
         if variable.scale is not None:
             quantities["parameter", variable.scale, ""] = posterior.flat(variable.scale)
-        if variable.role in ("groups", "duration"):
+        if variable.role in ("groups", "duration", "strata", "smooth"):
             quantities["parameter", variable.name, "first"] = posterior.flat(variable.name)[:, 0]
     first = well_observed_from(spec)
     for start in (first, typical_times(spec, first, (0.25,))[0]):

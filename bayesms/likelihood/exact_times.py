@@ -1,14 +1,15 @@
 """Every transition is dated, exactly or to a recording step."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from bayesms.likelihood.interface import Likelihood
-from bayesms.likelihood.kernel_rows import lay_out
 from bayesms.likelihood.observed import Rows, event_totals, rows_at_risk
+from bayesms.likelihood.stratified_rows import lay_out_all
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.density import KernelLikelihood
 from bayesms.numerics.exposure import integrate, piece_at
@@ -23,8 +24,9 @@ class ExactTimes(Likelihood):
         self, model: HazardModel, rows: Mapping[int, Rows], first_slot: Mapping[int, int]
     ) -> KernelLikelihood:
         totals = np.concatenate([event_totals(model.hazards[k], rows[k]) for k in rows])
-        exposures = [lay_out(model.hazards[k], rows[k], first_slot[k]) for k in rows]
-        return KernelLikelihood(totals, exposures)
+        laid_out = [lay_out_all(model.hazards[k], rows[k], first_slot[k]) for k in rows]
+        exposures, addends = ([*chain(*parts)] for parts in zip(*laid_out, strict=True))
+        return KernelLikelihood(totals, exposures, addends)
 
     def by_subject(
         self, model: HazardModel, slots: Floats, blocks: Sequence[slice]

@@ -85,7 +85,7 @@ class ExcessHazards(ExactTimes):
         hazard, ended = model.hazards[k], rows.take(np.flatnonzero(rows.event))
         deaths = Deaths.of(hazard, model.mortality, self.observed)
         pieces = (piece_at(cuts, ended.exit) for cuts in (hazard.cuts, hazard.effect_cuts))
-        alike = np.column_stack([*pieces, ended.matrix, ended.offset, ended.added_slot])
+        alike = np.column_stack([*pieces, ended.matrix, ended.offset, ended.level_slot])
         example, group = distinct_rows(alike)
         design = slot_design(hazard, ended.take(example), first_slot)
         # The last group has no excess: the deaths after its end.
@@ -160,12 +160,12 @@ def slot_design(hazard: Hazard, rows: Rows, first_slot: int) -> sparse.csr_array
     columns = np.column_stack(
         [
             piece_at(hazard.cuts, rows.exit),
-            rows.added_slot,
+            rows.level_slot,
             hazard.coefficient_slots[piece_at(hazard.effect_cuts, rows.exit)],
             np.append(0, hazard.tail_slots)[tail],
         ]
     )
-    weights = np.column_stack([ones, rows.matrix, tail > 0])
+    weights = np.column_stack([ones, rows.slope_value, rows.matrix, tail > 0])
     used = weights != 0
     places = np.nonzero(used)[0], first_slot + columns[used]
     return sparse.csr_array((weights[used], places), shape=(len(tail), first_slot + hazard.size))

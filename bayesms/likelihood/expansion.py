@@ -6,7 +6,7 @@ term with those moments then stand in for any number of rows. The baseline's par
 likelihood, and the prior with its smoothing scales, are not approximated at all.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -32,20 +32,25 @@ _PRODUCTS_PER_BLOCK = 500_000
 class Moments:
     """Sums of w (1, x)(1, x)' for each set of added slots and each piece."""
 
-    added_slot: Ints  # (cell, factor)
+    level_slot: Ints  # (cell, factor)
     sums: Floats  # (cell, piece, 1 + term, 1 + term)
 
     def __add__(self, other: "Moments") -> "Moments":
-        added = np.vstack([self.added_slot, other.added_slot])
+        added = np.vstack([self.level_slot, other.level_slot])
         example, cell = distinct_rows(added.astype(float))
         sums = np.zeros((len(example), *self.sums.shape[1:]))
         np.add.at(sums, cell, np.concatenate([self.sums, other.sums]))
         return Moments(added[example], sums)
 
 
-def moments_at(hazard: Hazard, rows: Rows, coefficients: Floats) -> Moments:
-    """With w = exposure * exp(offset + x'beta), for coefficients (period, term)."""
-    example, cell = distinct_rows(rows.added_slot.astype(float))
+def moments_at(hazard: Hazard, rows: Rows, point: Floats) -> Moments:
+    """With w = exposure * exp(offset + x'beta), for the coefficients and slopes of some slots."""
+    coefficients, level_slot = point[hazard.coefficient_slots], rows.level_slot
+    if hazard.slopes:
+        rows = replace(
+            rows, offset=rows.offset + np.sum(point[rows.slope_slot] * rows.slope_value, 1)
+        )
+    example, cell = distinct_rows(level_slot.astype(float))
     order, width = np.argsort(cell, kind="stable"), len(hazard.terms) + 1
     size = int(np.clip(_PRODUCTS_PER_BLOCK // (width**2 * len(coefficients)), 64, 32_768))
     blocks = [order[low : low + size] for low in range(0, len(order), size)]
@@ -53,7 +58,7 @@ def moments_at(hazard: Hazard, rows: Rows, coefficients: Floats) -> Moments:
     parts = on_all_cores(lambda own: _sums(hazard, rows.take(own), cell[own], coefficients), blocks)
     for own, part in zip(blocks, parts, strict=True):
         sums[cell[own[0]] : cell[own[-1]] + 1] += part
-    return Moments(rows.added_slot[example], sums)
+    return Moments(level_slot[example], sums)
 
 
 def _sums(hazard: Hazard, rows: Rows, cell: Ints, coefficients: Floats) -> Floats:
@@ -83,7 +88,7 @@ def _sums(hazard: Hazard, rows: Rows, cell: Ints, coefficients: Floats) -> Float
     return sums + crossing * (anyone * inner_widths(cuts))[:, :, None, None]
 
 
-def stand_ins(hazard: Hazard, moments: Moments, coefficients: Floats, first_slot: int) -> Exposure:
+def stand_ins(hazard: Hazard, moments: Moments, point: Floats, first_slot: int) -> Exposure:
     """Rows at each cell's mean, and on either side of it along each axis of its covariance."""
     cell, piece = np.nonzero(moments.sums[:, :, 0, 0] > 0)
     sums, terms = moments.sums[cell, piece], len(hazard.terms)
@@ -99,8 +104,11 @@ def stand_ins(hazard: Hazard, moments: Moments, coefficients: Floats, first_slot
     share = np.append(1 - terms / reach, np.full(2 * terms, 0.5 / reach))
 
     period = piece_after(hazard.effect_cuts, np.append(-np.inf, common_cuts(hazard)))[piece]
-    offset = -np.sum(points * coefficients[period][:, None], axis=-1).ravel()
+    coefficients, level_slot = point[hazard.coefficient_slots][period], moments.level_slot[cell]
+    for (_, j), slots in zip(hazard.slopes[::-1], level_slot.T[::-1], strict=False):
+        coefficients[:, j] += point[slots]
+    offset = -np.sum(points * coefficients[:, None], axis=-1).ravel()
     owner = np.repeat(np.arange(len(cell)), len(share))
     head, matrix = np.outer(total, share).ravel(), points.reshape(len(owner), terms)
     spans = piece[owner], piece[owner], head, np.zeros(len(owner))
-    return arrange(hazard, spans, matrix, offset, moments.added_slot[cell[owner]], first_slot)
+    return arrange(hazard, spans, matrix, offset, level_slot[owner], first_slot)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.data.stay_arrays import CENSORED, StayArrays
+from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first
 from bayesms.likelihood.identification import unidentified_rates
 from bayesms.likelihood.interface import Likelihood
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.density import KernelLikelihood
+from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.panel import LogRate, Panel, PanelLikelihood
 from bayesms.numerics.visit_kernel import addend
 from bayesms.process.hazard import Hazard
@@ -114,6 +115,19 @@ class IntervalLikelihood(Likelihood):
 
 
 def _log_rate(hazard: Hazard, rows: Rows, first: int, row: Ints) -> LogRate:
+    """An interval stays whole, so strata and slopes become columns with slots by period."""
+    rows, left = rows.take(np.flatnonzero(is_first(rows.stay))), np.r_[-np.inf, hazard.risk_cuts]
+    added, columns = rows.added_slot, [rows.matrix]
+    slots = [hazard.coefficient_slots[piece_after(hazard.effect_cuts, left)]]
+    if len(hazard.strata_cuts):
+        own = hazard.strata_slots
+        stratum, added = added[:, hazard.strata_place], np.delete(added, hazard.strata_place, 1)
+        columns.append(np.eye(len(own))[(stratum - own[0, 0]) // own.shape[1]])
+        slots.append(own.T[piece_after(hazard.strata_cuts, left)])
+    for place, (slope, _) in enumerate(hazard.slopes):
+        own = hazard.group_slots(slope.title)
+        columns.append((rows.slope_slot[:, [place]] == own) * rows.slope_value[:, [place]])
+        slots.append(np.tile(own, (len(left), 1)))
     pieces = hazard.cuts, first + hazard.baseline_slots
-    periods = hazard.effect_cuts, first + hazard.coefficient_slots
-    return LogRate(*pieces, *periods, rows.matrix, rows.offset, first + rows.added_slot, row)
+    periods = hazard.risk_cuts, first + np.hstack(slots)
+    return LogRate(*pieces, *periods, np.hstack(columns), rows.offset, first + added, row)

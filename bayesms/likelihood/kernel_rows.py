@@ -26,7 +26,7 @@ def lay_out(hazard: Hazard, rows: Rows, first_slot: int) -> Exposure:
     Rows with equal covariates collapse to exposure per piece where that leaves fewer.
     """
     cuts = common_cuts(hazard)
-    example, profile = distinct_rows(np.column_stack([rows.matrix, rows.offset, rows.added_slot]))
+    example, profile = distinct_rows(np.column_stack([rows.matrix, rows.offset, rows.level_slot]))
     if len(example) * (len(cuts) + 1) < 4 * len(profile):
         cells = exposure_by_piece(cuts, rows.entry, rows.exit, profile, len(example))
         if np.count_nonzero(cells) < len(profile):
@@ -36,10 +36,10 @@ def lay_out(hazard: Hazard, rows: Rows, first_slot: int) -> Exposure:
                 cells = exposure_by_piece(cuts, rows.entry, rows.exit, profile, size, rows.weight)
             spans = piece, piece, cells[kind, piece], np.zeros(len(kind))
             kept = rows.take(example[kind])
-            return arrange(hazard, spans, kept.matrix, kept.offset, kept.added_slot, first_slot)
+            return arrange(hazard, spans, kept.matrix, kept.offset, kept.level_slot, first_slot)
     spans = ends(cuts, rows.entry, rows.exit)
     offset = rows.offset + np.log(rows.weight)
-    return arrange(hazard, spans, rows.matrix, offset, rows.added_slot, first_slot)
+    return arrange(hazard, spans, rows.matrix, offset, rows.level_slot, first_slot)
 
 
 def arrange(
@@ -47,7 +47,7 @@ def arrange(
     spans: tuple[Ints, Ints, Floats, Floats],
     matrix: Floats,
     offset: Floats,
-    added_slot: Ints,
+    level_slot: Ints,
     first_slot: int,
 ) -> Exposure:
     """Sort rows into runs with the same first and last piece. `spans` is as from `ends`."""
@@ -58,6 +58,8 @@ def arrange(
     low = np.flatnonzero((np.arange(len(span)) - np.searchsorted(span, span)) % RUN_LENGTH == 0)
     high = np.append(low[1:], len(span))[: len(low)]
     period = piece_after(hazard.effect_cuts, left)
+    terms = [j for _, j in hazard.slopes]
+    added, sloped = np.vsplit(first_slot + level_slot[order].T, [level_slot.shape[1] - len(terms)])
     return Exposure(
         piece_slot=first_slot + piece_after(hazard.cuts, left),
         width=inner_widths(cuts),
@@ -68,5 +70,7 @@ def arrange(
         tail=tail[order],
         offset=offset[order],
         matrix=matrix[order].T,
-        added_slot=first_slot + added_slot[order].T,
+        added_slot=added,
+        weighted_slot=sloped,
+        slot_weight=matrix[:, terms][order].T,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -112,13 +112,24 @@ class Rows:
     offset: Floats
     added_slot: Ints  # (row, factor): the slots of the duration's piece and of random effects
     weight: Floats  # by which the row's log likelihood is multiplied
+    slope_slot: Ints  # (row, random slope): added too, times `slope_value`
+    slope_value: Floats
+
+    @property
+    def level_slot(self) -> Ints:
+        """The added slots, and then those of the slopes."""
+        return np.hstack([self.added_slot, self.slope_slot])
 
     def take(self, chosen: Ints | slice) -> "Rows":
         return Rows(*(getattr(self, item.name)[chosen] for item in fields(self)))
 
     def linear_predictor(self, slots: Any, coefficient_slots: Ints) -> Any:
         """As (..., row), from slots (..., slot) and the coefficients of one period."""
-        levels = (slots[..., added] for added in self.added_slot.T)
+        slopes = zip(self.slope_slot.T, self.slope_value.T, strict=True)
+        levels = chain(
+            (slots[..., added] for added in self.added_slot.T),
+            (slots[..., slot] * value for slot, value in slopes),
+        )
         return linear_predictor(slots[..., coefficient_slots], self.matrix.T, self.offset, *levels)
 
     def by_period(self, cuts: Floats) -> Iterator[tuple[Ints, "Rows"]]:
@@ -136,8 +147,7 @@ class Rows:
             return self, np.zeros(len(self.stay), dtype=np.int64)
         row, piece, entry, leave = split_at(cuts, self.entry, self.exit, origin)
         event = self.event[row] & is_last(row)
-        same = self.matrix[row], self.offset[row], self.added_slot[row], self.weight[row]
-        return Rows(self.stay[row], entry, leave, event, *same), piece
+        return replace(self.take(row), entry=entry, exit=leave, event=event), piece
 
 
 def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
@@ -155,9 +165,14 @@ def rows_at_risk(hazard: Hazard, observed: Observed) -> Rows:
     event = stays.target[stay] == hazard.target
     coded = hazard.code(own, began, observed.coded(hazard.design, hazard.source))
     weight = observed.weights_in(hazard.name)[stays.subject[stay]]
-    rows = Rows(stay, entry, leave, event, *coded, added, weight)
+    added, slope_slot = np.hsplit(added, [added.shape[1] - len(hazard.slopes)])
+    slopes = slope_slot, coded[0][:, [j for _, j in hazard.slopes]]
+    rows = Rows(stay, entry, leave, event, *coded, added, weight, *slopes)
     if hazard.ends < np.inf:
         rows = next(rows.by_period(np.array([hazard.ends])))[1]
+    if len(hazard.strata_cuts):
+        rows, period = rows.split(hazard.strata_cuts)
+        rows.added_slot[:, hazard.strata_place] += period
     if hazard.clock != "both":
         return rows
     rows, piece = rows.split(hazard.duration_cuts, stays.began[rows.stay])
@@ -186,6 +201,7 @@ def event_totals(hazard: Hazard, rows: Rows) -> Floats:
     counted_slots = np.append(piece_at(hazard.cuts, times), rows.added_slot[rows.event])
     each = np.append(weight, np.repeat(weight, rows.added_slot.shape[1]))
     totals = np.bincount(counted_slots, each, hazard.size).astype(float)
+    np.add.at(totals, rows.slope_slot[rows.event], weight[:, None] * rows.slope_value[rows.event])
     period, periods = piece_at(hazard.effect_cuts, times), len(hazard.coefficient_slots)
     for slots, column in zip(hazard.coefficient_slots.T, rows.matrix.T, strict=True):
         np.add.at(totals, slots, np.bincount(period, weight * column[rows.event], periods))

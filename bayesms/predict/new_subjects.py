@@ -26,13 +26,14 @@ def read_subjects(
     """A row of covariates for each subject, indexed by id, and notes on what was assumed."""
     check_options(options, FileOptions.__annotations__)
     groups = {name: own for hazard in spec.hazards for name, own in hazard.groups.items()}
-    levels = {name: own for h in spec.hazards for name, own in h.design.levels.items()} | groups
+    levels = groups | spec.model.factors
     texts = [name for name, own in levels.items() if all(isinstance(level, str) for level in own)]
     # New subjects are not those of the study, even where their ids are the same.
     wanted = [name for name in spec.model.columns if name != "id"]
     request = Request([id or "id", *wanted], [id or "id", *texts], options=options)
     table = open_table(source, request)
     needed = {name for hazard in spec.hazards for name in hazard.design.variables}
+    needed |= spec.model.factors.keys()
     columns = {n: _column(table, n) for n in wanted if n in needed or table.find(n) is not None}
     index, notes = _index(table, id, request), table.notes
     frame = read_covariates(table, columns, notes)
@@ -40,7 +41,7 @@ def read_subjects(
         cells = _tidy(frame[name]) if name in texts else frame[name]
         _refuse(table, cells, cells.isna().to_numpy(), "is missing", "Fill it in.")
         if name in levels:
-            frame[name] = _as_levels(table, cells, levels[name], name in groups, new_groups)
+            frame[name] = _as_levels(table, cells, levels[name], name not in needed, new_groups)
         elif not pd.api.types.is_numeric_dtype(cells):
             wrong = np.isnan(read_numbers(cells.astype(str), options.get("decimal") or "."))
             _refuse(table, cells, wrong, "is not a number", "Give plain numbers, without units.")

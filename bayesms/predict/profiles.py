@@ -12,6 +12,7 @@ from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
 from bayesms.predict.keywords import is_before
 from bayesms.predict.trajectory import NewGroup, Trajectory, changes, instances
+from bayesms.process.hazard import Hazard
 from bayesms.process.priors import PriorBlock
 from bayesms.specify.specification import Specification
 
@@ -20,8 +21,8 @@ NEW_GROUP = -2  # the effect is drawn once per posterior draw
 
 
 def random_effects(spec: Specification) -> list[tuple[PriorBlock, str]]:
-    """Each random effect with its grouping column."""
-    return [(block, spec.model.subject_of(block)) for block in spec.model.with_role("groups")]
+    """Each random effect or slope with its grouping column."""
+    return [(b, spec.model.grouping_of(b).column) for b in spec.model.with_role("groups")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Profiles:
     breaks: Floats
     matrices: tuple[Floats, ...]  # per transition: (phase, term, profile)
     offsets: Floats  # (transition, phase, profile)
+    strata: Ints  # (transition, phase, profile)
     groups: Ints  # (random effect, profile)
     latent: Floats  # (random effect, profile)
     spent: Floats  # the time in the state at the start
@@ -48,7 +50,7 @@ class Profiles:
                 "year advance by themselves."
             )
         breaks = changes(paths)
-        phases = [_during(frame, paths, time) for time in (-np.inf, *breaks)]
+        phases = [during(frame, paths, time) for time in (-np.inf, *breaks)]
         designs = {hazard.design.formula: hazard.design for hazard in spec.hazards}
         raw = {
             text: [(own, design.code(own)) for own in phases] for text, design in designs.items()
@@ -63,6 +65,7 @@ class Profiles:
             breaks=breaks,
             matrices=tuple(np.array([matrix.T for matrix, _ in own]) for own in coded),
             offsets=np.array([[offset for _, offset in own] for own in coded]),
+            strata=np.array([[_strata(h, phase) for phase in phases] for h in spec.hazards]),
             groups=groups,
             latent=np.zeros(groups.shape),
             spent=np.zeros(len(frame)),
@@ -85,6 +88,7 @@ class Profiles:
             self,
             matrices=tuple(matrix[..., chosen] for matrix in self.matrices),
             offsets=self.offsets[..., chosen],
+            strata=self.strata[..., chosen],
             groups=self.groups[:, chosen],
             latent=self.latent[:, chosen],
             spent=self.spent[chosen],
@@ -93,7 +97,15 @@ class Profiles:
 
     def distinct(self) -> tuple["Profiles", Ints]:
         """The distinct profiles, and which of them each of these equals."""
-        parts = (*self.matrices, self.offsets, self.groups, self.latent, self.spent, self.places)
+        parts = (
+            *self.matrices,
+            self.offsets,
+            self.strata,
+            self.groups,
+            self.latent,
+            self.spent,
+            self.places,
+        )
         stacked = np.vstack([np.reshape(part, (-1, len(self))) for part in parts])
         example, code = distinct_rows(np.asarray(stacked, dtype=float).T)
         return self.take(example), code
@@ -115,11 +127,15 @@ class Profiles:
         return replace(repeated, latent=np.tile(nodes, len(self)))
 
 
-def _during(frame: pd.DataFrame, changing: Iterable[str], time: float) -> pd.DataFrame:
+def during(frame: pd.DataFrame, changing: Iterable[str], time: float) -> pd.DataFrame:
     phase = frame.copy(deep=False)
     for name in changing:
         phase[name] = [v._after(time) if isinstance(v, Trajectory) else v for v in frame[name]]
     return phase
+
+
+def _strata(hazard: Hazard, frame: pd.DataFrame) -> Ints:
+    return hazard.strata.numbers(frame) if hazard.strata else np.zeros(len(frame), dtype=np.int64)
 
 
 def _group_codes(frame: pd.DataFrame, column: str, variable: PriorBlock) -> Ints:

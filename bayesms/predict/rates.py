@@ -16,6 +16,7 @@ from bayesms.predict.population import Population
 from bayesms.predict.profiles import NEW_GROUP, Profiles, random_effects
 from bayesms.predict.trajectory import Trajectory
 from bayesms.process.hazard import Hazard, linear_predictor
+from bayesms.process.terms import Grouping
 from bayesms.specify.specification import Specification
 
 # Wide priors reach hazards that overflow. At exp(150) a transition is instant in any unit.
@@ -67,7 +68,8 @@ class Rates:
         identity = (np.arange(chains)[:, None] * 2**32 + np.arange(length)).ravel()
         largest = np.zeros((len(effects), len(spec.hazards)))
         for own, sd, (variable, _) in zip(largest, group_sd.T, effects, strict=True):
-            own[list(variable.transitions)] = sd.max()
+            for k in variable.transitions:
+                own[k] = sd.max() * _reach(spec.hazards[k], spec.model.subject_of(variable))
         by_draw = posterior.slots, group_sd, new_group, identity
         factors, data = np.ones(len(spec.hazards)), Population(spec).data
         rates = cls(spec, *by_draw, largest, factors, chains, kept, len(data.states), data.start)
@@ -171,7 +173,7 @@ class Rates:
         cuts, columns = self.forward_cuts(breaks, only), []
         left = np.append(-np.inf, cuts)
         rate = np.ones((len(self), len(left), len(chosen)))
-        periods = np.array([len(hazard.effect_cuts) + 1 for hazard in self.spec.hazards])
+        periods = np.array([len(hazard.risk_cuts) + 1 for hazard in self.spec.hazards])
         first = np.cumsum([0, *periods]) * (len(breaks) + 1)
         for index, (k, hazard, is_background) in enumerate(chosen):
             slots = self.own_slots(k)
@@ -182,7 +184,7 @@ class Rates:
                 columns.append(first[k] + piece_after(breaks, left) * periods[k])
             if hazard.clock != "reset" and not is_background:
                 rate[:, :, index] = _exp(_log_baseline(hazard, slots, left))
-                columns[index] += piece_after(hazard.effect_cuts, left)
+                columns[index] += piece_after(hazard.risk_cuts, left)
             if k in self.trajectories and is_background != hazard.is_modelled:
                 rate[:, :, index] *= [self.trajectories[k]._after(time) for time in left]
         rate *= self.factors if only is None else self.factors[only]
@@ -214,7 +216,7 @@ class Rates:
         for index, k, hazard in modelled:
             if hazard.clock == "reset":
                 log_rate[:, :, index] = _log_baseline(hazard, self.own_slots(k), left)
-                column[:, index] = piece_after(hazard.effect_cuts, left)
+                column[:, index] = piece_after(hazard.risk_cuts, left)
             elif hazard.clock == "both":
                 slots = hazard.duration_slots[piece_after(hazard.duration_cuts, left)]
                 log_rate[:, :, index] = self.own_slots(k)[:, slots]
@@ -222,26 +224,32 @@ class Rates:
 
     def columns(self, profiles: Profiles) -> int:
         """How many `risk` has."""
-        periods = sum(len(hazard.effect_cuts) + 1 for hazard in self.spec.hazards)
+        periods = sum(len(hazard.risk_cuts) + 1 for hazard in self.spec.hazards)
         return periods * (len(profiles.breaks) + 1) + (self.years or 0)
 
-    def risk(self, profiles: Profiles) -> Floats:
+    def risk(self, profiles: Profiles, mean: bool = False) -> Floats:
         """Relative risks (draw, column, profile): a column per transition, phase and period.
 
-        Those of a background follow: the life table's yearly rate in each year.
+        Those of a background follow: the life table's yearly rate in each year. With `mean`, they
+        are averaged over the unknown random effects.
         """
         effects, blocks = random_effects(self.spec), []
         for k, hazard in enumerate(self.spec.hazards):
             slots = self.own_slots(k)
             levels = (
-                self._group_effect(index, slots[:, hazard.group_slots(column)], profiles)
-                for index, (block, column) in enumerate(effects)
+                self._group_effect(index, self.spec.model.grouping_of(block), k, profiles, mean)
+                for index, (block, _) in enumerate(effects)
                 if k in block.transitions
             )
             coefficients = slots[:, None, hazard.coefficient_slots]  # draw, phase, period, term
             log_risk = linear_predictor(
                 coefficients, profiles.matrices[k], profiles.offsets[k][:, None], *levels
             )
+            if hazard.strata:
+                left = np.append(-np.inf, hazard.risk_cuts)
+                period = piece_after(hazard.strata_cuts, left)[:, None]
+                log_risk = log_risk[:, :, piece_after(hazard.effect_cuts, left)]
+                log_risk += slots[:, hazard.strata_slots[profiles.strata[k][:, None], period]]
             risk = _exp(log_risk)
             if profiles.partner is not None:
                 risk = np.maximum(risk + _MIXING * (risk - risk[:, profiles.partner]), 0.0)
@@ -252,13 +260,6 @@ class Rates:
             )
             blocks.append(np.broadcast_to(yearly, (len(self), *yearly.shape)))
         return np.concatenate(blocks, axis=1)
-
-    def mean_effect(self, flow: int, profiles: Profiles) -> Floats:
-        """By how much the unknown random effects raise a transition's mean hazard, in each draw."""
-        k, _, is_background = self.flows()[flow]
-        acting = [k in v.transitions and not is_background for v, _ in random_effects(self.spec)]
-        variances = self.group_sd[:, profiles.unknown & np.array(acting, dtype=bool)] ** 2
-        return _exp(variances.sum(axis=1) / 2)
 
     def entry_effects(self) -> tuple[Floats, Floats]:
         """The log hazard ratio (draw, transition) per unit of entry time, and its centre."""
@@ -282,11 +283,24 @@ class Rates:
             *(slope[0], centre, one.risk(profiles)[0]),
         )
 
-    def _group_effect(self, index: int, known: Floats, profiles: Profiles) -> Floats:
-        group = profiles.groups[index]
+    def _group_effect(
+        self, index: int, term: Grouping, k: int, profiles: Profiles, mean: bool
+    ) -> Floats:
+        """On the log hazard, as (draw, phase or 1, 1, profile)."""
+        hazard, group = self.spec.hazards[k], profiles.groups[index]
+        column = next((j for slope, j in hazard.slopes if slope.title == term.title), None)
+        value = 1.0 if column is None else profiles.matrices[k][:, None, column]
+        if mean and profiles.unknown[index]:
+            return (self.group_sd[:, index, None, None, None] * value) ** 2 / 2
         standard = np.where(group == NEW_GROUP, self.new_group[:, [index]], profiles.latent[index])
-        unseen = self.group_sd[:, [index]] * standard
-        return np.where(group >= 0, known[:, np.maximum(group, 0)], unseen)[:, None, None]
+        known = self.own_slots(k)[:, hazard.group_slots(term.title)[np.maximum(group, 0)]]
+        effect = np.where(group >= 0, known, self.group_sd[:, [index]] * standard)
+        return effect[:, None, None] * value
+
+
+def _reach(hazard: Hazard, title: str) -> float:
+    """How large a value a random effect is multiplied by, for all but the most extreme subjects."""
+    return next((3 * hazard.spread[j] for slope, j in hazard.slopes if slope.title == title), 1.0)
 
 
 def _own_cuts(hazard: Hazard) -> Floats:

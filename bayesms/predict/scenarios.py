@@ -155,15 +155,16 @@ def checked_waning(given: Any, rates: Rates) -> Waning | None:
             f'waning= takes, say, Waning("arm", to="control", between=(5, 10)), not {given!r}.'
         )
     hazards = rates.spec.hazards
+    if any(given.column in term.reads for hazard in hazards for term in hazard.addends):
+        raise ArgumentError(
+            f'waning= fades hazard ratios, but "{given.column}" makes strata or has another term '
+            "beyond the formula. A Trajectory can change a stratum at one time."
+        )
     known = list(dict.fromkeys(name for hazard in hazards for name in hazard.design.variables))
     if given.column not in known:
         raise ArgumentError(
             f'waning= names "{given.column}", which is in no formula of this model. '
             + suggest(given.column, known)
-        )
-    if any(given.column in term.reads for hazard in hazards for term in hazard.addends):
-        raise ArgumentError(
-            f'waning= fades hazard ratios, but "{given.column}" also has a term beyond the formula.'
         )
     return given
 
@@ -201,4 +202,5 @@ def waned(
 
     offsets = mixed(own.offsets.swapaxes(0, 1), other.offsets.swapaxes(0, 1)).swapaxes(0, 1)
     matrices = tuple(map(mixed, own.matrices, other.matrices))
+    own = replace(own, strata=own.strata[:, ours])
     return replace(own, breaks=breaks, matrices=matrices, offsets=offsets, partner=partner)

@@ -30,6 +30,7 @@ from bayesms.predict.bayesian_bootstrap import Bootstrap, Weights, grouped
 from bayesms.predict.population import Cohort, Population
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
+from bayesms.predict.strata_follow_up import warn_beyond_strata
 from bayesms.predict.trajectory import NewGroup, Trajectory
 from bayesms.predict.true_states import states_at
 from bayesms.specify.specification import Specification
@@ -103,6 +104,14 @@ class Target:
         shares = np.array([weights[d] @ states[d * len(states) // draws] for d in range(draws)])
         shares[:, np.isin(self.study.data.states, self.study.data.absorbing)] = 0
         return shares / shares.sum(axis=1, keepdims=True)
+
+    def warn_beyond_strata(self, start: float, last: float) -> None:
+        if any(hazard.strata for hazard in self._rates.spec.hazards):
+            table, stays = self.table, self.study.stays
+            if table is None:
+                present = stays.covering_or_joining(start)
+                table = self.study.frame[present if present.any() else stays.first()]
+            warn_beyond_strata(self._rates.spec, table, self.by, (start, last), self.averaged)
 
     def description(self) -> str:
         """Whom the averages so far cover, and how they are weighted."""

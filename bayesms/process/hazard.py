@@ -18,7 +18,15 @@ from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import piece_after
 from bayesms.process.options import Clock
 from bayesms.process.records import from_record, to_record
-from bayesms.process.terms import TERMS, BaselineRatio, EntryTime, RandomIntercept, Term
+from bayesms.process.terms import (
+    TERMS,
+    BaselineRatio,
+    EntryTime,
+    Grouping,
+    RandomSlope,
+    Strata,
+    Term,
+)
 
 
 def _nothing() -> Floats:
@@ -80,6 +88,11 @@ class Hazard:
         return self.design.origins + self.terms[len(self.design.terms) :]
 
     @property
+    def unpenalised(self) -> list[int]:
+        """The terms that have a hazard ratio of their own, unlike the bends of a smooth."""
+        return [j for j in range(len(self.terms)) if j not in self.design.bends]
+
+    @property
     def is_markov(self) -> bool:
         return self.clock == "forward" and all(term.is_markov for term in self.addends)
 
@@ -94,8 +107,32 @@ class Hazard:
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
-        """The levels of each random effect, by its column."""
-        return {t.column: t.levels for t in self.addends if isinstance(t, RandomIntercept)}
+        """The levels of each random effect or slope, by its column."""
+        return {t.column: t.levels for t in self.addends if isinstance(t, Grouping)}
+
+    @property
+    def strata(self) -> Strata | None:
+        return next((term for term in self.addends if isinstance(term, Strata)), None)
+
+    @property
+    def strata_cuts(self) -> Floats:
+        return np.array(self.strata.cuts if self.strata else ())
+
+    @property
+    def risk_cuts(self) -> Floats:
+        """Between these, the ratio of any subject's hazard to the baseline is constant."""
+        return np.union1d(self.effect_cuts, self.strata_cuts)
+
+    @property
+    def strata_slots(self) -> Ints:
+        """(stratum, period), where a period is a piece of `strata_cuts`."""
+        own = (slots for term, slots in self.level_slots if term is self.strata)
+        return next(own, np.empty(0, dtype=np.int64)).reshape(-1, len(self.strata_cuts) + 1)
+
+    @property
+    def strata_place(self) -> int:
+        """Among the `level_slots`."""
+        return [term is self.strata for term, _ in self.level_slots].index(True)
 
     @property
     def baseline_slots(self) -> Ints:
@@ -122,15 +159,20 @@ class Hazard:
     def level_slots(self) -> list[tuple[Term, Ints]]:
         return [pair for pair in zip(self.addends, self._slots[5:], strict=True) if len(pair[1])]
 
-    def group_slots(self, column: str) -> Ints:
-        return next(slots for term, slots in self.level_slots if column in term.reads)
+    @property
+    def slopes(self) -> list[tuple[RandomSlope, int]]:
+        """Each random slope, and its term. They are the last of the `level_slots`."""
+        return [(t, self.terms.index(t.term)) for t in self.addends if isinstance(t, RandomSlope)]
+
+    def group_slots(self, title: str) -> Ints:
+        """Of a random effect's column, or of a slope such as "age | centre"."""
+        return next(slots for term, slots in self.level_slots if title == term.title)
 
     def subject_of(self, slot: int) -> str:
         """The term, the grouping or the baseline that a slot belongs to."""
-        names = [self.terms[j] for j in np.nonzero(self.coefficient_slots == slot)[1]]
-        names += [
-            term.reads[0] for term, slots in self.level_slots if slots[0] <= slot <= slots[-1]
-        ]
+        own = np.nonzero(self.coefficient_slots == slot)[1]
+        names = [(self.origins if j in self.design.bends else self.terms)[j] for j in own]
+        names += [term.title for term, slots in self.level_slots if slots[0] <= slot <= slots[-1]]
         names += ["tail"] * (slot in self.tail_slots) + ["ratio"] * (slot in self.ratio_slots)
         return next(iter(names), "baseline" + " on the second clock" * int(slot > len(self.cuts)))
 

@@ -14,6 +14,7 @@ from bayesms.numerics.arrays import Floats, Ints
 from bayesms.process.hazard import Hazard
 from bayesms.process.priors import BLOCKS, PriorBlock, RandomEffectBlock
 from bayesms.process.records import from_record, to_record
+from bayesms.process.terms import Grouping
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,16 @@ class HazardModel:
         own = ((h.design.variables, *(term.reads for term in h.addends)) for h in self.hazards)
         read = [name for parts in own for names in parts for name in names]
         return tuple(dict.fromkeys([*read, *(self.mortality.columns if self.mortality else ())]))
+
+    @property
+    def factors(self) -> dict[str, list[Any]]:
+        """The levels of each column that is a factor of a formula, or makes strata."""
+        levels = {name: own for h in self.hazards for name, own in h.design.levels.items()}
+        for strata in filter(None, (hazard.strata for hazard in self.hazards)):
+            for name, own in zip(strata.columns, zip(*strata.levels, strict=True), strict=True):
+                if not any(name in hazard.design.variables for hazard in self.hazards):
+                    levels[name] = list(dict.fromkeys(own))
+        return levels
 
     @property
     def is_markov(self) -> bool:
@@ -51,6 +62,11 @@ class HazardModel:
             return f'{block.dim.replace("_", " ")} "{block.labels[element]}"'
         _, k, slot = block.uses[block.uses[:, 0] == element][0]
         return self.hazards[k].subject_of(slot)
+
+    def grouping_of(self, block: PriorBlock) -> Grouping:
+        """The term of a block of random effects or slopes."""
+        title, terms = self.subject_of(block), self.hazards[block.transitions[0]].addends
+        return next(t for t in terms if isinstance(t, Grouping) and t.title == title)
 
     def slot_map(self, block: PriorBlock) -> sparse.csr_array:
         """The matrix (slot, element) by which a block adds to the slots."""

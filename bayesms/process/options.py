@@ -38,6 +38,8 @@ class _Coded(Protocol):
     def terms(self) -> tuple[str, ...]: ...
     @property
     def origins(self) -> tuple[str, ...]: ...
+    @property
+    def unpenalised(self) -> list[int]: ...
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class ModelOptions:
     clock: ByTransition[Clock] = "forward"
     entry_time: str | Sequence[str] | None = None
     weights: Weights = None
+    strata: ByTransition[str | Sequence[str]] = None
+    random_slopes: Names = None
     background: Backgrounds = None
     tail: ByTransition[str] = None
     evidence: Survivors | Sequence[Survivors] | None = None
@@ -105,6 +109,21 @@ class ModelOptions:
                 )
         return [pairs.get(name) for name in transitions]
 
+    def strata_columns(self, transitions: Sequence[str]) -> list[tuple[str, ...]]:
+        """For each transition. One whose baseline is proportional to another's has its strata."""
+        given = {
+            name: () if own is None else tuple(dict.fromkeys(map(str, _listed(own, "strata"))))
+            for name, own in self.each("strata", transitions).items()
+        }
+        for name, leader in zip(transitions, self.references(transitions), strict=True):
+            if leader and given[name] and set(given[name]) != set(given[leader]):
+                raise ModelError(
+                    f"proportional= gives {name} the baseline of {leader}, so they need the same "
+                    "strata=."
+                )
+            given[name] = given[leader or name]
+        return list(given.values())
+
     def linked(self, what: str | None, hazards: Sequence[_Coded]) -> list[list[Use]]:
         """The sets of coefficients that this option links between transitions, or that any does."""
         if what is None:
@@ -137,6 +156,31 @@ class ModelOptions:
                 raise ModelError(f'{what}= gives a transition two effects of "{column}". Keep one.')
             effects += [(column, users) for users in sets]
         return effects
+
+    def slope_names(self) -> list[tuple[str, str]]:
+        """The term and the grouping column of each random slope."""
+        names = []
+        for text in _by_name(self.random_slopes, "random_slopes"):
+            term, _, column = (part.strip() for part in str(text).rpartition("|"))
+            if not (term and column):
+                raise ModelError(
+                    f'random_slopes= has "{text}" where a term and its groups belong, as in '
+                    '"treatment | centre" or {"treatment | centre": ["0->1"]}.'
+                )
+            names.append((term, column))
+        return names
+
+    def random_slope_sets(self, hazards: Sequence[_Coded]) -> list[tuple[str, list[Use]]]:
+        """Each slope's column and coefficients. An inner list of transitions shares one slope."""
+        what, slopes = "random_slopes", []
+        places = _by_name(self.random_slopes, what).values()
+        for (name, column), where in zip(self.slope_names(), places, strict=True):
+            for entry in [where] if where == "*" else _listed(where, what):
+                alike: dict[tuple[str, int], list[Use]] = {}
+                for k, j in _uses(name, hazards, entry, what):
+                    alike.setdefault((hazards[k].terms[j], k * (where == "*")), []).append((k, j))
+                slopes += [(column, uses) for uses in alike.values()]
+        return slopes
 
 
 def named_transitions(value: Any, transitions: Sequence[str], what: str) -> list[int]:
@@ -196,7 +240,8 @@ def _uses(name: str, hazards: Sequence[_Coded], where: Any, what: str) -> list[U
         (k, j)
         for k in chosen
         for j, names in enumerate(zip(hazards[k].terms, hazards[k].origins, strict=True))
-        if name in names
+        # Only the straight part of a smooth can be pooled, or differ by time or group.
+        if name in names and (what == "shared" or j in hazards[k].unpenalised)
     ]
     lacking = [k for k in chosen if k not in {k for k, _ in uses}]
     if not uses or (where != "*" and lacking):

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from bayesms.data.formulas.levels import find_levels, level_label
+from bayesms.data.formulas.smooth import LINEAR
 from bayesms.data.formulas.term_parts import Part, term_parts
 from bayesms.errors import ArgumentError, suggest
 from bayesms.predict.quantities.ratio_steps import steps_of
@@ -123,6 +124,8 @@ class Display:
         if part.column is not None:
             levels = [self.level(part.column, own) for own in (part.index, part.reference) if own]
             return f"{self.name(part.column)}: {' vs '.join(levels)}"
+        if part.index == LINEAR:
+            return f"{', '.join(map(self.name, part.variables))}: slope of its curve"
         if part.index is not None:
             return f"{', '.join(map(self.name, part.variables))}: curve, part {part.index}"
         if part.variables != (name,):

@@ -11,6 +11,7 @@ from bayesms.checks.against_classical.counterparts import cox_estimates
 from bayesms.process.hazard import Hazard
 from bayesms.report.estimates import PARTS, Estimator, band
 from bayesms.report.label_text import duration
+from bayesms.report.ratio_curves import basis_terms
 from bayesms.specify.specification import Specification
 
 COX = [f"cox_{part}" for part in PARTS]
@@ -22,13 +23,16 @@ def ratio_table(estimator: Estimator, errors: bool = False) -> pd.DataFrame:
     """A row for each term, transition and, if the effect changes with time, period.
 
     `origin` is the formula's term behind `term`, `label` its wording, and `k` the position of
-    the transition.
+    the transition. The coefficients of a basis are left to `ratio_curves`.
     """
     spec, rows, varying = estimator.spec, [], estimator.spec.options.varying(estimator.spec.hazards)
     for k, hazard in enumerate(spec.hazards):
+        in_curves = basis_terms(hazard.design)
         ends = np.append(hazard.effect_cuts, 2 * hazard.effect_cuts.max(initial=1.0))
         draws = estimator.fit.hazard_ratios(ends).isel(transition=k)
         for j, (term, origin) in enumerate(zip(hazard.terms, hazard.origins, strict=True)):
+            if term in in_curves:
+                continue
             periods = _periods(spec, hazard) if (k, j) in varying else [""]
             own: xr.DataArray = draws.sel(term=term).isel(time=slice(len(periods)))
             step, label = estimator.display.steps.get(term, 1), estimator.display.term(term, k)

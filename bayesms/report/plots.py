@@ -21,8 +21,10 @@ from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates
 from bayesms.classical.arguments import Names, positions
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import is_number
 from bayesms.data.operations.first_states import Initial
 from bayesms.errors import ArgumentError
+from bayesms.report import ratio_curves
 from bayesms.report.display import Display
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, Fitted, checked_draws, posterior_of
 from bayesms.report.figures import (
@@ -43,6 +45,7 @@ __all__ = [
     "by_group",
     "check",
     "cumulative_hazards",
+    "hazard_ratio_curves",
     "hazard_ratios",
     "hazards",
     "over_time",
@@ -187,9 +190,38 @@ def hazard_ratios(
     """
     estimator = Estimator(fit, prob, display=Display(posterior_of(fit).spec, labels, units, per))
     table = ratio_table(estimator)
+    if table.empty and any(hazard.terms for hazard in estimator.spec.hazards):
+        raise ArgumentError("Every effect of this model is a curve. Use hazard_ratio_curves.")
     if table.empty:
         raise ArgumentError("This model has no covariates, so no hazard ratios. Give it a formula.")
     return show(forest.beside_cox(with_cox(table, estimator), estimator), ax)
+
+
+def hazard_ratio_curves(
+    fit: Fitted,
+    covariate: str | None = None,
+    reference: float | None = None,
+    *,
+    covariates: Profile = None,
+    labels: Texts = None,
+    units: Texts = None,
+    prob: float = 0.95,
+    ax: Any = None,
+) -> np.ndarray:
+    """The hazard ratio over a covariate against a reference value, by default near its median.
+
+    There is a panel for each transition and each smooth, spline or polynomial, or for any number
+    named as `covariate`. An interaction gets a panel for each level of a factor, and the median
+    of a number, unless `covariates` gives them. `Fit.relative_hazards` has the draws.
+    """
+    if not (reference is None or is_number(reference)) or not isinstance(
+        covariates, Mapping | None
+    ):
+        raise ArgumentError("reference= is one number, and covariates= a dict.")
+    estimator = Estimator(fit, prob, display=Display(posterior_of(fit).spec, labels, units))
+    found = list(ratio_curves.curves(estimator, covariate, reference, covariates))
+    otherwise = "This model has no spline or polynomial. Name a covariate, or use hazard_ratios."
+    return show(ratio_curves.chart(estimator, found), ax, otherwise)
 
 
 def over_time(

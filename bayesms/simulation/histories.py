@@ -25,6 +25,7 @@ from bayesms.predict.quantities.question import warn_beyond_data
 from bayesms.predict.rates import Rates
 from bayesms.predict.scenarios import what_if
 from bayesms.predict.standardisation import profile_table, require_trajectories
+from bayesms.predict.strata_follow_up import warn_beyond_strata
 from bayesms.predict.trajectory import Trajectory, instances
 from bayesms.simulation.study_design import Study, SubjectStates, SubjectTimes, subject_rows
 from bayesms.simulation.written_hazards import hazard_pieces, path_hazards, relative_risks
@@ -132,6 +133,8 @@ def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHis
     history = study.history(paths, notes, data.unit)
     slack = study.resolution or 0.0  # rounding alone is no extrapolation
     warn_beyond_data(rates, history.start + slack, history.end - slack)
+    span = history.start + slack, history.end - slack
+    warn_beyond_strata(spec, table, {}, span, averaged=len(table) > 1)
     return history
 
 

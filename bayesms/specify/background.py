@@ -53,7 +53,9 @@ class BackgroundChoice:
             hazard, moments = hazards[k], _moments(own)
             followed = any(other.reference == hazard.name for other in hazards)
             if not own.excess and (hazard.addends or hazard.clock != "forward" or followed):
-                raise _alone(hazard.name, "a random effect, another clock or any other term")
+                raise _alone(
+                    hazard.name, "strata, a random effect, another clock or any other term"
+                )
             result[k] = replace(
                 hazard,
                 background=float(np.exp(moments[0]) if moments else own.ratio),  # type: ignore[arg-type]

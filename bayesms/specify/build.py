@@ -22,7 +22,7 @@ from bayesms.numerics.arrays import Floats
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
-from bayesms.process.terms import TERMS, EntryTime, Term
+from bayesms.process.terms import TERMS, EntryTime, Grouping, RandomIntercept, Term
 from bayesms.specify.background import BackgroundChoice
 from bayesms.specify.caveats import (
     placement_doubts,
@@ -30,9 +30,11 @@ from bayesms.specify.caveats import (
     rounding_doubts,
     unsupported_parts,
 )
-from bayesms.specify.cut_choice import Study, with_cuts
+from bayesms.specify.cut_choice import Study, with_cuts, with_strata_cuts
 from bayesms.specify.parameters import baseline_families, define_blocks
+from bayesms.specify.slopes import check_slopes, with_slopes
 from bayesms.specify.specification import Specification, ruled_out
+from bayesms.specify.strata import check_strata
 from bayesms.specify.tails import with_tails
 from bayesms.specify.visits import specify_visits
 from bayesms.specify.weights import design_note, refuse_effects_by_subject
@@ -75,7 +77,7 @@ def specify(
     recording = Recording.chosen(options, observed.recorded)
     observed, resolution = observed.on_grid(recording), recording.resolution
 
-    hazards = _coded_hazards(data, observed, formulas, addends, options)
+    hazards = with_slopes(_coded_hazards(data, observed, formulas, addends, options), options)
     hazards = with_tails(background.added_to(hazards), observed, options)
     if weight is not None:
         refuse_effects_by_subject(data, hazards)
@@ -87,6 +89,8 @@ def specify(
     rows = [rows_at_risk(hazard, observed) for hazard in uncut]
     linked = options.linked(None, hazards)
     caveats = [*extremes, *unsupported_parts(hazards, rows, observed, linked)]
+    caveats += [c for own in zip(hazards, rows, strict=True) for c in check_strata(*own, observed)]
+    caveats += [c for own in zip(hazards, rows, strict=True) for c in check_slopes(*own)]
     caveats += rounding_doubts(data, resolution, options.rounding is not None)
     caveats += background.doubts(hazards, observed)
     hazards = _centred(hazards, rows, observed)
@@ -96,6 +100,7 @@ def specify(
     hazards = with_cuts(hazards, study, {k for k, _ in options.varying(hazards)}, options)
     hazards = [replace(hazard, **(cuts_of or {}).get(hazard.name, {})) for hazard in hazards]
     hazards = [h if h.is_modelled else replace(h, cuts=np.empty(0)) for h in hazards]
+    hazards = with_strata_cuts(hazards, study, options)
     del rows, study  # as large as the data
     blocks = define_blocks(hazards, modelled, options)
     model = HazardModel(tuple(hazards), blocks, background.mortality)
@@ -133,9 +138,11 @@ def _named_columns(
     of_life_table: Sequence[str],
 ) -> list[str]:
     covariates = [name for text in formulas for name in _variables(text)]
-    covariates += [name for own in addends for t in own if t.label for name in t.reads]
-    groupings = [name for own in addends for t in own if not t.label for name in t.reads]
-    for name in (*covariates, *of_life_table, *(column for column in groupings if column != "id")):
+    terms = [term for own in addends for term in own]
+    covariates += [name for term in terms if term.label for name in term.reads]
+    groupings = [term.column for term in terms if isinstance(term, RandomIntercept)]
+    grouped = [term.column for term in terms if isinstance(term, Grouping) and term.column != "id"]
+    for name in (*covariates, *of_life_table, *grouped):
         if name not in data.covariates:
             hint = "For the time of entering a state use entry_time=. " * name.startswith("entry")
             raise ModelError(
@@ -144,7 +151,8 @@ def _named_columns(
             )
     for name in set(covariates) & set(groupings):
         raise ModelError(f'"{name}" is both in a formula and a random effect. Keep one of the two.')
-    return list(dict.fromkeys([*covariates, *groupings, *of_life_table]))
+    read = (name for term in terms for name in term.reads)
+    return list(dict.fromkeys([*covariates, *read, *of_life_table]))
 
 
 def _coded_hazards(
@@ -179,9 +187,10 @@ def _design(
     columns = _variables(text)
     everywhere = not observed.changing(columns) and observed.frame[columns].notna().all(axis=None)
     frame = observed.frame if everywhere or not at_risk.any() else observed.frame[at_risk]
-    design = Design.learn(text, frame)
+    design = Design.learn(text, frame, smooths=True)
     where = listing((data.transitions[k] for k in users), quote=False)
-    check_identifiable(design.matrix(frame), design.terms, where)
+    free = [j for j in range(len(design.terms)) if j not in design.bends]
+    check_identifiable(design.matrix(frame)[:, free], [design.terms[j] for j in free], where)
     return design
 
 
@@ -219,6 +228,7 @@ def _spreads(hazard: Hazard, rows: Rows, observed: Observed) -> Floats:
             values = hazard.design.matrix(known)[:, j]
         if len(values) and np.ptp(values) > 0:
             two_values = np.isin(values, (values.min(), values.max())).all()
+            two_values &= j not in hazard.design.bends
             spreads[j] = np.ptp(values) if two_values else values.std(ddof=1)
         elif term == EntryTime.label:
             raise ModelError(

@@ -113,6 +113,7 @@ def unsupported_parts(
         partners = {j: [i for i, _ in uses if i != k] for uses in linked for m, j in uses if m == k}
         partners = {j: [i for i in own if rows[i].event.any()] for j, own in partners.items()}
         alone = [j for j in range(len(hazard.design.terms)) if not partners.get(j)]
+        alone = [j for j in alone if j not in hazard.design.bends]
         sentences += _caveats(hazard, rows[k], alone) if hazard.is_modelled else ()
         for name, levels in lacking[k].items() if rows[k].event.any() else ():
             design = hazard.design

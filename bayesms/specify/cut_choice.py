@@ -23,6 +23,7 @@ from bayesms.specify.cuts import (
     stated_cuts,
 )
 from bayesms.specify.parameters import baseline_families
+from bayesms.specify.strata import with_periods
 
 _FEWEST_UNSMOOTHED = 5  # events of an independent piece, which its prior would otherwise decide
 _TOLERATED_CONFOUNDING = 0.25  # standard errors of a coefficient
@@ -52,6 +53,10 @@ def with_cuts(
     result = list(hazards)
     for family in baseline_families(hazards):
         leader, rows = hazards[family[0]], [study.rows[k] for k in family]
+        if any(hazards[k].design.bends for k in family):
+            # Among so many columns, some would seem to call for finer pieces by chance.
+            free = (hazards[k].unpenalised for k in family)
+            rows = [replace(r, matrix=r.matrix[:, j]) for r, j in zip(rows, free, strict=True)]
         _check_family([hazards[k] for k in family], cuts)
         stated, where, reset = (
             cuts[leader.name],
@@ -70,6 +75,19 @@ def with_cuts(
                 where = f"effect_cuts= for {names[k]}"
                 own = _effect_cuts(effect_cuts[names[k]], study.rows[k], study, reset, where)
                 result[k] = replace(result[k], effect_cuts=own)
+    return result
+
+
+def with_strata_cuts(
+    hazards: Sequence[Hazard], study: Study, options: ModelOptions
+) -> list[Hazard]:
+    """Cuts that were stated are kept for the strata too, as far as the sampler can afford."""
+    result, stated = list(hazards), options.each("cuts", [hazard.name for hazard in hazards])
+    for family in baseline_families(hazards):
+        growth = study.growth if stated[hazards[family[0]].name] is None else np.inf
+        own = [hazards[k] for k in family], [study.rows[k] for k in family]
+        for k, hazard in zip(family, with_periods(*own, study.observed, growth), strict=True):
+            result[k] = hazard
     return result
 
 

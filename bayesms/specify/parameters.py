@@ -31,7 +31,10 @@ from bayesms.process.priors import (
     Prior,
     PriorBlock,
     RandomEffectBlock,
+    RandomSlopeBlock,
     RandomWalk,
+    SmoothBlock,
+    StrataBlock,
     TailWalk,
 )
 from bayesms.process.priors.normal import DEFAULT_COEFFICIENT_SD
@@ -39,7 +42,8 @@ from bayesms.process.terms import EntryTime
 from bayesms.specify.background import ratio_priors
 from bayesms.specify.coefficient_prior import CoefficientPrior, coefficient_prior
 from bayesms.specify.cuts import piece_labels
-from bayesms.specify.prior_choice import PriorChoice
+from bayesms.specify.prior_choice import DEFAULT_LEVEL_SD, PriorChoice
+from bayesms.specify.strata import Cells
 from bayesms.specify.tails import PIECES_PER_DOUBLING
 from bayesms.specify.walk import baseline_steps, effect_steps
 
@@ -86,6 +90,7 @@ def define_blocks(
         blocks += (maker.linked(kind, uses) for uses in options.linked(option, hazards))
     blocks += map(maker.time_varying, varying)
     blocks += (maker.random_effect(*effect) for effect in options.random_effect_sets(names))
+    blocks += (maker.random_slope(*slope) for slope in options.random_slope_sets(hazards))
     blocks += starmap(maker.mortality_ratio, ratio_priors(options, observed.data).items())
     maker.choice.check_all_used()
     return tuple(blocks)
@@ -111,6 +116,8 @@ class _Maker:
         else:
             ones, kind = np.ones(len(labels)), FlatBlock if math.isinf(sd) else NormalBlock
             yield kind(mean=mean * ones, sd=sd * ones, unit=ones, **layout)
+        if len(leader.strata_slots) > 1:
+            yield self._strata(family, key, form == "random_walk", math.isinf(sd))
         if len(leader.duration_cuts):
             labels, uses = piece_labels(leader.duration_cuts), _whole(family, leader.duration_slots)
             layout = _layout(
@@ -142,9 +149,14 @@ class _Maker:
         return MortalityRatio(**layout, **_level(*moments))
 
     def coefficients(self, name: str, elements: Sequence[list[Use]]) -> Iterator[PriorBlock]:
-        """One block for the normal priors among these coefficients, and one for each other."""
+        """One block for the normal priors among these, and one for each other prior or smooth."""
+        by_smooth: dict[tuple[Any, ...], list[list[Use]]] = {}
         by_prior: dict[Prior | None, list[list[Use]]] = {}
         for uses in elements:
+            hazard, j = self.hazards[uses[0][0]], uses[0][1]
+            if j in hazard.design.bends:
+                by_smooth.setdefault((hazard.origins[j], *(k for k, _ in uses)), []).append(uses)
+                continue
             prior = self._prior(uses)
             by_prior.setdefault(None if _normal_moments(prior) else prior, []).append(uses)
         for prior, sets in by_prior.items():
@@ -152,6 +164,21 @@ class _Maker:
             labels = tuple(self._label(uses, sets) for uses in sets)
             layout = _layout(f"beta_{key}", f"term_{key}", labels, "coefficient", self._slots(sets))
             yield prior._block(key, unit, **layout) if prior else self._normal(layout, sets, unit)
+        yield from (self._smooth(name, sets) for sets in by_smooth.values())
+
+    def _smooth(self, name: str, sets: Sequence[list[Use]]) -> PriorBlock:
+        hazards, (k, j) = [self.hazards[k] for k, _ in sets[0]], sets[0][0]
+        key = self._key(f"{self.hazards[k].origins[j]}_{name}", "smooth")
+        labels = tuple(self._label(uses, sets) for uses in sets)
+        # Among those at risk, and times whatever the smooth is multiplied by.
+        size = math.hypot(*(1 / self._unit(uses) for uses in sets))
+        return SmoothBlock(
+            **_layout(f"bends_{key}", f"bend_{key}", labels, "smooth", self._slots(sets)),
+            **self._scale(f"smooth_sd_{key}", "smooth_sd", hazards),
+            sd=np.empty(0),
+            unit=np.array([1 / size]),
+            is_default=not self.choice.is_stated("smooth_sd", hazards),
+        )
 
     def linked(self, kind: type[LinkedBlock], uses: list[Use]) -> PriorBlock:
         hazards = [self.hazards[k] for k, _ in uses]
@@ -203,6 +230,39 @@ class _Maker:
             sd=np.empty(0),
             weights=np.add(events, 0.5) if centred else np.empty(0),
         )
+
+    def random_slope(self, column: str, uses: list[Use]) -> PriorBlock:
+        hazards = [self.hazards[k] for k, _ in uses]
+        term, where = hazards[0].terms[uses[0][1]], "+".join(hazard.name for hazard in hazards)
+        key, labels = self._key(f"{term}_{column}_{where}", "slope"), hazards[0].groups[column]
+        slots = [_whole([k], self.hazards[k].group_slots(f"{term} | {column}")) for k, _ in uses]
+        return RandomSlopeBlock(
+            **_layout(f"slope_{key}", f"slope_group_{key}", labels, "groups", np.vstack(slots)),
+            scale=f"slope_sd_{key}",
+            scale_sd=self.choice.scale("slope_sd", hazards) * self._unit(uses),
+            sd=np.empty(0),
+            weights=np.empty(0),
+        )
+
+    def _strata(self, family: list[int], key: str, smoothed: bool, flat: bool) -> PriorBlock:
+        hazards, leader = [self.hazards[k] for k in family], self.hazards[family[0]]
+        strata = leader.strata
+        assert strata is not None
+        cells = Cells.of(strata, leader.cuts, [self.rows[k] for k in family], self.observed)
+        cells = cells.merged(np.searchsorted(leader.cuts, strata.cuts) + 1)
+        if flat and not (cells.events.sum(axis=1) if smoothed else cells.events).all():
+            raise ModelError(
+                f"The level of {leader.name} has a flat prior, but a stratum lacks events, so the "
+                "posterior is improper. Use a proper prior, or fewer strata or pieces."
+            )
+        periods = piece_labels(leader.strata_cuts)
+        labels = tuple(f"{name}, {period}" for name in strata.names for period in periods)
+        uses = np.vstack([_whole([k], self.hazards[k].strata_slots.ravel()) for k in family])
+        layout = _layout(f"log_strata_ratio_{key}", f"stratum_{key}", labels, "strata", uses)
+        if smoothed and strata.cuts:
+            layout |= self._scale(f"sigma_strata_{key}", "strata_step_size", hazards)
+        sd = np.array([math.inf if flat else DEFAULT_LEVEL_SD])
+        return StrataBlock(sd=sd, **layout, **cells.prior())
 
     def _scale(self, name: str, part: str, hazards: Sequence[Hazard]) -> dict[str, Any]:
         return {"scale": name, "scale_sd": self.choice.scale(part, hazards)}
@@ -266,6 +326,7 @@ class _Maker:
             given = {j: self._prior([(k, j)]) for j in range(len(self.hazards[k].terms))}
             stated = {j: _normal_moments(p, self._unit([(k, j)])) for j, p in given.items() if p}
             hazard, rows = self.hazards[k], self.rows[k]
+            stated |= dict.fromkeys(hazard.design.bends)
             self._defaults[k] = coefficient_prior(hazard, rows, self.observed, stated)
         return self._defaults[k]
 

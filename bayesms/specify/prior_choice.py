@@ -14,6 +14,9 @@ DEFAULT_SCALES = {
     "step_size": 0.5,
     "effect_step_size": 0.25,
     "group_sd": 1.0,
+    "slope_sd": 0.5,
+    "smooth_sd": 1.0,
+    "strata_step_size": 0.25,
     "tail_step_size": 0.5,
 }
 DEFAULT_SCALES |= {kind.scale_key: kind.default_scale for kind in LINKS.values()}
@@ -49,6 +52,9 @@ class PriorChoice:
     def scale(self, part: str, hazards: Sequence[Hazard]) -> float:
         prior = self._part(part, hazards)
         return DEFAULT_SCALES[part] if prior is None else prior.scale
+
+    def is_stated(self, part: str, hazards: Sequence[Hazard]) -> bool:
+        return self._part(part, hazards) is not None
 
     def level(self, hazards: Sequence[Hazard], rate: float, share: float) -> tuple[float, float]:
         """The mean and sd of the log level, given the overall rate and its share of all exits."""

@@ -39,7 +39,7 @@ def baseline_steps(
     exponential. Without them the walk would flatten Weibull and Gompertz hazards.
     """
     events, exposure = pieces["events"].to_numpy(float), pieces["exposure"].to_numpy()
-    so_far, person_time = _middles(events, exposure)
+    so_far, person_time = middles(events, exposure)
     variance = _VARIANCE_PER_PROGRESS * np.diff(progress(so_far, events.sum(), person_time))
     steps, sizes, foot = sudden_changes(events, exposure)
     variance[steps] += (_JUMP_SD * sizes) ** 2
@@ -58,11 +58,13 @@ def baseline_steps(
 def effect_steps(pieces: pd.DataFrame) -> Floats:
     """The variance of each step of a log hazard ratio, at scale 1."""
     events, exposure = pieces["events"].to_numpy(float), pieces["exposure"].to_numpy()
-    so_far, person_time = _middles(events, exposure)
+    so_far, person_time = middles(events, exposure)
     return np.diff(progress(so_far, events.sum(), person_time))
 
 
-def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats, Ints]:
+def sudden_changes(
+    events: Floats, exposure: Floats, penalty: float = CHANGE_PENALTY
+) -> tuple[Ints, Floats, Ints]:
     """The steps between pieces at which the rate changes suddenly, and its log ratio there.
 
     A steep change may be a slope, whose foot would be lost in a long, quiet piece. The third
@@ -71,7 +73,7 @@ def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats, Ints
     seen = np.flatnonzero(exposure > 0)
     if len(seen) < 2:
         return np.empty(0, dtype=np.int64), np.empty(0), np.empty(0, dtype=np.int64)
-    starts = seen[change_points(events[seen], exposure[seen], CHANGE_PENALTY)]
+    starts = seen[change_points(events[seen], exposure[seen], penalty)]
     while True:
         count, time = (np.add.reduceat(values, [0, *starts]) for values in (events, exposure))
         sizes = np.diff(np.log((count + 0.5) / time))
@@ -85,7 +87,7 @@ def sudden_changes(events: Floats, exposure: Floats) -> tuple[Ints, Floats, Ints
     return starts - 1, sizes, foot
 
 
-def _middles(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:
+def middles(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:
     """The events and the share of the person-time up to the middle of each piece."""
     so_far, person_time = (np.cumsum(own) - own / 2 for own in (events, _shares(exposure)))
     return so_far, person_time

@@ -56,7 +56,7 @@ def test_each_group_and_stratum_is_judged_alone():
     with pytest.warns(BayesmsWarning, match="1 early event where arm is 0"):
         found = classical.nelson_aalen(data, 60, groups="arm")["estimate"]
     close(found, classical.nelson_aalen(data, 60, start=49, groups="arm")["estimate"])
-    with pytest.warns(BayesmsWarning, match="1 early event in this stratum"):
+    with pytest.warns(BayesmsWarning, match="1 early event in the stratum arm=0"):
         own = classical.cox(data, strata="arm").cumulative_hazards(60, covariates={"arm": 0})
     close(own["estimate"], found.sel(arm=0))
 

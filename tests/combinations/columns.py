@@ -235,6 +235,15 @@ def hazard_ratios(case):
             yield flat(ours.sel(transition=name, term=term)), expected, EXACT
 
 
+@column
+def relative_hazards(case):
+    others = {key: value for key, value in at_five(case).items() if key in case.profile}
+    ours = case.fit.relative_hazards({"x": [1]}, {"x": 0}, [7.0], covariates=others, draws=FEW)
+    for k, name in enumerate(case.oracle.names):
+        one, zero = (case.oracle.modelled(name, [7.0], 0, case.who | {"x": x}) for x in (1, 0))
+        yield flat(ours)[:, 0, k] * zero, one, EXACT
+
+
 def at_five(case):
     return studies.at(case.who, 5.0)
 

@@ -180,6 +180,27 @@ FEATURES = {
     "entry_time": Feature(
         {"entry_time": "1->2"}, effects=after_illness(lambda time, began: 0.08 * (began - 5))
     ),
+    "strata": Feature(
+        {"strata": {"0->1": "size", "1->2": "size"}},
+        effects=(
+            lambda name, time, began, who: (
+                (name != "0->2") * (who["size"] > 1) * np.where(time > 8, -0.4, 0.5)
+            ),
+        ),
+    ),
+    "smooth": Feature(
+        formula=("s(dose)",),
+        terms={"s(dose)[linear]": lambda who: who["dose"]},
+        effects=(lambda name, time, began, who: 0.6 - 4 * (who["dose"] - 0.5) ** 2,),
+    ),
+    "random slopes": Feature(
+        {"random_effects": {"centre": "0->1"}, "random_slopes": {"x | centre": "0->1"}},
+        effects=(
+            lambda name, time, began, who: (
+                (name == "0->1") * 0.2 * (who["centre"] - 2.5) * who["x"]
+            ),
+        ),
+    ),
     "design weights": Feature(
         {"weights": "size"},
         refused=dict.fromkeys(["partitions", "with_log_likelihood"], "weights="),
@@ -196,6 +217,7 @@ FEATURES |= crossed("rounded down", "delayed entry", "time-varying effect", "off
 FEATURES |= crossed("design weights", "background", "reset clock")
 FEATURES |= crossed("recurrent gap times", "design weights", "background")
 del FEATURES["recurrent gap times"]  # That row covers it, and simulated counts are slow.
+FEATURES |= crossed("strata", "smooth", "random slopes", "background", "delayed entry")
 FEATURES |= crossed("several starting states", "proportional", "shared", "centres")
 FEATURES |= crossed(
     "reset clock",

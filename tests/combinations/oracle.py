@@ -58,9 +58,9 @@ class Oracle:
     def effects(self, name=None):
         """The column and the variable of each random effect, or of those of one transition."""
         return [
-            (key.split("_")[1], key)
+            (key.split("_")[-2], key)
             for key in self.draws
-            if key.startswith("random_") and (name is None or name in key)
+            if key.startswith(("random_", "slope_x")) and (name is None or name in key)
         ]
 
     def hazard(self, name, time, began, who):
@@ -91,15 +91,25 @@ class Oracle:
             log += self.coefficient(name, term, clock) * (value - self._centres[name].get(term, 0))
         for column, key in self.effects(name):
             order = np.argsort(np.array(self.labels[key], dtype=int))
-            values, sd = self.draws[key][:, order], self.draws[key.replace("random", "group_sd")]
+            is_slope, values = key.startswith("slope"), self.draws[key][:, order]
+            sd = self.draws[key.replace("random", "group_sd").replace("slope", "slope_sd")]
             if column in who:
-                log += values[:, np.broadcast_to(who[column], time.shape)]
+                effect = values[:, np.broadcast_to(who[column], time.shape)]
             else:
-                log += np.multiply.outer(sd, np.broadcast_to(who.get(key, 0), time.shape))
-            if column == "centre" and not any(own in key for own in self._tied):
+                effect = np.multiply.outer(sd, np.broadcast_to(who.get(key, 0), time.shape))
+            log += effect * (who["x"] - self._centres[name]["x"] if is_slope else 1)
+            if column == "centre" and not is_slope and not any(own in key for own in self._tied):
                 events = self._events([own for own in self.names if own in key])[column]
                 weights = np.bincount(events, minlength=len(order)) + 0.5
                 log -= np.average(values, 1, weights).reshape(-1, *[1] * time.ndim)
+        if (key := f"log_strata_ratio_{leader}") in self.draws:
+            ratios = self.draws[key].reshape(self.size, 2, -1)
+            log += ratios[:, 1 * (who["size"] > 1), np.searchsorted(own.strata_cuts, clock)]
+        if (key := f"bends_s(dose)_{name}") in self.draws:
+            # Each of the five doses is a knot, at which the fit records the value of each bend.
+            knots, bends = own.design.state["s(dose)"].values()
+            bends = bends - bends[knots.searchsorted(self._events([name])["dose"])].mean(axis=0)
+            log += (self.draws[key] @ bends.T)[:, knots.searchsorted(who["dose"] + 0 * time)]
         if (key := f"log_tail_ratio_{leader}") in self.draws:
             log += np.pad(self.draws[key], [(0, 0), (1, 0)])[
                 :, np.searchsorted(own.tail_cuts, clock)
@@ -185,7 +195,7 @@ class Oracle:
         given = {key: frailty for c, key in self.effects() if c == "id" and frailty is not None}
         groups = {column for column, key in self.effects() if key not in given}
         read = [c for c in ("x", "z", "dose", "size", "year") if c in "".join(self._terms)]
-        read += ["size"] * ("offset" in self._terms) + sorted(groups)
+        read += ["size"] * ("offset" in self._terms or "strata" in self.options) + sorted(groups)
         timed = own_time and {"clock", "entry_time"} & set(self.options)
         spent = (start - rows["began"]).clip(lower=0) * (rows["from"] == "1") if timed else 0.0
         rows, total = rows.assign(spent=spent, weight=self.weights(rows)), 0

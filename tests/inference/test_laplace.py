@@ -35,8 +35,8 @@ def test_stand_ins_match_the_rows_to_second_order(table, options, monkeypatch):
     spec, rng = model._spec, np.random.default_rng(1)
     for k, hazard in enumerate(spec.hazards):
         point, step = rng.normal(0, 0.3, (2, hazard.size))
-        moments = moments_at(hazard, spec.rows(k), point[hazard.coefficient_slots])
-        few = stand_ins(hazard, moments, point[hazard.coefficient_slots], 0)
+        moments = moments_at(hazard, spec.rows(k), point)
+        few = stand_ins(hazard, moments, point, 0)
         slots = np.tile(point, (3, 1))
         moved = hazard.coefficient_slots.ravel()
         slots[:, moved] += np.array([-0.01, 0, 0.01])[:, None] * step[moved]

@@ -25,6 +25,7 @@ from bayesms.predict.quantities.state_occupancy import transition_probabilities
 from bayesms.specify.specification import Specification
 
 _PARTS = ("", "_lower", "_upper")
+_FREE_BENDS = 3  # of a smooth, by which Cox adjusts the other terms without a penalty
 _Cell = tuple[int, int]  # a transition, and one of its terms
 
 
@@ -42,7 +43,8 @@ def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
         if not hazard.terms:
             continue
         by_period = posterior.transition_slots(k)[:, hazard.coefficient_slots]
-        for j, logs in enumerate(log_ratio_draws(posterior, k).T):
+        draws = log_ratio_draws(posterior, k)
+        for j, logs in ((j, draws[:, j]) for j in hazard.unpenalised):
             limits = np.quantile(logs, [0.5, (1 - prob) / 2, (1 + prob) / 2])
             coef, se, lower, upper = cox.get((k, j), [np.nan] * 4)
             varies = bool(np.ptp(by_period[:, :, j], axis=1).any())
@@ -67,7 +69,7 @@ def log_ratio_draws(posterior: Posterior, k: int) -> Floats:
 
 def beyond_cox(spec: Specification, transitions: Sequence[int]) -> list[str]:
     """The parts of these transitions' hazards that the Cox model beside them does not have."""
-    blocks = (*spec.model.with_role("groups"), *spec.model.with_role("coefficient"))
+    blocks = (*spec.model.with_role("groups"), *spec.model.with_role("coefficient", "smooth"))
     parts = [block.beyond_cox for block in blocks if block.transitions[0] in transitions]
     parts += ["second clock" for k in transitions if spec.hazards[k].clock == "both"]
     return list(dict.fromkeys(filter(None, parts)))
@@ -89,6 +91,7 @@ def _cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], 
         (k, j): f"x{k}_{j}"
         for k, hazard in enumerate(spec.hazards)
         for j in range(len(hazard.terms) - (hazard.reference is not None))
+        if hazard.design.bends.get(j, 0) <= _FREE_BENDS
     }
     column |= {use: column[uses[0]] for uses in shared for use in uses if use in column}
     coded, names = _coded_history(spec, column), spec.data.transitions
@@ -106,8 +109,8 @@ def _cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], 
             refusals |= dict.fromkeys(part, reason)
             continue
         for k in part:
-            for j, term in enumerate(spec.hazards[k].terms):
-                row = table.loc[(names[k], column.get((k, j), term))]
+            for j in spec.hazards[k].unpenalised:
+                row = table.loc[(names[k], column.get((k, j), spec.hazards[k].terms[j]))]
                 estimates[k, j] = row[["coef", "se", "lower", "upper"]].tolist()
     return estimates, refusals
 
@@ -123,9 +126,18 @@ def _coded_history(spec: Specification, column: dict[_Cell, str]) -> EventHistor
         rows = np.flatnonzero(stays.source == hazard.source)
         matrix, offset = hazard.code(spec.observed.frame.iloc[rows], stays.began[rows])
         values[f"offset{k}"] = np.bincount(rows, offset, len(stays)).astype(float)
+        if hazard.strata:
+            stratum = hazard.strata.numbers(spec.observed.frame.iloc[rows])
+            own = values.setdefault(_stratum(spec, k), np.zeros(len(stays)))
+            own[rows] = stratum
         for j in (j for j in range(len(hazard.terms)) if (k, j) in column):
             values[column[k, j]][rows] = matrix[:, j]
     return EventHistory._from_arrays(stays, pd.DataFrame(values), data.states, data.edges)
+
+
+def _stratum(spec: Specification, k: int) -> str:
+    """Proportional baselines have their strata in one column."""
+    return f"stratum {spec.hazards[k].reference or spec.hazards[k].name}"
 
 
 def _cox_table(
@@ -146,6 +158,7 @@ def _cox_table(
         return classical.cox(
             coded,
             formulas,
+            strata={names[k]: _stratum(spec, k) for k in part if spec.hazards[k].strata},
             shared={name: where for name, where in users.items() if len(where) > 1},
             proportional=[family for family in families if len(family) > 1] or None,
             clock={h.name: "reset" if h.clock == "reset" else "forward" for h in spec.hazards},

@@ -38,7 +38,8 @@ def ratio_gaps(posterior: Posterior) -> pd.DataFrame:
         tilts = np.sum([_tilts(posterior, k) for k in with_terms], axis=0)
         for k in with_terms:
             hazard, events = spec.hazards[k], spec.rows(k).event.sum()
-            for j, draws in enumerate(log_ratio_draws(posterior, k).T):
+            logs = log_ratio_draws(posterior, k)
+            for j, draws in ((j, logs[:, j]) for j in hazard.unpenalised):
                 lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
                 coef, se = cox.get((k, j), [np.nan] * 2)[:2]
                 by_baseline, by_steps = -(tilts @ (draws - draws.mean())) / len(draws)

@@ -24,6 +24,7 @@ from bayesms.checks.result import LEVEL, CheckResult, curve_panel
 from bayesms.checks.statistics import score_tests
 from bayesms.checks.statistics.follow_up import at_most
 from bayesms.checks.statistics.score_tests import FEWEST_EVENTS, Exposed, Scores
+from bayesms.data.formulas.formula import without
 from bayesms.errors import counted, listing
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
@@ -84,7 +85,8 @@ def _drifts(posterior: Posterior, k: int) -> Iterator[_Drift]:
     if own.rows.event.sum() < FEWEST_EVENTS:
         return
     if hazard.design.terms:
-        yield from _tests(spec, k, [own], range(len(hazard.design.terms)))
+        tested = [j for j in hazard.unpenalised if j < len(hazard.design.terms)]
+        yield from _tests(spec, k, [own], tested)
     if hazard.reference is not None:
         # The ratio of two baselines shows only where both transitions share the slices.
         pair = score_tests.exposed(posterior, [k, spec.data.transitions.index(hazard.reference)])
@@ -175,6 +177,7 @@ def _remedy(spec: Specification, drifts: Sequence[_Drift]) -> Iterator[str]:
         refused = [use for use in new if not can_follow(spec, argument([*varying, use]))]
     if possible := [use for use in new if use not in refused]:
         yield f"Try {as_typed(argument([*varying, *possible]))}."
+    yield from _as_strata(spec, new)
     if refused:
         terms = listing(dict.fromkeys(spec.hazards[k].origins[j] for k, j in refused))
         yield (
@@ -187,3 +190,32 @@ def _remedy(spec: Specification, drifts: Sequence[_Drift]) -> Iterator[str]:
             "Where the effect is already time_varying=, try more effect_cuts=, or a wider prior on "
             '"effect_step_size".'
         )
+
+
+def _as_strata(spec: Specification, uses: Sequence[tuple[int, int]]) -> Iterator[str]:
+    """A factor that is only adjusted for needs no hazard ratio."""
+    names = spec.data.transitions
+    formulas, found = spec.options.each("formula", names), []
+    strata = dict(zip(names, map(list, spec.options.strata_columns(names)), strict=True))
+    for k, j in uses:
+        hazard = spec.hazards[k]
+        name, *others = hazard.design.variables_of.get(hazard.origins[j], [""])
+        if not name or others or name in strata[hazard.name]:
+            continue
+        if name in hazard.design.levels or spec.observed.frame[name].nunique() == 2:
+            formulas[hazard.name] = without(formulas[hazard.name], hazard.origins[j])
+            strata[hazard.name].append(name)
+            found.append(name)
+    changes = {"formula": _briefly(formulas), "strata": _briefly(strata)}
+    if found and can_follow(spec, changes):
+        yield (
+            f"If you need no hazard ratio of {listing(dict.fromkeys(found))}, give each level its "
+            f"own baseline: {as_typed(changes)}."
+        )
+
+
+def _briefly(by_transition: dict[str, Any]) -> Any:
+    first, *others = by_transition.values()
+    if all(other == first for other in others):
+        return first
+    return {name: value for name, value in by_transition.items() if value}

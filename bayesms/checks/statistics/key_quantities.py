@@ -23,8 +23,8 @@ def hazard_ratio_draws(rates: Rates, transitions: Iterable[int]) -> dict[Label, 
     draws = {}
     for k in transitions:
         hazard = rates.spec.hazards[k]
-        for term, slots in zip(hazard.terms, hazard.coefficient_slots.T, strict=True):
-            values = rates.own_slots(k)[:, slots]
+        for j in hazard.unpenalised:
+            term, values = hazard.terms[j], rates.own_slots(k)[:, hazard.coefficient_slots[:, j]]
             names = [f"{term} in {piece}" for piece in piece_labels(hazard.effect_cuts)]
             for period, name in enumerate(names if np.ptp(values, axis=1).any() else [term]):
                 draws["hazard_ratio", hazard.name, name] = values[:, period]

@@ -10,6 +10,7 @@ from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
+from bayesms.process.priors import RandomSlopeBlock
 from bayesms.specify.specification import Specification
 
 _VALUES_PER_BLOCK = 1_000_000
@@ -48,7 +49,8 @@ def subject_effects(spec: Specification) -> list[tuple[int, str, list[int]]]:
     effects, frame, n = random_effects(spec), spec.observed.frame, spec.data.n_subjects
     changing = spec.likelihood.changing_columns
     own = [c for _, c in effects if c not in changing and frame[c].nunique() == n]
-    return [(i, c, v.transitions) for i, (v, c) in enumerate(effects) if own and c == own[0]]
+    levels = [(i, v, c) for i, (v, c) in enumerate(effects) if not isinstance(v, RandomSlopeBlock)]
+    return [(i, c, v.transitions) for i, v, c in levels if own and c == own[0]]
 
 
 def by_subject(

@@ -99,7 +99,8 @@ def exposed(posterior: Posterior, transitions: Sequence[int]) -> list[Exposed]:
     """At the posterior mean, or in draws where latent effects have followed the data in part."""
     spec, parts = posterior.spec, []
     stays = len(spec.observed.stays) if spec.likelihood.weighting else 0
-    latent = any(spec.hazards[k].groups or spec.hazards[k].clock == "both" for k in transitions)
+    hazards = [spec.hazards[k] for k in transitions]
+    latent = any(hazard.level_slots or hazard.clock == "both" for hazard in hazards)
     for k in transitions:
         slots, rows = posterior.transition_slots(k), excess_rows(posterior, k)
         count = min(_DRAWS, len(slots))

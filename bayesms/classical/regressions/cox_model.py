@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesms.classical.arguments import Names, levels_of, names, strata_of
+from bayesms.classical.arguments import levels_of
 from bayesms.classical.intervals import normal_quantile
 from bayesms.classical.regressions.cox_prediction import CoxFit
+from bayesms.classical.regressions.cox_strata import StrataNames
 from bayesms.classical.regressions.regression import Formula, side_by_side, tabulate
 from bayesms.classical.regressions.stacking import Block, Layout, Proportional, Shared
 from bayesms.classical.window import Window
@@ -28,7 +29,7 @@ def cox(
     formula: Formula = None,
     *,
     ties: str = "efron",
-    strata: Names | None = None,
+    strata: StrataNames = None,
     robust: bool = False,
     weights: Weights = None,
     cluster: str | None = None,
@@ -50,7 +51,8 @@ def cox(
     ties : {"efron", "breslow"}
         The approximation for tied events.
     strata
-        Covariates whose values each get their own baseline hazards.
+        Covariates whose values each get their own baseline hazards, or a dict of these by
+        transition.
     robust
         Give sandwich errors, clustered by subject.
     weights
@@ -85,9 +87,8 @@ def cox(
     data, design = everyone.data, everyone.stays.weights
     normal_quantile(prob)
     efron = choice(ties, ("efron", "breslow"), "ties") == "efron"
-    stratum, levels = strata_of(data, strata)
     scaled = None if design is None else everyone.stays.weight / design.mean()
-    blocks = Layout(data, formula, shared, proportional, clock).fit(stratum, efron, scaled)
+    blocks = Layout(data, formula, shared, proportional, clock, strata).fit(efron, scaled)
     coef, covariance, runaway = side_by_side([block.solution for block in blocks])
     cluster = "id" if cluster is None and data.recurrent else cluster
     units, by_design = _units(data, cluster, len(coef)), design is not None or cluster is not None
@@ -104,7 +105,7 @@ def cox(
     if (design is not None or data.recurrent) and len(summary):
         summary[["likelihood_ratio", "likelihood_ratio_p", "score", "score_p"]] = np.nan
     independent = units if by_design else None
-    return CoxFit(*tables, summary, data, blocks, names(strata), levels, prob, independent)
+    return CoxFit(*tables, summary, data, blocks, prob, independent)
 
 
 def _units(data: EventHistory, cluster: str | None, terms: int) -> Ints:

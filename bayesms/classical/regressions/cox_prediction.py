@@ -12,7 +12,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from bayesms.classical.arguments import strata_of
 from bayesms.classical.intervals import with_interval
 from bayesms.classical.markov import between_states
 from bayesms.classical.regressions.proportionality import proportionality_table
@@ -22,8 +21,7 @@ from bayesms.classical.thin_data import warn_of_early_entry, without_lone_events
 from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import choice
-from bayesms.data.formulas.levels import find_levels
-from bayesms.errors import ArgumentError, ExtrapolationWarning, listing, suggest, warn
+from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
 from bayesms.numerics.aalen_johansen import Noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.jackknife import look_ahead
@@ -62,8 +60,6 @@ class CoxFit(Regression):
     tests: pd.DataFrame
     _data: EventHistory
     _blocks: list[Block]
-    _strata: list[str]
-    _levels: list[tuple[Any, ...]]  # the values that define each stratum
     _prob: float
     _units: Ints | None = None  # of each stay, if weights or clusters call for robust errors
 
@@ -291,27 +287,26 @@ class CoxFit(Regression):
         return hazard, noise, np.concatenate([np.zeros((0, *shape)), *slopes.values()])
 
     def _jumps(self, profile: pd.DataFrame, window: Window, breslow: bool) -> Iterator[_Jumps]:
-        stratum = self._stratum(profile)
-        lone = self._lone_events(stratum, window) if self._by_state else None
+        found = {part.strata: part.strata.find(profile) for b in self._blocks for part in b.parts}
+        inside = {strata: strata.within(stratum, window) for strata, stratum in found.items()}
+        left_out = {strata: _lone_events(own) for strata, own in inside.items() if self._by_state}
+        for own_stays in inside.values() if window.end <= window.stays.exit.max() else ():
+            own_stays.warn_past_follow_up()
         for block in self._blocks:
             fit = block.solution
             increment, variance, mean = fit.baseline(breslow)
             for part in block.parts:
                 (terms,), (offset,) = part.code(profile, len(fit.coef))
-                own = block.sets.stratum == part.baseline * len(self._levels) + stratum
-                if lone is not None:
+                own = block.sets.stratum == part.first_cell + found[part.strata]
+                if part.reset:
+                    alike = part.strata.codes[block.rows] == found[part.strata]
+                    _warn_past_durations(block, alike, inside[part.strata])
+                if (lone := left_out.get(part.strata)) is not None:
                     own &= ~np.isin(block.sets.times, lone.exit[lone.edge_taken() == part.edge])
                 risk = fit.relative_risk(terms, offset)[own]
                 hazard, times = risk * increment[own], block.sets.times[own]
                 slope = hazard[:, None] * (terms - mean[own]) @ fit.covariance_root()
                 yield _Jumps(part, block, own, risk, times, hazard, risk**2 * variance[own], slope)
-
-    def _lone_events(self, stratum: int, window: Window) -> Stays:
-        """The stays whose events the curves of this stratum leave out."""
-        own = window.select(self._stratum_rows[stratum], " in this stratum" if self._strata else "")
-        kept = without_lone_events(own)
-        warn_of_early_entry(kept if own.stated else replace(kept, start=-np.inf))
-        return own.stays.select(kept.stays.target != own.stays.target)
 
     @cached_property
     def _by_state(self) -> bool:
@@ -319,23 +314,21 @@ class CoxFit(Regression):
         parts = [part for block in self._blocks for part in block.parts]
         return len({part.baseline for part in parts if not part.reset}) == len(parts)
 
-    @cached_property
-    def _stratum_rows(self) -> list[Ints]:
-        stratum, _ = strata_of(self._data, self._strata)
-        return np.split(np.argsort(stratum, kind="stable"), np.cumsum(np.bincount(stratum))[:-1])
 
-    def _stratum(self, profile: pd.DataFrame) -> int:
-        if missing := [name for name in self._strata if name not in profile.columns]:
-            raise ArgumentError(f"The model is stratified: add {listing(missing)} to covariates=.")
-        values = [profile[name].iloc[0] for name in self._strata]
-        matches = np.ones(len(self._levels), dtype=bool)
-        for value, column in zip(values, zip(*self._levels, strict=True), strict=True):
-            codes, levels = pd.factorize(pd.Series(column, dtype=object))
-            matches &= codes == find_levels([value], list(levels))[0]
-        if not np.any(matches):
-            shown = [", ".join(map(str, level)) for level in (values, *self._levels)]
-            raise ArgumentError(f"There is no stratum {shown[0]}. {suggest(shown[0], shown[1:])}")
-        return int(np.argmax(matches))
+def _lone_events(window: Window) -> Stays:
+    """The stays whose events the curves of a stratum leave out."""
+    kept = without_lone_events(window)
+    warn_of_early_entry(kept if window.stated else replace(kept, start=-np.inf))
+    return window.stays.select(kept.stays.target != window.stays.target)
+
+
+def _warn_past_durations(block: Block, rows: Flags, window: Window) -> None:
+    if (longest := block.exit[rows].max(initial=0.0)) < window.end <= block.exit.max():
+        warn(
+            f"On a reset clock follow-up ends at {longest:g}{window.where}, so the estimate at "
+            f"{window.end:g} reaches beyond the data.",
+            ExtrapolationWarning,
+        )
 
 
 _NUDGES = (1e-5, -1e-5)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesms.classical.arguments import names, positions, stays_of
+from bayesms.classical.regressions.cox_strata import StrataNames, Stratification, stratifications
 from bayesms.classical.regressions.regression import (
     SOLVABLE,
     Formula,
@@ -40,6 +41,8 @@ class Part:
     columns: Ints  # where those stand among the block's coefficients
     baseline: int  # the edge whose baseline hazard it uses
     reset: bool
+    strata: Stratification
+    first_cell: int  # the number of its first stratum among the block's risk sets
 
     def code(self, frame: pd.DataFrame, width: int) -> tuple[Floats, Floats]:
         """Its rows of the block's matrix, and their offsets."""
@@ -77,6 +80,7 @@ class Layout:
         shared: Shared,
         proportional: Proportional,
         clock: str | Mapping[str, str],
+        strata: StrataNames,
     ) -> None:
         self.data, self.frame = data, covariates_of(data)
         clocks = per_transition(clock, data.transitions, "clock").values()
@@ -84,14 +88,15 @@ class Layout:
         kinds = (choice(kind or "forward", ("forward", "reset"), "clock") for kind in clocks)
         self.reset = [kind == "reset" for kind in kinds]
         self.baseline = _baselines(data, proportional, self.reset)
+        self.strata = stratifications(data, strata, self.baseline)
         self.sharing = _sharing(data, shared, self.designs)  # terms, and the edges that share each
 
     @shown_if_slow("Cox regression")
-    def fit(self, stratum: Ints, efron: bool, weights: Floats | None = None) -> list[Block]:
+    def fit(self, efron: bool, weights: Floats | None = None) -> list[Block]:
         """Fit each set of linked transitions. One with neither events nor terms is left out."""
         pairs = [[edge, other] for edge, other in enumerate(self.baseline)]
         linked = _linked(pairs + [edges for _, edges in self.sharing])
-        return [self._block(e, stratum, efron, weights) for e in linked if self._has_events(e)]
+        return [self._block(e, efron, weights) for e in linked if self._has_events(e)]
 
     def _has_events(self, edges: list[int]) -> bool:
         taken = stays_of(self.data).edge_taken()
@@ -100,7 +105,7 @@ class Layout:
                 require_events(taken == edge, self.data.transitions[edge])
         return bool((taken == edges[0]).any())
 
-    def _block(self, edges: list[int], stratum: Ints, efron: bool, weights: Floats | None) -> Block:
+    def _block(self, edges: list[int], efron: bool, weights: Floats | None) -> Block:
         data, label = self.data, ", ".join(self.data.transitions[edge] for edge in edges)
         parts, terms = self._parts(edges)
         at_risk = [np.flatnonzero(at_risk_of(data, [edge])) for edge in edges]
@@ -113,7 +118,8 @@ class Layout:
             check_identifiable(matrix, terms, label, SOLVABLE)
         rows, edge = np.concatenate(at_risk), np.repeat(edges, [len(own) for own in at_risk])
         entry, exit = _on_clock(data, rows, np.array(self.reset)[edge])
-        cells = np.array(self.baseline)[edge] * (stratum.max() + 1) + stratum[rows]
+        pairs = zip(parts, at_risk, strict=True)
+        cells = np.concatenate([part.first_cell + part.strata.codes[own] for part, own in pairs])
         sets = RiskSets(entry, exit, stays_of(data).edge_taken()[rows] == edge, cells)
         own = None if weights is None else weights[rows]
         solution = solve(sets, matrix, offset, terms, label, efron, own)
@@ -132,7 +138,9 @@ class Layout:
                 owners[f"vs {self.data.transitions[baseline]}"] = edge
             own = [columns.setdefault((who, term), len(columns)) for term, who in owners.items()]
             where = np.array(own, dtype=np.int64)
-            parts.append(Part(edge, design, tuple(owners), where, baseline, self.reset[edge]))
+            cell = sum(len(strata.levels) for strata in self.strata[:baseline])
+            timing = baseline, self.reset[edge], self.strata[edge], cell
+            parts.append(Part(edge, design, tuple(owners), where, *timing))
         return tuple(parts), [term for _, term in columns]
 
     def _design(self, edge: int) -> Design:

@@ -1,6 +1,7 @@
 """Code covariates as numbers, once, and code new data in the same way ever after."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -38,9 +39,15 @@ class Design:
     orders: Mapping[str, list[Any]] = field(default_factory=dict)  # all levels of ordered factors
 
     @classmethod
-    def learn(cls, formula: str | None, frame: pd.DataFrame) -> "Design":
+    def learn(cls, formula: str | None, frame: pd.DataFrame, smooths: bool = False) -> "Design":
+        """`smooths` says whether the caller can penalise them."""
         formula = "1" if formula is None else formula
         parsed, factors = parse(formula)
+        for label in (label for label, own in factors.items() if own.is_smooth and not smooths):
+            raise ModelError(
+                f'"{label}" needs the penalty of a bayesms.Model. In a classical regression, write '
+                "a spline of fixed size, such as cr(age, df=4, constraints='center')."
+            )
         variables = tuple(dict.fromkeys(v for f in factors.values() for v in f.variables))
         _require_columns(frame, variables)
         numeric = tuple(name for name in variables if _is_numeric(name, frame[name]))
@@ -63,6 +70,20 @@ class Design:
         parsed, factors = self._parsed
         read = {str(t): [v for f in t.factors for v in factors[f.expr].variables] for t in parsed}
         return {term: tuple(dict.fromkeys(names)) for term, names in read.items() if _is_term(term)}
+
+    @property
+    def read_together(self) -> list[set[str]]:
+        """The covariates of each term or offset."""
+        parsed, factors = self._parsed
+        return [{v for f in term.factors for v in factors[f.expr].variables} for term in parsed]
+
+    @cached_property
+    def bends(self) -> dict[int, int]:
+        """The penalised columns of smooths, each with its rank in its smooth, from 1."""
+        smooths = [re.escape(label) for label, own in self._parsed[1].items() if own.is_smooth]
+        pattern = re.compile(rf"(?:^|:)(?:{'|'.join(smooths)})\[(\d+)\]")
+        found = map(pattern.search, self.terms if smooths else ())
+        return {j: int(match[1]) for j, match in enumerate(found) if match}
 
     def code(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
         """The matrix (row, term), without an intercept, and each row's offset."""

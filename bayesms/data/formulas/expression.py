@@ -15,6 +15,7 @@ from formulaic import transforms
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from bayesms.data.formulas.levels import find_levels, level_codes
+from bayesms.data.formulas.smooth import smooth
 from bayesms.errors import ExtrapolationWarning, ModelError, counted, listing, suggest, warn
 from bayesms.numerics.arrays import Flags, Floats
 
@@ -33,6 +34,7 @@ BASES: dict[str, Callable[..., Value]] = {
     "bs": transforms.basis_spline,
     "cr": transforms.natural_cubic_spline,
     "poly": transforms.poly,
+    "s": smooth,
 }
 CATEGORICAL = ("C", "factor")
 OPERATORS: dict[type, Callable[[Value, Value], Value]] = {

@@ -17,6 +17,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 
 from bayesms.data.formulas import expression
+from bayesms.data.formulas.smooth import KNOTS
 from bayesms.errors import ModelError, listing
 
 MAX_CHARACTERS = 10_000
@@ -48,6 +49,10 @@ class Factor:
     levels_of: str | None = None  # the column whose levels it codes, if that is a factor
     forced: bool = False  # written C(column), so numbers are levels too
     width: int = 1
+
+    @property
+    def is_smooth(self) -> bool:
+        return isinstance(self.tree, ast.Call) and ast.unparse(self.tree.func) == "s"
 
 
 def parse(text: str) -> tuple[Any, dict[str, Factor]]:
@@ -83,7 +88,25 @@ def parse(text: str) -> tuple[Any, dict[str, Factor]]:
             f'The formula "{text}" removes the intercept, which is the baseline hazard. '
             'Leave out the "0" or "- 1".'
         )
+    for term in (t for t in terms if sum(factors[f.expr].is_smooth for f in t.factors) > 1):
+        raise ModelError(
+            f'"{term}" multiplies two smooths, which have no common penalty. Keep one of them '
+            "straight in the product, as in s(age):dose."
+        )
     return Formula(terms, _ordering="none"), factors
+
+
+def without(text: str, label: str) -> str:
+    """The formula with its terms written out, less the one with this label."""
+    formula, factors = parse(text)
+    trees = ([factors[f.expr].tree for f in term.factors] for term in formula if str(term) != label)
+    terms = [":".join(map(_as_factor, filter(None, own))) for own in trees]
+    return " + ".join(filter(None, terms)) or "1"
+
+
+def _as_factor(tree: ast.expr) -> str:
+    text = ast.unparse(tree)
+    return text if isinstance(tree, ast.Name | ast.Call) else f"{{{text}}}"
 
 
 def _outline(text: str, found: dict[str, Factor]) -> Iterator[str]:
@@ -287,14 +310,16 @@ class _Check:
             raise self._refusal("give the column, then at most one unnamed size")
         self._value(node.args[0])
         bounds = ("lower_bound", "upper_bound", "extrapolation")
-        settings = self._settings(node, ("df", "degree", "knots", "constraints", "raw", *bounds))
+        allowed = ("df", "degree", "knots", "constraints", "raw", *bounds)
+        is_smooth = ast.unparse(node.func) == "s"
+        settings = self._settings(node, ("k",) if is_smooth else allowed)
         sizes = [self._setting(size) for size in node.args[1:]]
-        sizes += [settings[name] for name in ("df", "degree") if name in settings]
+        sizes += [settings[name] for name in ("df", "degree", "k") if name in settings]
         if isinstance(settings.get("knots"), list | tuple | set):
             sizes.append(len(settings["knots"]) + 3)
         if not all(isinstance(size, int) and 0 <= size <= MAX_BASIS_SIZE for size in sizes):
             raise self._refusal(f"its size must be a whole number up to {MAX_BASIS_SIZE}")
-        return max(sizes, default=3)
+        return max(sizes, default=KNOTS if is_smooth else 3)
 
     def _categorical(self, node: ast.Call) -> Factor:
         if not (1 <= len(node.args) <= 2 and isinstance(node.args[0], ast.Name)):

@@ -25,6 +25,7 @@ from bayesms.likelihood.intervals import IntervalLikelihood
 from bayesms.likelihood.kernel_rows import common_cuts
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.density import Exposure, KernelLikelihood, total_cumulative_hazard
+from bayesms.process.hazard import Hazard
 from bayesms.specify.build import specify
 from bayesms.specify.caveats import placement_doubts, resolution_note
 from bayesms.specify.specification import Specification
@@ -39,8 +40,12 @@ class Expansion:
     def __init__(self, spec: Specification, sums: LikelihoodSums) -> None:
         spec.likelihood.require('method="laplace"')
         for hazard in spec.hazards:
-            levels = max(len(hazard.duration_slots), 1), *map(len, hazard.groups.values())
-            cells = np.prod(levels, dtype=float)
+            # Effects and strata that read one column share its cells.
+            levels = {t.reads: len(set(t.level_labels)) for t, _ in hazard.level_slots}
+            cells = np.prod(
+                [max(len(hazard.duration_slots), 1), len(hazard.strata_cuts) + 1, *levels.values()],
+                dtype=float,
+            )
             size = cells * (len(common_cuts(hazard)) + 1) * (len(hazard.terms) + 1) ** 2
             if "id" in hazard.groups or size > _MOST_STAND_IN_VALUES:
                 raise ModelError(
@@ -54,7 +59,7 @@ class Expansion:
         """Expand around the mode: each pass over the data moves the point of expansion there."""
         hazards, totals = self.spec.hazards, dict(enumerate(self.sums.sum(Subjects.totals)))
         parts = [WhitenedPart(self.spec, own, totals) for own in self.spec.parts()]
-        point = [np.zeros(hazard.coefficient_slots.shape) for hazard in hazards]
+        point = [np.zeros(hazard.size) for hazard in hazards]
         for _ in range(_MOST_EXPANSIONS):
             moments, largest = self.sums.sum(Subjects.moments, point), 0.0
             point = list(point)  # a worker may still hold the old list
@@ -65,8 +70,8 @@ class Expansion:
                 part.use(KernelLikelihood(events, [self._stand_ins[k] for k in part.transitions]))
                 mode = part.slots(part.mode[None])[0]
                 for k, first in part.first_slot.items():
-                    step = mode[first + hazards[k].coefficient_slots] - point[k]
-                    length = float(np.linalg.norm(step * hazards[k].spread, axis=1).max())
+                    step = mode[first : first + hazards[k].size] - point[k]
+                    length = _length(hazards[k], step)
                     # The expansion holds only nearby, so a long step is shortened.
                     point[k] = point[k] + step / max(length, 1.0)
                     count = totals[k][hazards[k].baseline_slots].sum()
@@ -110,6 +115,13 @@ def reweighted(
         largest = float(weights.max() / weights.mean())
         verdicts.append(replace(run, pareto_k=pareto_k, largest_weight=largest))
     return corrected, max(verdicts, key=_severity)
+
+
+def _length(hazard: Hazard, step: Floats) -> float:
+    """How far a step of the slots moves any coefficients or slope, per spread of their terms."""
+    slopes = (step[hazard.group_slots(t.title)] * hazard.spread[j] for t, j in hazard.slopes)
+    lengths = np.linalg.norm(step[hazard.coefficient_slots] * hazard.spread, axis=1)
+    return float(np.abs(np.concatenate([lengths, *slopes])).max())
 
 
 def choose_likelihood(

@@ -32,8 +32,8 @@ class Subjects:
     def totals(self) -> list[Floats]:
         return [event_totals(*pair) for pair in zip(self.hazards, self.rows(), strict=True)]
 
-    def moments(self, coefficients: Sequence[Floats]) -> list[Moments]:
-        triples = zip(self.hazards, self.rows(), coefficients, strict=True)
+    def moments(self, points: Sequence[Floats]) -> list[Moments]:
+        triples = zip(self.hazards, self.rows(), points, strict=True)
         return [moments_at(*each) for each in triples]
 
     def cumulative_hazards(self, slots: Sequence[Floats]) -> list[Floats]:

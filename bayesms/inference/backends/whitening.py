@@ -19,7 +19,7 @@ from bayesms.numerics.density import Coordinates, KernelLikelihood, ScaleDensity
 from bayesms.numerics.exposure import piece_at
 from bayesms.numerics.shear import curvature_at, shear_at
 from bayesms.process.hazard import Hazard
-from bayesms.process.priors import PriorBlock, RandomEffectBlock, RandomWalk
+from bayesms.process.priors import PriorBlock, RandomEffectBlock, RandomWalk, StrataBlock
 from bayesms.specify.specification import Specification
 
 _SMOOTHING_STEPS = 12
@@ -94,7 +94,9 @@ class WhitenedPart:
         self._centre_on_mode()
         if not self._is_indirect:
             self._shear_along(
-                np.concatenate([[v.role == "coefficient"] * v.size for v in self.blocks])
+                np.concatenate(
+                    [[v.role in ("coefficient", "smooth")] * v.size for v in self.blocks]
+                )
             )
 
     def measure_curvature(self) -> None:
@@ -211,9 +213,10 @@ def _whiten(
     curvature, guess = _curvature_and_guess(spec, block, rows, totals, growth)
     if not any(scale.per_element for scale in block.scales):
         # Coordinates with one prior precision can be rotated until the curvature is diagonal too.
-        alike = scaled == scaled[-1]
-        rotation = np.linalg.eigh(basis[:, alike].T @ curvature @ basis[:, alike])[1]
-        basis[:, alike], mean[alike] = basis[:, alike] @ rotation, mean[alike] @ rotation
+        for prior in set(zip(fixed, scaled, strict=True)):
+            alike = (fixed == prior[0]) & (scaled == prior[1])
+            rotation = np.linalg.eigh(basis[:, alike].T @ curvature @ basis[:, alike])[1]
+            basis[:, alike], mean[alike] = basis[:, alike] @ rotation, mean[alike] @ rotation
     information = np.sum(basis * (curvature @ basis), axis=0)
     pull = information * np.linalg.solve(basis, guess)
     return Whitening(basis, mean, fixed, scaled, information, pull)
@@ -244,6 +247,10 @@ def _curvature_and_guess(
         exposure = exposure * np.mean(list(growth.values()))
         expected, guess = _smoothed(block, events, exposure, np.log(rates))
         return np.diag(expected), guess
+    if isinstance(block, StrataBlock):
+        seen = sum(totals[k][spec.hazards[k].strata_slots.ravel()] for k in block.transitions)
+        expected = block.weights.ravel() * (np.sum(seen) + 0.5) / block.weights.sum()
+        return np.diag(expected), np.zeros(block.size)
     curvature = np.zeros((block.size, block.size))
     if block.role == "tail":
         return curvature, np.zeros(block.size)
@@ -298,11 +305,17 @@ def _group_basis(
     expected = np.zeros(block.size)
     for k in block.transitions:
         own, first_slot = rows[k], block.uses[block.uses[:, 1] == k][0, 2]
-        group = own.added_slot - first_slot
-        group = group[(group >= 0) & (group < block.size)]
+        group = own.level_slot - first_slot
+        inside = (group >= 0) & (group < block.size)
+        group, squares = (
+            group[inside],
+            np.hstack([np.ones(own.added_slot.shape), own.slope_value**2])[inside],
+        )
         length = own.exit - own.entry
         at_overall_rate = length * own.event.sum() / (length.sum() or 1.0)
-        expected += growth[k] * np.bincount(group, (at_overall_rate + own.event) / 2, block.size)
+        expected += growth[k] * np.bincount(
+            group, squares * (at_overall_rate + own.event) / 2, block.size
+        )
     if len(block.weights) == 0:
         return sparse.eye_array(block.size, format="csr"), expected
     centring = np.eye(block.size) - block.weights / block.weights.sum()

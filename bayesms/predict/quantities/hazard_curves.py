@@ -49,7 +49,7 @@ class HazardCurves(Job):
             )
             for draws in blocks(len(rates), _VALUES_PER_BLOCK // longest):
                 part = self.part(draws)
-                risk = part.rates.risk(some)
+                risk = part.rates.risk(some, mean=True)
                 if part.weights is not None:
                     risk = risk * part.weights[:][:, None, block]
                     risk = risk.sum(axis=2, keepdims=True) if alike else risk
@@ -104,7 +104,6 @@ def _summed(
     by_column = risk.reshape(len(rates), risk.shape[1] * len(began), -1)[:, : amounts.shape[1]]
     cells = amounts @ by_column.swapaxes(0, 1).reshape(amounts.shape[1], -1)
     rate = rates.forward(profiles.breaks, only).rate[:, f, 0] * rates.duration(only).rate[:, r, 0]
-    rate *= rates.mean_effect(k, profiles)[:, None]
     cells = cells.reshape(len(time), len(rates), -1) * rate.T[..., None]
     return np.add.reduceat(cells, np.flatnonzero(is_first(time))).swapaxes(0, 1)
 
@@ -112,7 +111,7 @@ def _summed(
 def ratio_draws(rates: Rates, times: ArrayLike | None) -> xr.DataArray:
     """(chain, draw, transition, term[, time]); NaN where a transition does not have the term."""
     hazards, end = rates.spec.hazards, rates.population.data.end
-    terms = list(dict.fromkeys(term for hazard in hazards for term in hazard.terms))
+    terms = list(dict.fromkeys(h.terms[j] for h in hazards for j in h.unpenalised))
     if times is None and any(len(hazard.effect_cuts) for hazard in hazards):
         cuts = np.unique(np.concatenate([hazard.effect_cuts for hazard in hazards]))
         times = np.append(cuts, max(end, 1.01 * cuts[-1]))  # one in each period
@@ -121,7 +120,8 @@ def ratio_draws(rates: Rates, times: ArrayLike | None) -> xr.DataArray:
     logs = np.full((len(rates), len(hazards), len(terms), len(at)), np.nan)
     for k, hazard in enumerate(hazards):
         slots = hazard.coefficient_slots[piece_at(hazard.effect_cuts, at * (1 - ROUNDING))].T
-        logs[:, k, [terms.index(term) for term in hazard.terms]] = rates.own_slots(k)[:, slots]
+        places = [terms.index(hazard.terms[j]) for j in hazard.unpenalised]
+        logs[:, k, places] = rates.own_slots(k)[:, slots[hazard.unpenalised]]
     names = [hazard.name for hazard in hazards]
     coords = {"transition": names, "term": np.array(terms, dtype=str), "time": at}
     with np.errstate(over="ignore"):

@@ -136,6 +136,7 @@ class Question:
                 "study's clock, not counted from the start, which defaults to the earliest entry."
             )
         warn_beyond_data(self.rates, self.start, times.max())
+        self.target.warn_beyond_strata(self.start, times.max())
         return checked
 
     def empty(self, *lengths: int) -> Floats:

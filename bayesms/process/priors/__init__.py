@@ -8,7 +8,10 @@ from bayesms.process.priors.log_odds import ErrorRate, LogOddsBlock, Sensitivity
 from bayesms.process.priors.normal import Flat, FlatBlock, HazardRatio, Normal, NormalBlock
 from bayesms.process.priors.pooling import PooledBlock
 from bayesms.process.priors.random_effects import RandomEffectBlock
+from bayesms.process.priors.random_slopes import RandomSlopeBlock
+from bayesms.process.priors.smooth import SmoothBlock
 from bayesms.process.priors.stated import HalfNormal, MedianStay, Prior, Rate
+from bayesms.process.priors.strata import StrataBlock
 from bayesms.process.priors.student_t import StudentT, StudentTBlock
 
 PRIORS: tuple[type[Prior], ...] = (
@@ -35,5 +38,8 @@ BLOCKS: tuple[type[PriorBlock], ...] = (
     LogOddsBlock,
     TailWalk,
     MortalityRatio,
+    StrataBlock,
+    SmoothBlock,
+    RandomSlopeBlock,
 )
 LINKS: dict[str, type[LinkedBlock]] = {kind.option: kind for kind in (PooledBlock,)}

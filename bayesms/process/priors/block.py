@@ -17,7 +17,17 @@ from bayesms.errors import ModelError
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.process.priors.scales import HalfNormalScale, Scale
 
-Role = Literal["baseline", "duration", "coefficient", "groups", "observation", "tail", "ratio"]
+Role = Literal[
+    "baseline",
+    "duration",
+    "strata",
+    "coefficient",
+    "smooth",
+    "groups",
+    "observation",
+    "tail",
+    "ratio",
+]
 PER_SD = "per standard deviation of a continuous term, or per level of a factor"
 
 

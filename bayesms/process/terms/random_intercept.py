@@ -15,25 +15,11 @@ from bayesms.process.terms.term import Term
 
 
 @dataclass(frozen=True)
-class RandomIntercept(Term):
-    form = "random_intercept"
+class Grouping(Term):
+    """A slot for each level of a column."""
 
     column: str
     levels: tuple[str, ...]
-
-    @classmethod
-    def of(cls, options: ModelOptions, data: EventHistory, k: int) -> Iterator[Self]:
-        for column in (
-            c for c, users in options.random_effect_sets(data.transitions) if k in users
-        ):
-            values = data.stays.get(column, pd.Series([]))  # an unknown one is refused later
-            if missing := int(values.isna().sum()):
-                raise ModelError(
-                    f'The random effect\'s column "{column}" is missing in '
-                    f"{counted(missing, 'stay')}. Fill it in, or drop those subjects."
-                )
-            levels = map(level_label, pd.factorize(values, sort=True)[1])
-            yield cls(column, tuple(dict.fromkeys(levels)))
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -45,3 +31,23 @@ class RandomIntercept(Term):
 
     def level_numbers(self, frame: pd.DataFrame) -> Ints:
         return level_codes(self.column, frame[self.column], self.levels)
+
+
+class RandomIntercept(Grouping):
+    form = "random_intercept"
+
+    @classmethod
+    def of(cls, options: ModelOptions, data: EventHistory, k: int) -> Iterator[Self]:
+        for column, users in options.random_effect_sets(data.transitions):
+            if k in users:
+                yield cls(column, group_levels(data, column))
+
+
+def group_levels(data: EventHistory, column: str) -> tuple[str, ...]:
+    values = data.stays.get(column, pd.Series([]))  # an unknown one is refused later
+    if missing := int(values.isna().sum()):
+        raise ModelError(
+            f'The random effect\'s column "{column}" is missing in '
+            f"{counted(missing, 'stay')}. Fill it in, or drop those subjects."
+        )
+    return tuple(dict.fromkeys(map(level_label, pd.factorize(values, sort=True)[1])))

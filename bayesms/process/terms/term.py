@@ -33,6 +33,11 @@ class Term:
         return ()
 
     @property
+    def title(self) -> str:
+        """What its levels are of."""
+        return self.reads[0]
+
+    @property
     def label(self) -> str | None:
         """Of its coefficient."""
         return None

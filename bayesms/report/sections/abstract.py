@@ -14,6 +14,7 @@ from bayesms.report.figures.diagram import diagram
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.hazard_ratio_table import entangled
 from bayesms.report.label_text import arrow, cell_title, joined, moment
+from bayesms.report.ratio_curves import curved
 from bayesms.report.sections import recurrences, verdict
 from bayesms.report.sections.main_results import no_prediction
 from bayesms.report.sections.requested_results import table_rows
@@ -93,9 +94,13 @@ def _stays(findings: Findings) -> Iterator[str]:
 def _ratios(findings: Findings, room: int) -> list[str]:
     """The ratios of the groups, or else all: naming any that stand out would select by chance."""
     table, display, hazards = findings.hazard_ratios, findings.display, findings.spec.hazards
-    total, together = len(table), entangled(findings.spec)
+    total, together = len(table), [o for o in entangled(findings.spec) if o in {*table["origin"]}]
     table = table[~table["origin"].isin(together)]
     rest = f"All {total:,} hazard ratios are listed under Results."
+    curves = dict.fromkeys(f"“{display.name(n)}”" for h in hazards for n in curved(h.design))
+    drawn = f"The effect of {joined(curves)} is a curve, drawn under Results." * bool(curves)
+    if not total:
+        return [drawn] * bool(drawn)
     if together:
         rest += (
             f" Those of {joined(f'“{display.origin(term)}”' for term in together)} describe a "
@@ -110,8 +115,8 @@ def _ratios(findings: Findings, room: int) -> list[str]:
             *first, last = (
                 _ratio(findings, rows) for _, rows in chosen.groupby("label", sort=False)
             )
-            return [*first, last if whole else f"{last} {rest}"]
-    return [rest] * bool(total)
+            return [*first, " ".join(filter(None, [last, rest * (not whole), drawn]))]
+    return [f"{rest} {drawn}".rstrip()]
 
 
 def _ratio(findings: Findings, rows: pd.DataFrame) -> str:

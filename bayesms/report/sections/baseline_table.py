@@ -60,7 +60,7 @@ def baseline_table(findings: Findings) -> Table:
 
 def _rows(findings: Findings, name: str, parts: list[pd.Series]) -> Iterator[list[str]]:
     hazards, display, levels = findings.spec.hazards, findings.display, _counts(parts[0]).index
-    factor = parts[0].dtype.kind not in "iuf" or any(name in h.design.levels for h in hazards)
+    factor = parts[0].dtype.kind not in "iuf" or name in findings.spec.model.factors
     # The labels of a grouping may be the subjects' own ids.
     grouping = any(name in hazard.groups for hazard in hazards)
     if grouping or (factor and len(levels) > _MOST_LEVELS):

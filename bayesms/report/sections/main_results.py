@@ -25,7 +25,7 @@ from bayesms.report.figures import forest, hazard_figures, probability_figures
 from bayesms.report.findings import Findings
 from bayesms.report.hazard_ratio_table import ALL_TIMES, COX, with_cox
 from bayesms.report.label_text import arrow, duration, joined, moment, time_label
-from bayesms.report.sections import recurrences
+from bayesms.report.sections import curve_results, recurrences
 from bayesms.report.sections.baseline_table import group_levels
 
 MOST_PANELS = 36
@@ -50,6 +50,7 @@ def blocks(findings: Findings) -> Iterator[Block]:
         yield from _transition_probabilities(findings)
         yield from _time_in_state(findings)
     yield from _hazard_ratios(findings)
+    yield from curve_results.blocks(findings, MOST_PANELS, _MOST_ROWS)
     if findings.predicts:
         yield from _hazards(findings)
 
@@ -183,6 +184,8 @@ def _hazard_ratios(findings: Findings) -> Iterator[Block]:
         caption += " They compare subjects with the same random effects."
     if any(hazard.background and hazard.terms for hazard in findings.spec.hazards):
         caption += " Where there is a life table they are of the excess, which Cox's model lacks."
+    if any(hazard.slopes for hazard in findings.spec.hazards):
+        caption += " One that differs between groups is that of the typical group."
     lacks = [f"the {part}" for part in beyond_cox(findings.spec, range(len(data.edges)))]
     difference = f" The Cox model is without {joined(lacks, 'or')}." if lacks else ""
     yield Text("Hazard ratios", "heading")

@@ -104,6 +104,7 @@ def _hazards(spec: Specification) -> Iterator[str]:
         )
     if spec.model.is_markov:
         given = ["the covariates"] * any(hazard.design.variables for hazard in spec.hazards)
+        given += ["the strata"] * any(hazard.strata for hazard in spec.hazards)
         given += ["the random effects"] * any(hazard.groups for hazard in spec.hazards)
         yield f"The process was assumed to be Markov{', given ' * bool(given)}{joined(given)}."
     for k, hazard in enumerate(spec.hazards):
@@ -139,7 +140,7 @@ def _effects(spec: Specification) -> Iterator[str]:
         yield f"We treated {joined(changing)} as time-dependent."
     if timed := [k for k, hazard in enumerate(spec.hazards) if hazard.entry_time]:
         yield f"The time of entering the state was a covariate of {where(spec, timed)}."
-    for block in (*spec.model.with_role("coefficient"), *spec.model.with_role("groups")):
+    for block in spec.model.with_role("strata", "coefficient", "smooth", "groups"):
         words = block.structure_in_words(
             spec.model.subject_of(block), where(spec, block.transitions)
         )

@@ -1,0 +1,109 @@
+"""A baseline for each stratum, as its ratio to the common baseline in each of some periods."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesms.data import EventHistory
+from bayesms.data.formulas.levels import level_codes, level_label
+from bayesms.errors import ModelError, counted, listing, suggest
+from bayesms.numerics.arrays import Ints
+from bayesms.process.options import ModelOptions
+from bayesms.process.terms.term import Term
+
+MOST_STRATA = 200
+
+
+@dataclass(frozen=True)
+class Strata(Term):
+    """Its slots are (stratum, period). The `cuts` between periods are some of the baseline's."""
+
+    form = "strata"
+
+    columns: tuple[str, ...]
+    levels: tuple[tuple[str, ...], ...]  # (stratum, column): the combinations that occur
+    cuts: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", tuple(map(tuple, self.levels)))  # a record has lists
+
+    @classmethod
+    def of(cls, options: ModelOptions, data: EventHistory, k: int) -> Iterator[Self]:
+        columns = options.strata_columns(data.transitions)[k]
+        for name in (name for name in columns if name not in data.covariates):
+            raise ModelError(
+                f'strata= names "{name}", which is not a covariate of the data. '
+                f"{suggest(name, data.covariates)}"
+            )
+        if not columns:
+            return
+        found = data.stays[list(columns)].dropna().drop_duplicates()
+        found = found.sort_values(list(columns), key=lambda v: pd.factorize(v, sort=True)[0])
+        levels = dict.fromkeys(tuple(map(level_label, row)) for row in found.itertuples(False))
+        if len(levels) > MOST_STRATA:
+            raise ModelError(
+                f"strata= makes {len(levels):,} strata of {listing(columns)}; the limit is "
+                f"{MOST_STRATA}. Group a number into bands. For many small centres use "
+                "random_effects=, and for matched sets classical.cox(strata=)."
+            )
+        yield cls(columns, tuple(levels))
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return self.columns
+
+    @property
+    def title(self) -> str:
+        return f"strata of {' and '.join(self.columns)}"
+
+    @property
+    def names(self) -> list[str]:
+        """Such as "sex=F, centre=2"."""
+        return [", ".join(map("{}={}".format, self.columns, level)) for level in self.levels]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.levels), len(self.cuts) + 1
+
+    @property
+    def level_labels(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names for _ in range(self.shape[1]))
+
+    def level_numbers(self, frame: pd.DataFrame) -> Ints:
+        """Of the first period."""
+        return self.numbers(frame) * self.shape[1]
+
+    def numbers(self, frame: pd.DataFrame) -> Ints:
+        """The stratum of each row."""
+        known, given = [], []
+        for name, own in zip(self.columns, zip(*self.levels, strict=True), strict=True):
+            codes, labels = pd.factorize(np.array(own, dtype=object))
+            known.append(codes)
+            given.append(level_codes(name, _complete(frame, name), list(labels)))
+        if len(given) == 1:
+            return given[0]
+        stratum = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(given))
+        for row in np.flatnonzero(stratum < 0)[:1]:
+            name = ", ".join(f"{c}={level_label(frame[c].iloc[row])}" for c in self.columns)
+            raise ModelError(
+                f"The fitted data did not have the stratum {name}, so nothing is known of its "
+                f"baseline. {suggest(name, self.names)}"
+            )
+        return stratum.astype(np.int64)
+
+
+def _complete(frame: pd.DataFrame, name: str) -> pd.Series:
+    if name not in frame:
+        raise ModelError(
+            f'The model has a baseline for each level of "{name}", which is not given. Add it, or '
+            "leave out covariates= to average over the study's subjects."
+        )
+    if missing := int(frame[name].isna().sum()):
+        raise ModelError(
+            f'The stratum "{name}" is missing in {counted(missing, "row")}. Fill it in, make '
+            f'"unknown" a level of its own, or drop those subjects with drop_missing(["{name}"]).'
+        )
+    return frame[name]

@@ -1,0 +1,163 @@
+"""Strata, smooths and random slopes against known truths, and their cost beside the plain model.
+
+python -m benchmarks.terms {strata,smooths,slopes} [REPLICATES]
+python -m benchmarks.terms speed
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+import bayesms as ms
+
+SAMPLING = {"draws": 250, "chains": 2, "progress": False}
+TIMES = np.array([0.1, 0.3, 0.7, 1.2])
+
+
+def study(rng, log_risk, shape=1.3, **columns):
+    """Weibull times with the cumulative hazard exp(log_risk) * time^shape."""
+    size = len(log_risk)
+    times, end = (
+        (rng.exponential(size=size) / np.exp(log_risk)) ** (1 / shape),
+        rng.uniform(0.5, 2.5, size),
+    )
+    stays = {"id": range(size), "from": "a", "to": np.where(times < end, "b", "cens")}
+    stays |= {"entry": 0.0, "exit": np.minimum(times, end)}
+    return ms.EventHistory.from_stays(pd.DataFrame(stays | columns))
+
+
+def judged(fit, **quantities):
+    """For each (draws, truth): the share covered, the mean error and the mean squared error."""
+    row = {"diverged": bool(fit.idata["sample_stats"]["diverging"].any())}
+    for name, (draws, truth) in quantities.items():
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+        error = np.mean(draws, axis=0) - truth
+        row[f"{name}: covered"] = np.mean((lower < truth) & (truth < upper))
+        row |= {f"{name}: bias": np.mean(error), f"{name}: mse": np.mean(error**2)}
+    return row
+
+
+def flat(draws):
+    return draws.values.reshape(-1, *draws.shape[2:])
+
+
+def strata(shapes, subjects):
+    def replicate(rng, seed):
+        stratum, levels = (
+            rng.integers(len(shapes), size=subjects),
+            np.linspace(-0.6, 0.6, len(shapes)),
+        )
+        x = rng.normal(size=subjects) + levels[stratum]  # so the strata confound its effect
+        data = study(rng, levels[stratum] + 0.4 * x, shapes[stratum], x=x, centre=stratum)
+        fit = ms.Model(data, "x", strata="centre").fit(seed=seed, **SAMPLING)
+        asked = {"covariates": {"x": 0}, "by": {"centre": range(len(shapes))}}
+        logs = np.log(flat(fit.cumulative_hazards(TIMES, **asked))[:, :, 0])
+        truth = levels[:, None] + shapes[:, None] * np.log(TIMES)
+        effect = np.log(flat(fit.hazard_ratios())), 0.4
+        return judged(fit, effect=effect, baselines=(logs, truth), first=(logs[:, 0], truth[0]))
+
+    return replicate
+
+
+def smooth(effect, draw, subjects):
+    def replicate(rng, seed):
+        x = draw(rng, subjects)
+        centre, *points = np.quantile(x, [0.5, 0.02, 0.1, 0.3, 0.7, 0.9, 0.98])
+        data = study(rng, effect(x) - effect(centre), x=x)
+        fit = ms.Model(data, "s(x)").fit(seed=seed, **SAMPLING)
+        logs = np.log(flat(fit.relative_hazards({"x": points}, {"x": centre})))[..., 0]
+        return judged(fit, curve=(logs, effect(np.array(points)) - effect(centre)))
+
+    return replicate
+
+
+def slopes(centres, sd, subjects):
+    def replicate(rng, seed):
+        centre, arm = rng.integers(centres, size=subjects), rng.integers(2, size=subjects)
+        level, own = rng.normal(0, 0.3, centres), rng.normal(-0.4, sd, centres)
+        data = study(rng, level[centre] + own[centre] * (arm - 0.5), arm=arm, centre=centre)
+        model = ms.Model(data, "arm", random_effects="centre", random_slopes="arm | centre")
+        fit = model.fit(seed=seed, **SAMPLING)
+        each = fit.relative_hazards({"arm": [1], "centre": range(centres)}, {"arm": 0})
+        return judged(
+            fit,
+            effect=(np.log(flat(fit.hazard_ratios())), -0.4),
+            spread=(flat(fit.idata["posterior"]["slope_sd_arm_centre_a->b"]), sd),
+            centres=(np.log(flat(each))[:, 0, :, 0], own),
+        )
+
+    return replicate
+
+
+def speed():
+    """Defining and fitting at the defaults: the median CPU seconds of three seeds."""
+    rng, ventilation = np.random.default_rng(0), ms.datasets.load("sir.cont")
+    stays = ventilation.stays.assign(centre=pd.factorize(ventilation.stays["id"])[0] % 20)
+    studies = {"sir.cont": ms.EventHistory.from_stays(stays)}
+    for size in (2000, 20_000):
+        age, sex, centre = rng.normal(size=size), *rng.integers([[2], [20]], size=(2, size))
+        log_risk = 0.4 * age - 0.5 * sex + (centre - 10) / 20
+        studies[f"{size:,} subjects"] = study(rng, log_risk, age=age, sex=sex, centre=centre)
+    models = {
+        "plain": {"formula": "age + sex"},
+        "20 strata": {"formula": "age + sex", "strata": "centre"},
+        "one smooth": {"formula": "s(age) + sex"},
+    }
+    for options in models.values():
+        ms.Model(studies["2,000 subjects"], **options).fit(
+            seed=1, draws=20, tune=20, progress=False
+        )
+    for name, data in studies.items():
+        seconds = {}
+        for kind, options in models.items():
+            times = [time.process_time()]
+            for seed in range(3):
+                ms.Model(data, **options).fit(seed=seed, progress=False)
+                times.append(time.process_time())
+            seconds[kind] = np.median(np.diff(times))
+        cells = (f"{kind} {t:.1f} s ({t / seconds['plain']:.1f})" for kind, t in seconds.items())
+        print(f"{name}: {', '.join(cells)}")
+
+
+STUDIES: dict[str, dict[str, Callable]] = {
+    "strata": {
+        "20 of one shape": strata(np.full(20, 1.3), 1000),
+        "20 with shapes 0.6 to 2": strata(np.geomspace(0.6, 2, 20), 1000),
+        "10, the first odd": strata(np.r_[0.6, np.full(9, 1.5)], 1000),
+        "2 that cross": strata(np.array([0.6, 2.0]), 1500),
+    },
+    "smooths": {
+        "line": smooth(lambda x: 0.03 * x, lambda rng, n: rng.normal(60, 12, n), 600),
+        "U": smooth(lambda x: ((x - 26) / 9) ** 2, lambda rng, n: rng.gamma(30, 0.9, n), 600),
+        "plateau": smooth(lambda x: np.tanh(x - 4), lambda rng, n: rng.uniform(0, 10, n), 600),
+        "logarithm": smooth(lambda x: 0.5 * np.log(x), lambda rng, n: rng.lognormal(0, 1, n), 600),
+    },
+    "slopes": {
+        "20 centres, sd 0.3": slopes(20, 0.3, 1500),
+        "6 large centres, sd 0.4": slopes(6, 0.4, 3000),
+        "60 small centres, sd 0.2": slopes(60, 0.2, 900),
+    },
+}
+
+
+def replicated(group, count):
+    rows = {
+        name: pd.DataFrame([one(np.random.default_rng([2, n]), n) for n in range(count)]).mean()
+        for name, one in STUDIES[group].items()
+    }
+    table = pd.DataFrame(rows)
+    squared = table.index.str.endswith("mse")
+    table[squared] **= 0.5
+    print(table.rename(lambda name: name.replace("mse", "rmse")).round(3).to_string())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ms.BayesmsWarning)
+    if sys.argv[1] == "speed":
+        speed()
+    else:
+        replicated(sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 40)

@@ -1,0 +1,199 @@
+"""A baseline for each stratum: against R, against the plain model, and what is refused."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesms as ms
+from bayesms import classical
+from bayesms.inference.backends.whitening import WhitenedPart
+from bayesms.likelihood.kernel_rows import lay_out
+from bayesms.numerics.density import KernelLikelihood, log_density
+from tests import reference
+
+SAMPLING = {"seed": 1, "draws": 300, "chains": 2, "tune": 200, "progress": False}
+pytestmark = pytest.mark.filterwarnings("ignore::bayesms.ConvergenceWarning")
+
+
+def weibull(shapes, sizes, ends=2.0, seed=0):
+    """The cumulative hazard is time^shape * exp(x / 2)."""
+    rng, site = np.random.default_rng(seed), np.repeat(range(len(sizes)), sizes)
+    x, end = rng.normal(size=len(site)), np.broadcast_to(ends, len(sizes))[site]
+    times = (rng.exponential(size=len(site)) / np.exp(x / 2)) ** (1 / np.take(shapes, site))
+    stays = {"id": range(len(site)), "from": "a", "to": np.where(times < end, "b", "cens")}
+    stays |= {
+        "entry": 0.0,
+        "exit": np.minimum(times, end),
+        "x": x,
+        "arm": rng.integers(2, size=len(x)),
+    }
+    return ms.EventHistory.from_stays(
+        pd.DataFrame(stays | {"site": np.array([*"ABCDEFGHI"])[site]})
+    )
+
+
+def log_cumulative(fit, times, site):
+    draws = fit.cumulative_hazards(times, covariates={"x": 0, "site": site})
+    return np.log(draws.values).reshape(-1, len(times))
+
+
+@pytest.fixture(scope="module", params=["sir.cont", "ebmt3"])
+def case(request):
+    expected = reference.expected("richer")[f"stratified_{request.param}"]
+    terms = next(iter(expected["transitions"].values()))["terms"]
+    return ms.EventHistory.from_stays(reference.stays(request.param)), terms, expected
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_cox_equals_r(case, ties):
+    data, terms, expected = case
+    asked = {"strata": expected["stratum"], "ties": ties}
+    fit, robust = (classical.cox(data, " + ".join(terms), robust=r, **asked) for r in (False, True))
+    for name, own in expected["transitions"].items():
+        ours = [*fit.table.loc[name, ["coef", "se"]].T.values, robust.table.loc[name, "se"]]
+        theirs = [own[ties][key] for key in ("coef", "se", "robust_se")]
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+        assert fit.tests.loc[name, "log_likelihood"] == pytest.approx(own[ties]["loglik"], abs=1e-6)
+        for level, curve in enumerate(own["cumulative_hazard"] if ties == "breslow" else ()):
+            profile = dict.fromkeys(terms, 0) | {expected["stratum"]: level}
+            ours = fit.cumulative_hazards(expected["times"], covariates=profile)["estimate"]
+            np.testing.assert_allclose(ours.sel(transition=name), curve, atol=1e-6)
+
+
+def test_the_posterior_is_within_half_a_standard_error_of_r(case):
+    data, terms, expected = case
+    formula, column = " + ".join(terms), expected["stratum"]
+    given = {"cuts": expected["cuts"], "baseline": "independent", "resolution": None}
+    default, stated = (
+        ms.Model(data, formula, strata=column, **own).fit(**SAMPLING) for own in ({}, given)
+    )
+    times = np.append(expected["cuts"], expected["cuts"][-1] + 1)
+    rates = stated.hazards(times, covariates=dict.fromkeys(terms, 0), by={column: [0, 1]})
+    for name, own in expected["transitions"].items():
+        ours, effects, logs = (
+            np.log(draws.sel(transition=name)).mean(("chain", "draw")).values.ravel()
+            for draws in (default.hazard_ratios(), stated.hazard_ratios(), rates)
+        )
+        assert np.abs((ours - own["efron"]["coef"]) / own["efron"]["se"]).max() < 0.5
+        gaps = (np.append(logs, effects) - own["piecewise"]["estimate"]) / own["piecewise"]["se"]
+        assert np.abs(gaps).max() < 0.5
+
+
+def test_cox_by_transition_equals_separate_fits(ventilation):
+    first, *others = ventilation.transitions
+    mixed = classical.cox(ventilation, "age", strata={first: "sex"})
+    who = {"covariates": {"age": 60, "sex": "M"}}
+    for strata, names in (("sex", [first]), (None, others)):
+        alone = classical.cox(ventilation, "age", strata=strata)
+        pd.testing.assert_frame_equal(mixed.table.loc[names], alone.table.loc[names])
+        ours, theirs = (
+            f.cumulative_hazards([9], **who).sel(transition=names) for f in (mixed, alone)
+        )
+        np.testing.assert_allclose(ours.to_array(), theirs.to_array())
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"time_varying": "age"}, {"clock": "both"}, {"random_effects": "id"}]
+)
+def test_the_kernel_for_strata_equals_the_main_one_on_split_rows(ventilation, options):
+    spec = ms.Model(ventilation, "age", strata="sex", **options)._spec
+    part = WhitenedPart(spec, [1])
+    assert part._likelihood.addends
+    position = part.mode + np.random.default_rng(0).normal(size=part.size)
+    fast = log_density(position, part.buffer)
+    split = [lay_out(spec.hazards[1], spec.rows(1), 0)]
+    part._likelihood = KernelLikelihood(part._likelihood.event_totals, split)
+    np.testing.assert_allclose(
+        np.hstack(fast), np.hstack(log_density(position, part._pack())), atol=1e-7
+    )
+
+
+@pytest.fixture(scope="module")
+def uneven():
+    """Eight sites and a small one that closed early, all with one rising hazard."""
+    data = weibull([2] * 9, [100, 100, 25] + [100] * 6, ends=[2, 2, 1] + [2] * 6)
+    return ms.Model(data, "x", strata="site").fit(**SAMPLING)
+
+
+def test_a_small_stratum_borrows_its_shape(uneven):
+    alone = ms.Model(uneven.data.subset({"site": "C"}), "x").fit(**SAMPLING)
+    borrowed, own = (np.diff(log_cumulative(fit, [0.3, 0.9], "C")) for fit in (uneven, alone))
+    assert borrowed.std() < 0.6 * own.std()
+    assert abs(borrowed.mean() - 2 * np.log(3)) < 2.5 * borrowed.std()
+
+
+def test_strata_that_are_alike_give_the_plain_model(uneven):
+    plain = ms.Model(uneven.data, "x").fit(**SAMPLING)
+    ours, theirs = (np.log(fit.hazard_ratios()) for fit in (uneven, plain))
+    assert abs(ours.mean() - theirs.mean()) < 0.3 * theirs.std()
+    assert float(ours.std() / theirs.std()) == pytest.approx(1, abs=0.15)
+
+
+def test_one_stratum_is_the_plain_model_exactly():
+    data = weibull([1], [100])
+    with pytest.warns(ms.BayesmsWarning, match="Everyone is in the stratum site=A"):
+        model = ms.Model(data, "x", strata="site")
+    ours, theirs = (
+        log_cumulative(m.fit(**SAMPLING), [1], "A") for m in (model, ms.Model(data, "x"))
+    )
+    assert ours.mean() == pytest.approx(theirs.mean(), abs=0.02)
+    assert [b.name for b in model._spec.model.blocks] == ["log_hazard_a->b", "beta_a->b"]
+
+
+def test_a_time_past_a_stratum_s_follow_up_warns(uneven):
+    for fit in (uneven, classical.cox(uneven.data, "x", strata="site")):
+        fit.cumulative_hazards([1.5], covariates={"x": 0, "site": "A"})
+        fit.cumulative_hazards([1.0], covariates={"x": 0, "site": "C"})
+        with pytest.warns(ms.ExtrapolationWarning, match="ends at 1 in the stratum site=C"):
+            fit.transition_probabilities([1.5], covariates={"x": 0, "site": "C"})
+    with pytest.warns(ms.ExtrapolationWarning, match="site=C"):
+        uneven.state_probabilities([1.5], by={"site": ["A", "C"]}, draws=4)
+    uneven.state_probabilities([1.5], draws=4)  # 3% of the subjects hardly bear on an average
+
+
+def test_a_subject_may_change_stratum(uneven):
+    moving = log_cumulative(uneven, [1.5], ms.Trajectory({0: "C", 0.5: "A"}))
+    before, after = log_cumulative(uneven, [0.5], "C"), log_cumulative(uneven, [0.5, 1.5], "A")
+    np.testing.assert_allclose(np.exp(moving), np.exp(before) + np.diff(np.exp(after)))
+
+
+def test_the_check_offers_strata_that_recover_crossing_hazards():
+    data = weibull([0.6, 1.8], [400, 400])
+    check = ms.Model(data, "x + site").fit(**SAMPLING).check("proportional_hazards")
+    advice = re.search(r"formula=(.*) with strata=(.*?\])", check["proportional_hazards"].message)
+    formula, strata = map(json.loads, advice.groups())
+    assert (formula, strata) == ("x", ["site"])
+    fit = ms.Model(data, formula, strata=strata).fit(**SAMPLING)
+    assert fit.check("proportional_hazards")["proportional_hazards"].passed
+    assert not fit.idata["sample_stats"]["diverging"].any()
+    for site, shape in (("A", 0.6), ("B", 1.8)):
+        draws = log_cumulative(fit, times := [0.2, 0.6, 1.5], site)
+        assert (np.abs(draws.mean(0) - shape * np.log(times)) < 3 * draws.std(0)).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"strata": "sit"}, 'strata= names "sit".*site'),
+        ({"strata": {"site": "a->b"}}, 'strata= names the transition "site"'),
+        ({"strata": "x"}, "825 strata"),
+        ({"strata": 3}, "a name or a list of names"),
+        ({"strata": "site", "formula": "x * site"}, r"site\[B\].* does not vary"),
+        ({"strata": "site", "random_effects": "site"}, "both in strata= and in random_effects="),
+    ],
+)
+def test_what_has_no_meaning_is_refused(uneven, options, words):
+    with pytest.raises(ms.ModelError, match=words):
+        ms.Model(uneven.data, **options)
+
+
+def test_a_prediction_needs_a_known_stratum(uneven):
+    with pytest.raises(ms.ModelError, match='each level of "site", which is not given'):
+        uneven.hazards([1], covariates={"x": 0})
+    kept = uneven.data.stays.query("site != 'C' or arm == 0")
+    prior = ms.Model(ms.EventHistory.from_stays(kept), strata=["site", "arm"]).sample_prior(draws=2)
+    with pytest.raises(ms.ModelError, match="did not have the stratum site=C, arm=1"):
+        prior.hazards([1], covariates={"site": "C", "arm": 1})
