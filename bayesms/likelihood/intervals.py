@@ -24,7 +24,7 @@ from bayesms.process.options import ModelOptions
 
 # Any other argument of `Model` is refused, so that a new one cannot be ignored.
 _SERVED = {"formula", "cuts", "baseline", "priors", "shared", "pooled", "proportional"}
-_SERVED |= {"random_effects", "time_varying", "effect_cuts"}
+_SERVED |= {"random_effects", "time_varying", "effect_cuts", "strata", "random_slopes"}
 _MOST_VALUES = 10_000_000  # draws times subjects, at once
 
 
