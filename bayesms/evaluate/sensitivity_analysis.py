@@ -18,6 +18,7 @@ from bayesms.numerics.arrays import Floats
 from bayesms.predict.posterior_summary import summarize
 from bayesms.specify.cuts import MAX_PIECES
 from bayesms.specify.specification import Specification
+from bayesms.specify.tails import with_last_piece
 
 AS_FITTED = "as fitted"
 
@@ -92,7 +93,8 @@ def _recut(spec: Specification, change: Callable[[Floats, Rows], Floats]) -> Spe
     cuts = {}
     for k, hazard in ((k, h) for k, h in enumerate(spec.hazards) if h.reference is None):
         rows = spec.rows(k)
-        cuts[hazard.name] = {"cuts": change(hazard.cuts, rows)}
+        tail = spec.options.each("tail", spec.data.transitions)[hazard.name]
+        cuts[hazard.name] = {"cuts": with_last_piece(change(hazard.cuts, rows), tail)}
         if hazard.clock == "both":
             durations = on_duration_clock(rows, spec.observed)
             cuts[hazard.name]["duration_cuts"] = change(hazard.duration_cuts, durations)

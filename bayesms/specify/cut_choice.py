@@ -24,6 +24,7 @@ from bayesms.specify.cuts import (
 )
 from bayesms.specify.parameters import baseline_families
 from bayesms.specify.strata import with_periods
+from bayesms.specify.tails import with_last_piece
 
 _FEWEST_UNSMOOTHED = 5  # events of an independent piece, which its prior would otherwise decide
 _TOLERATED_CONFOUNDING = 0.25  # standard errors of a coefficient
@@ -65,6 +66,7 @@ def with_cuts(
         )
         fewest = _FEWEST_UNSMOOTHED * (baseline[leader.name] == "independent")
         chosen = {"cuts": _baseline_cuts(stated, rows, study, reset, where, fewest)}
+        chosen["cuts"] = with_last_piece(chosen["cuts"], options.each("tail", names)[leader.name])
         if leader.clock == "both":
             pieces = stated if isinstance(stated, Integral) else None
             durations = [on_duration_clock(own, study.observed) for own in rows]

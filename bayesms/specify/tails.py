@@ -9,11 +9,12 @@ import numpy as np
 from bayesms.data.formulas.design import known_transition, per_transition
 from bayesms.errors import ModelError, counted, suggest
 from bayesms.likelihood.observed import Observed
+from bayesms.numerics.arrays import Floats
 from bayesms.process.hazard import Hazard
 from bayesms.process.options import ModelOptions
 
-_KINDS = ("constant", "random_walk", "zero", "zero from 5")
-_CURE = re.compile(r"zero from (\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)")
+_KINDS = ("constant", "random_walk", "zero", "zero from 5", "constant from 3")
+_TIMED = re.compile(r"(zero|constant) from (\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)")
 # A walk moves in log time, as a Weibull hazard does, up to 64 times the length of follow-up.
 PIECES_PER_DOUBLING, _DOUBLINGS = 4, 6
 
@@ -31,10 +32,10 @@ def with_tails(
             if hazard.name in named and tail is not None:
                 raise ModelError(f"{hazard.name} is its background alone, so it has no tail=.")
             tail = None
-        if (tail == "random_walk") != (tails[leader] == "random_walk") and hazard.reference:
+        if hazard.reference and _of_the_baseline(tail) != _of_the_baseline(tails[leader]):
             raise ModelError(
                 f"proportional= gives {hazard.name} the baseline of {leader}, so both or neither "
-                'must have tail="random_walk".'
+                'must have tail="random_walk", or be constant from the same time.'
             )
         family = [h for h in hazards if leader in (h.name, h.reference)]
         result.append(_with_tail(hazard, tail, family, observed))
@@ -55,13 +56,20 @@ def _with_tail(hazard: Hazard, tail: object, family: list[Hazard], observed: Obs
     if tail == "random_walk":
         doublings = np.arange(_DOUBLINGS * PIECES_PER_DOUBLING) / PIECES_PER_DOUBLING
         return replace(hazard, tail_cuts=last + (last - first) * (2**doublings - 1))
-    cure = _CURE.fullmatch(tail.strip()) if isinstance(tail, str) else None
-    if tail != "zero" and not (cure and first < float(cure[1]) < np.inf):
+    kind, time = _timed(tail)
+    if tail != "zero" and not first < time < np.inf:
         raise ModelError(
             f"tail= for {hazard.name} cannot be {tail!r}. A time in it must lie after {first:g}. "
             + suggest(tail, _KINDS)
         )
-    ends = float(cure[1]) if cure else last
+    if kind == "constant":
+        if time >= last:
+            raise ModelError(
+                f"tail= makes {hazard.name} constant from {time:g}, but follow-up ends at "
+                f"{last:g}, so no data would bear on that rate. Choose an earlier time."
+            )
+        return hazard
+    ends = time if kind else last
     later = (stays.source == hazard.source) & (stays.target == hazard.target) & (times > ends)
     if later.any() and not hazard.background:
         raise ModelError(
@@ -70,6 +78,23 @@ def _with_tail(hazard: Hazard, tail: object, family: list[Hazard], observed: Obs
             "Choose a later time or, if they are deaths of other causes, add background=."
         )
     return replace(hazard, ends=ends)
+
+
+def with_last_piece(cuts: Floats, tail: object) -> Floats:
+    """Join the pieces after the time from which a hazard is said to be constant."""
+    kind, time = _timed(tail)
+    return np.append(cuts[cuts < time], time) if kind == "constant" else cuts
+
+
+def _timed(tail: object) -> tuple[str | None, float]:
+    found = _TIMED.fullmatch(tail.strip()) if isinstance(tail, str) else None
+    return (found[1], float(found[2])) if found else (None, np.nan)
+
+
+def _of_the_baseline(tail: object) -> object:
+    """As much of a tail as changes the baseline's own parameters."""
+    kind, time = _timed(tail)
+    return time if kind == "constant" else "a walk" * (tail == "random_walk")
 
 
 def tail_in_words(hazard: Hazard) -> str:

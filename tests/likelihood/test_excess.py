@@ -165,6 +165,20 @@ def test_evidence_that_the_model_cannot_meet_is_pointed_out(data):
         model.fit(**QUICK)
 
 
+def test_a_hazard_that_is_constant_from_a_time_has_one_piece_there(data):
+    plain = ms.Model(data, background=TABLE).pieces
+    joined = ms.Model(data, background=TABLE, tail={"1->2": "constant from 3"}).pieces
+    stays = data.stays.query("`from` == '1' and exit > 3")
+    last = [
+        3,
+        np.inf,
+        (stays["to"] == "2").sum(),
+        (stays["exit"] - stays["entry"].clip(lower=3)).sum(),
+    ]
+    assert joined.loc["1->2"].iloc[-1].tolist() == pytest.approx(last)
+    assert joined.loc["0->1"].equals(plain.loc["0->1"])
+
+
 def test_a_refit_takes_a_new_prior_of_the_ratio(data):
     def background(*limits):
         return {"background": ms.Background(TABLE, priors.HazardRatio(*limits))}
@@ -230,6 +244,7 @@ COUNTS = ms.Survivors(5, 10, (5, 8))
         ({"background": ALONE, "tail": {"0->2": "zero"}}, "has no tail="),
         ({"tail": "walk"}, "random_walk"),
         ({"tail": "zero from 0"}, "must lie after 0"),
+        ({"tail": "constant from 5"}, "Choose an earlier time"),
         ({"tail": "zero from 2"}, "events after that"),
         ({"tail": {"0->2": "random_walk"}, "proportional": {"1->2": "0->2"}}, "both or neither"),
         ({"priors": {"tail_step_size": priors.HalfNormal(1)}}, "no such parameter"),
