@@ -53,7 +53,7 @@ def write_results(results: Results, folder: Folder) -> list[str]:
     failures, quiet = list[str](), results.plan.analysis.fit.progress is False
     for what, make in _steps(results, folder):
         try:
-            with progress_bar(what, show=False if quiet else None):
+            with progress_bar(what.partition(' "')[0], show=False if quiet else None):
                 tables = make() or {}
             for name, table in tables.items():
                 folder.write(f"{name}.csv", partial(write_table, table))

@@ -27,6 +27,7 @@ from bayesms.inference.sampling import checked_seed, sample_prior
 from bayesms.likelihood.exact_times import ExactTimes
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.rates import Rates
+from bayesms.progress import shown_if_slow
 from bayesms.specify.cuts import piece_labels
 from bayesms.specify.specification import Specification
 
@@ -38,6 +39,7 @@ _SPELLS_AT_ONCE = 200
 _ATTEMPTS = 20
 
 
+@shown_if_slow("Calibrating", show=True)
 def calibrate(
     model: Any,
     replications: int = 200,

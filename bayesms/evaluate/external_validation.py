@@ -24,6 +24,7 @@ from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import UNKNOWN_GROUP, Profiles, random_effects
 from bayesms.predict.quantities.question import warn_beyond_data
 from bayesms.predict.rates import Rates
+from bayesms.progress import shown_if_slow
 from bayesms.specify.specification import Specification
 
 _MOST_BINS = 10
@@ -51,6 +52,7 @@ class _Outcomes:
         return (self.state[:, subjects] >= 0) / running_product(1 - share)[needed]
 
 
+@shown_if_slow("Validating")
 def validate(rates: Rates, data: Any, times: Any, start: float | None) -> dict[str, pd.DataFrame]:
     spec = _with_other_data(rates.spec, data)
     data = spec.data

@@ -12,6 +12,7 @@ from bayesms.data.argument_checks import as_list
 from bayesms.data.reading.state_names import ARROW, label
 from bayesms.errors import ArgumentError, suggest
 from bayesms.numerics.arrays import Floats
+from bayesms.progress import shown_if_slow
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -45,7 +46,10 @@ def keywords_of(function: Callable[..., object]) -> dict[str, bool]:
 
 
 def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Answer a misspelt keyword with the nearest right one, in place of Python's TypeError."""
+    """Answer a misspelt keyword with the nearest right one, in place of Python's TypeError.
+
+    As every prediction passes through here, it also shows the progress of one that is slow.
+    """
     known = list(keywords_of(function))
 
     @functools.wraps(function)
@@ -53,7 +57,7 @@ def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parame
         check_keywords(keywords, known)
         return function(*arguments, **keywords)
 
-    return checked
+    return shown_if_slow("Predicting")(checked)
 
 
 def state_number(states: Sequence[str], name: Any, keyword: str) -> int:

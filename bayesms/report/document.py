@@ -14,6 +14,7 @@ from bayesms.data.writing import replacing
 from bayesms.errors import ArgumentError, StorageError, held_warnings
 from bayesms.inference.sampling import checked_seed
 from bayesms.numerics.memo import remembering
+from bayesms.progress import shown_if_slow
 from bayesms.report.display import Display
 from bayesms.report.estimates import Fitted, checked_draws, posterior_of
 from bayesms.report.figure_files import FORMATS
@@ -34,6 +35,7 @@ from bayesms.report.timeline import Timeline
 from bayesms.specify.specification import Specification
 
 
+@shown_if_slow("Making the report")
 def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -> Path:
     """`given` holds the keywords of `Fit.report`."""
     target = _checked_path(path)

@@ -8,7 +8,9 @@ import pytest
 import bayesms as ms
 from bayesms import classical
 from bayesms.data.operations.as_dataset import fingerprint
+from bayesms.numerics.memo import remembering
 from bayesms.predict.engines import large_cohort
+from bayesms.predict.quantities import question
 from bayesms.report import classical_counterparts as crude
 from bayesms.report import estimates
 from tests.report.reading import assert_shows, limits_of, quick_fit, stays, study, summary_of
@@ -157,3 +159,21 @@ def test_a_large_study_is_averaged_over_a_corrected_sample(monkeypatch, read_rep
     monkeypatch.setattr(large_cohort, "MOST_PROFILES", 100)
     monkeypatch.setattr(large_cohort, "_FIRST_SAMPLE", 100)
     assert "computed for a sample" in read_report(fit).sections["methods"]
+
+
+def test_a_report_computes_no_projection_twice(fit, read_report, monkeypatch):
+    asked, follow = [], question.follow
+
+    def counted(rates, cohort, state, start, times, **options):
+        kind = options.get("integrals", False), str(options.get("engine"))
+        asked.append((rates.slots.tobytes(), state, start, times.tobytes(), kind))
+        return follow(rates, cohort, state, start, times, **options)
+
+    monkeypatch.setattr(question, "follow", counted)
+    with remembering():
+        fit.transition_probabilities(TIMES)
+        read_report(fit, times=TIMES)
+        before = len(asked)
+        changed = fit.transition_probabilities(TIMES, scale={"well->ill": 2})
+    assert len(set(asked[:before])) == before < len(asked)
+    assert not changed.equals(fit.transition_probabilities(TIMES))

@@ -148,7 +148,8 @@ class Question:
         """Project from `state`. The options replace `rates`, `cohorts` or those of `follow`."""
         rates = options.pop("rates", self.rates)
         start = options.pop("start", self.start)
-        plain = rates is self.rates and set(options) <= {"spent", "integrals", "discount"}
+        simple = all(isinstance(value, int | float | None) for value in options.values())
+        plain = rates is self.rates and simple
         if "engine" not in options:
             features = rates.features(options.get("integrals", False))
             check_size(len(rates), len(times), features, self.scenarios)
@@ -157,11 +158,12 @@ class Question:
         self.check_spent(state, start, spent)
         options |= {"spent": spent, "executor": self.executor, "waning": self.waning}
         times = np.maximum(times, start)
-        setting = spent, options.get("integrals", False), options.get("discount", 0.0)
-        key = self._plain, len(rates), state, start, times.tobytes(), setting
+        key = None
+        if plain and self._plain is not None:
+            setting = frozenset((name, value) for name, value in options.items() if value)
+            key = self._plain, len(rates), state, start, times.tobytes(), spent, setting
         parts = remembered(
-            key if plain and self._plain else None,
-            lambda: [follow(rates, cohort, state, start, times, **options) for cohort in cohorts],
+            key, lambda: [follow(rates, own, state, start, times, **options) for own in cohorts]
         )
         self.sampled_subjects |= any(part.sampled for part in parts)
         if len(parts) == 1:
