@@ -92,7 +92,7 @@ def chart(estimator: Estimator, found: list[Curve]) -> Chart:
         ax.set(yscale="log", ylim=(low / margin, high * margin))
         across = estimator.display.name(curve.name, unit=True)
         style.frame(ax, title, across, f"Hazard ratio vs {curve.reference:,.6g}")
-        style.ratio_axis(ax.yaxis, low / margin, high * margin)
+        style.ratio_axis(ax.yaxis, low / margin, high * margin, decades_from=1000)
         ax.margins(x=0.01)
 
     panels = []

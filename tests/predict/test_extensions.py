@@ -48,7 +48,8 @@ def frail():
 
 def test_every_quantity_is_tried_here():
     of_life_tables = "net_survival", "deaths_by_cause", "life_years_lost"  # see test_lifetime.py
-    assert set(CALLS) == set(QUANTITIES) - {"hazard_ratios", "mortality_ratios", *of_life_tables}
+    ratios = "hazard_ratios", "relative_hazards", "mortality_ratios"
+    assert set(CALLS) == set(QUANTITIES) - {*ratios, *of_life_tables}
 
 
 @pytest.mark.parametrize("engine", ["grid", "paths"])

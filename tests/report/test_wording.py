@@ -146,7 +146,8 @@ def test_the_summary_quotes_no_single_ratio_of_a_curve_or_an_interaction(read_re
     formulas = {"well->ill": "poly(age, 2) + C(centre)", "well->dead": "arm * age"}
     prior = ms.Model(study(), formulas, cuts=1).sample_prior(seed=1, draws=8)
     top = read_report(prior).sections["summary"]
-    assert "“poly(age, 2)”, “arm”, “age” and “arm \N{MULTIPLICATION SIGN} age” describe a" in top
+    assert "The effect of “age” is a curve, drawn under Results." in top
+    assert "Those of “arm”, “age” and “arm \N{MULTIPLICATION SIGN} age” describe a" in top
     assert top.count("The hazard ratio of") == top.count("The hazard ratio of “centre: ") == 3
 
 

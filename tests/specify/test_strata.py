@@ -197,3 +197,20 @@ def test_a_prediction_needs_a_known_stratum(uneven):
     prior = ms.Model(ms.EventHistory.from_stays(kept), strata=["site", "arm"]).sample_prior(draws=2)
     with pytest.raises(ms.ModelError, match="did not have the stratum site=C, arm=1"):
         prior.hazards([1], covariates={"site": "C", "arm": 1})
+
+
+def test_strata_with_weights_and_a_reset_clock_follow_each_stratum_s_own_recurrences():
+    rng, rows = np.random.default_rng(0), []
+    for subject in range(300):
+        site, time = subject % 2, 0.0
+        while time < 4:
+            leave = time + rng.weibull([0.8, 2.0][site])
+            rows.append((subject, "a", "a" if leave < 4 else "cens", time, min(leave, 4), site))
+            time = leave
+    stays = pd.DataFrame(rows, columns=["id", "from", "to", "entry", "exit", "site"])
+    data = ms.EventHistory.from_stays(stays.assign(w=1 + stays["id"] % 3), recurrent=True)
+    fit = ms.Model(data, strata="site", clock="reset", weights="w").fit(**SAMPLING)
+    ours = fit.expected_transitions([1, 3], by={"site": [0, 1]}, draws=100).squeeze()
+    theirs = classical.mean_count(data, [1, 3], groups="site", weights="w").squeeze()
+    gaps = (ours.mean(("chain", "draw")) - theirs["estimate"]) / theirs["variance"] ** 0.5
+    assert gaps.size == 4 and abs(gaps).max() < 1.5

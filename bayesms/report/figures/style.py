@@ -111,13 +111,13 @@ def draw_steps(ax: Axes, times: Any, values: Any, where: str = "post", shade: st
     ax.plot(times, values, color=shade, linewidth=0.8, drawstyle=f"steps-{where}", gid="classical")
 
 
-def ratio_axis(axis: Any, low: float, high: float) -> None:
+def ratio_axis(axis: Any, low: float, high: float, decades_from: float = 60) -> None:
     """A few round numbers on a logarithmic axis, whether it spans 1% or many decades."""
     if high / low < 4:
         ticks = np.asarray(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high))
     else:
         decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
-        ticks = np.outer(decades, [1, 2, 3, 5] if high / low < 60 else [1]).ravel()
+        ticks = np.outer(decades, [1, 2, 3, 5] if high / low < decades_from else [1]).ravel()
     kept = [1.0]
     for tick in sorted((t for t in ticks if low <= t <= high), key=lambda t: abs(np.log(t))):
         if np.abs(np.log(tick / np.array(kept))).min() > _TICK_GAP * np.log(high / low):
