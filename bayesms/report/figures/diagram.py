@@ -109,7 +109,7 @@ def _loop(centre: Floats, half: Floats, centres: Floats) -> Floats:
     side = 1 if centre[1] >= centres[:, 1].mean() - 1e-9 else -1
     angles = np.pi * (1.2 - 1.4 * _ALONG)
     height = half[1] + _LOOP * (np.sin(angles) - np.sin(angles[0])) - _PADDING / 4
-    return centre + np.column_stack([_LOOP * np.cos(angles), side * height])
+    return centre + np.column_stack([min(_LOOP, 0.7 * half[0]) * np.cos(angles), side * height])
 
 
 def _clearance(points: Floats, centres: Floats, halves: Floats) -> Floats:
