@@ -18,6 +18,8 @@ nav:
       - The model and its priors: model.md
       - Formulas: formulas.md
       - Extensions: extensions.md
+      - Weights: weights.md
+      - Missing covariates: missing.md
       - Strata, curves and random slopes: terms.md
       - Recurrent events: recurrent.md
       - States seen at visits: visits.md

@@ -1,10 +1,11 @@
 """The result that a user holds: draws, the questions they answer, and their checks."""
 
+import functools
 import html
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, Self, TypeAlias, Unpack
+from typing import Any, Literal, Self, TypeAlias, Unpack
 
 import pandas as pd
 import xarray as xr
@@ -24,6 +25,7 @@ from bayesms.inference.posterior import Posterior
 from bayesms.numerics.executors import Executor
 from bayesms.predict import true_states
 from bayesms.predict.keywords import Covariates, Label, Labels, States, suggests_keywords
+from bayesms.predict.over_imputations import over_imputations
 from bayesms.predict.quantities import (
     first_passage,
     intermediate_event,
@@ -92,7 +94,14 @@ class Fit:
 
     @property
     def data(self) -> EventHistory:
-        return self._posterior.spec.data
+        return self._posterior.spec.data_as_given
+
+    @property
+    def imputations(self) -> tuple[EventHistory, ...]:
+        """With ``missing=``, the completed data sets whose fits are pooled."""
+        spec, pooled = self._posterior.spec, self._posterior.is_pooled
+        count = spec.imputations.count if spec.imputations and pooled else 0
+        return tuple(spec.given(number).data for number in range(count))
 
     @property
     def seed(self) -> int | None:
@@ -693,6 +702,20 @@ QUANTITIES = tuple(
     if getattr(method, "__annotations__", {}).get("return") is xr.DataArray
     and name != "misclassification"
 )
+
+
+def _pooling(method: Callable[..., xr.DataArray]) -> Callable[..., xr.DataArray]:
+    @functools.wraps(method)
+    def pooled(fit: Fit, *arguments: Any, **keywords: Any) -> xr.DataArray:
+        return over_imputations(
+            fit._posterior, keywords, lambda own, **given: method(Fit(own), *arguments, **given)
+        )
+
+    return pooled
+
+
+for _name in set(QUANTITIES) - {"hazard_ratios"}:
+    setattr(Fit, _name, _pooling(getattr(Fit, _name)))
 for _name in (*QUANTITIES, "simulate"):
     setattr(Fit, _name, suggests_keywords(getattr(Fit, _name)))
 

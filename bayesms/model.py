@@ -30,6 +30,7 @@ from bayesms.process.options import (
     ByTransition,
     Clock,
     Errors,
+    Missing,
     ModelOptions,
     Names,
     Priors,
@@ -93,6 +94,10 @@ class Model:
         A covariate of design weights: inverse probabilities of treatment or of being sampled.
         Intervals are then robust, and averages weighted. With ``{"frequency": "n"}`` each history
         stands for n identical subjects.
+    missing
+        "impute" fills the gaps of baseline covariates many times, from the histories and the
+        other covariates, and pools the fits. ``{"imputations": 100}`` says how often. A list of
+        your own imputed data sets, each an `EventHistory`, is pooled instead.
     strata
         A column, or a list of them, whose levels each get their own baseline, or a dict of these
         by transition. The effects are common, and small strata borrow their shape from the others.
@@ -135,6 +140,7 @@ class Model:
         clock: ByTransition[Clock] = "forward",
         entry_time: str | Sequence[str] | None = None,
         weights: Weights = None,
+        missing: Missing = None,
         strata: ByTransition[str | Sequence[str]] = None,
         random_slopes: Names = None,
         background: Backgrounds = None,
@@ -157,7 +163,7 @@ class Model:
 
     @property
     def data(self) -> EventHistory:
-        return self._spec.data
+        return self._spec.data_as_given
 
     @property
     def resolution(self) -> float | None:
@@ -180,6 +186,7 @@ class Model:
         Its observed variable, "history", has each subject's number of events as its value and
         their log likelihood as its density. Its draws become a fit again with `from_draws`.
         """
+        self._spec.likelihood.require("to_pymc")
         if self._spec.likelihood.weighting:
             warn(
                 "With weights=, draws of this graph are too narrow until from_draws corrects them."
@@ -195,6 +202,7 @@ class Model:
         Predictions use this model's own variables, so an extension may add priors and likelihood
         terms, but not terms of the hazards.
         """
+        self._spec.likelihood.require("from_draws")
         return Fit(corrected(sampling.adopt_draws(self._spec, idata)))
 
     def sample_prior(self, *, seed: int | None = None, draws: int = 1000) -> Fit:

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
 from bayesms.data import EventHistory, VisitHistory, datasets
 from bayesms.data.reading.layout_keywords import Label, Options, SameTime, VisitOptions
-from bayesms.errors import suggest
+from bayesms.errors import ArgumentError, suggest
 
 _DATED = ("stays", "subjects", "transitions", "wide", "mstate", "counting", "events", "endpoints")
 LAYOUTS = {
@@ -170,6 +170,14 @@ class DataSection(_FileSection):
 
     def _keywords(self) -> dict[str, Any]:
         return self.given("file", "example", "layout", *_STEPS)
+
+    def load_like(self, folder: Path, file: str) -> Any:
+        """Another file of the same layout, such as an imputed data set."""
+        if self.file is None:
+            raise ArgumentError(
+                'Imputed files are read as [data] reads its "file", so it needs one.'
+            )
+        return self.model_copy(update={"file": Path(file)}).load(folder)
 
     def load(self, folder: Path) -> Any:
         """Read the history, of either kind. Relative paths start from the analysis's `folder`."""

@@ -48,7 +48,10 @@ class Plan:
         with within("[data]"):
             data = analysis.data.load(folder)
         with within("[model]"):
-            model = Model(data, **analysis.model.resolved(data, folder))
+            arguments = analysis.model.resolved(data, folder)
+            if isinstance(files := arguments.get("missing"), list):
+                arguments["missing"] = [analysis.data.load_like(folder, file) for file in files]
+            model = Model(data, **arguments)
             check_proper(model._spec)
         settings = (Model.fit.__kwdefaults__ or {}) | analysis.fit.given()
         with within("[fit]"):

@@ -63,6 +63,9 @@ class ModelSection(Section):
     strata: str | list[str] | dict[str, str | list[str]] | None = _key(
         'a column, a list of columns, or a table such as { "0->1" = "centre" }'
     )
+    missing: str | list[str] | dict[str, int] | None = _key(
+        '"impute", a table such as { imputations = 100 }, or a list of files of imputed data'
+    )
     background: BackgroundSection | None = _key('a table with the "file" of a life table')
     tail: str | dict[str, str] | None = _key(
         '"constant", "zero", "zero from 5", "random_walk" or a table of these'

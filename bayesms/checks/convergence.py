@@ -42,8 +42,23 @@ def convergence(posterior: Posterior) -> CheckResult:
         error = f"{125 / np.sqrt(ess):.0f}% of its posterior sd"
         size = f"The Monte Carlo error of a parameter's median is up to {error}."
         size += " Mend this before you report any result." * failed
+    if posterior.is_pooled and not failed:
+        size = sentences(size, _between_imputations(posterior))
     message = sentences(*(problems or [diagnostics.verdict(posterior), *reassurance]), size)
     return CheckResult("convergence", not failed, message, table, matters=failed)
+
+
+def _between_imputations(posterior: Posterior) -> str:
+    count, shares = len(np.unique(posterior.imputation_numbers)), []
+    for block in posterior.spec.model.with_role("coefficient"):
+        within = posterior.deviations(block.name).var(axis=(0, 1))
+        shares += list(1 - within / posterior.flat(block.name).var(axis=0))
+    share = max([0.0, *shares])
+    error = np.sqrt(share / count)
+    return (
+        f"That is within the {count} imputations. They account for up to {share:.0%} of a "
+        f"coefficient's variance, and add an error of {error:.0%} of its sd."
+    )
 
 
 def _by_part(bfmi: dict[str, float]) -> str:

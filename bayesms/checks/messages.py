@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.errors import ModelError
-from bayesms.specify.build import specify
+from bayesms.specify.build import specify_again
 from bayesms.specify.specification import Specification
 
 SMALL_PROBABILITY = 0.01
@@ -58,7 +58,7 @@ def p_text(p: float) -> str:
 
 def can_follow(spec: Specification, changes: Mapping[str, object]) -> bool:
     try:
-        specify(spec.data, spec.options.changed(changes))
+        specify_again(spec, spec.options.changed(changes))
     except ModelError:
         return False
     return True

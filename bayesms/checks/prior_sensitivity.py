@@ -11,7 +11,7 @@ from bayesms.checks.messages import apart, consequence, first_few, ratio, senten
 from bayesms.checks.result import PANEL, CheckResult
 from bayesms.checks.statistics.follow_up import typical_times, well_observed_from
 from bayesms.checks.statistics.key_quantities import hazard_ratio_draws, probability_draws
-from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
+from bayesms.checks.statistics.pointwise_likelihood import within_imputations
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.rates import Rates
@@ -38,7 +38,7 @@ def prior_sensitivity(posterior: Posterior, rng: np.random.Generator) -> CheckRe
     rates = Rates.of(posterior, min(_DRAWS, affordable))
     kept = (np.arange(rates.chains)[:, None] * posterior.shape[1] + rates.draw_numbers).ravel()
     priors = {v.name: _log_prior(posterior, v)[kept] for v in spec.model.blocks}
-    likelihood = total_log_likelihood(spec, rates.slots)
+    likelihood = within_imputations(rates)
     rows = {}
     for part, quantities in _quantities(posterior, rates, rng):
         own = {v.name: priors[v.name] for v in spec.model.blocks if set(v.transitions) <= set(part)}

@@ -1,7 +1,7 @@
 """The registry of checks. A new check is a file with its function, and an entry here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,11 @@ from bayesms.inference.sampling import checked_seed
 from bayesms.progress import progress_bar
 from bayesms.specify.specification import Specification
 
+_ONE_IMPUTATION = (
+    "This check is of the first imputed data set and the fit to it, as the pooled fit has no "
+    "classical counterpart."
+)
+
 
 @dataclass(frozen=True)
 class Check:
@@ -34,6 +39,7 @@ class Check:
     caption: str  # of its figure, which by default shows the result's `curves`
     keywords: tuple[str, ...] = ()  # of `Fit.check`
     of_prior: bool = False
+    of_pooled: bool = False  # whether it takes all imputations, and not the fit to the first
     consequence: str = ""  # of a failure, in plain words for the top of the report
     by_default: Callable[[Specification], bool] = lambda _: True
 
@@ -44,6 +50,7 @@ CHECKS = {
         "Convergence",
         "",  # the methods paragraph gives the diagnostics themselves
         "The diagnostics of every parameter.",
+        of_pooled=True,
         consequence="The computation has not settled, so estimates and intervals may be wrong. "
         "The model must be fitted again.",
     ),
@@ -99,6 +106,7 @@ CHECKS = {
         "Prior sensitivity",
         "power-scaling of the prior and the likelihood",
         "How far each result moves when the prior or the likelihood gains weight.",
+        of_pooled=True,
         consequence="Some results depend on the priors as well as on the data, so other priors "
         "would change them.",
     ),
@@ -107,6 +115,7 @@ CHECKS = {
         "Support in the data",
         "a search for sparse data",
         "The number at risk in each state, over the whole of follow-up.",
+        of_pooled=True,
         consequence="Some results rest on few events or few subjects, so they are imprecise and "
         "lean on the priors.",
     ),
@@ -153,6 +162,11 @@ def run_checks(
     given, results = {"groups": groups, "statistic": statistic, "draws": draws}, {}
     for name in dict.fromkeys(chosen):
         check, rng = CHECKS[name], np.random.default_rng([seed, *name.encode()])
+        single = posterior.is_pooled and not check.of_pooled
+        own = posterior.given(0) if single else posterior
         with progress_bar(check.title):
-            results[name] = check.run(posterior, rng, **{key: given[key] for key in check.keywords})
+            result = check.run(own, rng, **{key: given[key] for key in check.keywords})
+        results[name] = (
+            replace(result, message=f"{result.message} {_ONE_IMPUTATION}") if single else result
+        )
     return results

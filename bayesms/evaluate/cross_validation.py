@@ -34,6 +34,7 @@ from bayesms.specify.specification import Specification
 TOTAL = "total"
 _FEWEST_DRAWS = 100
 _SCREENING_DRAWS = 16
+_DRAWS_PER_IMPUTATION = 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,7 +161,7 @@ def _subsampled(
     influential, others = np.split(np.argsort(-influence, kind="stable"), [size // 2])
     sample = rng.choice(others, size - len(influential), replace=False)
     chosen = np.union1d(influential, sample)
-    *exact, own_k = _smoothed(rates, spec.with_data(spec.data.take(chosen)), effects, efficiency)
+    *exact, own_k = _smoothed(rates, spec.with_subjects(chosen), effects, efficiency)
     gaps = [own[np.searchsorted(chosen, sample)] - plug_in[sample] for own in exact]
     elpd, fitted = (plug_in + gap.mean(axis=0) for gap in gaps)
     (elpd[chosen], fitted[chosen]), pareto_k = exact, np.full(n, np.nan)
@@ -201,11 +202,19 @@ def kfold(
 def _held_out(
     spec: Specification, effects: list[Any], run: RunInfo, fold: Ints, index: int, seed: int
 ) -> tuple[Floats, bool]:
-    kept = spec.with_data(spec.data.take(np.flatnonzero(fold != index)))
+    kept = spec.with_subjects(np.flatnonzero(fold != index))
     posterior = refitting.refit(kept, run, seed)
     # Spikes and a closing date show only in the whole study, so a fold alone would get other times.
-    blocks = by_subject(Rates.of(posterior.uncorrected), spec, effects)
-    density = np.concatenate([block.mean_density() for block in blocks])
+    count = spec.imputations.count if spec.imputations else 1
+    rates = Rates.of(posterior.uncorrected, _DRAWS_PER_IMPUTATION if count > 1 else None)
+    each = [
+        np.concatenate(
+            [block.mean_density() for block in by_subject(rates, spec.given(n), effects)]
+        )
+        for n in range(count)
+    ]
+    # The imputations were drawn given these histories, which a harmonic mean undoes.
+    density = np.log(count) - logsumexp(np.negative(each), axis=0)
     return density[fold == index], refitting.is_sound(posterior)
 
 

@@ -16,7 +16,7 @@ from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
 from bayesms.process.records import to_record
 from bayesms.specify.background import BackgroundChoice
-from bayesms.specify.build import specify
+from bayesms.specify.build import specify_again
 from bayesms.specify.specification import Specification
 
 Cuts = Mapping[str, Mapping[str, Floats]]  # by transition, and field of `Hazard`
@@ -36,7 +36,7 @@ def varied(
         for name, own in _kept_cuts(spec, changes).items()
         if name not in renewed
     }
-    new, caveats = specify(spec.data, options, cuts_of=kept)
+    new, caveats = specify_again(spec, options, kept)
     restated = _restated(spec, new, kept) if "priors" in changes else set()
     for block in spec.model.blocks:
         restated |= {block.name for k in block.transitions if spec.hazards[k].name in renewed}
@@ -94,9 +94,7 @@ def _kept_cuts(spec: Specification, changes: Mapping[str, Any]) -> dict[str, dic
 def _restated(spec: Specification, new: Specification, cuts: Cuts) -> set[str]:
     """The variables on which a change of `priors=` bears."""
     try:
-        other, _ = specify(
-            spec.data, replace(new.options, priors=spec.options.priors), cuts_of=cuts
-        )
+        other, _ = specify_again(spec, replace(new.options, priors=spec.options.priors), cuts)
     except ModelError:
         return {variable.name for variable in new.model.blocks}
     records = {variable.name: to_record(variable) for variable in other.model.blocks}

@@ -28,7 +28,9 @@ def parameter_table(posterior: Posterior) -> pd.DataFrame:
         labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
         names += [(name, ", ".join(map(str, label))) for label in itertools.product(*labels)]
         if name not in posterior.diagnostics:
-            posterior.diagnostics[str(name)] = diagnose(variable.to_numpy())
+            # Imputations differ on purpose, which is no failure to converge.
+            values = posterior.deviations(str(name)) if posterior.is_pooled else variable.to_numpy()
+            posterior.diagnostics[str(name)] = diagnose(values)
         columns.append(posterior.diagnostics[str(name)])
     index = pd.MultiIndex.from_tuples(names, names=["variable", "element"])
     return pd.DataFrame(np.vstack(columns), index, ["r_hat", "ess_bulk", "ess_tail"])

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesms.inference.run_info import RunInfo
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.specify.specification import Specification
 
 OBSERVED = "history"  # the variable of the data, by subject, in PyMC and in ArviZ's groups
@@ -43,9 +43,26 @@ class Posterior:
         return values.reshape(-1, *values.shape[2:])
 
     def deviations(self, name: str) -> Floats:
-        """A variable less its mean, as (chain, draw, ...)."""
+        """A variable less its mean within each imputation, as (chain, draw, ...)."""
         values = self.dataset[name].transpose("chain", "draw", ...).to_numpy()
-        return values - values.mean(axis=(0, 1))
+        parts = np.split(values, np.flatnonzero(np.diff(self.imputation_numbers)) + 1, axis=1)
+        return np.concatenate([own - own.mean(axis=(0, 1)) for own in parts], axis=1)
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.spec.imputations is not None and not self.is_prior
+
+    @property
+    def imputation_numbers(self) -> Ints:
+        """Of each draw of a chain. Without imputations they are 0."""
+        count = self.spec.imputations.count if self.spec.imputations and self.is_pooled else 0
+        return imputation_of(self.dataset["draw"].to_numpy(), count, self.run.draws)
+
+    def given(self, number: int, draws: Ints | None = None) -> "Posterior":
+        """The fit to one imputed data set, or those of its draws at these places in the chains."""
+        draws = np.flatnonzero(self.imputation_numbers == number) if draws is None else draws
+        tree = xr.DataTree.from_dict({"posterior": self.dataset.isel(draw=draws)})
+        return Posterior(self.spec.given(number), tree, self.run)
 
     @property
     def uncorrected(self) -> "Posterior":
@@ -69,6 +86,11 @@ class Posterior:
 
     def transition_slots(self, k: int) -> Floats:
         return self.slots[:, self.spec.model.first_slot[k] : self.spec.model.first_slot[k + 1]]
+
+
+def imputation_of(draw_numbers: Ints, imputations: int, draws: int) -> Ints:
+    """Each imputation has an equal stretch of every chain."""
+    return draw_numbers * imputations // draws
 
 
 def draws_dataset(spec: Specification, values: Mapping[str, Floats], chains: int) -> xr.Dataset:

@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from bayesms.errors import ArgumentError, ModelError
-from bayesms.inference.backends.laplace import Approximation, reweighted
+from bayesms.inference.backends.laplace import Approximation, choose_likelihood, reweighted
 from bayesms.inference.backends.nutpie_interface import STATISTICS, import_arviz
 from bayesms.inference.backends.nuts import Draws, sample_part
 from bayesms.inference.backends.whitening import WhitenedPart
+from bayesms.inference.pooling import pooled
 from bayesms.inference.posterior import UNCORRECTED, Posterior, draws_dataset, with_draw_numbers
 from bayesms.inference.progress import progress_bar, say
 from bayesms.inference.run_info import RunInfo
@@ -58,7 +59,14 @@ def sample_posterior(
     seed, target = checked_seed(run.seed), checked_target(run.target_accept)
     run = replace(run, seed=seed, target_accept=target, **counts)
     check_proper(spec)
-    return corrected(_sample(spec, run, likelihood, progress, refine, keywords))
+    if spec.imputations is None:
+        return corrected(_sample(spec, run, likelihood, progress, refine, keywords))
+
+    def sample_one(own: Specification, short: RunInfo) -> Posterior:
+        expansion = choose_likelihood(own, short)[2] if likelihood else None
+        return _sample(own, short, expansion, False, False, keywords)
+
+    return corrected(pooled(spec, run, sample_one, progress, refine))
 
 
 def _sample(

@@ -17,6 +17,7 @@ from typing import BinaryIO
 import numpy as np
 import xarray as xr
 
+from bayesms.data.imputations import Imputations
 from bayesms.data.operations import as_dataset
 from bayesms.data.writing import replacing
 from bayesms.errors import BayesmsError, StorageError, listing
@@ -27,7 +28,7 @@ from bayesms.process.options import ModelOptions
 from bayesms.process.records import from_record, to_record
 from bayesms.specify.specification import Specification
 
-_DATA_GROUP = "event_history"
+_DATA_GROUP, _IMPUTATIONS = "event_history", "imputations"
 _SEAL = b"\nbayesms sha256 "
 _SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
 _BLOCK = 1 << 20
@@ -37,7 +38,9 @@ _RESTORE = "Restore a copy, or run the analysis again."
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     spec = posterior.spec
     tree = posterior.idata.copy()
-    tree[_DATA_GROUP] = xr.DataTree(as_dataset.to_dataset(spec.data))
+    tree[_DATA_GROUP] = xr.DataTree(as_dataset.to_dataset(spec.data_as_given))
+    if spec.imputations:
+        tree[_IMPUTATIONS] = xr.DataTree(spec.imputations.to_dataset())
     content = {
         "specification": spec.to_record(),
         "options": spec.options.to_record(),
@@ -162,8 +165,12 @@ def _checksum(values: np.ndarray) -> str:
 def _posterior(tree: xr.DataTree, content: Content) -> Posterior:
     data = as_dataset.from_dataset(tree[_DATA_GROUP].to_dataset())
     del tree[_DATA_GROUP]
+    imputations = None
+    if _IMPUTATIONS in tree.children:
+        imputations = Imputations.from_dataset(tree[_IMPUTATIONS].to_dataset(), data)
+        del tree[_IMPUTATIONS]
     options = ModelOptions.from_record(content["options"])
-    spec = Specification.from_record(content["specification"], data, options)
+    spec = Specification.from_record(content["specification"], data, options, imputations)
     posterior = Posterior(spec, tree, from_record(RunInfo, content["settings"]))
     if not posterior.slots.size or len(spec.hazards) != len(data.edges):
         raise ValueError("the draws do not fit the model")

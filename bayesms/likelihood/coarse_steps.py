@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import StayArrays, is_first, is_last
+from bayesms.data.weights import kind_and_column
 from bayesms.likelihood.intervals import IntervalLikelihood
 from bayesms.likelihood.resolution import TOLERANCE, continued, grid_cell
 from bayesms.likelihood.rounding import Recording, at_step_ends
@@ -53,7 +54,8 @@ class CoarseSteps(IntervalLikelihood):
         """What keeps a model from using this likelihood."""
         groups = {column for hazard in model.hazards for column in hazard.groups}
         by_subject = any(data.frame[column].nunique() == data.n_subjects for column in groups)
-        found = cls.unserved(options, "resolution", "rounding")
+        repeats = options.weights is not None and kind_and_column(options.weights)[0] == "frequency"
+        found = cls.unserved(options, "resolution", "rounding", "missing", *["weights"] * repeats)
         found += ["random_effects= by subject"] * by_subject
         return found + ["recurrent events"] * any(a == b for a, b in data.edges)
 

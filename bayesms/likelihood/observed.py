@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design
-from bayesms.data.stay_arrays import StayArrays, is_first, is_last, select
+from bayesms.data.stay_arrays import StayArrays, is_first, is_last, ranges, select
 from bayesms.data.weights import subject_weights
 from bayesms.errors import ModelError, counted, listing
 from bayesms.likelihood.resolution import continued
@@ -75,6 +75,19 @@ class Observed:
         """For a classical estimate from these subjects' stays, with their weights."""
         own = Stays.of(stays, self.data.edges, len(self.data.states))
         return own.weighted(self.weights) if self.weighting else own
+
+    def of_subjects(self, subjects: Ints) -> "Observed":
+        """Their stays as they lie in the whole study, with a new frame. Subjects may recur."""
+        sizes = np.bincount(self.stays.subject)
+        rows = ranges((np.cumsum(sizes) - sizes)[subjects], sizes[subjects])
+        numbers = np.repeat(np.arange(len(subjects)), sizes[subjects])
+        recorded, stays = (
+            select(own, rows, subject=numbers) for own in (self.recorded, self.stays)
+        )
+        frame = self.frame.take(rows).reset_index(drop=True)
+        result = replace(self, recorded=recorded, stays=stays, frame=frame)
+        vars(result)["weights"] = self.weights[subjects]  # fills the cached property
+        return result
 
     def weighted(self, weighting: Weighting | None) -> Self:
         result = replace(self, weighting=weighting)

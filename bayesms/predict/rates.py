@@ -42,6 +42,7 @@ class Rates:
     group_sd: Floats  # (draw, random effect)
     new_group: Floats  # (draw, random effect): the standard normal effect of a `NewGroup`
     identity: Ints  # a number for each draw, the same whichever others are taken with it
+    imputation: Ints  # of each draw
     largest_sd: Floats  # (random effect, fitted transition): over all the draws of the fit
     factors: Floats  # by which each transition's hazard is multiplied
     chains: int
@@ -57,20 +58,23 @@ class Rates:
     def of(cls, posterior: Posterior, draws: int | None = None) -> "Rates":
         """All draws, or about `draws` in total, evenly spaced within every chain."""
         spec, (chains, length) = posterior.spec, posterior.shape
-        kept = np.arange(length)
-        if draws is not None:
-            each = min(-(-checked_count(draws, "draws") // chains), length)
-            kept = np.arange(each) * length // each
+        kept, numbers = kept_draws(posterior, draws), posterior.dataset["draw"].to_numpy()
         effects = random_effects(spec)
         group_sd = np.array([posterior.flat(str(variable.scale)) for variable, _ in effects])
         group_sd = group_sd.reshape(-1, chains * length).T
         new_group = _own_generator(posterior).standard_normal(group_sd.shape)
-        identity = (np.arange(chains)[:, None] * 2**32 + np.arange(length)).ravel()
+        identity = (np.arange(chains)[:, None] * 2**32 + numbers).ravel()
         largest = np.zeros((len(effects), len(spec.hazards)))
         for own, sd, (variable, _) in zip(largest, group_sd.T, effects, strict=True):
             for k in variable.transitions:
                 own[k] = sd.max() * _reach(spec.hazards[k], spec.model.subject_of(variable))
-        by_draw = posterior.slots, group_sd, new_group, identity
+        by_draw = (
+            posterior.slots,
+            group_sd,
+            new_group,
+            identity,
+            np.tile(posterior.imputation_numbers, chains),
+        )
         factors, data = np.ones(len(spec.hazards)), Population(spec).data
         rates = cls(spec, *by_draw, largest, factors, chains, kept, len(data.states), data.start)
         return rates.take((np.arange(chains)[:, None] * length + kept).ravel())
@@ -79,7 +83,7 @@ class Rates:
         return len(self.slots)
 
     def take(self, draws: Ints | slice) -> "Rates":
-        names = "slots", "group_sd", "new_group", "identity"
+        names = "slots", "group_sd", "new_group", "identity", "imputation"
         parts: dict[str, Any] = {name: getattr(self, name)[draws] for name in names}
         return replace(self, **parts)
 
@@ -313,10 +317,18 @@ def _log_baseline(hazard: Hazard, slots: Floats, left: Floats) -> Floats:
     return logs + hazard.tail(slots, left) if len(hazard.late_cuts) else logs
 
 
+def kept_draws(posterior: Posterior, draws: int | None) -> Ints:
+    """The places in each chain of about so many draws in total, evenly spaced."""
+    chains, length = posterior.shape
+    each = length if draws is None else min(-(-checked_count(draws, "draws") // chains), length)
+    return np.arange(each) * length // each
+
+
 def _own_generator(posterior: Posterior) -> np.random.Generator:
     """Stream 0, unless NumPy made the draws from it. Then a spawned one, which no seed gives."""
     taken = posterior.run.seed == 0 and posterior.run.method != "nuts"
-    return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(2**31,) * taken))
+    first = int(posterior.dataset["draw"][0])  # not 0 for the draws of a later imputation
+    return np.random.default_rng(np.random.SeedSequence(first, spawn_key=(2**31,) * taken))
 
 
 def _exp(logs: Floats) -> Floats:

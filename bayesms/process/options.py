@@ -7,7 +7,9 @@ from typing import Any, Literal, Protocol, Self, TypeAlias, TypeVar, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesms.data import EventHistory
 from bayesms.data.formulas.design import known_transition, per_transition
+from bayesms.data.imputations import Imputations
 from bayesms.data.mortality.life_table import LifeTable
 from bayesms.data.operations.first_states import Initial
 from bayesms.data.weights import Weights
@@ -26,6 +28,7 @@ Transitions: TypeAlias = str | Sequence[str | Sequence[str]]
 Names: TypeAlias = str | Sequence[str] | Mapping[str, Transitions] | None
 Priors: TypeAlias = Mapping[str, "Prior | Priors"]
 Errors: TypeAlias = str | Sequence[str] | Mapping[str, Prior | None] | None
+Missing: TypeAlias = str | Mapping[str, int] | Sequence[EventHistory] | None
 Use = tuple[int, int]  # a transition, and one of its terms
 
 
@@ -61,6 +64,7 @@ class ModelOptions:
     clock: ByTransition[Clock] = "forward"
     entry_time: str | Sequence[str] | None = None
     weights: Weights = None
+    missing: Missing | Imputations = None
     strata: ByTransition[str | Sequence[str]] = None
     random_slopes: Names = None
     background: Backgrounds = None

@@ -120,8 +120,9 @@ def counterpart(estimator: Estimator, values: xr.DataArray, recipe: Recipe) -> x
 def _levels(estimator: Estimator) -> dict[str, list[Any]]:
     """The covariates that divide the subjects into a few groups."""
     spec = estimator.spec
+    imputed = spec.imputations.rows if spec.imputations else ()
     seen = {name: spec.observed.frame[name].dropna().unique() for name in spec.model.columns}
-    fixed = (name for name in seen if name not in spec.likelihood.changing_columns)
+    fixed = (name for name in seen if name not in (*spec.likelihood.changing_columns, *imputed))
     return {name: seen[name].tolist() for name in fixed if len(seen[name]) <= _MOST_LEVELS}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.formulas.design import Design, check_identifiable
 from bayesms.data.formulas.formula import parse
-from bayesms.data.weights import apply_weights
+from bayesms.data.imputations import Imputations
 from bayesms.errors import ModelError, listing, suggest
 from bayesms.likelihood import LIKELIHOODS
 from bayesms.likelihood.coarse_steps import CoarseSteps
@@ -31,6 +31,7 @@ from bayesms.specify.caveats import (
     unsupported_parts,
 )
 from bayesms.specify.cut_choice import Study, with_cuts, with_strata_cuts
+from bayesms.specify.missing import GIVEN, completed
 from bayesms.specify.parameters import baseline_families, define_blocks
 from bayesms.specify.slopes import check_slopes, with_slopes
 from bayesms.specify.specification import Specification, ruled_out
@@ -65,7 +66,9 @@ def specify(
             )
     if not data.transitions:
         raise ModelError("The data have no transitions. Declare them with transitions=.")
-    data, weight, weight_notes, extremes = apply_weights(data, options.weights)
+    (data, weight, weight_notes, extremes), imputations = completed(data, options)
+    if isinstance(options.missing, Imputations | list | tuple):
+        options = replace(options, missing=GIVEN if imputations else None)
     background = BackgroundChoice(options, data)
     formulas = background.formulas(options)
     addends = [
@@ -115,7 +118,7 @@ def specify(
         )
     if weight is not None:
         observed = observed.weighted(Weighting.of(data, weight, likelihood.parts(model)))
-    likelihood = replace(likelihood, ruled_out=ruled_out(options)).seeing(observed)
+    likelihood = replace(likelihood, ruled_out=ruled_out(options, imputations)).seeing(observed)
     notes = (
         *weight_notes,
         *resolution_note(data, observed, recording, likelihood.is_indirect),
@@ -123,7 +126,23 @@ def specify(
         *caveats,
     )
     kept = ModelOptions.from_record(options.to_record())  # a copy, as a saved fit has it
-    return Specification(model, likelihood, kept, notes), caveats
+    spec = Specification(model, likelihood, kept, notes, imputations)
+    for number in range(imputations.count) if imputations and kept.missing == GIVEN else ():
+        own = spec.given(number)
+        for k in range(len(hazards)):
+            own.rows(k)  # refuses, before any sampling, a value that the formula cannot take
+    return spec, caveats
+
+
+def specify_again(
+    spec: Specification,
+    options: ModelOptions,
+    cuts_of: Mapping[str, Mapping[str, Any]] | None = None,
+) -> tuple[Specification, list[str]]:
+    """The same data, with their gaps and any imputations that were given, under other options."""
+    if isinstance(options.missing, str) and options.missing == GIVEN == spec.options.missing:
+        options = replace(options, missing=spec.imputations)
+    return specify(spec.data_as_given, options, cuts_of=cuts_of)
 
 
 def _variables(text: str | None) -> list[str]:

@@ -8,14 +8,17 @@ import pandas as pd
 
 from bayesms.data import EventHistory
 from bayesms.data.formulas.formula import Format1Formula
+from bayesms.data.imputations import Imputations
 from bayesms.errors import ModelError, listing
 from bayesms.likelihood import LIKELIHOODS, Likelihood
 from bayesms.likelihood.observed import Observed, Rows, piece_table, rows_at_risk
 from bayesms.likelihood.weighting import Weighting
+from bayesms.numerics.arrays import Ints
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
+from bayesms.specify import missing
 from bayesms.specify.tails import tail_refusals
 from bayesms.specify.weights import weight_refusals
 
@@ -26,6 +29,7 @@ class Specification:
     likelihood: Likelihood
     options: ModelOptions
     notes: tuple[str, ...] = ()
+    imputations: Imputations | None = None  # `data` are then one way of filling their gaps
 
     @property
     def hazards(self) -> tuple[Hazard, ...]:
@@ -34,6 +38,10 @@ class Specification:
     @property
     def data(self) -> EventHistory:
         return self.likelihood.data
+
+    @property
+    def data_as_given(self) -> EventHistory:
+        return self.imputations.data if self.imputations else self.data
 
     @property
     def observed(self) -> Observed:
@@ -57,7 +65,19 @@ class Specification:
                 f"These data have the transitions {listing(data.transitions)}, but the model has "
                 f"{listing(self.data.transitions)}. Declare the same states and transitions."
             )
-        return replace(self, likelihood=replace(self.likelihood, data=data), notes=())
+        return replace(
+            self, likelihood=replace(self.likelihood, data=data), notes=(), imputations=None
+        )
+
+    def given(self, number: int) -> "Specification":
+        """With the gaps filled as in one imputation, as if that were the data."""
+        return self.with_data(self.imputations.completed(number)) if self.imputations else self
+
+    def with_subjects(self, subjects: Ints) -> "Specification":
+        """Some of the subjects, with their gaps and imputations."""
+        imputations = self.imputations.take(subjects) if self.imputations else None
+        kept = imputations if imputations and imputations.rows else None
+        return replace(self.with_data(self.data.take(subjects)), imputations=kept)
 
     def with_blocks(self, blocks: Iterable[PriorBlock]) -> "Specification":
         return replace(self, model=replace(self.model, blocks=tuple(blocks)))
@@ -70,19 +90,30 @@ class Specification:
 
     @classmethod
     def from_record(
-        cls, record: Mapping[str, Any], data: EventHistory, options: ModelOptions
+        cls,
+        record: Mapping[str, Any],
+        data: EventHistory,
+        options: ModelOptions,
+        imputations: Imputations | None = None,
     ) -> "Specification":
         model = HazardModel.from_record(record)
+        data = imputations.completed(0) if imputations else data
         if any(isinstance(hazard.design.formula, Format1Formula) for hazard in model.hazards):
             # So that a refit reads the formulas as this fit did.
             options = replace(options, formula={h.name: h.design.formula for h in model.hazards})
         kind = {kind.form: kind for kind in LIKELIHOODS}[record.get("likelihood", "exact_times")]
         weighting = Weighting(**record["weighting"]) if "weighting" in record else None
         likelihood = kind.from_record(record, data, model)
-        likelihood = replace(likelihood, weighting=weighting, ruled_out=ruled_out(options))
-        return cls(model, likelihood, options, tuple(record["notes"]))
+        likelihood = replace(
+            likelihood, weighting=weighting, ruled_out=ruled_out(options, imputations)
+        )
+        return cls(model, likelihood, options, tuple(record["notes"]), imputations)
 
 
-def ruled_out(options: ModelOptions) -> dict[str, str]:
+def ruled_out(options: ModelOptions, imputations: Imputations | None) -> dict[str, str]:
     """The uses of a model that its options leave without meaning, each with the reason."""
-    return weight_refusals(options) | tail_refusals(options)
+    return (
+        weight_refusals(options)
+        | (missing.REFUSALS if imputations else {})
+        | tail_refusals(options)
+    )

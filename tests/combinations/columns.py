@@ -46,6 +46,11 @@ class Case:
         self.with_table = "background" in feature.options
         self.unit = "years" if self.with_table else None
         self.written, self.stays = studies.simulate(feature, SUBJECTS, seed)
+        self.complete = self.read(self.written)
+        self.gaps = (np.arange(SUBJECTS) % 5 == 1) & ("missing" in feature.options)
+        self.written = self.written.assign(
+            dose=self.written["dose"].mask(self.gaps[self.written["id"]])
+        )
         self.data = self.read(self.written)
         self.model = self.define(self.data)
         self.fit = self.model.fit(**SAMPLING)
@@ -140,10 +145,10 @@ class Case:
     def weights(self):
         return self.oracle.weights(self.first_stays)
 
-    def uncorrected(self, fit):
+    def uncorrected(self, fit, stays):
         """The log likelihood in the draws as a weighted likelihood gave them."""
         own = ms.Fit(fit._posterior.uncorrected)
-        return Oracle(self.feature, self.stays, own).log_likelihood(over_frailty=True)
+        return Oracle(self.feature, stays, own).log_likelihood(over_frailty=True)
 
     def check(self, name, fit=None, **options):
         return (fit or self.fit).check(name, draws=39, **options)[name]
@@ -545,6 +550,10 @@ def convergence(case):
     table = case.check("convergence").table
     for name, draws in case.everything.draws.items():
         halves = draws.reshape(4, DRAWS // 2, -1)
+        if case.gaps.any():  # each half has its own imputation
+            halves = (
+                halves - np.tile(halves.reshape(2, 2, DRAWS // 2, -1).mean((0, 2)), (2, 1))[:, None]
+            )
         ranks = stats.rankdata(halves.reshape(2 * DRAWS, -1), axis=0).reshape(halves.shape)
         z = stats.norm.ppf((ranks - 3 / 8) / (2 * DRAWS + 1 / 4))
         bulk = np.sqrt(1 - 2 / DRAWS + z.mean(1).var(0, ddof=1) / z.var(1, ddof=1).mean(0))
@@ -657,7 +666,7 @@ def with_log_likelihood(case):
 
 @column
 def loo(case):
-    logs = case.uncorrected(case.fit)
+    logs = case.uncorrected(case.fit, case.stays)
     ratios = -logs * case.weights * np.mean([case.oracle.scale(name) for name in case.oracle.names])
     plain = logsumexp(logs + ratios, axis=0) - logsumexp(ratios, axis=0)
     ours = case.fit.loo().pointwise
@@ -677,8 +686,10 @@ def kfold(case):
         ours = case.briefly_refitted.kfold(2, progress=False).pointwise["total"]
     for own in map(ms.Fit, refits):
         unseen = np.setdiff1d(np.arange(SUBJECTS), own.data.stays["id"])
-        densities = case.uncorrected(own)
-        expected[unseen] = logsumexp(densities, axis=0, b=1 / len(densities))[unseen]
+        versions = [case.stays.assign(dose=case.stays["id"].map(d)) for d in case.oracle.doses]
+        logs = np.array([case.uncorrected(own, stays) for stays in versions or [case.stays]])
+        means = logsumexp(logs, axis=1, b=1 / logs.shape[1])
+        expected[unseen] = -logsumexp(-means, axis=0, b=1 / len(means))[unseen]
     yield ours, (expected * case.weights)[ours.index], 1e-3
 
 
@@ -704,11 +715,11 @@ def sensitivity(case):
 @column
 def validate(case):
     some = case.first_stays.query("entry == 0").head(30)
-    ours = case.fit.validate(case.data.take(some["id"].to_numpy()), [9.0], draws=FEW)["brier"]
+    ours = case.fit.validate(case.complete.take(some["id"].to_numpy()), [9.0], draws=FEW)["brier"]
     # Those who validate a fit are other subjects, whatever their ids.
     by_subject = any(column == "id" for column, _ in case.oracle.effects())
     nodes, weights = np.polynomial.hermite_e.hermegauss(9 if by_subject else 1)
-    each = [case.oracle.average(some, 0.0, 9.0, frailty=node).mean(axis=0) for node in nodes]
+    each = [case.oracle.average_as_given(some, 0.0, 9.0, True, node).mean(axis=0) for node in nodes]
     expected = np.average(each, 0, weights)
     yield ours["predicted"], expected, 0.01
 

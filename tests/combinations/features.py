@@ -201,6 +201,13 @@ FEATURES = {
             ),
         ),
     ),
+    "imputed": Feature(
+        {"missing": {"imputations": 2}},
+        formula=("dose",),
+        terms={"dose": lambda who: who["dose"]},
+        effects=(lambda name, time, began, who: 0.4 * who["dose"],),
+        refused=dict.fromkeys(["partitions", "to_pymc", "from_draws"], "missing="),
+    ),
     "design weights": Feature(
         {"weights": "size"},
         refused=dict.fromkeys(["partitions", "with_log_likelihood"], "weights="),

@@ -34,6 +34,21 @@ class Oracle:
         self._tied = sum(self.options.get("proportional", {}).items(), ())
         self._terms = {"x": lambda who: who["x"], "z": lambda who: who["z"]} | feature.terms
         self._centres = {name: self._centre(name) for name in self.names}
+        if "missing" in self.options:
+            for name, hazard in self.cuts.items():
+                self._centres[name]["dose"] = hazard.centre[hazard.terms.index("dose")]
+        # Each half of a chain has its own imputation, unless the fit is of other subjects.
+        whole = fit.data.n_subjects == stays["id"].nunique()
+        self.doses = [own.stays.groupby("id")["dose"].first() for own in fit.imputations if whole]
+        self._later = np.tile(
+            2 * draws["draw"].values >= fit._posterior.run.draws, draws.sizes["chain"]
+        )
+
+    def _imputing(self, compute, rows):
+        if not self.doses:
+            return compute(rows)
+        early, late = (compute(rows.assign(dose=rows["id"].map(own))) for own in self.doses)
+        return np.where(self._later[:, None], late, early)
 
     def terms(self, name, began, who):
         values = {term: function(who) for term, function in self._terms.items()}
@@ -132,10 +147,15 @@ class Oracle:
 
     def log_likelihood(self, over_frailty=False, weighted=False):
         """(draw, subject), given all random effects or with that of the subject integrated out."""
+        return self._imputing(
+            lambda own: self._log_likelihood(own, over_frailty, weighted), self.stays
+        )
+
+    def _log_likelihood(self, stays, over_frailty, weighted):
         frailty = [key for column, key in self.effects() if column == "id" and over_frailty]
         count, sums = self.stays["id"].max() + 1, 0
         for name in self.names:
-            rows = self.stays[self.stays["from"] == name[0]]
+            rows = stays[stays["from"] == name[0]]
             who = {k: v.to_numpy() for k, v in rows.items() if not (frailty and k == "id")}
             times, event = [who[key] for key in ("entry", "exit", "began")], who["to"] == name[-1]
             at_event = event * np.log(self.hazard(name, *times[1:], who))
@@ -192,6 +212,11 @@ class Oracle:
 
         With a `frailty`, in standard deviations, they all have that in place of their own.
         """
+        return self._imputing(
+            lambda own: self.average_as_given(own, start, end, own_time, frailty), rows
+        )
+
+    def average_as_given(self, rows, start, end, own_time, frailty):
         given = {key: frailty for c, key in self.effects() if c == "id" and frailty is not None}
         groups = {column for column, key in self.effects() if key not in given}
         read = [c for c in ("x", "z", "dose", "size", "year") if c in "".join(self._terms)]

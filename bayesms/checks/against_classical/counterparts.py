@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from bayesms import classical
 from bayesms.checks.statistics.follow_up import (
@@ -20,6 +21,7 @@ from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_at
 from bayesms.numerics.memo import remembered
+from bayesms.predict.over_imputations import over_imputations
 from bayesms.predict.quantities.question import Question
 from bayesms.predict.quantities.state_occupancy import transition_probabilities
 from bayesms.specify.specification import Specification
@@ -38,7 +40,8 @@ def compare_classical(
 
 def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     spec, rows = posterior.spec, {}
-    cox, refusals = cox_estimates(spec, prob)
+    cox, refusals = _pooled_cox(spec, prob) if posterior.is_pooled else cox_estimates(spec, prob)
+    pooling = "Cox's estimates are pooled over the imputations." * posterior.is_pooled
     for k, hazard in enumerate(spec.hazards):
         if not hazard.terms:
             continue
@@ -50,7 +53,7 @@ def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
             varies = bool(np.ptp(by_period[:, :, j], axis=1).any())
             average = "The effect changes with time: this is its average over the events. " * varies
             lacks = (f"The Cox model has no {part}." for part in beyond_cox(spec, [k]))
-            note = refusals.get(k) or (average + " ".join(lacks)).strip()
+            note = refusals.get(k) or (average + " ".join([*lacks, pooling])).strip()
             with np.errstate(over="ignore"):
                 ratios = [*np.exp(limits), np.exp(coef), lower, upper]
             rows[hazard.name, hazard.terms[j]] = [*ratios, (limits[0] - coef) / se, note]
@@ -112,6 +115,22 @@ def _cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], 
             for j in spec.hazards[k].unpenalised:
                 row = table.loc[(names[k], column.get((k, j), spec.hazards[k].terms[j]))]
                 estimates[k, j] = row[["coef", "se", "lower", "upper"]].tolist()
+    return estimates, refusals
+
+
+def _pooled_cox(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
+    """By Rubin's rules."""
+    count = spec.imputations.count if spec.imputations else 1
+    fits, estimates = [cox_estimates(spec.given(n), prob) for n in range(count)], {}
+    refusals = {k: reason for _, own in fits for k, reason in own.items()}
+    for cell in (cell for cell in fits[0][0] if cell[0] not in refusals):
+        coef, se = np.transpose([own[cell][:2] for own, _ in fits])
+        with np.errstate(all="ignore"):
+            between = (1 + 1 / count) * coef.var(ddof=1)
+            total = np.mean(se**2) + between
+            df = min((count - 1) * (total / between) ** 2, 1e9)
+            margin = special.stdtrit(df, (1 + prob) / 2) * np.sqrt(total) * np.array([-1, 1])
+            estimates[cell] = [coef.mean(), np.sqrt(total), *np.exp(coef.mean() + margin)]
     return estimates, refusals
 
 
@@ -183,7 +202,11 @@ def _probabilities(
     markov = estimates["aalen_johansen"]
     columns = dict.fromkeys((f"posterior{part}" for part in _PARTS), np.nan * markov["estimate"])
     if has_fixed_covariates(spec):
-        draws = transition_probabilities(Question(posterior, start, {}), times, None)
+        draws = over_imputations(
+            posterior,
+            {},
+            lambda own, **_: transition_probabilities(Question(own, start, {}), times, None),
+        )
         limits = draws.quantile([(1 - prob) / 2, (1 + prob) / 2], ("chain", "draw"))
         parts = draws.mean(("chain", "draw")), *(limits.isel(quantile=i, drop=True) for i in (0, 1))
         columns = dict(zip(columns, parts, strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, wrightomega
 
 from bayesms.errors import ArgumentError
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.process.priors import RandomSlopeBlock
@@ -37,6 +37,16 @@ def total_log_likelihood(spec: Specification, slots: Floats) -> Floats:
     blocks, weights = _blocks(spec, len(slots)), likelihood_weights(spec)
     terms = zip(blocks, spec.likelihood.by_subject(spec.model, slots, blocks), strict=True)
     return np.sum([np.sum((a - c) * weights[..., own], axis=2).T for own, (a, c, _) in terms], 0)
+
+
+def within_imputations(rates: Rates) -> Floats:
+    """`total_log_likelihood` less its mean, with the covariates that go with each draw."""
+    total = np.empty((len(rates), len(rates.spec.hazards)))
+    for number in np.unique(rates.imputation).tolist():
+        own = rates.imputation == number
+        total[own] = total_log_likelihood(rates.spec.given(number), rates.slots[own])
+        total[own] -= total[own].mean(axis=0)
+    return total
 
 
 def likelihood_weights(spec: Specification) -> Floats:
@@ -69,7 +79,7 @@ def by_subject(
     for _, column, shared_by in effects:
         for k in shared_by:
             slots[:, spec.model.first_slot[k] + spec.hazards[k].group_slots(column)] = 0.0
-    terms = spec.likelihood.by_subject(spec.model, slots, blocks)
+    terms = _terms(spec, slots, rates.imputation, blocks)
     for subjects, (at_event, cumulative, events) in zip(blocks, terms, strict=True):
         alone, total = at_event - cumulative, at_event.sum(axis=0)
         plain = np.ones(len(alone), dtype=bool)
@@ -82,6 +92,23 @@ def by_subject(
                 term = over_effect(events[shared_by].sum(0), cumulative[shared_by].sum(0), sd)
             total += term
         yield Block(subjects, total - cumulative[plain].sum(axis=0), alone)
+
+
+def _terms(
+    spec: Specification, slots: Floats, imputation: Ints, blocks: list[slice]
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """`Likelihood.by_subject`, with the imputed covariates that go with each draw."""
+    if spec.imputations is None:
+        yield from spec.likelihood.by_subject(spec.model, slots, blocks)
+        return
+    each = [
+        spec.given(number).likelihood.by_subject(spec.model, slots[imputation == number], blocks)
+        for number in np.unique(imputation).tolist()
+    ]
+    places = np.argsort(np.argsort(imputation, kind="stable"))
+    for parts in zip(*each, strict=True):
+        at_event, cumulative, events = zip(*parts, strict=True)
+        yield np.hstack(at_event)[:, places], np.hstack(cumulative)[:, places], events[0]
 
 
 def over_effect(events: Floats, cumulative: Floats, sd: Floats) -> Floats:

@@ -16,6 +16,7 @@ is numeric and neither a name nor a value has to be one that netCDF accepts.
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -32,7 +33,13 @@ from bayesms.data.visits.history import VisitHistory
 from bayesms.data.visits.intervals import KINDS, SEEN, Intervals
 from bayesms.errors import StorageError
 
-__all__ = ["fingerprint", "from_dataset", "to_dataset"]
+__all__ = [
+    "columns_from_dataset",
+    "columns_to_dataset",
+    "fingerprint",
+    "from_dataset",
+    "to_dataset",
+]
 
 _DATA = ("complete", "covariates", "ids", "states", "edges", "unit", "recruitment", "origins")
 _NO_DETAILS = (*_DATA, "notes", "table_rows", "table_index")  # the last two need the table
@@ -58,6 +65,24 @@ def from_dataset(dataset: xr.Dataset) -> Any:
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise StorageError(f"The saved data are damaged or incomplete ({error!r}).") from error
     return (VisitHistory if isinstance(cohort.complete, Intervals) else EventHistory)(cohort)
+
+
+def columns_to_dataset(columns: Mapping[str, pd.Series]) -> xr.Dataset:
+    """Columns of any lengths and kinds."""
+    coded = {name: _encode(column) for name, column in columns.items()}
+    variables = {
+        f"column_{n}": (f"row_{n}", values) for n, (values, _) in enumerate(coded.values())
+    }
+    text = json.dumps({name: kind for name, (_, kind) in coded.items()})
+    return xr.Dataset(variables | {"description": ("byte", np.frombuffer(text.encode(), np.uint8))})
+
+
+def columns_from_dataset(dataset: xr.Dataset) -> dict[str, pd.Series]:
+    kinds = json.loads(dataset["description"].to_numpy().astype(np.uint8).tobytes())
+    return {
+        name: _decode(dataset[f"column_{n}"].to_numpy(), kinds[name])
+        for n, name in enumerate(kinds)
+    }
 
 
 def fingerprint(history: History) -> str:

@@ -119,6 +119,11 @@ class WhitenedPart:
             self._shear = shear
             self.buffer = self._pack()
 
+    def exchange(self, likelihood: KernelLikelihood) -> None:
+        """Take a similar likelihood, and keep the coordinates as they are."""
+        self._likelihood = likelihood
+        self.buffer = self._pack()
+
     def slots(self, positions: Floats) -> Floats:
         """(draw, slot of this part), from positions (draw, coordinate)."""
         return np.ascontiguousarray((self._to_slots @ np.hstack(self._unwhitened(positions)).T).T)

@@ -39,7 +39,7 @@ def group_levels(data: EventHistory, column: Any) -> list[Any]:
 def baseline_table(findings: Findings) -> Table:
     """The model's covariates, and any other that has a label. There are no tests of balance."""
     spec, display, column = findings.spec, findings.display, findings.groups
-    everyone = at_entry(spec.data)
+    everyone = at_entry(spec.data_as_given)
     parts = [("All", everyone)]
     if column is not None:
         for level in group_levels(spec.data, column):
@@ -50,15 +50,17 @@ def baseline_table(findings: Findings) -> Table:
     names = [n for n in dict.fromkeys([*spec.model.columns, *display.labels]) if n in everyone]
     rows = [["Subjects", *(f"{len(part):,}" for _, part in parts)]]
     for name in (name for name in names if name != column):
-        rows += _rows(findings, name, [part[name] for _, part in parts])
+        rows += covariate_rows(findings, name, [part[name] for _, part in parts])
     caption = (
         "Characteristics at entry: the median (quartiles), or the number of subjects (percentage "
         "of those with a known value)."
+        + " They are not weighted."
+        * bool(spec.likelihood.weighting)
     )
     return Table(caption, ["Characteristic", *(name for name, _ in parts)], rows)
 
 
-def _rows(findings: Findings, name: str, parts: list[pd.Series]) -> Iterator[list[str]]:
+def covariate_rows(findings: Findings, name: str, parts: list[pd.Series]) -> Iterator[list[str]]:
     hazards, display, levels = findings.spec.hazards, findings.display, _counts(parts[0]).index
     factor = parts[0].dtype.kind not in "iuf" or name in findings.spec.model.factors
     # The labels of a grouping may be the subjects' own ids.

@@ -17,6 +17,7 @@ from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, joined, moment
 from bayesms.report.sections import lifetime
 from bayesms.report.sections.study_description import censored_and_late
+from bayesms.specify.missing import GIVEN
 from bayesms.specify.specification import Specification
 
 _CLOCKS = {
@@ -37,6 +38,7 @@ def paragraph(findings: Findings) -> str:
         _hazards(spec),
         _effects(spec),
         lifetime.methods(findings),
+        _imputation(findings),
         baseline_priors(spec),
         effect_priors(spec),
         _computation(findings),
@@ -87,6 +89,27 @@ def _weights(spec: Specification) -> Iterator[str]:
     elif spec.options.weights is not None:
         column = kind_and_column(spec.options.weights)[1]
         yield f"Each record stood for as many subjects as its frequency, {column}."
+
+
+def _imputation(findings: Findings) -> Iterator[str]:
+    spec, imputations = findings.spec, findings.spec.imputations
+    if imputations is None or not findings.posterior.is_pooled:
+        return
+    names = (name for name in imputations.rows if name in spec.model.columns)
+    gaps = [
+        f"{name} ({counted(len(imputations.filled_subjects(name)), 'subject')})" for name in names
+    ]
+    if gaps:
+        yield f"Values of {joined(gaps)} were missing, and assumed to be missing at random."
+    if spec.options.missing == GIVEN:
+        yield f"We used {imputations.count} data sets that had been imputed beforehand."
+    else:
+        yield (
+            f"We imputed them {imputations.count} times, compatibly with the hazard model (after "
+            "Bartlett et al., 2015): from a regression on the other covariates, times the "
+            "likelihood of the subject's history."
+        )
+    yield "The draws from each data set were pooled, with the variance of Rubin's rules."
 
 
 def _hazards(spec: Specification) -> Iterator[str]:

@@ -23,7 +23,7 @@ def blocks(findings: Findings) -> Iterator[Block]:
         ["Method", run.method],
         ["Seed", "not recorded" if run.seed is None else str(run.seed)],
         ["Versions", ", ".join(versions)],
-        ["SHA-256 of the data", fingerprint(findings.data)],
+        ["SHA-256 of the data", fingerprint(findings.spec.data_as_given)],
     ]
     yield Table("The run. The hash is of the data as read, not of their file.", ["", "Value"], rows)
     if run.analysis:

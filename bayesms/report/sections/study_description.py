@@ -12,6 +12,7 @@ from bayesms.report.blocks import Block, Items, Table, Text, limited_table
 from bayesms.report.digits import number_text
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, moment, time_label
+from bayesms.report.sections import imputed_values
 from bayesms.report.sections.baseline_table import baseline_table
 
 _IDS = re.compile(r" \(ids? .*\)(?=[.,;]|$)", re.DOTALL)
@@ -34,6 +35,7 @@ def blocks(findings: Findings) -> Iterator[Block]:
     yield Text(_follow_up(data))
     yield Text(data.coding)
     yield limited_table(baseline_table(findings), 100)
+    yield from imputed_values.blocks(findings)
     yield _counts(data)
     yield Text("Adjustments", "heading")
     if not data.notes:
