@@ -22,6 +22,7 @@ nav:
       - Missing covariates: missing.md
       - Strata, curves and random slopes: terms.md
       - Recurrent events: recurrent.md
+      - Beyond follow-up: lifetime.md
       - States seen at visits: visits.md
       - Quantities: quantities.md
       - Checks: checks.md
