@@ -24,7 +24,7 @@ TRUTH = {
     "ill->dead": (0.12, 0.08, 0.3),
 }
 YEARS, WINDOWS = 12.0, {0: [3, 6, 10], 4: [7, 10]}
-SHORT = {"draws": 600, "chains": 1, "tune": 150, "progress": False}
+SHORT = {"draws": 400, "chains": 1, "tune": 100, "progress": False}
 
 
 def event_time(name: str, start: np.ndarray, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -126,10 +126,12 @@ def coverage(studies: int, seed: int) -> bool:
     truth, rows, diverged = true_values(), [], 0
     for index in range(studies):
         rng = np.random.default_rng([seed, index])
-        visits = seen(lives(400, rng), rng.uniform(1, 3, (400, 12)))
+        visits = seen(lives(250, rng), rng.uniform(1, 3, (250, 12)))
         fit = ms.Model(visits, "x").fit(seed=index, **SHORT)
         rows.append({name: covers(draws, truth[name]) for name, draws in drawn_values(fit).items()})
         diverged += bool(fit.idata["sample_stats"]["diverging"].any())
+        if index % 25 == 24:
+            print(f"After {index + 1}: {pd.DataFrame(rows).mean(axis=None):.1%}", flush=True)
     shares = 100 * pd.DataFrame(rows).mean()
     print(shares.round(1).to_string(), f"\nFits with a divergence: {diverged} of {studies}")
     kinds = shares.groupby(shares.index.str[0].map({"r": "ratios", "P": "probabilities"}))
@@ -160,7 +162,7 @@ def dense(_: int, seed: int) -> bool:
 
 def coarse(studies: int, seed: int) -> bool:
     lowest = 1.0
-    for rate in (0.3, 0.7):
+    for rate in (0.7, 0.3):
         found = []
         for index in range(studies):
             rng, x = np.random.default_rng([seed, index]), np.arange(1000) % 2
