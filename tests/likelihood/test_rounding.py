@@ -151,6 +151,18 @@ def test_a_spike_takes_its_true_share_at_its_own_time(share, write):
     assert staying(model, 50) == pytest.approx(np.exp(-0.5) * (1 - share), abs=0.003)
 
 
+@pytest.mark.parametrize(("rounding", "shift"), [("down", 1.0), ("nearest", 0.5)])
+def test_coarse_steps_have_the_chance_of_the_step_that_was_meant(rounding, shift):
+    written = np.repeat([0.0, 1.0, 2.0, 3.0], [40, 30, 10, 5])
+    table = pd.DataFrame({"id": range(85), "from": "a", "to": "b", "entry": 0.0, "exit": written})
+    data = ms.EventHistory.from_stays(table, same_time="order")
+    spec = ms.Model(data, cuts=1, resolution=1, rounding=rounding)._spec
+    chance = np.exp(-0.7 * np.maximum(written + shift - 1, 0)) - np.exp(-0.7 * (written + shift))
+    np.testing.assert_allclose(
+        spec.likelihood.function(spec.model).by_subject(np.log([0.7])), np.log(chance)
+    )
+
+
 def test_whole_days_taken_as_exact_are_not_a_row_of_spikes():
     pieces = ms.Model(followed(np.ceil(8 * QUANTILES), 20), resolution=None).pieces
     assert (pieces["events"] > 0).all()

@@ -20,7 +20,7 @@ class IntervalExpansion:
             raise ModelError(
                 'method="laplace" gains nothing with so many groups and terms. Use method="nuts".'
             )
-        self.spec, self.function = spec, likelihood.function(spec.model).quicker()
+        self.spec, self.function = spec, likelihood.function(spec.model)
 
     def parts(self) -> list[WhitenedPart]:
         """Expand around the mode of the exact posterior."""
@@ -38,5 +38,5 @@ class IntervalExpansion:
         return [part]
 
     def log_weights(self, parts: list[WhitenedPart], slots: list[Floats]) -> list[Floats]:
-        exact = np.fromiter(on_all_cores(self.function.value, slots[0]), float)
+        exact = np.fromiter(on_all_cores(self.function.quicker().value, slots[0]), float)
         return [exact - quadratic.quadratic_values(self._buffer, slots[0])]

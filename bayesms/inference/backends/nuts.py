@@ -17,7 +17,8 @@ from bayesms.numerics.compiled import available_cores
 # Few events give a log hazard a steep wall on one side, which needs smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99, 0.998)
 _MOST_THINNING = 6
-_WANTED_EFFICIENCY = 0.275  # effective draws per draw: 1,100 of the default 4,000
+_WANTED_EFFICIENCY = 0.275, 0.1375  # bulk and tail ESS per draw: 1,100 and 550 of the default 4,000
+_LEAST_EFFICIENCY = 0.11, 0.11  # where moves are inferred, and a gradient costs far more
 _FEWEST_TO_REFINE = 2000  # with fewer draws, R-hat passes 1.01 by chance
 Report = Callable[[float], None]  # is told the share that is done
 
@@ -84,6 +85,8 @@ def _shortfall(part: WhitenedPart, result: Draws) -> float:
     for name, values in part.values(result.positions.reshape(-1, part.size)).items():
         result.diagnostics[name] = diagnose(values.reshape(chains, draws, -1))
     r_hat, bulk, tail = np.vstack(list(result.diagnostics.values())).T
-    wanted = _WANTED_EFFICIENCY * chains * draws
-    ratios = (r_hat - 1) / (HIGHEST_R_HAT - 1), wanted / bulk, wanted / 2 / tail
+    wanted = np.multiply(
+        _LEAST_EFFICIENCY if part._is_indirect else _WANTED_EFFICIENCY, chains * draws
+    )
+    ratios = (r_hat - 1) / (HIGHEST_R_HAT - 1), wanted[0] / bulk, wanted[1] / tail
     return float(np.minimum(np.nan_to_num(ratios, nan=np.inf), _MOST_THINNING).max())
