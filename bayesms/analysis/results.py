@@ -85,10 +85,13 @@ class Results:
 
     def comparisons(self) -> Tables:
         line = self.plan.timeline
-        made = self.fit.compare_classical(line.times, line.start, prob=self.prob)
-        made[PROBABILITIES] = made[PROBABILITIES].assign(start=line.start)
+        if line.spec.likelihood.has_times:
+            made = self.fit.compare_classical(line.times, line.start, prob=self.prob)
+            made[PROBABILITIES] = made[PROBABILITIES].assign(start=line.start)
+        else:
+            made = self.fit.compare_classical(prob=self.prob)
         ratios, steps = made[HAZARD_RATIOS], self._steps(made[HAZARD_RATIOS])
-        scaled = ratios.filter(regex="^(posterior|cox)").pow(steps, axis=0)
+        scaled = ratios.filter(regex="^(posterior|cox|likelihood)").pow(steps, axis=0)
         made[HAZARD_RATIOS] = ratios.assign(**scaled, per=steps)
         return self._keep({f"classical_{name}": t for name, t in made.items() if len(t)})
 
@@ -190,6 +193,8 @@ def _summary(draws: xr.DataArray, prob: float) -> pd.DataFrame:
 def _beside_aalen_johansen(draws: xr.DataArray, spec: Specification, prob: float) -> pd.DataFrame:
     """P(start, t), the classical estimate, and the number at risk in `from_state`."""
     table = _summary(draws, prob)
+    if not spec.likelihood.has_times:
+        return possible_rows(table, spec.data)
     data, when = spec.observed.data, (draws["time"].values, draws.attrs["start"])
     estimate = classical.aalen_johansen(
         data, *when, prob=prob, weights=spec.likelihood.weight_column

@@ -14,7 +14,9 @@ from bayesms.analysis.results import (
     SENSITIVITY,
     Results,
 )
+from bayesms.checks.against_classical.counterparts import reference_name
 from bayesms.cli.terminal import wrapped
+from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.formulas.design import level_label
 from bayesms.data.wording import visible
 from bayesms.errors import counted
@@ -36,8 +38,11 @@ def summary(results: Results, warnings: Sequence[str]) -> str:
 
 
 def _study(results: Results) -> list[str]:
-    data = results.fit.data
-    events = counted(int(data.counts()["events"].sum()), "transition")
+    data: EventHistory | VisitHistory = results.fit.data
+    if isinstance(data, VisitHistory):
+        events = counted(len(data.intervals) + data.n_subjects, "record")
+    else:
+        events = counted(int(data.counts()["events"].sum()), "transition")
     span = f"from {data.start:g} to {data.end:g} {data.unit or ''}".rstrip()
     return [
         visible(f"{counted(data.n_subjects, 'subject')} with {events}, followed {span}"),
@@ -59,11 +64,14 @@ def _numbers(results: Results) -> Iterator[list[str]]:
         last = made[PROBABILITIES].xs(line.times[-1], level="time")
         title = f"Probabilities from {moment(data, line.start)} to {moment(data, line.times[-1])}"
         adjusted = results.fit._posterior.spec.model.columns
-        beside = {"Aalen-Johansen" + ", unadjusted" * bool(adjusted): last["aalen_johansen"]}
+        method = "Aalen-Johansen" + ", unadjusted" * bool(adjusted)
+        beside = {method: last["aalen_johansen"]} if "aalen_johansen" in last else {}
         yield table(title, last, PROBABILITIES, beside)
     if HAZARD_RATIOS in made:
         ratios, cox = made[HAZARD_RATIOS], made.get(f"classical_{HAZARD_RATIOS}")
-        beside = {} if cox is None or "time" in ratios.index.names else {"Cox": cox["cox"]}
+        beside = {}
+        if cox is not None and "time" not in ratios.index.names:
+            beside[reference_name(line.spec)] = cox["likelihood" if "likelihood" in cox else "cox"]
         title = "Hazard ratios, per unit" + " unless stated" * bool(display.per)
         yield table(title, ratios, HAZARD_RATIOS, beside)
     for name, title in results.titles.items():

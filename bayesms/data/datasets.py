@@ -13,18 +13,21 @@ Four are from the R package etm 1.1.1, under the MIT licence, copyright (c) 2016
     Hospital stays of 756 patients, with an intermediate event (for the method, Schulgen and
     Schumacher 1996).
 
-Two more are made up, by ``tools/simulate_trial.py``, and describe nobody.
+Three more are made up, by the scripts in ``tools/``, and describe nobody.
 
 ``"simulated_trial"``
     Progression and death of 800 patients in two arms, over 5 years.
+``"simulated_visits"``
+    Illness found at visits, and dated deaths, of 400 subjects over 10 years: a `VisitHistory`.
 ``"made_up_life_table"``
-    The rates of their population by age and sex. `path` gives it, for `LifeTable`.
+    The rates of the trial's population by age and sex. `path` gives it, for `LifeTable`.
 """
 
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, overload
 
 from bayesms.data.history import EventHistory
+from bayesms.data.visits.history import VisitHistory
 from bayesms.errors import DataError, suggest
 
 __all__ = ["load", "path"]
@@ -58,6 +61,13 @@ _RECIPES: dict[str, dict[str, Any]] = {
         "unit": "days",
     },
     "simulated_trial": {"layout": "stays", "unit": "years"},
+    "simulated_visits": {
+        "layout": "visits",
+        "transitions": ["well->ill", "well->dead", "ill->dead"],
+        "dated": ["dead"],
+        "uncertain": {"alive": ["well", "ill"]},
+        "unit": "years",
+    },
     "made_up_life_table": {},
 }
 
@@ -69,11 +79,15 @@ def path(name: str) -> Path:
     return Path(__file__).parent / "examples" / f"{name}.csv"
 
 
-def load(name: str) -> EventHistory:
+@overload
+def load(name: Literal["simulated_visits"]) -> VisitHistory: ...  # type: ignore[overload-overlap]
+@overload
+def load(name: str) -> EventHistory: ...
+def load(name: str) -> Any:
     """The history of an example, with named states."""
     file, keywords = path(name), dict(_RECIPES[name])
     if not keywords:
         raise DataError(f'"{name}" is no study. Give datasets.path("{name}") to LifeTable.')
-    return cast(
-        EventHistory, getattr(EventHistory, f"from_{keywords.pop('layout')}")(file, **keywords)
-    )
+    layout = keywords.pop("layout")
+    kind = VisitHistory if layout == "visits" else EventHistory
+    return getattr(kind, f"from_{layout}")(file, **keywords)

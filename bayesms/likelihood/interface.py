@@ -23,6 +23,7 @@ class Likelihood:
     form: ClassVar[str]  # its name in a saved fit
     refusals: ClassVar[Mapping[str, str]] = {}  # why not, by option ("clock=") or use ("LOO")
     is_indirect: ClassVar[bool] = False  # moves are inferred, so transitions do not come apart
+    has_times: ClassVar[bool] = True  # of the moves, as Aalen-Johansen needs
 
     data: EventHistory  # for `Visits` a VisitHistory, on which code for exact times fails loudly
     columns: tuple[str, ...]  # that the model reads
@@ -95,6 +96,11 @@ class Likelihood:
     @cached_property
     def observed(self) -> Observed:
         return Observed.of(self.data, self.columns, self.recording).weighted(self.weighting)
+
+    @property
+    def events(self) -> EventHistory:
+        """The data as stays. Without `has_times` they are rough, and show only who took part."""
+        return self.data if self.has_times else self.observed.data
 
     def seeing(self, observed: Observed) -> Self:
         """With these stays in place of those that it would derive from its data."""

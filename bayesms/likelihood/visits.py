@@ -19,8 +19,6 @@ from bayesms.process.hazard_model import HazardModel
 from bayesms.process.records import from_record
 
 _NEEDS_TIMES = "needs the times of the transitions, which visits do not show."
-_CHECKS = "agreement", "posterior_predictive", "markov", "proportional_hazards", "support"
-_CHECKS += "prior_sensitivity", "prior_predictive"  # type: ignore[assignment]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +26,9 @@ class Visits(IntervalLikelihood):
     """Its `observed` stays are rough: they serve cuts, priors and averages, and no estimate."""
 
     form = "visits"
+    has_times = False
     refusals = dict.fromkeys(
-        [
-            *("simulate()", "compare_classical()", "validate()", "report()", "Calibration"),
-            *(f'The check "{name}"' for name in _CHECKS),
-            *("partitions=", "posterior_predictive"),
-        ],
+        ["validate()", "Calibration", "partitions=", "posterior_predictive"],
         _NEEDS_TIMES,
     )
 

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.errors import ArgumentError, held_warnings, warn
+from bayesms.inference.posterior import Posterior
 from bayesms.likelihood.visits import Visits
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
@@ -38,6 +39,19 @@ def true_states(rates: Rates) -> pd.DataFrame:
     index = pd.MultiIndex.from_frame(likelihood.visits.visits[["id", "time"]])
     mean = sum(map(by_visit, rates.slots)) / len(rates)
     return pd.DataFrame(mean, index, pd.Index(rates.spec.data.states, name="state"))
+
+
+def first_states(posterior: Posterior) -> Floats | None:
+    """The chances (subject, state) at entry, among the states that can be left; None if known."""
+    if not isinstance(likelihood := posterior.spec.likelihood, Visits):
+        return None
+    panel, function = likelihood.panel, likelihood.function(posterior.spec.model)
+    if not panel.records.is_first[panel.source].any():
+        return None
+    some = Rates.of(posterior, 20).slots
+    chances = np.mean([function.expected(own).at_entry[panel.opens_subject] for own in some], 0)
+    chances = (chances + 1e-300) * np.isin(range(chances.shape[1]), panel.edges[:, 0])
+    return chances / chances.sum(axis=1, keepdims=True)
 
 
 def states_at(study: Population, slots: Floats, start: float) -> tuple[Ints, Floats] | None:

@@ -142,7 +142,7 @@ class Display:
         return f", per {unit[:-1] if unit in _PLURAL_TIMES else unit}" if unit else ""
 
     def _level_in_data(self, name: str, value: str) -> str:
-        levels = self.spec.data.stays[name].dropna().unique().tolist()
+        levels = self.spec.data.frame[name].dropna().unique().tolist()
         if (place := find_levels([value], levels)[0]) < 0:
             choices = suggest(value, map(level_label, levels))
             raise ArgumentError(

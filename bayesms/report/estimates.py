@@ -94,7 +94,7 @@ class Estimator:
     ) -> None:
         normal_quantile(prob)
         self.posterior, self.fit, self.prob, self.seed = posterior_of(fit), fit, prob, seed
-        self.spec, self.data = self.posterior.spec, self.posterior.spec.data
+        self.spec, self.data = self.posterior.spec, self.posterior.spec.likelihood.events
         self.sampling_error, self._timeline = 0.0, timeline
         self.display = display or Display(self.spec)
 

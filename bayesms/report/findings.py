@@ -1,6 +1,6 @@
 """The numbers of a report, each computed once for its sentences, tables and figures."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -94,7 +94,7 @@ class Findings(Estimator):
     def state_texts(self) -> dict[tuple[int, int], list[str]]:
         """By (state, time): the estimate and Aalen-Johansen's, as table and summary give them."""
         line, ours = self.timeline, self.state_probabilities
-        theirs = line.classical(classical.state_probabilities, line.times, prob=self.prob)
+        theirs = self.beside(classical.state_probabilities, line.times)
         cells = [*product(range(len(self.data.states)), range(len(line.times)))]
         texts = column(ours, [{"state": s, "time": t} for s, t in cells], "percent", theirs)
         return dict(zip(cells, texts, strict=True))
@@ -103,9 +103,20 @@ class Findings(Estimator):
     def stay_texts(self) -> dict[tuple[int, int], list[str]]:
         """The same for the time in each state, by (first state, state)."""
         line, cells = self.timeline, self.pairs({*self.sources, *self.initial_states})
-        theirs = line.classical(classical.time_in_state, line.horizon, prob=self.prob)
+        theirs = self.beside(classical.time_in_state, line.horizon)
         places = [{"from_state": a, "state": b} for a, b in cells]
         return dict(zip(cells, column(self.time_in_state, places, "plain", theirs), strict=True))
+
+    def beside(self, estimator: Callable[..., xr.Dataset], when: object) -> xr.Dataset | None:
+        """Aalen-Johansen's counterpart, which visits do not have."""
+        if not self.spec.likelihood.has_times:
+            return None
+        return self.timeline.classical(estimator, when, prob=self.prob)
+
+    @property
+    def estimates(self) -> list[str]:
+        """The headings of the fit's column, and of any `beside` it."""
+        return [self.source, *["Aalen-Johansen"] * self.spec.likelihood.has_times]
 
     def pairs(self, sources: Iterable[int]) -> list[tuple[int, int]]:
         """Each of these states, with each that can follow it."""
@@ -122,7 +133,8 @@ class Findings(Estimator):
         for title, values in self.results.items():
             recipe = recognise(self, values)
             try:
-                theirs = counterpart(self, values, recipe) if recipe else None
+                compared = recipe is not None and self.spec.likelihood.has_times
+                theirs = counterpart(self, values, recipe) if recipe and compared else None
             except BayesmsError as error:
                 theirs = None
                 warn(f'The classical counterpart of "{title}" cannot be computed. {error}')

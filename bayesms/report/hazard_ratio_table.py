@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesms.checks.against_classical.counterparts import cox_estimates
+from bayesms.checks.against_classical.counterparts import reference_estimates
 from bayesms.process.hazard import Hazard
 from bayesms.report.estimates import PARTS, Estimator, band
 from bayesms.report.label_text import duration
@@ -54,7 +54,7 @@ def with_cox(table: pd.DataFrame, estimator: Estimator) -> pd.DataFrame:
     changing = table.loc[table["period"] != "", _NAMES[:-1]].drop_duplicates()
     table = pd.concat([table, changing.assign(period=ALL_TIMES)], ignore_index=True)
     spec, nothing = estimator.spec, [np.nan] * 4
-    known = cox_estimates(spec, estimator.prob)[0]
+    known = reference_estimates(estimator.posterior, estimator.prob)
     cells = [(row.k, spec.hazards[row.k].terms.index(row.term)) for row in table.itertuples()]
     coef, _, lower, upper = np.transpose([known.get(cell, nothing) for cell in cells])
     steps = [[estimator.display.steps.get(term, 1)] for term in table["term"]]

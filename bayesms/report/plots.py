@@ -8,6 +8,8 @@ Curves run from `start` to the last of `times`. By default they end where fewer 
 most who are ever at risk remain. They show the median and an interval of probability `prob`, from
 about `draws` evenly spaced draws, averaged over the study's subjects unless `covariates` gives
 one profile as a dict.
+
+For visits the classical steps are left out, and maximum likelihood takes the place of Cox.
 """
 
 from collections.abc import Mapping
@@ -20,7 +22,7 @@ from matplotlib.axes import Axes
 from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates
 from bayesms.classical.arguments import Names, positions
-from bayesms.data import EventHistory
+from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.argument_checks import is_number
 from bayesms.data.operations.first_states import Initial
 from bayesms.errors import ArgumentError
@@ -58,9 +60,9 @@ Profile = Mapping[str, Any] | None
 Texts = Mapping[str, str] | None
 
 
-def state_diagram(data: EventHistory, *, ax: Axes | None = None) -> Axes:
+def state_diagram(data: EventHistory | VisitHistory, *, ax: Axes | None = None) -> Axes:
     """The states, how many subjects begin in each, and the number of each transition."""
-    if not isinstance(data, EventHistory) or not data.transitions:
+    if not isinstance(data, EventHistory | VisitHistory) or not data.transitions:
         raise ArgumentError("A diagram takes an EventHistory with transitions, such as fit.data.")
     return show(diagram.diagram(data), ax)[0]
 

@@ -27,6 +27,7 @@ from bayesms.predict.scenarios import what_if
 from bayesms.predict.standardisation import profile_table, require_trajectories
 from bayesms.predict.strata_follow_up import warn_beyond_strata
 from bayesms.predict.trajectory import Trajectory, instances
+from bayesms.predict.true_states import first_states
 from bayesms.simulation.study_design import Study, SubjectStates, SubjectTimes, subject_rows
 from bayesms.simulation.written_hazards import hazard_pieces, path_hazards, relative_risks
 from bayesms.specify.specification import Specification
@@ -111,8 +112,9 @@ def simulate(
 
 def simulate_from_draws(posterior: Posterior, given: dict[str, Any]) -> EventHistory:
     """`given` holds the arguments of `Fit.simulate`."""
-    spec, data, rng = posterior.spec, Population(posterior.spec).data, generator(given["seed"])
+    spec, data, rng = posterior.spec, posterior.spec.likelihood.events, generator(given["seed"])
     table, rows, defaults = _subjects(spec, given, rng)
+    defaults |= _hidden_first_states(posterior, given, rows, rng)
     given |= {name: value for name, value in defaults.items() if given[name] is None}
     if isinstance(given["resolution"], str) and given["resolution"] == "auto":
         given["resolution"] = spec.likelihood.resolution
@@ -143,7 +145,7 @@ def _subjects(
 ) -> tuple[pd.DataFrame, Ints, dict[str, Any]]:
     """The profiles, each subject's row among them, and the defaults of their follow-up."""
     population = Population(spec)
-    data = population.data
+    data = spec.likelihood.events
     defaults: dict[str, Any] = {"censoring": data.end, "entry": data.start, "spent": 0.0}
     if given["covariates"] is not None:
         table = profile_table(spec, given["covariates"])
@@ -165,6 +167,18 @@ def _subjects(
     if given["entry"] is None and given["initial"] is None:
         defaults["spent"] = np.nan_to_num(stays.entry - stays.began)[own]
     return table, rows, defaults
+
+
+def _hidden_first_states(
+    posterior: Posterior, given: Mapping[str, Any], rows: Ints, rng: np.random.Generator
+) -> dict[str, Any]:
+    """Where a first visit leaves the true state open, it is drawn given the subject's records."""
+    if given["initial"] is not None or (chances := first_states(posterior)) is None:
+        return {}
+    states = posterior.spec.data.states
+    if given["covariates"] is not None:
+        return {"initial": dict(zip(states, chances.mean(axis=0), strict=True))}
+    return {"initial": np.array(states)[rng.multinomial(1, chances[rows]).argmax(axis=1)]}
 
 
 def _paths_by_draw(

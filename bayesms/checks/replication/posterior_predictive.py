@@ -52,7 +52,7 @@ def posterior_predictive(
     start = well_observed_from(spec)
     times = typical_times(spec, start, _SHARES)
     subsets = {"": np.ones(len(spells.first_rows), dtype=bool)}
-    subsets |= {label: flags for name in groups for label, flags in _levels(spells, name)}
+    subsets |= {label: flags for name in groups for label, flags in levels_of(spells.covariates, name)}
     summaries = [_curves(spells, label, flags, start, times) for label, flags in subsets.items()]
     summaries += [] if statistic is None else [_own_statistic(statistic, spells)]
     band = among_replicates(posterior, spells, summaries, draws, LEVEL, rng)
@@ -105,14 +105,14 @@ def _curves(spells: Spells, label: str, chosen: Flags, start: float, times: Floa
     return Summary(pd.concat(points), values)
 
 
-def _levels(spells: Spells, name: str) -> Iterator[tuple[str, Flags]]:
-    """Each value of a covariate, or each third of a continuous one, with its spells."""
-    known = spells.spec.data.covariates
+def levels_of(frame: pd.DataFrame, name: str) -> Iterator[tuple[str, Flags]]:
+    """Each value of a covariate, or each third of a continuous one, with its rows."""
+    known = [column for column in frame if column != "id"]
     if name not in known:
         raise ArgumentError(
             f'groups= names "{name}", which is no covariate. {suggest(name, known)}'
         )
-    values = spells.covariates[name]
+    values = frame[name]
     codes, levels = pd.factorize(values, sort=True)
     labels = [f"{name}={level_label(level)}" for level in levels[: _MOST_LEVELS + 1]]
     if len(levels) > _MOST_LEVELS:

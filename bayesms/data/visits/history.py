@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesms.data.argument_checks import generator
 from bayesms.data.base_history import History, trusted_cohort
 from bayesms.data.cohort import Cohort
 from bayesms.data.files import Source
@@ -30,6 +31,7 @@ from bayesms.data.visits.intervals import (
     moves_table,
 )
 from bayesms.data.visits.onset_rows import read_onsets, with_graph
+from bayesms.data.visits.schedule import seen_at_visits
 from bayesms.data.visits.visit_rows import read_visits
 from bayesms.data.wording import if_any, quoted, say
 from bayesms.errors import DataError, counted, listing
@@ -144,6 +146,39 @@ class VisitHistory(History):
         options, others = with_graph(options, dead is not None), {"ill": ill, "dead": dead}
         reading = Reading(table, {**options}, id=id, times=times, states={}, others=others)
         return cls(assemble_visits(reading, read_onsets(reading)))
+
+    @classmethod
+    def from_events(
+        cls,
+        events: EventHistory,
+        schedule: Any,
+        *,
+        dated: Labels | None = None,
+        misclassification: Mapping[str, float] | None = None,
+        seed: int | None = None,
+    ) -> Self:
+        """Simulate what visits would show of whole histories, such as those of `simulate`.
+
+        Everyone is seen at entry. If deaths are dated, who is alive at the end of follow-up has a
+        last row that says only that.
+
+        Parameters
+        ----------
+        events
+            The true histories.
+        schedule
+            The gap between visits, a SciPy distribution of gaps, or a list of times on the
+            study's clock.
+        dated
+            The absorbing states whose entry is dated, by default all.
+        misclassification
+            The chance of each error "true->recorded", as in ``{"ill->well": 0.1}``.
+        seed
+            The same seed gives the same visits.
+        """
+        rows, keywords = seen_at_visits(events, schedule, dated, misclassification, generator(seed))
+        cohort = cls.from_visits(rows, **keywords)._cohort
+        return cls(replace(cohort, notes=(*events.notes, "The visits are simulated.", *cohort.notes)))
 
     @classmethod
     def _from_arrays(

@@ -22,6 +22,8 @@ from bayesms.specify.specification import Specification
 # For each quantity of `CheckResult.curves`: the words for its time and for its values.
 _AXES = {
     "probability": ("Time", "Probability"),
+    "prevalence": ("Time", "Share of visits"),
+    "moves_by_period": ("Time of the earlier visit", "Moves in the period"),
     "cumulative_hazard": ("Time", "Cumulative hazard"),
     "duration": ("Time in the state", "log(events / expected)"),
     "entry_time": ("Time of entering the state", "log(events / expected)"),
@@ -45,7 +47,7 @@ def _agreement(result: CheckResult, display: Display) -> Chart:
     keys = [
         Key("Aalen-Johansen", "line", style.INK),
         Key("Fit, with its 95% interval", "band", style.GREY),
-    ]
+    ] * (not display.spec.likelihood.is_indirect)
     gaps = Panel("Gaps from the classical estimates", partial(_draw_gaps, result.table), 2.3)
     return Chart([gaps, *_curves(result, display).panels], keys + [_FLAGGED] * (not result.passed))
 
@@ -77,12 +79,12 @@ def _curves(result: CheckResult, display: Display) -> Chart:
 
 
 def _where(data: EventHistory, quantity: str, where: str) -> str:
-    if quantity == "probability" and where in data.states:
+    if quantity in ("probability", "prevalence") and where in data.states:
         return f"In “{where}”"
     if quantity in ("probability", "landmark"):
         pairs = {f"{a}->{b}": f"In “{b}”,\ngiven “{a}”" for a in data.states for b in data.states}
         return pairs.get(where, where)
-    return label_text(data, where)
+    return where.replace("->", " → ") if quantity == "moves_by_period" else label_text(data, where)
 
 
 def _draw_curve(
@@ -115,7 +117,7 @@ def _scatter(ax: Axes, table: pd.DataFrame, x: pd.Series, y: pd.Series) -> None:
 
 
 def _draw_gaps(table: pd.DataFrame, ax: Axes) -> None:
-    kinds = {"probability": "Probabilities", "hazard_ratio": "Ratios"}
+    kinds = {"probability": "Probabilities", "hazard_ratio": "Ratios", "rate": "Rates"}
     row, names = pd.factorize(table.index.get_level_values("quantity").map(kinds))
     spread = pd.Series(row + 0.5 * (np.arange(len(row)) * 0.618 % 1 - 0.5), table.index)
     _scatter(ax, table, table["gap_in_se"], spread)
@@ -159,7 +161,7 @@ def _sensitivity(result: CheckResult, display: Display) -> Chart:
 
 def _support(result: CheckResult, display: Display) -> Chart:
     """The numbers at risk in each state, and the stretches in which the check found too few."""
-    spec, data = display.spec, display.spec.data
+    spec, data = display.spec, display.spec.likelihood.events
     timeline = Timeline.of(spec, [data.end])
     entries = np.quantile(data.arrays.entry, np.linspace(0, 1, 200), method="inverted_cdf")
     times = np.unique(np.concatenate([timeline.steps, timeline.grid, entries]))

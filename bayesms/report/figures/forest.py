@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayesms.checks.against_classical.counterparts import reference_name
 from bayesms.data import EventHistory
 from bayesms.numerics.arrays import Floats
 from bayesms.report.digits import level
@@ -31,7 +32,8 @@ def beside_cox(table: pd.DataFrame, estimator: Estimator) -> Chart:
         ax.plot(points, heights, "s", color=style.INK, mfc="white", markersize=4, gid="classical")
         return values
 
-    theirs = Key(f"Cox, with {level(estimator.prob)} confidence interval", "square", style.INK)
+    method = reference_name(estimator.spec)
+    theirs = Key(f"{method}, with {level(estimator.prob)} confidence interval", "square", style.INK)
     keys = [style.band_key(estimator, "dot"), theirs]
     return Chart(_panels(table, estimator.display, cox, -0.17), keys)
 

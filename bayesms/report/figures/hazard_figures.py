@@ -30,7 +30,7 @@ def hazards(estimator: Estimator, **asked: Any) -> Chart:
     band = estimator.curve("hazards", middles, **asked)
     band = band.isel(time=[0, *range(len(middles))])
     unit = f"per {data.unit.removesuffix('s')}" if data.unit else "per unit of time"
-    compared = asked.get("covariates") is None
+    compared = asked.get("covariates") is None and not estimator.spec.likelihood.is_indirect
 
     def draw(k: int, ax: Axes) -> None:
         hazard = estimator.spec.hazards[k]
@@ -81,7 +81,8 @@ def _joined_cuts(cuts: Floats, rows: Rows) -> Floats:
 def cumulative_hazards(estimator: Estimator, **asked: Any) -> Chart:
     timeline, band = estimator.timeline, estimator.curve("cumulative_hazards", **asked)
     steps = timeline.classical(classical.nelson_aalen, timeline.steps)["estimate"]
-    compared = [h.is_markov and asked.get("covariates") is None for h in estimator.spec.hazards]
+    averaged = asked.get("covariates") is None and estimator.spec.likelihood.has_times
+    compared = [h.is_markov and averaged for h in estimator.spec.hazards]
 
     def draw(k: int, ax: Axes) -> None:
         hazard = estimator.spec.hazards[k]

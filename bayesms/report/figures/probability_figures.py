@@ -56,7 +56,7 @@ def by_group(estimator: Estimator, column: str, levels: Sequence[Any], draws: in
     bands = estimator.draws("state_probabilities", draws=draws, by={column: list(levels)})
     curves = band(bands.rename({bands.dims[2]: "level"}), estimator.prob)
     names = [display.level(column, level) for level in levels]
-    groups = (estimator.spec.with_data(data.subset({column: level})) for level in levels)
+    groups = (estimator.spec.with_data(estimator.spec.data.subset({column: level})) for level in levels)
     lines = [replace(timeline, spec=spec) for spec in groups]
     steps = [_crude_states(line) for line in lines]
 
@@ -77,13 +77,14 @@ def by_group(estimator: Estimator, column: str, levels: Sequence[Any], draws: in
         Key(f"{display.name(column)}: {name}", "band", shade)
         for name, shade in zip(names, style.GROUP_COLOURS, strict=False)
     ]
-    keys += [style.band_key(estimator), Key("Aalen-Johansen, unadjusted", "line", style.GREY)]
+    keys += [style.band_key(estimator)]
+    keys += [Key("Aalen-Johansen, unadjusted", "line", style.GREY)] * timeline.spec.likelihood.has_times
     return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
 
 
 def _crude_states(line: Timeline) -> xr.DataArray | None:
-    """None for a group in which nobody is under observation at the start."""
-    if not line.spec.data.arrays.covering(line.start).any():
+    """None for a group in which nobody is under observation at the start, and for visits."""
+    if not line.spec.likelihood.has_times or not line.spec.data.arrays.covering(line.start).any():
         return None
     return line.classical(classical.state_probabilities, line.steps)["estimate"]
 
@@ -92,12 +93,14 @@ def against_aalen_johansen(
     estimator: Estimator, sources: Sequence[int], draws: xr.DataArray
 ) -> Chart:
     data, timeline, curves = estimator.data, estimator.timeline, band(draws, estimator.prob)
-    steps = timeline.classical(classical.aalen_johansen, timeline.steps)["estimate"]
+    compared = estimator.spec.likelihood.has_times
+    steps = timeline.classical(classical.aalen_johansen, timeline.steps) if compared else None
 
     def draw(source: int, target: int, title: str, ax: Axes) -> None:
         pair = {"from_state": source, "to_state": target}
         style.draw_band(ax, timeline.grid, curves.isel(pair), style.colour(target))
-        style.draw_steps(ax, timeline.steps, steps.isel(pair))
+        if steps is not None:
+            style.draw_steps(ax, timeline.steps, steps["estimate"].isel(pair))
         _frame(ax, timeline, title)
         _numbers_at_risk(ax, timeline, source)
 
@@ -107,7 +110,7 @@ def against_aalen_johansen(
             title = f"In “{data.states[target]}”,\ngiven “{data.states[source]}” at {began}"
             own = partial(draw, source, target, title)
             panels.append(Panel(title, own, HEIGHT + 0.5, margins=(0.62, 0.8, 0.43)))
-    keys = [style.band_key(estimator), Key("Aalen-Johansen", "line", style.INK)]
+    keys = [style.band_key(estimator), *[Key("Aalen-Johansen", "line", style.INK)] * compared]
     return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
 
 

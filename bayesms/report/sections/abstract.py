@@ -30,6 +30,8 @@ def lead(findings: Findings) -> str:
     total, states = int(data.counts()["events"].sum()), len(data.states)
     events = f"{counted(total, 'transition')} between {states} states"
     events = events if states > 1 else counted(total, "recurrent event")
+    if not findings.spec.likelihood.has_times:
+        events = f"their state, one of {states}, recorded at visits"
     names = [display.name(name) for name in findings.spec.model.columns if name != "id"]
     names = names if len(names) <= _MOST_VALUES else [counted(len(names), "covariate")]
     return (
@@ -42,7 +44,9 @@ def lead(findings: Findings) -> str:
 def blocks(findings: Findings, warnings: Sequence[str]) -> Iterator[Block]:
     yield verdict.verdict(findings)
     caption = "The states, how many subjects begin in each, and the number of each transition."
-    yield Figure(caption, diagram(findings.data), "state_diagram", in_pair=findings.predicts)
+    if not findings.spec.likelihood.has_times:
+        caption = "The states, the first records, and how often one record followed another."
+    yield Figure(caption, diagram(findings.spec.data), "state_diagram", in_pair=findings.predicts)
     if findings.has_moves:
         start = moment(findings.data, findings.timeline.start)
         caption = f"{findings.source} mean probability of each state, counted from {start}."

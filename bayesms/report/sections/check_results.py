@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesms.checks.registry import CHECKS, check_title
+from bayesms.checks.registry import CHECKS, check_title, checks_for
 from bayesms.checks.result import VERDICTS, CheckResult
 from bayesms.data import EventHistory
 from bayesms.evaluate.model_comparison import comparison_verdict
@@ -30,7 +30,7 @@ def blocks(
         yield from with_analyst_note(findings, [result.message])
         if (chart := check_chart(result, findings.display)).panels:
             most = 12 if result.name.endswith("predictive") else _MOST_PANELS
-            caption = CHECKS[result.name].caption if result.name in CHECKS else title
+            caption = checks_for(findings.spec)[result.name].caption if result.name in CHECKS else title
             yield limited_figure(
                 caption,
                 chart,

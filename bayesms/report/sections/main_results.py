@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesms import classical
-from bayesms.checks.against_classical.counterparts import beyond_cox
+from bayesms.checks.against_classical.counterparts import beyond_cox, reference_name
 from bayesms.checks.statistics.follow_up import incomplete_columns
 from bayesms.data.stay_arrays import is_first
 from bayesms.errors import listing
@@ -36,7 +36,12 @@ def reading_note(findings: Findings) -> Text:
     return Text(
         f"Estimates are {findings.source.lower()} medians with {findings.interval}s, "
         f"and classical ones have {level(findings.prob)} confidence intervals. Medians "
-        "need not add up exactly. A dash marks what the data cannot estimate.",
+        "need not add up exactly. A dash marks what the data cannot estimate."
+        + (
+            " Aalen-Johansen needs the times of the moves, so only hazard ratios have a classical "
+            "counterpart. Numbers at risk are rough, with each change midway between its visits."
+        )
+        * (not findings.spec.likelihood.has_times),
         "note",
     )
 
@@ -91,14 +96,15 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
         [data.states[s], f"{timeline.times[t]:,.6g}", *texts]
         for (s, t), texts in findings.state_texts.items()
     ]
-    header = ["State", time_label(data), findings.source, "Aalen-Johansen"]
+    header = ["State", time_label(data), *findings.estimates]
     caption = f"The probability of being in each state, {origin}.{_averaged(findings, ours)}"
     yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
     if (name := findings.groups) in findings.spec.model.columns:
         chart = probability_figures.by_group(findings, name, group_levels(data, name), CURVE_DRAWS)
         caption = (
             f"The probability of each state by {findings.display.name(name)}, {origin}. The curves "
-            "set it to each value in the same subjects, and the steps are each group's own."
+            "set it to each value in the same subjects"
+            + (", and the steps are each group's own." if findings.spec.likelihood.has_times else ".")
         )
         yield limited_figure(caption, chart, MOST_PANELS, "by_group")
 
@@ -121,14 +127,14 @@ def _transition_probabilities(findings: Findings) -> Iterator[Block]:
     if not new:
         return
     ours = findings.tabulated("transition_probabilities", timeline.times)
-    theirs = timeline.classical(classical.aalen_johansen, timeline.times, prob=findings.prob)
+    theirs = findings.beside(classical.aalen_johansen, timeline.times)
     cells = [(a, b, t) for a, b in findings.pairs(sources) for t in range(len(timeline.times))]
     places = [{"from_state": a, "to_state": b, "time": t} for a, b, t in cells]
     rows = [
         [data.states[a], data.states[b], duration(data, timeline.times[t]), *texts]
         for (a, b, t), texts in zip(cells, column(ours, places, "percent", theirs), strict=True)
     ]
-    header = ["From", "To", "Time", findings.source, "Aalen-Johansen"]
+    header = ["From", "To", "Time", *findings.estimates]
     caption = f"The probability of being in a state, {given}.{_averaged(findings, ours)}"
     yield limited_table(Table(caption, header, rows, labels=3), _MOST_ROWS)
 
@@ -145,7 +151,7 @@ def _starting_caveats(findings: Findings) -> Iterator[str]:
     if empty:
         yield "A report with a later start describes those who are there by then."
     joined_late = (data.arrays.entry[is_first(data.arrays.subject)] > time).any()
-    if findings.spec.model.columns and joined_late:
+    if findings.spec.model.columns and joined_late and findings.spec.likelihood.has_times:
         yield (
             "The model's averages include those who joined the study later. At early times "
             "Aalen-Johansen rests on those who came first, whose covariates may differ."
@@ -170,7 +176,7 @@ def _time_in_state(findings: Findings) -> Iterator[Block]:
         "the start."
     )
     yield Text("Time in each state", "heading")
-    yield Table(caption, ["From", "Time in", findings.source, "Aalen-Johansen"], rows, labels=2)
+    yield Table(caption, ["From", "Time in", *findings.estimates], rows, labels=2)
     if note := half_step(findings):
         yield Text(note, "note")
 
@@ -188,6 +194,8 @@ def _hazard_ratios(findings: Findings) -> Iterator[Block]:
         caption += " One that differs between groups is that of the typical group."
     lacks = [f"the {part}" for part in beyond_cox(findings.spec, range(len(data.edges)))]
     difference = f" The Cox model is without {joined(lacks, 'or')}." if lacks else ""
+    if findings.spec.likelihood.is_indirect:
+        difference = " Maximum likelihood has the same pieces and terms, without their priors."
     yield Text("Hazard ratios", "heading")
     chart = forest.beside_cox(table, findings)
     yield limited_figure(caption + difference, chart, MOST_PANELS, "hazard_ratios")
@@ -203,7 +211,7 @@ def _hazard_ratios(findings: Findings) -> Iterator[Block]:
             theirs = beside(row, cox, "ratio", digit)
         where = ", ".join(filter(None, [arrow(data, row["k"]), row["period"]]))
         rows.append([row["label"], where, ours, theirs])
-    header = ["Term", "Transition", findings.source, "Cox"]
+    header = ["Term", "Transition", findings.source, reference_name(findings.spec)]
     yield limited_table(Table(caption + difference, header, rows, labels=2), _MOST_ROWS)
 
 
@@ -212,7 +220,7 @@ def _hazards(findings: Findings) -> Iterator[Block]:
     fixed = (
         " The model's curve averages over the same subjects throughout, and the steps over those "
         "still at risk, so strong effects part them even if the model is right."
-    ) * bool(spec.model.columns)
+    ) * bool(spec.model.columns and not spec.likelihood.is_indirect)
     ties = (
         " Nelson-Aalen counts a whole step at risk for those who leave within it, so it runs "
         "lower where many do."
@@ -221,7 +229,8 @@ def _hazards(findings: Findings) -> Iterator[Block]:
     )
     yield Text("Hazards", "heading")
     chart = hazard_figures.hazards(findings)
-    caption = f"The hazard of each transition. A spike or a crude rate may run off the top.{fixed}"
+    crude = " or a crude rate" * (not spec.likelihood.is_indirect)
+    caption = f"The hazard of each transition. A spike{crude} may run off the top.{fixed}"
     yield limited_figure(caption, chart, MOST_PANELS, "hazards")
     chart = hazard_figures.cumulative_hazards(findings)
     caption = f"The cumulative hazard of each transition.{ties}"

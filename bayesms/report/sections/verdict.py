@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from bayesms.checks.registry import CHECKS, check_title
+from bayesms.checks.registry import CHECKS, check_title, checks_for
 from bayesms.checks.result import CheckResult
 from bayesms.errors import counted, listing
 from bayesms.report.blocks import Block, Items
@@ -10,6 +10,7 @@ from bayesms.report.findings import Findings
 from bayesms.report.label_text import joined, label_text
 
 _UNSEEN = "No check can show confounding, or censoring that depends on prognosis."
+_VISITS = "The results assume that no visit was made or missed because the state had changed. "
 _MOST_PLACES = 3
 
 
@@ -34,6 +35,7 @@ def verdict(findings: Findings) -> Items:
         return Items([_consequence(findings, result) for result in serious], title)
     small = joined(f"“{check_title(result.name)}”" for result in failed)
     text = f"What {small} found is too small to change the results. " * bool(failed)
+    text += _VISITS * (not findings.spec.likelihood.has_times)
     title = f"{len(judged) - len(failed)} of {counted(len(judged), 'check')} passed"
     return Items([text + _UNSEEN], f"The results can be used: {title}", "sound")
 
@@ -51,7 +53,7 @@ def notes(findings: Findings, warnings: Sequence[str]) -> Iterator[Block]:
 
 
 def _consequence(findings: Findings, result: CheckResult) -> str:
-    check, table = CHECKS.get(result.name), result.table
+    check, table = checks_for(findings.spec).get(result.name), result.table
     if check is None or not check.consequence:
         return f"“{check_title(result.name)}” failed: see Checks."
     level = next((name for name in ("where", "transition") if name in table.index.names), None)
