@@ -137,7 +137,8 @@ def posterior_predictive(case):
     yield counts["observed"], seen, 0
     yield counts["expected"], seen, 2 * np.sqrt(seen)
     yield result.passed, True, 0
-    yield case.check("posterior_predictive", columns.distorted(case)).passed, False, 0
+    (wrong,) = columns.distorted(case).check("posterior_predictive").values()
+    yield wrong.passed, False, 0
 
 
 @cell

@@ -35,6 +35,14 @@ def test_a_hazard_ratio_of_four_is_found_and_the_model_says_how(fit):
     assert "at any time within the step that ends at" in repr(fit)
 
 
+def test_the_reference_is_maximum_likelihood_and_not_the_biased_cox(fit):
+    table = fit.compare_classical([2])["hazard_ratios"]
+    assert ((table["likelihood_lower"] < 4.2) & (table["likelihood_upper"] > 3.8)).all()
+    assert table.loc[("a->b", "x"), "cox"] < 3
+    checks = fit.check(["agreement", "posterior_predictive", "markov"], draws=39)
+    assert [name for name, result in checks.items() if result.passed is False] == []
+
+
 def test_the_terms_are_those_worked_by_hand():
     rows = [(0, "a", "b", 0, 2), (0, "b", "c", 2, 2), (1, "a", "b", 0, 1), (1, "b", "cens", 1, 3)]
     rows += [(2, "a", "b", 0, 1), (2, "b", "a", 1, 1), (2, "a", "c", 1, 2)]
