@@ -40,7 +40,7 @@ def test_the_reference_is_maximum_likelihood_and_not_the_biased_cox(fit):
     assert ((table["likelihood_lower"] < 4.2) & (table["likelihood_upper"] > 3.8)).all()
     assert table.loc[("a->b", "x"), "cox"] < 3
     checks = fit.check(["agreement", "posterior_predictive", "markov"], draws=39)
-    assert [name for name, result in checks.items() if result.passed is False] == []
+    assert [result.passed for result in checks.values()] == [True, True, None]
 
 
 def test_the_terms_are_those_worked_by_hand():
