@@ -38,7 +38,8 @@ def support(spec: Specification, posterior: Posterior | None = None) -> CheckRes
     pieces = spec.pieces()
     findings = [
         *(f for k in range(len(spec.hazards)) for f in _few_events(spec, k, posterior)),
-        *_empty_pieces(spec, pieces),
+        # Between visits, subjects may be at risk where their rough stays are not.
+        *(_empty_pieces(spec, pieces) if spec.likelihood.has_times else ()),
         *(f for state in np.unique(np.array(spec.data.edges)[:, 0]) for f in _thin(spec, state)),
     ]
     table = pd.DataFrame(findings, columns=list(_Finding._fields)).rename(columns={"size": "count"})

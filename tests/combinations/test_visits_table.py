@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 import bayesms as ms
 from bayesms import priors
-from tests.combinations import columns, studies, test_table
+from tests.combinations import columns, test_table
 from tests.combinations.columns import EXACT, FEW, HORIZON, Case, flat, log_ratios
 from tests.combinations.features import Feature
 from tests.combinations.oracle import Oracle
@@ -174,7 +174,11 @@ def compare_classical(case):
     options["misclassification"] = list(options.get("misclassification", []))
     theirs = ms.classical.panel_markov(case.data, "x + z", cuts=[4, 8, 12], **options).table
     yield np.log(ours["likelihood"]), theirs["coef"], 0.05 * theirs["se"]
-    yield np.log(ours["likelihood_upper"] / ours["likelihood"]), 1.96 * theirs["se"], 0.1 * theirs["se"]
+    yield (
+        np.log(ours["likelihood_upper"] / ours["likelihood"]),
+        1.96 * theirs["se"],
+        0.1 * theirs["se"],
+    )
 
 
 def densities(case, fit):
@@ -218,7 +222,11 @@ def report(case):
         text = page.table("Hazard ratios").row("z", name.replace("->", " → "))[0]
         yield columns.shown(text, np.exp(log_ratios(oracle, name, "z")))
     yield page.table("How often each record").row("0"), case.data.moves().loc["0"], 0
-    yield len(re.findall("Cox|Nelson|Aalen-Johansen(?! needs)", " ".join(page.sections.values()))), 0, 0
+    yield (
+        len(re.findall("Cox|Nelson|Aalen-Johansen(?! needs)", " ".join(page.sections.values()))),
+        0,
+        0,
+    )
     if case.feature.options:
         text = page.table("The chance of each wrong record").row("1", "0")[0]
         yield columns.shown(text, 100 * fit.misclassification().sel(state="1", recorded="0"))

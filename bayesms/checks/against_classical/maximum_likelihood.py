@@ -148,7 +148,9 @@ def likelihood_agreement(posterior: Posterior, _: np.random.Generator) -> CheckR
         return CheckResult("agreement", None, rest)
     order = table.loc[z.dropna().sort_values(ascending=False).index]
     if failed := bool(table["flagged"].any()):
-        gaps = (f"{_gap(row)[0].upper()}{_gap(row)[1:]}" for row in order.itertuples() if row.flagged)
+        gaps = (
+            f"{_gap(row)[0].upper()}{_gap(row)[1:]}" for row in order.itertuples() if row.flagged
+        )
         advice = "The priors hold these back. State wider ones with priors=, or use fewer terms."
         verdict = sentences(first_few(gaps), advice)
     else:

@@ -64,7 +64,9 @@ class NextRecords:
     def observed(self) -> Floats:
         own, states = self.likelihood.visits.intervals, np.arange(len(self.ends))
         died = self.followed & np.isin(own.target, states[self.ends])
-        return np.column_stack([(own.target[:, None] == states) & self.visited[:, None], died]) * 1.0
+        return (
+            np.column_stack([(own.target[:, None] == states) & self.visited[:, None], died]) * 1.0
+        )
 
     def replicates(self, slots: Floats, rng: np.random.Generator) -> Iterator[Floats]:
         """A record is drawn given that the subject lived to the visit.

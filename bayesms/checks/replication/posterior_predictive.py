@@ -52,7 +52,9 @@ def posterior_predictive(
     start = well_observed_from(spec)
     times = typical_times(spec, start, _SHARES)
     subsets = {"": np.ones(len(spells.first_rows), dtype=bool)}
-    subsets |= {label: flags for name in groups for label, flags in levels_of(spells.covariates, name)}
+    subsets |= {
+        label: flags for name in groups for label, flags in levels_of(spells.covariates, name)
+    }
     summaries = [_curves(spells, label, flags, start, times) for label, flags in subsets.items()]
     summaries += [] if statistic is None else [_own_statistic(statistic, spells)]
     band = among_replicates(posterior, spells, summaries, draws, LEVEL, rng)

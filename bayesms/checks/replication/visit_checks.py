@@ -108,7 +108,10 @@ class _Study:
         self.outcomes = np.array([*self.visits.states, ends.replace(" and ", " or ")])
 
     def prevalence(self, chosen: Flags, group: str) -> Iterator[_Tally]:
-        rows, seen = np.flatnonzero(chosen & self.records.visited), np.flatnonzero(~self.records.ends)
+        rows, seen = (
+            np.flatnonzero(chosen & self.records.visited),
+            np.flatnonzero(~self.records.ends),
+        )
         if len(rows) >= FEW_AT_RISK and len(seen) > 1:
             period, times = _periods(self.intervals.exit[rows])
             size, names = np.bincount(period) * 1.0, self.outcomes[seen].tolist()
@@ -144,16 +147,22 @@ class _Study:
         if why := self._obstacle() or "Too few visits follow another one." * (not tallies):
             return CheckResult(name, None, why)
         slots = Rates.of(self.posterior, draws).slots
-        replicates = self.records.replicates(slots[np.arange(draws) * len(slots) // draws], self.rng)
+        replicates = self.records.replicates(
+            slots[np.arange(draws) * len(slots) // draws], self.rng
+        )
         values = [np.concatenate([t.values(self.records.observed) for t in tallies])]
         values += [np.concatenate([t.values(own) for t in tallies]) for own in replicates]
         points = pd.concat([tally.points for tally in tallies], ignore_index=True)
         band = envelope(points, np.array(values), LEVEL)
         band["lower"] = band["lower"].clip(0)
-        band["upper"] = band["upper"].where(band["quantity"] != "prevalence", band["upper"].clip(0, 1))
+        band["upper"] = band["upper"].where(
+            band["quantity"] != "prevalence", band["upper"].clip(0, 1)
+        )
         table = worst_points(band, LEVEL)
         found = table[table["flagged"]].sort_values("excess", ascending=False).reset_index()
-        matters = bool((abs(found["observed"] - found["expected"]) > _NOTABLE * found["expected"]).any())
+        matters = bool(
+            (abs(found["observed"] - found["expected"]) > _NOTABLE * found["expected"]).any()
+        )
         message = sentences(
             f"{what} {'leave' if len(found) else 'lie within'} the simultaneous {1 - LEVEL:.0%} "
             f"envelope of {draws:,} replicates (p = {table['p'].min():.2g}).",
@@ -164,11 +173,15 @@ class _Study:
             self.sampled,
         )
         curves = band.loc[band["time"].notna(), CURVE_COLUMNS].reset_index(drop=True)
-        return CheckResult(name, found.empty, message, table.drop(columns="excess"), curves, matters)
+        return CheckResult(
+            name, found.empty, message, table.drop(columns="excess"), curves, matters
+        )
 
     def _obstacle(self) -> str:
         if dated := set(np.array(self.visits.states)[self.records.ends]) - {*self.visits.absorbing}:
-            return f"It cannot replicate dated entries into {listing(sorted(dated))}, which is left."
+            return (
+                f"It cannot replicate dated entries into {listing(sorted(dated))}, which is left."
+            )
         if names := incomplete_columns(self.posterior.spec):
             return f"It cannot replicate visits, as {listing(names)} exists only in some states."
         return ""

@@ -178,7 +178,9 @@ class VisitHistory(History):
         """
         rows, keywords = seen_at_visits(events, schedule, dated, misclassification, generator(seed))
         cohort = cls.from_visits(rows, **keywords)._cohort
-        return cls(replace(cohort, notes=(*events.notes, "The visits are simulated.", *cohort.notes)))
+        return cls(
+            replace(cohort, notes=(*events.notes, "The visits are simulated.", *cohort.notes))
+        )
 
     @classmethod
     def _from_arrays(

@@ -56,7 +56,9 @@ def by_group(estimator: Estimator, column: str, levels: Sequence[Any], draws: in
     bands = estimator.draws("state_probabilities", draws=draws, by={column: list(levels)})
     curves = band(bands.rename({bands.dims[2]: "level"}), estimator.prob)
     names = [display.level(column, level) for level in levels]
-    groups = (estimator.spec.with_data(estimator.spec.data.subset({column: level})) for level in levels)
+    groups = (
+        estimator.spec.with_data(estimator.spec.data.subset({column: level})) for level in levels
+    )
     lines = [replace(timeline, spec=spec) for spec in groups]
     steps = [_crude_states(line) for line in lines]
 
@@ -78,7 +80,9 @@ def by_group(estimator: Estimator, column: str, levels: Sequence[Any], draws: in
         for name, shade in zip(names, style.GROUP_COLOURS, strict=False)
     ]
     keys += [style.band_key(estimator)]
-    keys += [Key("Aalen-Johansen, unadjusted", "line", style.GREY)] * timeline.spec.likelihood.has_times
+    keys += [
+        Key("Aalen-Johansen, unadjusted", "line", style.GREY)
+    ] * timeline.spec.likelihood.has_times
     return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
 
 

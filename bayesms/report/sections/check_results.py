@@ -30,7 +30,9 @@ def blocks(
         yield from with_analyst_note(findings, [result.message])
         if (chart := check_chart(result, findings.display)).panels:
             most = 12 if result.name.endswith("predictive") else _MOST_PANELS
-            caption = checks_for(findings.spec)[result.name].caption if result.name in CHECKS else title
+            caption = (
+                checks_for(findings.spec)[result.name].caption if result.name in CHECKS else title
+            )
             yield limited_figure(
                 caption,
                 chart,

@@ -104,7 +104,11 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
         caption = (
             f"The probability of each state by {findings.display.name(name)}, {origin}. The curves "
             "set it to each value in the same subjects"
-            + (", and the steps are each group's own." if findings.spec.likelihood.has_times else ".")
+            + (
+                ", and the steps are each group's own."
+                if findings.spec.likelihood.has_times
+                else "."
+            )
         )
         yield limited_figure(caption, chart, MOST_PANELS, "by_group")
 
