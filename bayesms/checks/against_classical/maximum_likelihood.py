@@ -47,7 +47,8 @@ def maximum(posterior: Posterior) -> Maximum:
 
 def _maximum(posterior: Posterior) -> Maximum:
     model, centre = posterior.spec.model, posterior.slots.mean(axis=0)
-    assert isinstance(likelihood := posterior.spec.likelihood, IntervalLikelihood)
+    likelihood = posterior.spec.likelihood
+    assert isinstance(likelihood, IntervalLikelihood)
     function, spread = likelihood.function(model), np.ones(len(centre))
     for first, hazard in zip(model.first_slot, model.hazards, strict=False):
         spread[first + hazard.coefficient_slots] = hazard.spread[: len(hazard.terms)]

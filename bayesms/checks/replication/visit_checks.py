@@ -69,8 +69,8 @@ def visits_predictive(
     for word, chosen in (("up to", lengths <= middle), ("over", lengths > middle)):
         tallies += study.moves(chosen & visited, f"gaps {word} {middle:.3g}", deaths=False)
     remedy = (
-        "Try more pieces with cuts=, other terms, or misclassification=. Too many moves after short "
-        "gaps can also mean that symptoms brought visits forward, which biases the rates."
+        "Try more pieces with cuts=, other terms, or misclassification=. Too many moves after "
+        "short gaps can also mean that symptoms brought visits forward, which biases the rates."
     )
     what = "The states recorded over time, and the moves between visits,"
     return study.result("posterior_predictive", tallies, draws, what, remedy)
@@ -98,10 +98,12 @@ def visits_markov(posterior: Posterior, rng: np.random.Generator, draws: int) ->
 
 class _Study:
     def __init__(self, posterior: Posterior, rng: np.random.Generator) -> None:
-        assert isinstance(whole := posterior.spec.likelihood, Visits)
+        whole = posterior.spec.likelihood
+        assert isinstance(whole, Visits)
         affordable = whole.data.n_subjects * _MOST_INTERVALS // lengths_of_pasts(whole).sum()
         self.posterior, self.sampled = at_most(posterior, max(int(affordable), 50), rng)
-        assert isinstance(likelihood := self.posterior.spec.likelihood, Visits)
+        likelihood = self.posterior.spec.likelihood
+        assert isinstance(likelihood, Visits)
         self.records, self.rng = NextRecords(likelihood, posterior.spec.model), rng
         self.visits, self.intervals = likelihood.visits, likelihood.visits.intervals
         ends = listing(np.array(self.visits.states)[self.records.ends], quote=False)

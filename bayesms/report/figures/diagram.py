@@ -8,7 +8,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path
 
-from bayesms.data import EventHistory
+from bayesms.data import EventHistory, VisitHistory
+from bayesms.data.base_history import History
 from bayesms.data.stay_arrays import is_first
 from bayesms.numerics.arrays import Floats
 from bayesms.report.figures import style
@@ -25,14 +26,17 @@ _CENTRED = {"ha": "center", "va": "center"}
 _PAPER = {"boxstyle": "round,pad=0.12", "color": "white"}
 
 
-def diagram(data: EventHistory) -> Chart:
-    stays = data.arrays
+def diagram(data: EventHistory | VisitHistory) -> Chart:
+    """For visits the numbers are those of first records, and of successive records."""
+    stays = data.arrays if isinstance(data, EventHistory) else data.intervals
     first = np.bincount(stays.source[is_first(stays.subject)], minlength=len(data.states))
     texts = [
         style.plain(name, _NAME_WIDTH) + (f"\n({count:,} begin)" if count else "")
-        for name, count in zip(data.states, first, strict=True)
+        for name, count in zip(data.states, first[: len(data.states)], strict=True)
     ]
-    counts = [f"{count:,}" for count in data.counts()["events"]]
+    counts = [f"{np.sum((stays.source == a) & (stays.target == b)):,}" for a, b in data.edges]
+    if isinstance(data, EventHistory):
+        counts = [f"{count:,}" for count in data.counts()["events"]]
     halves = np.array([_half_size(text) for text in texts]) + _PADDING
     centres = _centres(data, halves)
     bends = [0.0 if a == b else _bend((a, b), data, centres, halves) for a, b in data.edges]
@@ -77,7 +81,7 @@ def _half_size(text: str) -> Floats:
     return np.array([_CHARACTER * max(map(len, lines)), _LINE * len(lines)]) / 2
 
 
-def _centres(data: EventHistory, halves: Floats) -> Floats:
+def _centres(data: History, halves: Floats) -> Floats:
     """A fan for competing risks. Otherwise a ring, on which no box lies between two others."""
     count, (wide, tall) = len(data.states), 2 * halves.max(axis=0)
     sources = {source for source, _ in data.edges}
@@ -117,7 +121,7 @@ def _clearance(points: Floats, centres: Floats, halves: Floats) -> Floats:
     return (np.abs(points[:, None] - centres) - halves).max(axis=2).min(axis=1, initial=np.inf)
 
 
-def _bend(edge: tuple[int, int], data: EventHistory, centres: Floats, halves: Floats) -> float:
+def _bend(edge: tuple[int, int], data: History, centres: Floats, halves: Floats) -> float:
     """The least bend that clears the other boxes. Opposite arrows bend away from each other."""
     a, b = centres[list(edge)]
     others = np.delete(np.arange(len(centres)), edge)
