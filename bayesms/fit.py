@@ -423,7 +423,8 @@ class Fit:
         By default the study's own subjects are followed anew, from their entry to the end of the
         study, and recorded at the model's resolution. Given `covariates`, subjects enter at the
         earliest entry, in states shared out as the study's were. Each subject whose random
-        effect's column is absent gets an effect of their own.
+        effect's column is absent gets an effect of their own. A fit to visits gives the true
+        paths, for which `VisitHistory.from_events` makes visits.
 
         Parameters
         ----------
@@ -433,7 +434,6 @@ class Fit:
             the uncertainty about the hazards in it.
         """
         given = {name: value for name, value in locals().items() if name != "self"}
-        self._posterior.spec.likelihood.require("simulate()")
         return simulate_from_draws(self._posterior, given)
 
     def check(
@@ -487,8 +487,9 @@ class Fit:
             ``gap_in_se`` on the log scale. "transition_probabilities" by (from_state, to_state,
             time): the ``posterior`` mean, ``aalen_johansen`` and ``landmark``. Each estimate has
             its ``_lower`` and ``_upper``, and ``note`` says where they estimate different things.
+            For visits and coarse steps the gap is from the maximum of the ``likelihood``, and
+            visits have no other counterpart.
         """
-        self._posterior.spec.likelihood.require("compare_classical()")
         return counterparts.compare_classical(self._posterior, times, start, prob)
 
     def sensitivity(
@@ -663,7 +664,6 @@ class Fit:
             For the checks, the prior's draws, and any sample of subjects.
         """
         given = {name: value for name, value in locals().items() if name not in ("self", "path")}
-        self._posterior.spec.likelihood.require("report()")
         from bayesms.report.document import write  # matplotlib is slow to import
 
         return write(self, path, given)

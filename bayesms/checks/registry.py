@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.checks.against_classical.agreement import agreement
+from bayesms.checks.against_classical.maximum_likelihood import likelihood_agreement
 from bayesms.checks.assumptions.markov_property import FEWEST_REPLICATES, markov
 from bayesms.checks.assumptions.proportional_hazards import proportional_hazards
 from bayesms.checks.assumptions.spread import spread
@@ -14,6 +15,7 @@ from bayesms.checks.convergence import convergence
 from bayesms.checks.prior_predictive import prior_predictive
 from bayesms.checks.prior_sensitivity import prior_sensitivity
 from bayesms.checks.replication.posterior_predictive import Statistic, posterior_predictive
+from bayesms.checks.replication.visit_checks import visits_markov, visits_predictive
 from bayesms.checks.result import CheckResult
 from bayesms.checks.support import support
 from bayesms.data.argument_checks import as_list, checked_count
@@ -130,6 +132,55 @@ CHECKS = {
 }
 
 
+def _not_applying(name: str, why: str) -> dict[str, Check]:
+    return {name: replace(CHECKS[name], run=lambda *_, **__: CheckResult(name, None, why))}
+
+
+def _rough_support(posterior: Posterior, _: np.random.Generator) -> CheckResult:
+    found = support(posterior.spec, posterior)
+    rough = "These counts are of the fewest moves that explain the visits."
+    return replace(found, message=f"{found.message} {rough}")
+
+
+_OF_INTERVALS = {
+    "agreement": replace(
+        CHECKS["agreement"],
+        run=likelihood_agreement,
+        method="comparison with maximum likelihood",
+        caption="The gaps from maximum likelihood, with the same pieces and terms.",
+        consequence="The priors pull some estimates away from what the data alone suggest.",
+    ),
+    **_not_applying(
+        "markov",
+        "Its tests need the lengths of the stays, and most last only one or two recording steps.",
+    ),
+} | _not_applying(
+    "proportional_hazards",
+    "Its tests need the times of the transitions, which are known only within intervals. Fit "
+    "an effect with time_varying=, and set the two fits side by side with bayesms.compare.",
+)
+_OF_VISITS = {
+    "posterior_predictive": replace(
+        CHECKS["posterior_predictive"],
+        run=visits_predictive,
+        caption="The states recorded at visits, and the moves from the visits of each period, "
+        "among their replicates. One envelope holds for all panels together.",
+    ),
+    "markov": replace(CHECKS["markov"], run=visits_markov),
+    "support": replace(CHECKS["support"], run=_rough_support),
+} | _not_applying(
+    "prior_predictive",
+    "It compares the priors with estimates that need the times of the transitions, which visits "
+    "do not show. Draw what the priors imply with plots.prior_and_posterior.",
+)
+
+
+def checks_for(spec: Specification) -> dict[str, Check]:
+    """Some take another form where moves are only known to lie within intervals."""
+    own = CHECKS | _OF_INTERVALS if spec.likelihood.is_indirect else CHECKS
+    return own if spec.likelihood.has_times else own | _OF_VISITS
+
+
 def check_title(name: str) -> str:
     """Also for a result from elsewhere, such as a calibration, that is given to a report."""
     return CHECKS[name].title if name in CHECKS else name.replace("_", " ").capitalize()
@@ -161,7 +212,7 @@ def run_checks(
         )
     given, results = {"groups": groups, "statistic": statistic, "draws": draws}, {}
     for name in dict.fromkeys(chosen):
-        check, rng = CHECKS[name], np.random.default_rng([seed, *name.encode()])
+        check, rng = checks_for(posterior.spec)[name], np.random.default_rng([seed, *name.encode()])
         single = posterior.is_pooled and not check.of_pooled
         own = posterior.given(0) if single else posterior
         with progress_bar(check.title):

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special
 
 from bayesms import classical
+from bayesms.checks.against_classical.maximum_likelihood import likelihood_estimates
 from bayesms.checks.statistics.follow_up import (
     has_fixed_covariates,
     incomplete_columns,
@@ -29,19 +30,56 @@ from bayesms.specify.specification import Specification
 _PARTS = ("", "_lower", "_upper")
 _FREE_BENDS = 3  # of a smooth, by which Cox adjusts the other terms without a penalty
 _Cell = tuple[int, int]  # a transition, and one of its terms
+_Estimates = tuple[dict[_Cell, Any], dict[int, str]]  # and why a transition has none
 
 
 def compare_classical(
     posterior: Posterior, times: Any, start: float | None, prob: float
 ) -> dict[str, pd.DataFrame]:
+    if not posterior.spec.likelihood.has_times:
+        if times is not None or start is not None:
+            raise ModelError(
+                "times= and start= are for Aalen-Johansen, which needs the times of the "
+                "transitions. For visits, leave them out, or use classical.panel_markov."
+            )
+        return {"hazard_ratios": hazard_ratio_table(posterior, prob)}
     table = _probabilities(posterior, times, start, prob)
     return {"hazard_ratios": hazard_ratio_table(posterior, prob), "transition_probabilities": table}
 
 
+def reference_name(spec: Specification) -> str:
+    return "Maximum likelihood" if spec.likelihood.is_indirect else "Cox"
+
+
+def reference_estimates(posterior: Posterior, prob: float) -> dict[_Cell, Any]:
+    """The classical hazard ratios that suit the way in which the study was observed."""
+    spec = posterior.spec
+    if not spec.likelihood.is_indirect:
+        return cox_estimates(spec, prob)[0]
+    if not (posterior.is_pooled and spec.imputations):
+        return likelihood_estimates(posterior, prob)
+    each = map(posterior.given, range(spec.imputations.count))
+    return _pooled([(likelihood_estimates(own, prob), {}) for own in each], prob)[0]
+
+
 def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
+    spec = posterior.spec
+    estimates = _pooled_cox if posterior.is_pooled else cox_estimates
+    if not spec.likelihood.is_indirect:
+        return _beside(posterior, prob, "cox", *estimates(spec, prob))
+    table = _beside(posterior, prob, "likelihood", reference_estimates(posterior, prob), {})
+    if not spec.likelihood.has_times:
+        return table
+    cox = _beside(posterior, prob, "cox", *estimates(spec, prob)).filter(like="cox")
+    note = (table.pop("note") + " Steps this coarse draw Cox's ratio toward 1.").str.strip()
+    return table.join(cox).assign(note=note)
+
+
+def _beside(
+    posterior: Posterior, prob: float, method: str, cox: dict[_Cell, Any], refusals: dict[int, str]
+) -> pd.DataFrame:
     spec, rows = posterior.spec, {}
-    cox, refusals = _pooled_cox(spec, prob) if posterior.is_pooled else cox_estimates(spec, prob)
-    pooling = "Cox's estimates are pooled over the imputations." * posterior.is_pooled
+    pooling = "The classical estimates are pooled over the imputations." * posterior.is_pooled
     for k, hazard in enumerate(spec.hazards):
         if not hazard.terms:
             continue
@@ -52,12 +90,13 @@ def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
             coef, se, lower, upper = cox.get((k, j), [np.nan] * 4)
             varies = bool(np.ptp(by_period[:, :, j], axis=1).any())
             average = "The effect changes with time: this is its average over the events. " * varies
-            lacks = (f"The Cox model has no {part}." for part in beyond_cox(spec, [k]))
+            beyond = beyond_cox(spec, [k]) if method == "cox" else []
+            lacks = (f"The Cox model has no {part}." for part in beyond)
             note = refusals.get(k) or (average + " ".join([*lacks, pooling])).strip()
             with np.errstate(over="ignore"):
                 ratios = [*np.exp(limits), np.exp(coef), lower, upper]
             rows[hazard.name, hazard.terms[j]] = [*ratios, (limits[0] - coef) / se, note]
-    columns = [f"{name}{part}" for name in ("posterior", "cox") for part in _PARTS]
+    columns = [f"{name}{part}" for name in ("posterior", method) for part in _PARTS]
     index = pd.MultiIndex.from_tuples(list(rows), names=["transition", "term"])
     return pd.DataFrame(list(rows.values()), index, [*columns, "gap_in_se", "note"])
 
@@ -119,9 +158,13 @@ def _cox_estimates(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], 
 
 
 def _pooled_cox(spec: Specification, prob: float) -> tuple[dict[_Cell, Any], dict[int, str]]:
-    """By Rubin's rules."""
     count = spec.imputations.count if spec.imputations else 1
-    fits, estimates = [cox_estimates(spec.given(n), prob) for n in range(count)], {}
+    return _pooled([cox_estimates(spec.given(n), prob) for n in range(count)], prob)
+
+
+def _pooled(fits: list[_Estimates], prob: float) -> _Estimates:
+    """By Rubin's rules."""
+    count, estimates = len(fits), {}
     refusals = {k: reason for _, own in fits for k, reason in own.items()}
     for cell in (cell for cell in fits[0][0] if cell[0] not in refusals):
         coef, se = np.transpose([own[cell][:2] for own, _ in fits])

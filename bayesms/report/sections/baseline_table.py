@@ -18,7 +18,7 @@ _MOST_LEVELS = 12
 
 
 def at_entry(data: EventHistory) -> pd.DataFrame:
-    return data.stays.loc[is_first(data.arrays.subject)]
+    return data.frame.loc[is_first(data._cohort.arrays.subject)]
 
 
 def group_levels(data: EventHistory, column: Any) -> list[Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesms.checks.registry import CHECKS
+from bayesms.checks.registry import checks_for
 from bayesms.checks.statistics.follow_up import incomplete_columns
 from bayesms.data.weights import effective_size, kind_and_column
 from bayesms.errors import counted
@@ -15,7 +15,7 @@ from bayesms.process.priors import NormalBlock, PriorBlock
 from bayesms.report.digits import level
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, joined, moment
-from bayesms.report.sections import lifetime
+from bayesms.report.sections import lifetime, visits
 from bayesms.report.sections.study_description import censored_and_late
 from bayesms.specify.missing import GIVEN
 from bayesms.specify.specification import Specification
@@ -64,10 +64,17 @@ def _study(findings: Findings) -> Iterator[str]:
             f"{data.n_subjects:,} of them."
         )
     incomplete = ["right censoring"] * bool(censored) + ["delayed entry"] * bool(late)
-    if incomplete:
+    if seen := visits.likelihood_of(findings):
+        yield from visits.methods(findings, seen)
+    elif incomplete:
         given = " given the current state" + " and the covariates" * bool(spec.model.columns)
         yield f"We allowed for {joined(incomplete)}, assumed to be independent{given}."
-    if (step := spec.likelihood.resolution) is not None:
+    if (step := spec.likelihood.resolution) is not None and spec.likelihood.is_indirect:
+        yield (
+            f"As times were recorded in steps of {duration(data, step)}, which is long for these "
+            "stays, the likelihood took each transition to lie anywhere within its step."
+        )
+    elif step is not None:
         rounding = spec.likelihood.recording.rounding
         yield (
             f"As times were recorded in steps of {duration(data, step)}"
@@ -139,6 +146,8 @@ def _hazards(spec: Specification) -> Iterator[str]:
 def _cut_at(spec: Specification, stated: Any) -> str:
     if np.ndim(stated):
         return "times that we chose"
+    if not spec.likelihood.has_times:
+        return "times of visits that followed the moves and the person-time"
     if stated is not None or spec.likelihood.recording.rounding is AsWritten.FORMAT_1:
         return "quantiles of its event times"
     return "times that followed its events, its person-time and any sudden change in its rate"
@@ -217,7 +226,7 @@ def _reporting(findings: Findings) -> Iterator[str]:
         f"We report {findings.source.lower()} medians with {level(findings.prob)} equal-tailed "
         "intervals."
     )
-    names = {name: check.method for name, check in CHECKS.items() if check.method}
+    names = {name: check.method for name, check in checks_for(spec).items() if check.method}
     names |= {} if spec.model.is_markov else {"markov": "tests of the time scales"}
     if done := {n: r for n, r in findings.checks.items() if n in names and r.passed is not None}:
         yield f"We assessed the model by {joined(names[name] for name in done)}."
@@ -249,6 +258,8 @@ def baseline_priors(spec: Specification) -> Iterator[str]:
     baselines = spec.model.with_role("baseline")
     walks = spec.model.with_role("baseline", "duration")
     shapes = [(b.in_words(0), k) for b in walks if b.size > 1 for k in b.transitions]
+    if not spec.likelihood.has_times:
+        shapes = [(text.replace(" and at sudden changes of the rate", ""), k) for text, k in shapes]
     if shapes:
         yield f"Across pieces, the prior of the log hazard was {by_transition(spec, shapes)}."
     levels = [(_level_prior(spec, v), k) for v in baselines for k in v.transitions]
