@@ -117,6 +117,7 @@ def measure(options):
                 work()
                 spent = {"s": time.perf_counter() - began, "CPU s": sum(os.times()[:4]) - used}
                 print(json.dumps({"work": f"{case}: {name}"} | spent), flush=True)
+                print(f"{case}: {name} took {spent['s']:.1f} s", file=sys.stderr)
 
 
 def main():

@@ -29,6 +29,7 @@ from bayesms.numerics.arrays import Floats, Ints
 from bayesms.predict.engines.projection import MAX_RESULT_VALUES
 from bayesms.predict.quantities.question import by_chain
 from bayesms.predict.rates import Rates
+from bayesms.progress import shown_if_slow
 from bayesms.specify.specification import Specification
 
 TOTAL = "total"
@@ -80,6 +81,7 @@ class CrossValidation:
         return f"<div><p>{escape(self.message)}</p>{table}</div>"
 
 
+@shown_if_slow("Computing the log likelihood")
 def with_log_likelihood(posterior: Posterior) -> xr.DataTree:
     refitting.require_posterior(posterior, "The log likelihood")
     spec, rates = posterior.spec, Rates.of(posterior)
@@ -97,6 +99,7 @@ def with_log_likelihood(posterior: Posterior) -> xr.DataTree:
     return tree
 
 
+@shown_if_slow("Leaving subjects out")
 def loo(posterior: Posterior, subjects: int, seed: int | None) -> CrossValidation:
     refitting.require_posterior(posterior, "LOO")
     posterior = posterior.uncorrected

@@ -26,6 +26,7 @@ from bayesms.inference.posterior import Posterior
 from bayesms.inference.run_info import RunInfo
 from bayesms.process.options import ModelOptions
 from bayesms.process.records import from_record, to_record
+from bayesms.progress import shown_if_slow
 from bayesms.specify.specification import Specification
 
 _DATA_GROUP, _IMPUTATIONS = "event_history", "imputations"
@@ -35,6 +36,7 @@ _BLOCK = 1 << 20
 _RESTORE = "Restore a copy, or run the analysis again."
 
 
+@shown_if_slow("Saving")
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     spec = posterior.spec
     tree = posterior.idata.copy()
@@ -59,6 +61,7 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
         stream.write(_SEAL + hashlib.sha256(image.getbuffer()).digest())
 
 
+@shown_if_slow("Loading")
 def load(path: str | os.PathLike[str]) -> Posterior:
     tree = _open(Path(os.path.expanduser(path)))  # noqa: PTH111 (never raises)
     version = _version(tree, path)
