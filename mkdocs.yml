@@ -24,6 +24,7 @@ nav:
       - Recurrent events: recurrent.md
       - Beyond follow-up: lifetime.md
       - States seen at visits: visits.md
+      - PyMC and ArviZ: pymc.md
       - Quantities: quantities.md
       - Checks: checks.md
       - Classical estimators: classical.md

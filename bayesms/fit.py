@@ -18,7 +18,12 @@ from bayesms.data import EventHistory
 from bayesms.data.argument_checks import checked_times
 from bayesms.data.operations.first_states import Initial
 from bayesms.errors import ArgumentError, counted
-from bayesms.evaluate import cross_validation, external_validation, sensitivity_analysis
+from bayesms.evaluate import (
+    arviz_groups,
+    cross_validation,
+    external_validation,
+    sensitivity_analysis,
+)
 from bayesms.evaluate.cross_validation import CrossValidation
 from bayesms.inference import diagnostics, storage
 from bayesms.inference.posterior import Posterior
@@ -568,6 +573,29 @@ class Fit:
     def with_log_likelihood(self) -> xr.DataTree:
         """A copy of `idata` with ArviZ's group ``log_likelihood``, by (chain, draw, subject)."""
         return cross_validation.with_log_likelihood(self._posterior)
+
+    def to_arviz(
+        self,
+        groups: str | Sequence[str] | None = None,
+        *,
+        draws: int | None = None,
+        seed: int | None = 0,
+    ) -> Any:
+        """The draws with further groups, in the type that the installed ArviZ takes.
+
+        Parameters
+        ----------
+        groups
+            By default all of "prior", "log_prior", "log_likelihood", "observed_data" and
+            "posterior_predictive". The last two count the ``events`` by (transition, period), and
+            those in each subject's ``history``. "log_prior" has, up to a constant, the priors that
+            one can state: not a walk's steps or the random effects, given their sd.
+        draws
+            Keep about so many, evenly spaced in each chain. Each gets a replicate of the study.
+        seed
+            Of the prior's draws and the replicates.
+        """
+        return arviz_groups.to_arviz(self._posterior, groups, draws, seed)
 
     def validate(
         self, data: EventHistory, times: ArrayLike, start: float | None = None, *, draws: int = 200

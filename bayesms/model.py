@@ -34,6 +34,7 @@ from bayesms.process.options import (
     ModelOptions,
     Names,
     Priors,
+    PyMCCode,
     Rounding,
 )
 from bayesms.specify.build import specify
@@ -61,12 +62,15 @@ class Model:
         A number of pieces, or the times between them. 1 is a constant hazard. By default about
         40 pieces that follow the events and the person-time, with a cut at each sudden change.
     baseline
-        "random_walk", which smooths neighbouring pieces, or "independent".
+        "random_walk", which smooths neighbouring pieces, or "independent". Or a function that
+        builds the log hazards in PyMC, from a table of the pieces.
     priors
         Objects from `bayesms.priors` by what they are for: a term, "coefficients", "level",
         "step_size", "effect_step_size", "strata_step_size", "tail_step_size", "smooth_sd",
         "pooling_sd", "group_sd" or "slope_sd". A transition as a key holds a dict of these for it
         alone. The defaults use the data's event counts.
+        A PyMC distribution from ``.dist()`` serves anywhere. For a term or a random effect's
+        column, so does a function that builds the values in PyMC, from their labels.
     resolution
         The step in which times were recorded; transitions are placed within their step. "auto"
         detects it, and None takes times as exact.
@@ -127,7 +131,7 @@ class Model:
         formula: ByTransition[str] = None,
         *,
         cuts: ByTransition[ArrayLike] = None,
-        baseline: ByTransition[Baseline] = "random_walk",
+        baseline: "ByTransition[Baseline | PyMCCode]" = "random_walk",
         priors: Priors | None = None,
         resolution: float | Literal["auto"] | None = "auto",
         rounding: Rounding | None = None,
@@ -234,7 +238,7 @@ class Model:
         method
             "nuts", or for large data "laplace": an approximation that importance weights
             correct. It warns if their Pareto k says that it cannot be trusted. "pymc" gives the
-            graph of `to_pymc` to ``pm.sample``.
+            graph of `to_pymc` to ``pm.sample``, as is always done for a prior in PyMC.
         progress
             Show the model's notes and a progress bar on standard error.
         target_accept

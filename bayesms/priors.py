@@ -2,12 +2,16 @@
 
 from bayesms.process.priors import (
     ErrorRate,
+    Exponential,
     Flat,
+    HalfCauchy,
     HalfNormal,
+    HalfStudentT,
     HazardRatio,
     Horseshoe,
     MedianStay,
     Normal,
+    Published,
     Rate,
     Sensitivity,
     Specificity,
@@ -16,12 +20,16 @@ from bayesms.process.priors import (
 
 __all__ = [
     "ErrorRate",
+    "Exponential",
     "Flat",
+    "HalfCauchy",
     "HalfNormal",
+    "HalfStudentT",
     "HazardRatio",
     "Horseshoe",
     "MedianStay",
     "Normal",
+    "Published",
     "Rate",
     "Sensitivity",
     "Specificity",

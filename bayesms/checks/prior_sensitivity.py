@@ -13,9 +13,9 @@ from bayesms.checks.statistics.follow_up import typical_times, well_observed_fro
 from bayesms.checks.statistics.key_quantities import hazard_ratio_draws, probability_draws
 from bayesms.checks.statistics.pointwise_likelihood import within_imputations
 from bayesms.inference.posterior import Posterior
+from bayesms.inference.prior_groups import log_prior
 from bayesms.numerics.arrays import Floats
 from bayesms.predict.rates import Rates
-from bayesms.process.priors import PriorBlock
 
 _NAME = "prior_sensitivity"
 _POWERS = (0.99, 1.01)
@@ -37,7 +37,7 @@ def prior_sensitivity(posterior: Posterior, rng: np.random.Generator) -> CheckRe
     affordable = max(int(_MOST_TERMS / len(spec.observed.stays)), 2 * _FEWEST_DRAWS)
     rates = Rates.of(posterior, min(_DRAWS, affordable))
     kept = (np.arange(rates.chains)[:, None] * posterior.shape[1] + rates.draw_numbers).ravel()
-    priors = {v.name: _log_prior(posterior, v)[kept] for v in spec.model.blocks}
+    priors = {v.name: log_prior(posterior, v)[kept] for v in spec.model.blocks}
     likelihood = within_imputations(rates)
     rows = {}
     for part, quantities in _quantities(posterior, rates, rng):
@@ -76,11 +76,6 @@ def _quantities(
         yield list(range(len(spec.hazards))), varying
 
 
-def _log_prior(posterior: Posterior, block: PriorBlock) -> Floats:
-    names = block.name, *(scale.name for scale in block.scales[:1])
-    return block.stated_log_density({name: posterior.flat(name) for name in names})
-
-
 def _sensitivity(values: Floats, log_density: Floats) -> Floats:
     """ArviZ's power-scaling sensitivity of each row of draws."""
     from arviz_stats.base import array_stats  # slow to import
@@ -94,7 +89,7 @@ def _sensitivity(values: Floats, log_density: Floats) -> Floats:
     )
 
 
-def _under_weaker_priors(draws: Floats, log_prior: Floats, logs: bool) -> tuple[float, ...]:
+def _under_weaker_priors(draws: Floats, density: Floats, logs: bool) -> tuple[float, ...]:
     """The median, and with priors twice as wide: the median, its shift in sds, and the sd's ratio.
 
     A normal posterior's precision, and its precision times its mean, are linear in the power.
@@ -102,7 +97,7 @@ def _under_weaker_priors(draws: Floats, log_prior: Floats, logs: bool) -> tuple[
     sd = max(float(draws.std()), 1e-300)
     # By regression, as the moments would take the draws' chance skewness for a curvature.
     powers = np.vander((draws - draws.mean()) / sd, 3)
-    bend, slope, _ = np.linalg.lstsq(powers, log_prior - log_prior.mean(), rcond=None)[0]
+    bend, slope, _ = np.linalg.lstsq(powers, density - density.mean(), rcond=None)[0]
     precision = float(np.clip(1 + (1 - _WEAKER) * 2 * bend, _WEAKER, 1.0))
     shift = -(1 - _WEAKER) * float(slope) / precision
     values = np.median(draws) + np.array([0, shift * sd])

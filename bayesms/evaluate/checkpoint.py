@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesms.errors import StorageError
+from bayesms.errors import ArgumentError, StorageError
 from bayesms.evaluate.cross_validation import data_digest
 from bayesms.specify.specification import Specification
 
@@ -23,6 +23,11 @@ class Checkpoint:
         self.path = None if path is None else Path(path)
         self.records: list[dict[str, Any]] = []
         if self.path is not None:
+            if spec.model.codes:
+                raise ArgumentError(
+                    "A checkpoint= could not tell whether the PyMC code of a prior has changed "
+                    "since it was written. Leave it out."
+                )
             header = {"bayesms_calibration": _digest(spec), **settings}
             try:
                 self._open(self.path, json.dumps(header).encode() + b"\n")

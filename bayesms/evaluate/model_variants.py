@@ -105,7 +105,7 @@ def _is_same(
     spec: Specification, old: PriorBlock | None, other: Specification, new: PriorBlock
 ) -> bool:
     """Whether two variables stand for the same parameters. Random effects are centred anew."""
-    if old is None or old.role in ("groups", "observation"):
+    if old is None or old.role in ("groups", "observation") or old.codes or new.codes:
         return False
     clocks = [[own.hazards[k].clock == "reset" for k in new.transitions] for own in (spec, other)]
     alike = (old.labels, old.form, old.transitions) == (new.labels, new.form, new.transitions)

@@ -12,6 +12,7 @@ from bayesms.inference.posterior import Posterior
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import sample_posterior
 from bayesms.numerics.executors import checked_executor, in_order
+from bayesms.process.priors.code import source_of
 from bayesms.progress import progress_bar
 from bayesms.specify.specification import Specification
 
@@ -78,6 +79,8 @@ def warn_of_unsound(labels: Sequence[str]) -> None:
 
 def require_refittable(posterior: Posterior, what: str) -> None:
     require_posterior(posterior, what)
+    for code in posterior.spec.model.codes:
+        source_of(code)  # refuses a saved fit
     if posterior.run.may_be_extended:
         warn(
             f"{what} samples the model as bayesms defines it, without any priors or evidence that "

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesms.checks.statistics import score_tests
-from bayesms.errors import ArgumentError, ModelError, suggest, warn
+from bayesms.errors import ArgumentError, ModelError, listing, suggest, warn
 from bayesms.evaluate import refitting
 from bayesms.evaluate.model_variants import varied
 from bayesms.inference.posterior import Posterior
@@ -83,6 +83,11 @@ def _standard(spec: Specification) -> dict[str, Specification]:
     )
     if spec.likelihood.resolution is not None:
         specs |= _given(spec, {"exact times": {"resolution": None, "rounding": None}})
+    if codes := spec.model.codes:
+        warn(
+            "The tighter and wider priors leave those in PyMC as they are "
+            f"({listing(codes, 3, False)}). Vary them with variations=."
+        )
     for name, factor in (("tighter priors", 0.5), ("wider priors", 2.0)):
         specs[name] = spec.with_blocks(block.widened(factor) for block in spec.model.blocks)
     return specs

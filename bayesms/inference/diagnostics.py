@@ -33,7 +33,15 @@ def parameter_table(posterior: Posterior) -> pd.DataFrame:
             posterior.diagnostics[str(name)] = diagnose(values)
         columns.append(posterior.diagnostics[str(name)])
     index = pd.MultiIndex.from_tuples(names, names=["variable", "element"])
-    return pd.DataFrame(np.vstack(columns), index, ["r_hat", "ess_bulk", "ess_tail"])
+    table = pd.DataFrame(np.vstack(columns), index, ["r_hat", "ess_bulk", "ess_tail"])
+    if not posterior.spec.model.codes:
+        return table
+    # A user's function may fix a value, which then has no R-hat.
+    variables = posterior.dataset.data_vars.values()
+    varies = np.hstack(
+        [(v != v[0, 0]).any(("chain", "draw")).to_numpy().ravel() for v in variables]
+    )
+    return table[varies] if varies.any() else table
 
 
 def diagnose(draws: Floats) -> Floats:

@@ -99,6 +99,8 @@ def draws_dataset(spec: Specification, values: Mapping[str, Floats], chains: int
     for variable in spec.model.blocks:
         dims[variable.name] = (variable.dim,)
         dims |= {scale.name: (variable.dim,) * scale.per_element for scale in variable.scales}
+    for name in (name for name in values if name not in dims):  # a function's own variables
+        dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(values[name].ndim - 1))
     arrays = {
         name: (("chain", "draw", *own), values[name].reshape(chains, -1, *values[name].shape[1:]))
         for name, own in dims.items()

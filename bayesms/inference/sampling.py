@@ -16,6 +16,7 @@ from bayesms.inference.backends.nuts import Draws, sample_part
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.pooling import pooled
 from bayesms.inference.posterior import UNCORRECTED, Posterior, draws_dataset, with_draw_numbers
+from bayesms.inference.prior_groups import draw_prior, with_prior_groups
 from bayesms.inference.progress import progress_bar, say
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sandwich import corrected
@@ -78,7 +79,7 @@ def _sample(
     keywords: Mapping[str, Any] | None,
 ) -> Posterior:
     if run.method == "pymc":
-        return _through_pymc(spec, run, keywords or {}, progress)
+        return _through_pymc(spec, run, keywords or {}, progress, refine)
     for name in keywords or ():
         raise ArgumentError(
             f'fit takes no {name}=. It passes keywords on to pm.sample only with method="pymc".'
@@ -105,13 +106,13 @@ def _sample(
 
 
 def _through_pymc(
-    spec: Specification, run: RunInfo, keywords: Mapping[str, Any], progress: bool
+    spec: Specification, run: RunInfo, keywords: Mapping[str, Any], progress: bool, refine: bool
 ) -> Posterior:
     spec.likelihood.require('method="pymc"')
     import_arviz()
     from bayesms.inference.backends.pymc_sampling import sample_graph  # PyMC is slow to import
 
-    tree, run = sample_graph(spec, run, keywords, progress)
+    tree, run = sample_graph(spec, run, keywords, progress, refine)
     posterior = adopt_draws(spec, tree)
     chains, draws = posterior.shape  # fewer than were asked for, after an interrupt
     return replace(posterior, run=replace(run, chains=chains, draws=draws))
@@ -152,11 +153,7 @@ def _announce_if_slow(parts: list[WhitenedPart], run: RunInfo, is_indirect: bool
 
 def sample_prior(spec: Specification, *, seed: int | None = None, draws: int = 1000) -> Posterior:
     seed, draws = checked_seed(seed), check_counts(spec, draws=draws)["draws"]
-    rng, values = np.random.default_rng(seed), dict[str, Any]()
-    for block in spec.model.blocks:
-        values |= block.draw_all(draws, rng)
-    idata = xr.DataTree.from_dict({"prior": draws_dataset(spec, values, chains=1)})
-    return Posterior(spec, idata, RunInfo("prior", seed, draws, chains=1))
+    return draw_prior(spec, seed, draws)
 
 
 def adopt_draws(spec: Specification, idata: Any) -> Posterior:
@@ -183,7 +180,7 @@ def adopt_draws(spec: Specification, idata: Any) -> Posterior:
         groups["sample_stats"] = _statistics(tree["sample_stats"].to_dataset())
     groups = {name: group.drop_attrs() for name, group in groups.items()}
     run = RunInfo("pymc", None, draws.sizes["draw"], draws.sizes["chain"])
-    return Posterior(spec, xr.DataTree.from_dict(groups), run)
+    return with_prior_groups(Posterior(spec, xr.DataTree.from_dict(groups), run))
 
 
 def _statistics(found: xr.Dataset) -> xr.Dataset:

@@ -147,4 +147,10 @@ def _group_codes(frame: pd.DataFrame, column: str, variable: PriorBlock) -> Ints
             new = np.array([isinstance(value, NewGroup) for value in values])
         codes[new] = NEW_GROUP
         codes[~new] = level_codes(column, values[~new], variable.labels)
+    if variable.scale is None and (codes < 0).any():
+        raise ArgumentError(
+            f'The random effect of "{column}" has a prior in PyMC ({variable.codes[0]}), which '
+            "says nothing of a new group, or of the average over new groups. Give a fitted group, "
+            f'as in covariates={{"{column}": "{variable.labels[0]}"}}, or average over subjects.'
+        )
     return codes

@@ -16,6 +16,7 @@ from bayesms.predict.population import Population
 from bayesms.predict.profiles import NEW_GROUP, Profiles, random_effects
 from bayesms.predict.trajectory import Trajectory
 from bayesms.process.hazard import Hazard, linear_predictor
+from bayesms.process.priors import PriorBlock
 from bayesms.process.terms import Grouping
 from bayesms.specify.specification import Specification
 
@@ -60,7 +61,7 @@ class Rates:
         spec, (chains, length) = posterior.spec, posterior.shape
         kept, numbers = kept_draws(posterior, draws), posterior.dataset["draw"].to_numpy()
         effects = random_effects(spec)
-        group_sd = np.array([posterior.flat(str(variable.scale)) for variable, _ in effects])
+        group_sd = np.array([_group_sd(posterior, variable) for variable, _ in effects])
         group_sd = group_sd.reshape(-1, chains * length).T
         new_group = _own_generator(posterior).standard_normal(group_sd.shape)
         identity = (np.arange(chains)[:, None] * 2**32 + numbers).ravel()
@@ -322,6 +323,11 @@ def kept_draws(posterior: Posterior, draws: int | None) -> Ints:
     chains, length = posterior.shape
     each = length if draws is None else min(-(-checked_count(draws, "draws") // chains), length)
     return np.arange(each) * length // each
+
+
+def _group_sd(posterior: Posterior, block: PriorBlock) -> Floats:
+    """Effects from a user's code have none, and `Profiles` refuses what would need it."""
+    return posterior.flat(block.scale) if block.scale else np.zeros(len(posterior.slots))
 
 
 def _own_generator(posterior: Posterior) -> np.random.Generator:

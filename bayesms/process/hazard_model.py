@@ -41,6 +41,11 @@ class HazardModel:
         return levels
 
     @property
+    def codes(self) -> list[str]:
+        """The priors that are a user's PyMC code."""
+        return list(dict.fromkeys(code for block in self.blocks for code in block.codes))
+
+    @property
     def is_markov(self) -> bool:
         return all(hazard.is_markov for hazard in self.hazards)
 

@@ -1,8 +1,8 @@
 """The arguments of `Model`: one type for the model, analysis files, refits and saved fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Literal, Protocol, Self, TypeAlias, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, TypeAlias, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,16 +17,21 @@ from bayesms.errors import ModelError, suggest
 from bayesms.process.background import Background, Backgrounds
 from bayesms.process.evidence import Survivors
 from bayesms.process.priors import LINKS, PRIORS
+from bayesms.process.priors.code import Code, as_code
 from bayesms.process.priors.stated import Prior
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 _T = TypeVar("_T")
+PyMCCode: TypeAlias = "Callable[[Any], Any] | TensorVariable"
 ByTransition: TypeAlias = _T | Mapping[str, _T | None] | None
 Clock = Literal["forward", "reset", "both"]
 Baseline = Literal["random_walk", "independent"]
 Rounding = Literal["up", "down", "nearest"]
 Transitions: TypeAlias = str | Sequence[str | Sequence[str]]
 Names: TypeAlias = str | Sequence[str] | Mapping[str, Transitions] | None
-Priors: TypeAlias = Mapping[str, "Prior | Priors"]
+Priors: TypeAlias = Mapping[str, "Prior | PyMCCode | Priors"]
 Errors: TypeAlias = str | Sequence[str] | Mapping[str, Prior | None] | None
 Missing: TypeAlias = str | Mapping[str, int] | Sequence[EventHistory] | None
 Use = tuple[int, int]  # a transition, and one of its terms
@@ -51,7 +56,7 @@ class ModelOptions:
 
     formula: ByTransition[str] = None
     cuts: ByTransition[ArrayLike] = None
-    baseline: ByTransition[Baseline] = "random_walk"
+    baseline: "ByTransition[Baseline | PyMCCode]" = "random_walk"
     priors: Priors | None = None
     resolution: float | Literal["auto"] | None = "auto"
     rounding: Rounding | None = None
@@ -89,7 +94,9 @@ class ModelOptions:
         values = per_transition(getattr(self, option), transitions, what)
         if not (choices := {"clock": get_args(Clock), "baseline": get_args(Baseline)}.get(option)):
             return values
-        for choice in (value for value in values.values() if value is not None):
+        if option == "baseline":
+            values = {name: as_code(value) or value for name, value in values.items()}
+        for choice in (v for v in values.values() if v is not None and not isinstance(v, Code)):
             if not isinstance(choice, str) or choice not in choices:
                 raise ModelError(f"{option}={choice!r} is unknown. {suggest(choice, choices)}")
         return {name: choice or choices[0] for name, choice in values.items()}
@@ -196,6 +203,8 @@ def named_transitions(value: Any, transitions: Sequence[str], what: str) -> list
 
 
 def _encoded(value: Any) -> Any:
+    if code := as_code(value):
+        return {"code": code}
     if isinstance(value, Prior):
         return {"prior": type(value).__name__, "settings": _encoded(asdict(value))}
     if isinstance(value, Background | Survivors):
@@ -218,6 +227,8 @@ def _decoded(value: Any) -> Any:
         return value
     if "life_table" in value:
         return LifeTable._from_record(value["life_table"])
+    if "code" in value:
+        return as_code(value["code"]) or Code(value["code"])
     if "prior" in value:
         kinds: dict[str, Any] = {kind.__name__: kind for kind in (*PRIORS, Background, Survivors)}
         return kinds[value["prior"]](**_decoded(value["settings"]))

@@ -13,7 +13,7 @@ from bayesms.classical.intervals import normal_quantile
 from bayesms.data.stay_arrays import is_first
 from bayesms.errors import ArgumentError
 from bayesms.inference.posterior import Posterior
-from bayesms.inference.sampling import sample_prior
+from bayesms.inference.prior_groups import prior_of
 from bayesms.predict.engines.large_cohort import MOST_PROFILES
 from bayesms.predict.standardisation import require_trajectories
 from bayesms.report.display import Display
@@ -132,7 +132,7 @@ class Estimator:
 
     def prior(self, seed: int) -> "Estimator":
         """The same for the model's prior. A flat prior, which has no draws, is refused."""
-        draws = sample_prior(self.spec, seed=seed, draws=_PRIOR_DRAWS)
+        draws = prior_of(self.fit._posterior, seed, _PRIOR_DRAWS)
         return Estimator(type(self.fit)(draws), self.prob, seed, self.timeline, self.display)
 
     def draws(

@@ -119,6 +119,16 @@ def specify(
     if weight is not None:
         observed = observed.weighted(Weighting.of(data, weight, likelihood.parts(model)))
     likelihood = replace(likelihood, ruled_out=ruled_out(options, imputations)).seeing(observed)
+    if model.codes and imputations:
+        raise ModelError(
+            f"A prior in PyMC ({model.codes[0]}) cannot be combined with missing=, which would "
+            "compile it for every imputation. Use one of bayesms.priors."
+        )
+    if model.codes and likelihood.weighting:
+        raise ModelError(
+            f"A prior in PyMC ({model.codes[0]}) cannot be combined with design weights=, whose "
+            "correction of the draws would break its constraints. Use one of bayesms.priors."
+        )
     notes = (
         *weight_notes,
         *resolution_note(data, observed, recording, likelihood.is_indirect),

@@ -43,7 +43,7 @@ def transition_parts(spec: Specification, k: int) -> Iterator[tuple[str, str]]:
             name = "duration baseline" if block.role == "duration" else hazard.subject_of(slot)
             yield name, block.printed(element) + f"; shared with {others}" * bool(others)
         if block.role == "baseline":
-            yield "level", printed_normal("log hazard", *block.level())
+            yield "level", block.stated_level or printed_normal("log hazard", *block.level())
 
 
 def _modelled_parts(hazard: Hazard) -> Iterator[tuple[str, str]]:

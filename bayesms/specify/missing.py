@@ -31,6 +31,10 @@ REFUSALS = {
     "partitions=": 'cannot be combined with missing=. Fit in memory, with method="laplace".',
     "to_pymc": _ONE_GRAPH,
     "from_draws": _ONE_GRAPH,
+    "posterior_predictive": (
+        "for ArviZ cannot be combined with missing=, as a replicate has one set of covariates. "
+        'fit.check("posterior_predictive") allows for the imputations.'
+    ),
     "Calibration": (
         "cannot be combined with missing=, as the model does not say how values go missing. "
         "Calibrate a Model of one of fit.imputations."

@@ -24,6 +24,7 @@ from bayesms.process.hazard import Hazard
 from bayesms.process.options import ModelOptions, Use
 from bayesms.process.priors import (
     LINKS,
+    CodedBlock,
     FlatBlock,
     LinkedBlock,
     MortalityRatio,
@@ -37,6 +38,8 @@ from bayesms.process.priors import (
     StrataBlock,
     TailWalk,
 )
+from bayesms.process.priors.code import Code, is_function
+from bayesms.process.priors.coded import PIECE_COLUMNS, Coded
 from bayesms.process.priors.normal import DEFAULT_COEFFICIENT_SD
 from bayesms.process.terms import EntryTime
 from bayesms.specify.background import ratio_priors
@@ -107,17 +110,28 @@ class _Maker:
     def baselines(self, family: list[int], form: str) -> Iterator[PriorBlock]:
         hazards, leader = [self.hazards[k] for k in family], self.hazards[family[0]]
         rows, key = [self.rows[k] for k in family], self._key(leader.name)
-        mean, sd = self.choice.level(hazards, *self._overall_rate_and_share(family[0]))
+        rate, share = self._overall_rate_and_share(family[0])
         labels, uses = piece_labels(leader.cuts), _whole(family, leader.baseline_slots)
         layout = _layout(f"log_hazard_{key}", f"piece_{key}", labels, "baseline", uses)
+        level = None if isinstance(form, Code) else self.choice.coded("level", hazards)
         if form == "random_walk" and len(labels) > 1:
             layout |= self._scale(f"sigma_{key}", "step_size", hazards)
-            yield _baseline_walk(layout | _level(mean, sd), leader.cuts, rows)
+            layout |= level._level() if level else _level(*self.choice.level(hazards, rate, share))
+            yield _baseline_walk(layout, leader.cuts, rows)
+        elif level or isinstance(form, Code):
+            if level:
+                level._level()  # refuses what is no distribution of one number
+            layout |= {"guess": math.log(rate), "sd": np.full(len(labels), DEFAULT_LEVEL_SD)}
+            code, pieces = level.code if level else form, _finite_pieces(leader.cuts, rows)
+            block = CodedBlock(code=code, pieces=pieces, **layout)
+            yield block.tried(f"the baseline of {leader.name}")
         else:
+            mean, sd = self.choice.level(hazards, rate, share)
             ones, kind = np.ones(len(labels)), FlatBlock if math.isinf(sd) else NormalBlock
             yield kind(mean=mean * ones, sd=sd * ones, unit=ones, **layout)
         if len(leader.strata_slots) > 1:
-            yield self._strata(family, key, form == "random_walk", math.isinf(sd))
+            flat = not isinstance(form, Code) and math.isinf(self.choice.level(hazards, 1, 1)[1])
+            yield self._strata(family, key, form != "independent", flat)
         if len(leader.duration_cuts):
             labels, uses = piece_labels(leader.duration_cuts), _whole(family, leader.duration_slots)
             layout = _layout(
@@ -160,7 +174,9 @@ class _Maker:
             prior = self._prior(uses)
             by_prior.setdefault(None if _normal_moments(prior) else prior, []).append(uses)
         for prior, sets in by_prior.items():
-            key, unit = self._key(name, "beta"), np.array([self._unit(uses) for uses in sets])
+            entry = f"_{prior.entry}".replace(",", "") if isinstance(prior, Coded) else ""
+            key = self._key(name + entry, "beta")
+            unit = np.array([self._unit(uses) for uses in sets])
             labels = tuple(self._label(uses, sets) for uses in sets)
             layout = _layout(f"beta_{key}", f"term_{key}", labels, "coefficient", self._slots(sets))
             yield prior._block(key, unit, **layout) if prior else self._normal(layout, sets, unit)
@@ -187,7 +203,7 @@ class _Maker:
         return kind(
             **_layout(f"{kind.option}_{key}", f"transition_{key}", labels, "coefficient", slots),
             **self._scale(f"{kind.scale_key}_{key}", kind.scale_key, hazards),
-            **_level(*self._moments(uses), self._unit(uses)),
+            **self._linked_level(uses),
             weights=np.ones(len(uses)),
         )
 
@@ -208,7 +224,7 @@ class _Maker:
         return RandomWalk(
             **_layout(f"effect_{key}", f"epoch_{key}", labels, "coefficient", slots),
             **self._scale(f"sigma_effect_{key}", "effect_step_size", [hazard]),
-            **_level(*self._moments([use]), self._unit([use])),
+            **self._linked_level([use]),
             weights=table["events"].to_numpy() + 0.5,
             step_variance=effect_steps(table),
             floor_share=_FLOOR_SHARE,
@@ -219,13 +235,16 @@ class _Maker:
         key = self._key(f"{column}_{'+'.join(hazard.name for hazard in hazards)}", "random")
         labels = hazards[0].groups[column]
         uses = np.vstack([_whole([k], self.hazards[k].group_slots(column)) for k in users])
+        layout = _layout(f"random_{key}", f"group_{key}", labels, "groups", uses)
+        if prior := self.choice.coded("groups", hazards, column):
+            return CodedBlock(code=prior.code, sd=np.empty(0), **layout).tried(f'"{column}"')
         events = sum(self.events[k][self.hazards[k].group_slots(column)] for k in users)
         tied = {name for h in self.hazards if h.reference for name in (h.name, h.reference)}
         affordable = min(_MOST_CENTRED_GROUPS, np.sqrt(_CENTRING_COST_PER_EVENT * np.sum(events)))
         # Centring one of two proportional baselines would change the ratio between them.
         centred = len(labels) <= affordable and not tied & {h.name for h in hazards}
         return RandomEffectBlock(
-            **_layout(f"random_{key}", f"group_{key}", labels, "groups", uses),
+            **layout,
             **self._scale(f"group_sd_{key}", "group_sd", hazards),
             sd=np.empty(0),
             weights=np.add(events, 0.5) if centred else np.empty(0),
@@ -236,10 +255,12 @@ class _Maker:
         term, where = hazards[0].terms[uses[0][1]], "+".join(hazard.name for hazard in hazards)
         key, labels = self._key(f"{term}_{column}_{where}", "slope"), hazards[0].groups[column]
         slots = [_whole([k], self.hazards[k].group_slots(f"{term} | {column}")) for k, _ in uses]
+        scale = self._scale(f"slope_sd_{key}", "slope_sd", hazards)
+        if "scale_code" not in scale:  # a PyMC distribution is per unit as recorded
+            scale["scale_sd"] *= self._unit(uses)
         return RandomSlopeBlock(
             **_layout(f"slope_{key}", f"slope_group_{key}", labels, "groups", np.vstack(slots)),
-            scale=f"slope_sd_{key}",
-            scale_sd=self.choice.scale("slope_sd", hazards) * self._unit(uses),
+            **scale,
             sd=np.empty(0),
             weights=np.empty(0),
         )
@@ -265,7 +286,13 @@ class _Maker:
         return StrataBlock(sd=sd, **layout, **cells.prior())
 
     def _scale(self, name: str, part: str, hazards: Sequence[Hazard]) -> dict[str, Any]:
-        return {"scale": name, "scale_sd": self.choice.scale(part, hazards)}
+        return {"scale": name} | self.choice.scale(part, hazards)
+
+    def _linked_level(self, uses: Sequence[Use]) -> dict[str, Any]:
+        prior = self._prior(uses)
+        if isinstance(prior, Coded) and not is_function(prior.code):
+            return prior._level(self._unit(uses))
+        return _level(*self._moments(uses), self._unit(uses))
 
     def _overall_rate_and_share(self, k: int) -> tuple[float, float]:
         stays, rows = self.observed.stays, self.rows[k]
@@ -309,9 +336,11 @@ class _Maker:
         if (prior := self._prior(uses)) is not None:
             if moments := prior._moments(self._unit(uses)):
                 return moments
+            kind = "function as a" if isinstance(prior, Coded) else type(prior).__name__
             raise ModelError(
-                f"A {type(prior).__name__} prior cannot be combined with {_STRUCTURES} "
-                "on the same term. Give that term a Normal or HazardRatio prior."
+                f"A {kind} prior cannot be combined with {_STRUCTURES} on the same term. Give "
+                f'"{self.hazards[uses[0][0]].terms[uses[0][1]]}" a Normal or HazardRatio prior, '
+                "or a PyMC distribution."
             )
         k, j = self._leading(uses)
         mean, root = self._default(k).marginal([j])
@@ -369,6 +398,15 @@ def _layout(name: str, dim: str, labels: tuple[str, ...], role: str, uses: Ints)
 
 def _level(mean: float, sd: float, unit: float = 1.0) -> dict[str, Any]:
     return {"mean": np.array([mean]), "sd": np.array([sd]), "unit": np.array([unit])}
+
+
+def _finite_pieces(cuts: Floats, rows: Sequence[Rows]) -> Floats:
+    """The table that a baseline's function gets. Its last piece ends with the follow-up."""
+    table = piece_table(cuts, rows)
+    start, end = table["left"].iloc[-1], max(own.exit.max(initial=0) for own in rows)
+    table["right"] = np.append(cuts, end if end > start else 2 * start or 1.0)
+    table["middle"] = (table["left"] + table["right"]) / 2
+    return table[PIECE_COLUMNS].to_numpy(float)
 
 
 def _baseline_walk(fields: dict[str, Any], cuts: Floats, rows: Sequence[Rows]) -> RandomWalk:

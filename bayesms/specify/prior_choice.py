@@ -7,7 +7,9 @@ from typing import Any
 from bayesms.data.formulas.design import known_transition
 from bayesms.errors import ModelError, listing, suggest
 from bayesms.process.hazard import Hazard
-from bayesms.process.priors import LINKS, PRIORS, MedianStay, Prior
+from bayesms.process.priors import LINKS, PRIORS, HalfNormal, MedianStay, Prior
+from bayesms.process.priors.code import as_code
+from bayesms.process.priors.coded import Coded
 
 DEFAULT_LEVEL_SD = 2.0
 DEFAULT_SCALES = {
@@ -33,6 +35,7 @@ class PriorChoice:
     def __init__(self, given: Mapping[str, Any] | None, hazards: Sequence[Hazard]) -> None:
         self._transitions = [hazard.name for hazard in hazards]
         self._terms = {name for h in hazards for name in (*h.terms, *h.origins)}
+        self._groupings = {name for h in hazards for name in h.groups}
         self._entries: dict[_Key, Any] = {}
         self._matched: set[_Key] = set()
         self._read({} if given is None else given, "*", outermost=True)
@@ -49,9 +52,15 @@ class PriorChoice:
         ]
         return _agreed(found, [hazard for hazard, _ in uses])
 
-    def scale(self, part: str, hazards: Sequence[Hazard]) -> float:
-        prior = self._part(part, hazards)
-        return DEFAULT_SCALES[part] if prior is None else prior.scale
+    def scale(self, part: str, hazards: Sequence[Hazard]) -> dict[str, Any]:
+        """The fields that give a block's scale its prior."""
+        prior: Prior = self._part(part, hazards) or HalfNormal(DEFAULT_SCALES[part])
+        return prior._scale()
+
+    def coded(self, part: str, hazards: Sequence[Hazard], name: str = "*") -> Coded | None:
+        """Any PyMC code for the "level", or for the "groups" of a column."""
+        prior = self._part(part, hazards, name)
+        return prior if isinstance(prior, Coded) else None
 
     def is_stated(self, part: str, hazards: Sequence[Hazard]) -> bool:
         return self._part(part, hazards) is not None
@@ -59,7 +68,7 @@ class PriorChoice:
     def level(self, hazards: Sequence[Hazard], rate: float, share: float) -> tuple[float, float]:
         """The mean and sd of the log level, given the overall rate and its share of all exits."""
         prior = self._part("level", hazards)
-        if prior is None:
+        if prior is None or isinstance(prior, Coded):
             return math.log(rate), DEFAULT_LEVEL_SD
         if getattr(prior, "per", 1) != 1:
             raise ModelError('"per" has no meaning in a prior on the level. Leave it out.')
@@ -77,8 +86,8 @@ class PriorChoice:
                 "such parameter. Remove the entry, or add that part to the model."
             )
 
-    def _part(self, part: str, hazards: Sequence[Hazard]) -> Any:
-        found = [self._find([(h.name, part, "*"), ("*", part, "*")]) for h in hazards]
+    def _part(self, part: str, hazards: Sequence[Hazard], name: str = "*") -> Any:
+        found = [self._find([(h.name, part, name), ("*", part, name)]) for h in hazards]
         return _agreed(found, hazards)
 
     def _find(self, keys: Any) -> Any:
@@ -104,6 +113,13 @@ class PriorChoice:
                     f'In priors=, "{key}" could mean a covariate or a part of the model. For the '
                     f'covariate write {{"coefficients": {{"{key}": ...}}}}; otherwise rename it.'
                 )
+            elif key in self._groupings and key not in _ALLOWED and key not in self._terms:
+                if (code := as_code(value)) is None:
+                    raise ModelError(
+                        f'The prior for the random effect of "{key}" is {value!r}. Give a PyMC '
+                        'distribution or a function, or set its spread with "group_sd".'
+                    )
+                self._entries[scope, "groups", key] = Coded(code, key)
             elif key in _ALLOWED:
                 self._add(scope, key, "*", value)
             else:
@@ -111,12 +127,15 @@ class PriorChoice:
 
     def _add(self, scope: str, part: str, term: str, prior: Any) -> None:
         if term != "*" and term not in self._terms:
-            choices = [*sorted(self._terms), *_ALLOWED, *self._transitions]
+            choices = [*sorted(self._terms | self._groupings), *_ALLOWED, *self._transitions]
             raise ModelError(f'priors= names "{term}", which is unknown. {suggest(term, choices)}')
-        if not isinstance(prior, _ALLOWED[part]):
+        if code := as_code(prior):
+            prior = Coded(code, part if term == "*" else term)
+        elif not isinstance(prior, _ALLOWED[part]):
             kinds = listing((f"priors.{kind.__name__}" for kind in _ALLOWED[part]), quote=False)
             raise ModelError(
-                f'The prior for "{part if term == "*" else term}" is {prior!r}. Use one of {kinds}.'
+                f'The prior for "{part if term == "*" else term}" is {prior!r}. Use one of '
+                f"{kinds}, or a PyMC distribution, as in pm.Normal.dist(0, 1)."
             )
         self._entries[scope, part, term] = prior
 

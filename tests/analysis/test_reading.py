@@ -16,7 +16,7 @@ def keywords(function):
 
 def test_there_is_a_key_for_every_argument_of_the_model_and_its_fit():
     assert set(ModelSection.model_fields) == keywords(ms.Model)
-    assert set(FitSection.model_fields) == keywords(ms.Model.fit) - {"executor"}
+    assert set(FitSection.model_fields) == keywords(ms.Model.fit) - {"executor", "keywords"}
 
 
 def test_every_kind_of_prior_can_be_written():

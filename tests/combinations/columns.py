@@ -54,6 +54,9 @@ class Case:
         self.data = self.read(self.written)
         self.model = self.define(self.data)
         self.fit = self.model.fit(**SAMPLING)
+        if self.fit._posterior.spec.model.codes:
+            self.fit.save(folder / "coded.nc")
+            self.fit = ms.load(folder / "coded.nc")
         self.everything = Oracle(feature, self.stays, self.fit)
         self.oracle = self.oracle_of(self.fit)
         self.sources = sorted({int(name[0]) for name in self.oracle.names})
@@ -473,7 +476,7 @@ def sample_prior(case):
     yield np.log(flat(ours)), np.log(case.cumulative_hazards(case.oracle_of(prior))), 1e-7
     oracle, table = Oracle(case.feature, case.stays, prior), case.model.pieces.loc["0->1"]
     level = np.average(oracle.draws["log_hazard_0->1"], 1, table["events"] + 0.5)
-    if "baseline" in case.feature.options:
+    if case.feature.options.get("baseline") == "independent":
         level = oracle.draws["log_hazard_0->1"][:, 0]
     crude = np.log((table["events"].sum() + 0.5) / table["exposure"].sum())
     if "weights" in case.feature.options:
@@ -554,6 +557,7 @@ def convergence(case):
             halves = (
                 halves - np.tile(halves.reshape(2, 2, DRAWS // 2, -1).mean((0, 2)), (2, 1))[:, None]
             )
+        halves = halves[..., np.ptp(halves, axis=(0, 1)) > 0]  # a fixed value has no R-hat
         ranks = stats.rankdata(halves.reshape(2 * DRAWS, -1), axis=0).reshape(halves.shape)
         z = stats.norm.ppf((ranks - 3 / 8) / (2 * DRAWS + 1 / 4))
         bulk = np.sqrt(1 - 2 / DRAWS + z.mean(1).var(0, ddof=1) / z.var(1, ddof=1).mean(0))
@@ -755,6 +759,16 @@ def to_pymc(case):
         likelihood = pytensor.function(graph.free_RVs, terms, on_unused_input="ignore")
         ours = [likelihood(*(oracle.draws[v.name][i] for v in graph.free_RVs)) for i in range(FEW)]
     yield ours, oracle.log_likelihood(weighted=True), 1e-5
+
+
+@column
+def to_arviz(case):
+    groups = case.fit.to_arviz(["posterior_predictive", "log_prior"], draws=20)
+    seen = np.array([case.events(name) for name in case.oracle.names])
+    yield groups["observed_data"]["events"].sum("period"), seen, 0
+    replicates = groups["posterior_predictive"]["events"].sum("period")
+    yield replicates.mean(("chain", "draw")), seen, 1.5 * np.sqrt(seen)
+    yield np.isfinite(groups["log_prior"]["log_hazard_0->1"]), True, 0
 
 
 @column

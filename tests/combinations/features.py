@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy.interpolate import BSpline
 
 from bayesms import Background, LifeTable, Survivors, priors
@@ -72,6 +73,23 @@ TABLE = LifeTable(CELLS.assign(rate=population_rate(CELLS["age"] - 59, CELLS)), 
 NEEDS_NUTS = dict.fromkeys(
     ["laplace", "partitions"], "cannot be combined with (background|evidence)="
 )
+
+
+def one_step(pieces):
+    """A baseline around the crude rate, with a step at time 8."""
+    late, weights = pieces["left"].to_numpy() >= 8, pieces["events"] + 0.5
+    crude = np.log((pieces["events"].sum() + 0.5) / pieces["exposure"].sum())
+    step = pm.Normal("step", 0, 2) * (late - np.average(late, weights=weights))
+    return pm.Normal("level", crude, 2) + step
+
+
+def harmful(labels):
+    return pm.HalfNormal("size", 2, shape=len(labels))
+
+
+def gradient(labels):
+    return pm.Normal("slope", 0, 1) * (np.array(labels, dtype=float) - 2)  # always 0 in centre 2
+
 
 FEATURES = {
     "background": Feature({"background": TABLE}, {"ratio": 1.0}, refused=NEEDS_NUTS),
@@ -153,6 +171,32 @@ FEATURES = {
     "student_t": Feature(
         {"priors": {"coefficients": priors.StudentT(7, 0, 1)}}, prior={"x": None, "z": None}
     ),
+    "published and scales": Feature(
+        {
+            "priors": {
+                "x": priors.Published(2, 1, 4, weight=0.25),
+                "0->1": {"step_size": priors.Exponential(3)},
+                "0->2": {"step_size": priors.HalfCauchy(0.1)},
+                "1->2": {"step_size": priors.HalfStudentT(4, 0.3)},
+            }
+        },
+        prior={"x": (np.log(2), np.log(4) / 1.96)},
+    ),
+    # Its fit is saved and loaded, so that no cell can lean on the code.
+    "PyMC priors": Feature(
+        {
+            "baseline": {"0->1": one_step},
+            "random_effects": "centre",
+            "priors": {"x": harmful, "z": pm.StudentT.dist(nu=10, sigma=1), "centre": gradient},
+        },
+        {"transitions": ("0->1",)},
+        effects=(lambda name, time, began, who: 0.25 * (who["centre"] - 2),),
+        prior={"x": (2 * (2 / np.pi) ** 0.5, 2 * (1 - 2 / np.pi) ** 0.5), "z": (0, 1.25**0.5)},
+        refused=NO_INTERMEDIATE_STATE
+        | dict.fromkeys(["kfold", "sensitivity"], "a saved fit holds no code")
+        | dict.fromkeys(["laplace", "partitions"], "is sampled through PyMC")
+        | {"unknown group": '"centre" has a prior in PyMC'},
+    ),
     "flat": Feature(
         {"priors": {"coefficients": priors.Flat(), "level": priors.Flat()}},
         refused=dict.fromkeys(["sample_prior", "prior_predictive"], "flat prior"),
@@ -206,11 +250,11 @@ FEATURES = {
         formula=("dose",),
         terms={"dose": lambda who: who["dose"]},
         effects=(lambda name, time, began, who: 0.4 * who["dose"],),
-        refused=dict.fromkeys(["partitions", "to_pymc", "from_draws"], "missing="),
+        refused=dict.fromkeys(["partitions", "to_pymc", "from_draws", "to_arviz"], "missing="),
     ),
     "design weights": Feature(
         {"weights": "size"},
-        refused=dict.fromkeys(["partitions", "with_log_likelihood"], "weights="),
+        refused=dict.fromkeys(["partitions", "with_log_likelihood", "to_arviz"], "weights="),
     ),
 }
 

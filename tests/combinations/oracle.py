@@ -63,6 +63,7 @@ class Oracle:
         if (key := f"effect_{term}_{name}") in self.draws:
             return self.draws[key][:, np.searchsorted(self.cuts[name].effect_cuts, clock)]
         places = [(f"beta_{name}", term), (f"pooled_{term}", name), ("beta_shared", term)]
+        places.append((f"beta_{name}_{term}", term))
         for key, label in places:
             if label in self.labels.get(key, ()):
                 values = self.draws[key][:, self.labels[key].index(label)]
@@ -76,6 +77,7 @@ class Oracle:
             (key.split("_")[-2], key)
             for key in self.draws
             if key.startswith(("random_", "slope_x")) and (name is None or name in key)
+            if "::" not in key  # a variable of a function's own
         ]
 
     def hazard(self, name, time, began, who):
@@ -107,13 +109,14 @@ class Oracle:
         for column, key in self.effects(name):
             order = np.argsort(np.array(self.labels[key], dtype=int))
             is_slope, values = key.startswith("slope"), self.draws[key][:, order]
-            sd = self.draws[key.replace("random", "group_sd").replace("slope", "slope_sd")]
+            sd = self.draws.get(key.replace("random", "group_sd").replace("slope", "slope_sd"))
             if column in who:
                 effect = values[:, np.broadcast_to(who[column], time.shape)]
             else:
                 effect = np.multiply.outer(sd, np.broadcast_to(who.get(key, 0), time.shape))
             log += effect * (who["x"] - self._centres[name]["x"] if is_slope else 1)
-            if column == "centre" and not is_slope and not any(own in key for own in self._tied):
+            centred = column == "centre" and not is_slope and sd is not None
+            if centred and not any(own in key for own in self._tied):
                 events = self._events([own for own in self.names if own in key])[column]
                 weights = np.bincount(events, minlength=len(order)) + 0.5
                 log -= np.average(values, 1, weights).reshape(-1, *[1] * time.ndim)

@@ -8,6 +8,7 @@ import pytest
 import bayesms as ms
 from tests.combinations.columns import COLUMNS, Case
 from tests.combinations.features import FEATURES
+from tests.report.reading import Report
 
 # The fits are too short to converge by the package's standard, which no cell relies on.
 pytestmark = pytest.mark.filterwarnings("ignore::bayesms.ConvergenceWarning", "ignore:Pareto k")
@@ -36,6 +37,20 @@ def test_a_cell_is_right_or_refused_by_name(case, column):
         worst = np.unravel_index(np.argmax(excess), excess.shape)
         told = [np.broadcast_to(part, ours.shape)[worst] for part in (ours, expected, tolerance)]
         assert excess.max() <= 0, "Comparison {} gives {}, not {} within {}".format(number, *told)
+
+
+@pytest.mark.parametrize("case", ["PyMC priors"], indirect=True)
+def test_a_loaded_fit_tells_of_its_pymc_priors(case):
+    assert (case.fit.hazard_ratios().sel(term="x") > 1).all()
+    assert "too few" not in repr(case.fit)  # for the effect of centre 2, which is fixed
+    assert b"np.array(labels" not in (case.folder / "coded.nc").read_bytes()
+    page = Report(case.fit.report(case.folder / "coded.html", checks={}))
+    assert "the function harmful, with size ~ HalfNormal(0, 2)" in page.sections["methods"]
+    assert "StudentT(10, 0, 1) prior per unit" in page.sections["methods"]
+    assert "Before fitting" in page.sections["model"]
+    assert "log_hazard_0->1::step" in page.sections["model"]
+    with pytest.raises(ms.ArgumentError, match="says nothing of a new group"):
+        case.fit.hazards([5], covariates=case.profile | {"centre": ms.NewGroup()})
 
 
 def test_all_that_consumes_a_fit_has_a_column(tmp_path):

@@ -1,5 +1,7 @@
 """Fits that `pm.sample` makes, and PyMC's own tools on the model's graph."""
 
+import functools
+
 import arviz_stats
 import numpy as np
 import pymc as pm
@@ -94,3 +96,20 @@ def test_pymc_replicates_the_study(model, fit):
 def test_the_check_gives_the_bfmi_of_each_part(ventilation_fit):
     message = ventilation_fit.check("convergence")["convergence"].message
     assert all(f" for {name}" in message for name in ventilation_fit.data.transitions)
+
+
+def test_divergences_raise_the_target_and_poor_mixing_lengthens_the_run(model, monkeypatch):
+    good, asked = model.fit(seed=1, progress=False).idata, []
+
+    def sample(draws, target_accept, **_):
+        """Each draw repeated, as by a sampler that moves once in 30 steps. Draw 7 diverges."""
+        asked.append((draws, target_accept))
+        found = good.isel(draw=np.arange(draws) // 30)
+        found["sample_stats"]["diverging"][0, 7] = True
+        return found.map_over_datasets(lambda group: group.drop_vars("draw", errors="ignore"))
+
+    monkeypatch.setattr(pm, "sample", functools.wraps(pm.sample)(sample))
+    fit = model.fit(**IN_PYMC)
+    assert asked == [(1000, 0.9), (6000, 0.99)]
+    assert fit.idata["posterior"].sizes["draw"] == 1000
+    assert fit.idata["sample_stats"]["diverging"].sum() == 1

@@ -75,6 +75,8 @@ def by_subject(
             "Leaving subjects out cannot be combined with a random effect by subject on a "
             "transition with background=. Judge the fit with its checks, or with validate."
         )
+    # An effect from a user's code has no distribution to integrate over, and counts as a parameter.
+    effects = [own for own in effects if random_effects(spec)[own[0]][0].scale]
     slots, blocks = rates.slots.copy(), _blocks(spec, len(rates))
     for _, column, shared_by in effects:
         for k in shared_by:

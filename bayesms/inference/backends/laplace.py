@@ -130,6 +130,13 @@ def choose_likelihood(
     """The approximation that the run asks for, if any, and the specification with its notes."""
     if (method := run.method) not in _METHODS:
         raise ArgumentError(f"method={method!r} is unknown. {suggest(method, _METHODS)}")
+    if spec.model.codes:
+        if method == "laplace" or partitions is not None:
+            raise ModelError(
+                f"A prior in PyMC ({spec.model.codes[0]}) is sampled through PyMC, so not with "
+                'method="laplace" or partitions=. Leave those out, or use one of bayesms.priors.'
+            )
+        run = replace(run, method="pymc")
     if partitions is None:
         if executor is not None:
             raise ArgumentError("A fit's executor= reads partitions=. Give both, or neither.")

@@ -46,13 +46,14 @@ class Whiten(Transform):
         return volume - 0.5 * pt.sum(pt.log(self._moments(inputs)[1]))
 
 
-def to_pymc(
-    spec: Specification, replicate: Replicate | None = None, by_transition: bool = True
-) -> pm.Model:
-    """`replicate` lets PyMC draw the observed variable. `by_transition` names the totals."""
-    parts = [WhitenedPart(spec, transitions) for transitions in spec.parts()]
+def to_pymc(spec: Specification, replicate: Replicate | None = None) -> pm.Model:
+    """With `replicate`, the model for a user: it draws its observed variable, and names totals."""
+    plain = spec.with_blocks(block.stand_in() for block in spec.model.blocks)
+    parts = [WhitenedPart(plain, transitions) for transitions in spec.parts()]
     whitenings = {b.name: w for p in parts for b, w in zip(p.blocks, p.whitenings, strict=True)}
-    with pm.Model(coords={block.dim: block.labels for block in spec.model.blocks}) as model:
+    coords = {block.dim: block.labels for block in spec.model.blocks}
+    # A fit must not become part of a model that its caller has open.
+    with pm.Model(coords=coords, **({} if replicate else {"model": None})) as model:
         slots = pt.zeros(spec.model.slot_count)
         for block in spec.model.blocks:
             own, into = whitenings[block.name], spec.model.slot_map(block).tocoo()
@@ -61,7 +62,7 @@ def to_pymc(
             slots = pt.inc_subtensor(slots[into.row], into.data * value[into.col])
         if (terms := spec.likelihood.to_pymc(pm, spec.model, slots)) is None:
             return model
-        for k, hazard in enumerate(spec.hazards if by_transition and terms.ndim > 1 else ()):
+        for k, hazard in enumerate(spec.hazards if replicate and terms.ndim > 1 else ()):
             name = f"log_likelihood_{k}_{hazard.name}".replace("/", "_").replace(":", "_")
             pm.Deterministic(name, terms[k].sum())
         model.add_coord("subject", spec.observed.ids)

@@ -1,21 +1,27 @@
 """`method="pymc"`: the model's graph, given to `pm.sample`."""
 
 import inspect
+import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from arviz_base import convert_to_datatree
 
 from bayesms.errors import ArgumentError, SamplingError, suggest
 from bayesms.inference.backends.pymc_model import to_pymc
+from bayesms.inference.diagnostics import HIGHEST_R_HAT, LOWEST_ESS, diagnose
 from bayesms.inference.run_info import RunInfo
 from bayesms.specify.specification import Specification
 
 # Each attempt compiles the graph again, so they are fewer than the kernel's.
 _TARGET_ACCEPTANCE = (0.9, 0.99)
+_MOST_THINNING = 6
+_FEWEST_TO_REFINE = 2000  # draws; with fewer, R-hat passes its limit by chance
 # On one stack or both, only PyMC's own samplers heed these.
 _NEED_OWN_SAMPLER = {"step", "init", "initvals", "callback", "trace", "compile_kwargs", "backend"}
 _REFUSED = {
@@ -26,15 +32,14 @@ _REFUSED = {
 
 
 def sample_graph(
-    spec: Specification, run: RunInfo, keywords: Mapping[str, Any], progress: bool
+    spec: Specification, run: RunInfo, keywords: Mapping[str, Any], progress: bool, refine: bool
 ) -> tuple[xr.DataTree, RunInfo]:
-    """Unless the target acceptance is stated, a run that diverges is repeated with a higher one."""
+    """Divergences raise the target acceptance, and with `refine` poor mixing lengthens the run."""
     for name in keywords.keys() & _REFUSED.keys():
         raise ArgumentError(f"fit does not pass {name}= on to pm.sample. {_REFUSED[name]}")
-    graph = to_pymc(spec, by_transition=False)
+    graph = to_pymc(spec)
     sampler = _sampler(graph, keywords)
     settings = {
-        "draws": run.draws,
         "tune": run.tune,
         "chains": run.chains,
         "random_seed": run.seed,
@@ -45,21 +50,52 @@ def sample_graph(
     }
     is_stated = run.target_accept is not None or "target_accept" in keywords.get("nuts", ())
     adapts = not is_stated and "step" not in keywords and bool(graph.continuous_value_vars)
-    for target in _TARGET_ACCEPTANCE if adapts else (run.target_accept,):
-        asked = {**settings, **keywords} | ({} if target is None else {"target_accept": target})
-        tree = _sampled(graph, asked)
+    targets, thin = list(_TARGET_ACCEPTANCE if adapts else [run.target_accept]), 1
+    refine = refine and run.draws * run.chains >= _FEWEST_TO_REFINE
+    while True:
+        asked = {**settings, **keywords, "draws": run.draws * thin}
+        tree = _sampled(graph, asked | ({"target_accept": targets[0]} if targets[0] else {}))
         statistics: Any = tree.children.get("sample_stats", {})
-        if "diverging" not in statistics or not statistics["diverging"].any():
+        bold = len(targets) > 1 and "diverging" in statistics and statistics["diverging"].any()
+        lacking = _shortfall(tree["posterior"].to_dataset()) if refine and thin == 1 else 0.0
+        if not bold and lacking <= 1:
             break
+        targets = targets[1:] if bold else targets
+        thin = min(math.ceil(2 * lacking), _MOST_THINNING) if lacking > 1 else thin
     if "step" in keywords:
         sampler = getattr(keywords["step"], "__name__", "step")
-    return tree, replace(run, sampler=sampler, target_accept=target)
+    return _thinned(tree, thin), replace(run, sampler=sampler, target_accept=targets[0], thin=thin)
+
+
+def _shortfall(draws: xr.Dataset) -> float:
+    """About how many times longer the run should have been to pass the convergence check."""
+    kept = (v.to_numpy() for name, v in draws.data_vars.items() if not str(name).endswith("__"))
+    r_hat, bulk, tail = np.vstack([diagnose(values) for values in kept]).T
+    ratios = (r_hat - 1) / (HIGHEST_R_HAT - 1), LOWEST_ESS / bulk, LOWEST_ESS / tail
+    return float(np.minimum(np.nan_to_num(ratios), _MOST_THINNING).max())
+
+
+def _thinned(tree: xr.DataTree, thin: int) -> xr.DataTree:
+    """A flag raised by a dropped draw passes to the kept one."""
+    for name in {"posterior", "sample_stats"} & set(tree.children) if thin > 1 else ():
+        group = tree[name].to_dataset()
+        kept = group.isel(draw=slice(None, None, thin)).copy(deep=True)
+        for flag in (own for own in group.data_vars if group[own].dtype == bool):
+            kept[flag].data = group[flag].coarsen(draw=thin, boundary="pad").max().astype(bool).data
+        tree[name] = xr.DataTree(kept)
+    return tree
 
 
 def _sampler(graph: pm.Model, keywords: Mapping[str, Any]) -> str:
     """PyMC's own default differs between its versions."""
-    own = keywords.keys() & _NEED_OWN_SAMPLER or graph.discrete_value_vars
+    # nutpie splits the names of dimensions at commas, and fails once it has sampled.
+    commas = [name for name in (*graph.coords, *graph.named_vars) if "," in name]
+    own = keywords.keys() & _NEED_OWN_SAMPLER or graph.discrete_value_vars or commas
     sampler = keywords.get("nuts_sampler") or ("pymc" if own else "nutpie")
+    if commas and sampler == "nutpie":
+        raise ArgumentError(
+            f'nutpie cannot return "{commas[0]}", as its name has a comma. Leave out nuts_sampler=.'
+        )
     known = [*inspect.signature(pm.sample).parameters, "nuts"]
     # PyMC 5 drops these in silence, where its own samplers would refuse them.
     for name in keywords.keys() - known if sampler != "pymc" else ():
@@ -76,7 +112,10 @@ def _sampled(graph: pm.Model, asked: dict[str, Any]) -> xr.DataTree:
     # pm.sample writes into the dicts that it is given.
     asked = {name: dict(v) if isinstance(v, dict) else v for name, v in asked.items()}
     try:
-        with graph:
+        with graph, warnings.catch_warnings():
+            if asked["nuts_sampler"] != "pymc":  # the others have their own linear algebra
+                warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+                warnings.filterwarnings("ignore", ".*Cannot cache compiled function")
             made = {"step": asked["step"]()} if "step" in asked else {}
             return convert_to_datatree(pm.sample(**asked | made))
     except (TypeError, ValueError, ImportError) as error:

@@ -1,16 +1,26 @@
 """Priors: what a user states, and the blocks of parameters that follow it. Each is listed here."""
 
 from bayesms.process.priors.block import PriorBlock
+from bayesms.process.priors.coded import CodedBlock
 from bayesms.process.priors.horseshoe import Horseshoe, HorseshoeBlock
 from bayesms.process.priors.lifetime import MortalityRatio, TailWalk
 from bayesms.process.priors.linked import LinkedBlock, RandomWalk
 from bayesms.process.priors.log_odds import ErrorRate, LogOddsBlock, Sensitivity, Specificity
 from bayesms.process.priors.normal import Flat, FlatBlock, HazardRatio, Normal, NormalBlock
 from bayesms.process.priors.pooling import PooledBlock
+from bayesms.process.priors.published import Published
 from bayesms.process.priors.random_effects import RandomEffectBlock
 from bayesms.process.priors.random_slopes import RandomSlopeBlock
 from bayesms.process.priors.smooth import SmoothBlock
-from bayesms.process.priors.stated import HalfNormal, MedianStay, Prior, Rate
+from bayesms.process.priors.stated import (
+    Exponential,
+    HalfCauchy,
+    HalfNormal,
+    HalfStudentT,
+    MedianStay,
+    Prior,
+    Rate,
+)
 from bayesms.process.priors.strata import StrataBlock
 from bayesms.process.priors.student_t import StudentT, StudentTBlock
 
@@ -26,6 +36,10 @@ PRIORS: tuple[type[Prior], ...] = (
     ErrorRate,
     Sensitivity,
     Specificity,
+    Published,
+    HalfStudentT,
+    HalfCauchy,
+    Exponential,
 )
 BLOCKS: tuple[type[PriorBlock], ...] = (
     NormalBlock,
@@ -36,6 +50,7 @@ BLOCKS: tuple[type[PriorBlock], ...] = (
     RandomEffectBlock,
     StudentTBlock,
     LogOddsBlock,
+    CodedBlock,
     TailWalk,
     MortalityRatio,
     StrataBlock,

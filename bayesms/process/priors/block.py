@@ -15,7 +15,7 @@ from scipy import sparse
 
 from bayesms.errors import ModelError
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.process.priors.scales import HalfNormalScale, Scale
+from bayesms.process.priors.scales import SHARED_SCALES, Scale, SharedScale
 
 Role = Literal[
     "baseline",
@@ -53,8 +53,11 @@ class PriorBlock:
     role: Role
     uses: Ints  # (use, 3): element, transition, slot of that transition
     sd: Floats  # all that a wider or tighter prior changes, with `scale_sd`
-    scale: str | None = None  # the name of a half-normal scale that all elements share
-    scale_sd: float = 0.0
+    scale: str | None = None  # the name of a scale that all elements share
+    scale_sd: float = 0.0  # the scale parameter of its prior
+    scale_form: str = "half_normal"
+    scale_nu: float = 0.0
+    scale_code: str = ""
 
     def standard_form(self) -> StandardForm:
         raise NotImplementedError
@@ -77,7 +80,25 @@ class PriorBlock:
     @property
     def scales(self) -> tuple[Scale, ...]:
         """At most two, whose product scales each element."""
-        return () if self.scale is None else (HalfNormalScale(self.scale, self.scale_sd),)
+        return () if self.scale is None else (self.shared_scale(),)
+
+    def shared_scale(self, floor: float = 0.0) -> SharedScale:
+        kind = SHARED_SCALES[self.scale_form]
+        return kind(str(self.scale), self.scale_sd, floor, self.scale_nu, self.scale_code)
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """The parts of its prior that are a user's PyMC code, which the kernel cannot sample."""
+        return tuple(filter(None, [self.scale_code]))
+
+    def stand_in(self) -> "PriorBlock":
+        """A block like it that the kernel can whiten."""
+        return self
+
+    @property
+    def stated_level(self) -> str:
+        """The prior of the `level`, if that is not normal."""
+        return ""
 
     @property
     def size(self) -> int:
@@ -92,8 +113,12 @@ class PriorBlock:
         return bool(np.isfinite(self.sd).all())
 
     @property
-    def half_normal(self) -> str:
-        return f"half-normal({self.scale_sd:.3g})"
+    def scale_printed(self) -> str:
+        return self.shared_scale().printed
+
+    @property
+    def scale_in_words(self) -> str:
+        return self.shared_scale().in_words
 
     def level(self) -> tuple[float, float]:
         """The prior mean and sd of the first element, or of the mean of linked ones."""
@@ -102,10 +127,11 @@ class PriorBlock:
     def widened(self, factor: float) -> Self:
         # The level of a second baseline is pinned, not believed.
         sd = self.sd * (1.0 if self.role == "duration" else factor)
-        return replace(self, sd=sd, scale_sd=self.scale_sd * factor)
+        return replace(self, sd=sd, scale_sd=self.scale_sd * (1.0 if self.scale_code else factor))
 
     def narrowed(self, most: float) -> "PriorBlock":
-        return replace(self, sd=np.minimum(self.sd, most), scale_sd=min(self.scale_sd, most))
+        sd, size = np.minimum(self.sd, most), min(self.scale_sd, most)
+        return replace(self, sd=sd, scale_sd=size, scale_form="half_normal", scale_code="")
 
     def draw_all(self, draws: int, rng: np.random.Generator) -> dict[str, Floats]:
         """Draws of the scales and of the values, by name."""
@@ -137,7 +163,7 @@ class PriorBlock:
         if not scaled.all():
             u = np.linalg.solve(basis, draws[self.name].T).T
             density -= 0.5 * (u - mean) ** 2 @ (fixed * (scaled == 0))
-        return density - (0.5 * (draws[self.scale] / self.scale_sd) ** 2 if self.scale else 0)
+        return density + (self.shared_scale().log_density(draws[self.scale]) if self.scale else 0)
 
     def to_pymc(self, pm: Any, start: Floats, **common: Any) -> Any:
         """The variable, with its scales, in the model that is open. Its input is their product."""
@@ -148,6 +174,7 @@ class PriorBlock:
             u = pm.math.dot(value, np.linalg.inv(basis).T) if is_dense else value
             sd = (fixed + scaled / scale**2)[..., proper] ** -0.5
             density = pm.logp(pm.Normal.dist(mean[proper], sd), u[..., proper]).sum(axis=-1)
+            density += self._other_density(pm, value)
             return density - (np.linalg.slogdet(basis)[1] if is_dense else 0.0)
 
         def random(scale: Floats, rng: Any = None, size: Any = None) -> Floats:
@@ -164,6 +191,10 @@ class PriorBlock:
             signature="(n)->(n)",
             **common,
         )
+
+    def _other_density(self, pm: Any, value: Any) -> Any:
+        """Of what the standard form leaves flat."""
+        return 0.0
 
 
 def printed_normal(what: str, mean: float, sd: float) -> str:

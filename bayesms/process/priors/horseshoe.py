@@ -62,12 +62,12 @@ class HorseshoeBlock(PriorBlock):
         return StandardForm(np.diag(self.unit), 0 * ones, (self.sd / self.unit) ** -2, ones)
 
     def printed(self, element: int) -> str:
-        scale, slab = f"HalfNormal({self.scale_sd:.3g})", self.sd[element] / self.unit[element]
+        scale, slab = self.scale_printed, self.sd[element] / self.unit[element]
         return f"horseshoe per sd of the term, global scale ~ {scale}, slab {slab:.3g}"
 
     def in_words(self, element: int) -> str:
         settings = (
-            f"global scale {self.half_normal}, slab {self.sd[element] / self.unit[element]:.3g}"
+            f"global scale {self.scale_in_words}, slab {self.sd[element] / self.unit[element]:.3g}"
         )
         return f"a regularised horseshoe prior ({settings}, {PER_SD})"
 

@@ -23,7 +23,7 @@ class TailWalk(PriorBlock):
         return StandardForm(basis, zeros, zeros.copy(), zeros + 1)
 
     def printed(self, element: int) -> str:
-        return f"random walk, sd for each doubling of time ~ HalfNormal({self.scale_sd:.3g})"
+        return f"random walk, sd for each doubling of time ~ {self.scale_printed}"
 
     def scale_title(self, subject: str) -> str:
         return "Step of the tail"

@@ -16,13 +16,13 @@ class PooledBlock(LinkedBlock):
         return helmert(self.size) / self.unit[0]
 
     def printed(self, element: int) -> str:
-        where, scale = listing(self.labels, 20, False), f"HalfNormal({self.scale_sd:.3g})"
+        where, scale = listing(self.labels, 20, False), self.scale_printed
         return f"{self._printed_mean()}; pooled over {where} with sd ~ {scale}"
 
     def structure_in_words(self, subject: str, where: str) -> str:
         return (
             f"The log hazard ratios of {subject} on {where} were drawn toward their mean, with a "
-            f"{self.half_normal} prior on their standard deviation."
+            f"{self.scale_in_words} prior on their standard deviation."
         )
 
     def scale_title(self, subject: str) -> str:

@@ -22,14 +22,14 @@ class RandomEffectBlock(PriorBlock):
         return StandardForm(sparse.eye_array(self.size, format="csr"), 0 * ones, 0 * ones, ones)
 
     def printed(self, element: int) -> str:
-        groups, scale = counted(self.size, "group"), f"HalfNormal({self.scale_sd:.3g})"
+        groups, scale = counted(self.size, "group"), self.scale_printed
         return f"random effect of {groups}, normal with sd ~ {scale}"
 
     def structure_in_words(self, subject: str, where: str) -> str:
         verb = "was shared by" if len(self.transitions) > 1 else "acted on"
         return (
             f"A normal random effect of {'subject' if subject == 'id' else subject} on the log "
-            f"hazard {verb} {where}, with a {self.half_normal} prior on its standard deviation."
+            f"hazard {verb} {where}, with a {self.scale_in_words} prior on its standard deviation."
         )
 
     def scale_title(self, subject: str) -> str:

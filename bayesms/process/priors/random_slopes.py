@@ -14,7 +14,7 @@ class RandomSlopeBlock(RandomEffectBlock):
     beyond_cox = "random slopes"
 
     def printed(self, element: int) -> str:
-        groups, scale = counted(self.size, "group"), f"HalfNormal({self.scale_sd:.3g})"
+        groups, scale = counted(self.size, "group"), self.scale_printed
         return f"random slope of {groups}, normal with sd ~ {scale}"
 
     def structure_in_words(self, subject: str, where: str) -> str:
@@ -22,7 +22,7 @@ class RandomSlopeBlock(RandomEffectBlock):
         return (
             f"The log hazard ratio of {term} on {where} varied normally by "
             f"{'subject' if column == 'id' else column} around the mean that we report, with a "
-            f"{self.half_normal} prior on its standard deviation."
+            f"{self.scale_in_words} prior on its standard deviation."
         )
 
     def scale_title(self, subject: str) -> str:

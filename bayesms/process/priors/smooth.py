@@ -9,27 +9,27 @@ import numpy as np
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.density import ScaleDensity
 from bayesms.process.priors.block import PriorBlock, StandardForm
-from bayesms.process.priors.scales import HalfNormalScale, Scale
+from bayesms.process.priors.scales import Scale, SharedScale
 
 _FLOOR_SHARE = 0.005  # a curve so near a line is one, and the sampler need not go nearer
 
 
-class _SquaredNormal(HalfNormalScale):
-    """Gamma with shape 1/2 and mean `sd`: the square of a half-normal.
+class _SquaredNormal(SharedScale):
+    """Gamma with shape 1/2 and mean `size`: the square of a half-normal.
 
     A half-normal is flat near 0, and so would leave wiggles in an effect that is straight. One
     that is narrow enough to prevent that would flatten a real curve.
     """
 
     def density(self) -> ScaleDensity:
-        linear, typical = 0.5 / self.sd, 0.5 / (0.2 * self.sd) ** 2
+        linear, typical = 0.5 / self.size, 0.5 / (0.2 * self.size) ** 2
         return ScaleDensity(power=0.5, linear=linear, floor=self.floor, typical_square=typical)
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
-        return self.sd * rng.standard_normal(shape) ** 2
+        return self.size * rng.standard_normal(shape) ** 2
 
     def to_pymc(self, pm: Any, dim: str) -> Any:
-        return pm.Gamma(self.name, 0.5, 0.5 / self.sd)
+        return pm.Gamma(self.name, 0.5, 0.5 / self.size)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,14 +58,14 @@ class SmoothBlock(PriorBlock):
         return StandardForm(np.diag(self.unit * ones), 0 * ones, 0 * ones, ones)
 
     def printed(self, element: int) -> str:
-        prior = f"HalfNormal({self.scale_sd:.3g})"
+        prior = self.scale_printed
         if self.is_default:
             prior = f"Gamma(shape 0.5, mean {self.scale_sd:.3g})"
         return f"{self.size} penalised bends, distance from a line ~ {prior}"
 
     def structure_in_words(self, subject: str, where: str) -> str:
         gamma = f"gamma(shape 0.5, mean {self.scale_sd:.3g})"
-        prior = gamma if self.is_default else self.half_normal
+        prior = gamma if self.is_default else self.scale_in_words
         return (
             f"The term {subject} of {where} was a natural cubic spline with a penalty on its "
             "curvature, so that the data set its smoothness. Its root mean square distance from a "

@@ -36,6 +36,10 @@ class Prior:
         """A block of their own for the coefficients that have this prior."""
         raise NotImplementedError
 
+    def _scale(self) -> dict[str, Any]:
+        """The fields of a block whose scale has this prior."""
+        raise NotImplementedError
+
     def _require(self, holds: bool, rule: str) -> None:
         if not holds:
             raise ModelError(f"{self!r} is not a valid prior: {rule}.")
@@ -88,3 +92,43 @@ class HalfNormal(Prior):
 
     def __post_init__(self) -> None:
         self._require(finite(self.scale) and self.scale > 0, "the scale must be positive")
+
+    def _scale(self) -> dict[str, Any]:
+        return {"scale_sd": self.scale}
+
+
+@dataclass(frozen=True)
+class HalfStudentT(Prior):
+    """A prior on a standard deviation, with heavier tails than the half-normal's."""
+
+    nu: float
+    scale: float
+    _parts = ("scale",)
+
+    def __post_init__(self) -> None:
+        valid = finite(self.nu, self.scale) and min(self.nu, self.scale) > 0
+        self._require(valid, "nu and scale must be positive")
+
+    def _scale(self) -> dict[str, Any]:
+        return {"scale_form": "half_t", "scale_sd": self.scale, "scale_nu": self.nu}
+
+
+class HalfCauchy(HalfNormal):
+    """`HalfStudentT` with one degree of freedom. `scale` is its median."""
+
+    def _scale(self) -> dict[str, Any]:
+        return HalfStudentT(1, self.scale)._scale()
+
+
+@dataclass(frozen=True)
+class Exponential(Prior):
+    """A prior on a standard deviation, whose mean is 1 / `rate`."""
+
+    rate: float
+    _parts = ("scale",)
+
+    def __post_init__(self) -> None:
+        self._require(finite(self.rate) and self.rate > 0, "the rate must be positive")
+
+    def _scale(self) -> dict[str, Any]:
+        return {"scale_form": "exponential", "scale_sd": 1 / self.rate}

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, helmert, solve_triangular
 
 from bayesms.numerics.arrays import Floats
 from bayesms.process.priors.block import PriorBlock, StandardForm
-from bayesms.process.priors.scales import HalfNormalScale, Scale
+from bayesms.process.priors.scales import Scale
 
 _PINNED_SD = 1e-3
 _FLOOR_SHARE = 0.08  # of the scale's prior sd: one stratum may still differ where most agree
@@ -34,7 +34,7 @@ class StrataBlock(PriorBlock):
     @property
     def scales(self) -> tuple[Scale, ...]:
         floor = _FLOOR_SHARE * self.scale_sd
-        return () if self.scale is None else (HalfNormalScale(self.scale, self.scale_sd, floor),)
+        return () if self.scale is None else (self.shared_scale(floor),)
 
     def standard_form(self) -> StandardForm:
         strata, periods = self.weights.shape
@@ -61,7 +61,7 @@ class StrataBlock(PriorBlock):
         """The pinned means are no belief, and would only add noise."""
         fixed, periods = self.standard_form().fixed, self.weights.shape[1]
         density = -0.5 * (draws[self.name] @ self._parts[periods:].T) ** 2 @ fixed[periods:]
-        return density - (0.5 * (draws[self.scale] / self.scale_sd) ** 2 if self.scale else 0)
+        return density + (self.shared_scale().log_density(draws[self.scale]) if self.scale else 0)
 
     def printed(self, element: int) -> str:
         strata, periods = self.weights.shape
@@ -69,7 +69,7 @@ class StrataBlock(PriorBlock):
         text = f"{strata} baselines, log ratio to the common one ~ {prior}"
         if self.scale is None:
             return text + f" in each of {periods} periods" * (periods > 1)
-        scale = f"HalfNormal({self.scale_sd:.3g})"
+        scale = self.scale_printed
         return f"{text}; changes over {periods} periods as a random walk, step size ~ {scale}"
 
     def structure_in_words(self, subject: str, where: str) -> str:
@@ -83,7 +83,7 @@ class StrataBlock(PriorBlock):
             return text + f" in each of {periods} periods" * (periods > 1) + "."
         return (
             f"{text}. These changed over {periods} periods as random walks with one scale, which "
-            f"had a {self.half_normal} prior, so that small strata borrowed their shape."
+            f"had a {self.scale_in_words} prior, so that small strata borrowed their shape."
         )
 
     def scale_title(self, subject: str) -> str:

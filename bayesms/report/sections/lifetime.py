@@ -75,7 +75,8 @@ def assumptions(findings: Findings) -> Iterator[str]:
         parts = [f"is the life table's rate{ratio_in_words(hazard)}"] * bool(hazard.background)
         parts += [tail_in_words(hazard)] * hazard.is_modelled
         walks = "".join(
-            f", whose standard deviation for each doubling of time has a {block.half_normal} prior"
+            ", whose standard deviation for each doubling of time has a "
+            f"{block.scale_in_words} prior"
             for block in spec.model.with_role("tail")
             if k in block.transitions
         )

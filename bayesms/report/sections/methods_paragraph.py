@@ -270,8 +270,8 @@ def baseline_priors(spec: Specification) -> Iterator[str]:
 
 
 def _level_prior(spec: Specification, variable: PriorBlock) -> str:
-    if not variable.is_proper:
-        return "flat"
+    if variable.stated_level or not variable.is_proper:
+        return variable.stated_level or "flat"
     mean, sd = variable.level()
     rows = spec.rows(variable.transitions[0])
     with np.errstate(divide="ignore"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bayesms.inference.prior_groups import has_prior_draws
 from bayesms.process.priors import PriorBlock
 from bayesms.report.blocks import Block, Table, Text, limited_figure
 from bayesms.report.digits import cell, level
@@ -34,11 +35,24 @@ def blocks(findings: Findings) -> Iterator[Block]:
         return
     if scales := [variable for variable in spec.model.blocks if variable.scale]:
         yield _scales(findings, scales)
+    yield from _coded_parameters(findings)
     yield Text("What the priors imply", "heading")
-    if all(variable.is_proper for variable in spec.model.blocks):
+    if has_prior_draws(findings.posterior):
         yield from _implied(findings, findings.prior(findings.seed))
     else:
-        yield Text("Some priors are flat. They have no draws, so what they imply cannot be shown.")
+        which = "are flat" if not spec.model.codes else "are flat, or beyond PyMC's random draws"
+        yield Text(f"Some priors {which}. They have no draws, so what they imply cannot be shown.")
+
+
+def _coded_parameters(findings: Findings) -> Iterator[Table]:
+    """Those of a user's functions that are single numbers, such as a Weibull shape."""
+    rows = [
+        [str(name), cell(band(draws, findings.prob, errors=True))]
+        for name, draws in findings.posterior.dataset.data_vars.items()
+        if "::" in str(name) and draws.ndim == 2
+    ]
+    if rows:
+        yield Table("Parameters of the priors in PyMC.", ["Variable", "Posterior"], rows)
 
 
 def _scales(findings: Findings, variables: list[PriorBlock]) -> Table:
