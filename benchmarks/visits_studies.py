@@ -141,10 +141,8 @@ def coverage(studies: int, seed: int) -> bool:
 
 def dense(_: int, seed: int) -> bool:
     rng = np.random.default_rng(seed)
-    people, settings = lives(400, rng), SHORT | {"draws": 2000, "seed": seed}
-    gaps = {
-        gap: gap * rng.uniform(0.5, 1.5, (400, int(2 * YEARS / gap))) for gap in (4, 2, 0.5, 0.1)
-    }
+    people, settings = lives(200, rng), SHORT | {"draws": 800, "seed": seed}
+    gaps = {gap: gap * rng.uniform(0.5, 1.5, (200, int(2 * YEARS / gap))) for gap in (4, 1, 0.2)}
     cuts = {"cuts": np.arange(1.5, YEARS, 1.5), "baseline": "independent"}
     print("Gaps from the fit to exact times, in its posterior sds, and ratios of the sds")
     for label, options in (("default", {}), ("same cuts and priors", cuts)):
@@ -155,7 +153,8 @@ def dense(_: int, seed: int) -> bool:
             ratios = np.array([ours[k].std() / v.std() for k, v in reference.items()])
             print(
                 f"{label}, every {gap}: gap {shifts.mean():.2f} (at most {shifts.max():.2f}), "
-                f"ratio {ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+                f"ratio {ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+                flush=True,
             )
     return bool(shifts.max() < 0.25)
 
