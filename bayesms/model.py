@@ -113,8 +113,8 @@ class Model:
         then the population's rate plus the modelled one, whose hazard ratios are of that excess.
     tail
         What the modelled hazard does after follow-up, for all or by transition: "constant", as in
-        its last piece; "zero", or "zero from 5" for a cure at that time; or "random_walk". Left
-        out, it is constant, and a result that rests on that warns.
+        its last piece, or "constant from 3"; "zero", or "zero from 5" for a cure at that time; or
+        "random_walk". Left out, it is constant, and a result that rests on that warns.
     evidence
         `Survivors` counted outside the study, or a list of such counts.
     misclassification
