@@ -22,7 +22,7 @@ from bayesms.data.argument_checks import as_list, checked_count
 from bayesms.errors import ArgumentError, suggest
 from bayesms.inference.posterior import Posterior
 from bayesms.inference.sampling import checked_seed
-from bayesms.progress import progress_bar
+from bayesms.progress import progress_bar, shown_if_slow
 from bayesms.specify.specification import Specification
 
 _ONE_IMPUTATION = (
@@ -186,6 +186,7 @@ def check_title(name: str) -> str:
     return CHECKS[name].title if name in CHECKS else name.replace("_", " ").capitalize()
 
 
+@shown_if_slow("Checking")
 def run_checks(
     posterior: Posterior,
     names: Any,

@@ -25,6 +25,7 @@ from bayesms.numerics.memo import remembered
 from bayesms.predict.over_imputations import over_imputations
 from bayesms.predict.quantities.question import Question
 from bayesms.predict.quantities.state_occupancy import transition_probabilities
+from bayesms.progress import shown_if_slow
 from bayesms.specify.specification import Specification
 
 _PARTS = ("", "_lower", "_upper")
@@ -33,6 +34,7 @@ _Cell = tuple[int, int]  # a transition, and one of its terms
 _Estimates = tuple[dict[_Cell, Any], dict[int, str]]  # and why a transition has none
 
 
+@shown_if_slow("Comparing with classical estimates")
 def compare_classical(
     posterior: Posterior, times: Any, start: float | None, prob: float
 ) -> dict[str, pd.DataFrame]:
