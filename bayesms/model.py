@@ -20,7 +20,6 @@ from bayesms.fit import Fit
 from bayesms.inference import diagnostics, sampling
 from bayesms.inference.backends.laplace import choose_likelihood
 from bayesms.inference.backends.nutpie_interface import FALLBACK, import_arviz
-from bayesms.inference.progress import say
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sandwich import corrected
 from bayesms.process.background import Backgrounds
@@ -37,6 +36,7 @@ from bayesms.process.options import (
     PyMCCode,
     Rounding,
 )
+from bayesms.progress import say, shown_if_slow
 from bayesms.specify.build import specify
 from bayesms.specify.description import describe
 from bayesms.specify.specification import Specification
@@ -125,6 +125,7 @@ class Model:
         they are estimated.
     """
 
+    @shown_if_slow("Setting up the model")
     def __init__(
         self,
         data: EventHistory | VisitHistory,
@@ -213,6 +214,7 @@ class Model:
         """Draws from the prior, which answer the same questions as a fit."""
         return Fit(sampling.sample_prior(self._spec, seed=seed, draws=draws))
 
+    @shown_if_slow("Sampling", show=True)
     def fit(
         self,
         *,

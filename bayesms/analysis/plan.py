@@ -1,5 +1,6 @@
 """Everything about an analysis that can be known, and refused, before sampling."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -53,7 +54,7 @@ class Plan:
                 arguments["missing"] = [analysis.data.load_like(folder, file) for file in files]
             model = Model(data, **arguments)
             check_proper(model._spec)
-        settings = (Model.fit.__kwdefaults__ or {}) | analysis.fit.given()
+        settings = (inspect.unwrap(Model.fit).__kwdefaults__ or {}) | analysis.fit.given()
         with within("[fit]"):
             check_counts(model._spec, **{key: settings[key] for key in ("draws", "chains", "tune")})
         return cls._of(text, analysis, model, settings["chains"] * settings["draws"])

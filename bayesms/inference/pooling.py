@@ -11,8 +11,8 @@ import xarray as xr
 from bayesms.inference.diagnostics import HIGHEST_R_HAT, parameter_table
 from bayesms.inference.imputation import impute
 from bayesms.inference.posterior import Posterior, imputation_of, with_draw_numbers
-from bayesms.inference.progress import progress_bar
 from bayesms.inference.run_info import RunInfo
+from bayesms.progress import progress_bar
 from bayesms.specify.missing import GIVEN, imputation_count
 from bayesms.specify.specification import Specification
 
