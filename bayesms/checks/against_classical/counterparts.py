@@ -73,7 +73,7 @@ def hazard_ratio_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     if not spec.likelihood.has_times:
         return table
     cox = _beside(posterior, prob, "cox", *estimates(spec, prob)).filter(like="cox")
-    note = (table.pop("note") + " Steps this coarse draw Cox's ratio toward 1.").str.strip()
+    note = (table.pop("note") + " Steps this coarse bias Cox's ratio.").str.strip()
     return table.join(cox).assign(note=note)
 
 

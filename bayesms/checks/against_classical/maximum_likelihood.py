@@ -89,7 +89,7 @@ def _ratio_weights(posterior: Posterior) -> Iterator[tuple[int, int, Floats]]:
         periods = piece_at(hazard.effect_cuts, rows.exit[rows.event])
         events = np.bincount(periods, minlength=len(hazard.effect_cuts) + 1) + 1e-9
         for j, own in enumerate(spec.model.first_slot[k] + hazard.coefficient_slots.T):
-            yield k, j, np.bincount(own, events / events.sum(), spec.model.slot_count)
+            yield k, j, np.bincount(own, events / events.sum(), spec.model.slot_count).astype(float)
 
 
 def likelihood_estimates(posterior: Posterior, prob: float) -> dict[tuple[int, int], list[float]]:
@@ -117,7 +117,7 @@ def _comparisons(posterior: Posterior) -> Iterator[tuple[Label, Floats, float, f
         own = first + hazard.baseline_slots[piece_after(hazard.cuts, left)]
         time = exposure[:, hazard.source] + 1e-300
         draws, moves = np.exp(slots[:, own]) @ time, np.exp(found.slots[own]) * time
-        se = found.of(np.bincount(own, moves / moves.sum(), len(found.slots)))[1]
+        se = found.of(np.bincount(own, moves / moves.sum(), len(found.slots)).astype(float))[1]
         estimate = np.log(moves.sum() / time.sum()) + 0 * se
         meant = "level" in stated_priors(spec, hazard.name)
         yield ("rate", hazard.name, ""), np.log(draws / time.sum()), estimate, se, 1.0, meant
@@ -126,8 +126,8 @@ def _comparisons(posterior: Posterior) -> Iterator[tuple[Label, Floats, float, f
 def likelihood_agreement(posterior: Posterior, _: np.random.Generator) -> CheckResult:
     """The two share their data, so a gap has the classical variance less the posterior's."""
     rows, names = [], [*PANEL, "posterior", "lower", "upper", "sd", "classical", "se", "step"]
-    for label, draws, *rest in _comparisons(posterior):
-        rows.append((*label, *np.quantile(draws, [0.5, 0.025, 0.975]), draws.std(), *rest))
+    for label, draws, *others in _comparisons(posterior):
+        rows.append((*label, *np.quantile(draws, [0.5, 0.025, 0.975]), draws.std(), *others))
     table = pd.DataFrame(rows, columns=[*names, "meant"])
     meant = table["meant"] | posterior.run.may_be_extended
     gap = table["posterior"] - table["classical"]

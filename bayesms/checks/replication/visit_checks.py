@@ -116,7 +116,7 @@ class _Study:
         )
         if len(rows) >= FEW_AT_RISK and len(seen) > 1:
             period, times = _periods(self.intervals.exit[rows])
-            size, names = np.bincount(period) * 1.0, self.outcomes[seen].tolist()
+            size, names = np.bincount(period).astype(float), self.outcomes[seen].tolist()
             points = labelled("prevalence", names, group, times, _LEAST_RECORDS / size[:, None])
             yield _Tally(points, rows, period, seen, size)
 
