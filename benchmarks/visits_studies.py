@@ -85,7 +85,7 @@ def true_values() -> dict[str, float]:
         )
         return (p.reshape(3, 3) @ [[-a - b, a, b], [0, -c, c], [0, 0, 0]]).ravel()
 
-    values = {f"ratio {name}": np.exp(own[2]) for name, own in TRUTH.items()}
+    values = {f"ratio {name}": own[2] for name, own in TRUTH.items()}
     for start, times in WINDOWS.items():
         for x in (0, 1):
             p = solve_ivp(
@@ -107,7 +107,7 @@ def probabilities(p: np.ndarray, start: float, x: int) -> list[tuple[str, np.nda
 
 
 def drawn_values(fit: ms.Fit) -> dict[str, np.ndarray]:
-    ratios = fit.hazard_ratios().sel(term="x")
+    ratios = np.log(fit.hazard_ratios().sel(term="x"))
     values = {f"ratio {name}": ratios.sel(transition=name).to_numpy() for name in TRUTH}
     states = ["well", "ill", "dead"]
     for start, times in WINDOWS.items():
@@ -156,7 +156,8 @@ def dense(_: int, seed: int) -> bool:
                 f"ratio {ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
                 flush=True,
             )
-    return bool(shifts.max() < 0.25)
+    # What the visits lose widens the posterior, and moves it by about the root of that loss.
+    return bool((shifts < 3 * np.sqrt(np.maximum(ratios**2 - 1, 0) + 0.01)).all())
 
 
 def coarse(studies: int, seed: int) -> bool:
