@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,11 @@ import xarray as xr
 from bayesms import classical
 from bayesms.analysis.plan import Plan
 from bayesms.checks.result import VERDICTS, CheckResult
-from bayesms.checks.statistics.follow_up import has_fixed_covariates, possible_rows
+from bayesms.checks.statistics.follow_up import (
+    has_fixed_covariates,
+    possible_rows,
+    within_follow_up,
+)
 from bayesms.data.formulas.design import level_label
 from bayesms.errors import warn
 from bayesms.evaluate import refitting
@@ -195,10 +200,10 @@ def _beside_aalen_johansen(draws: xr.DataArray, spec: Specification, prob: float
     table = _summary(draws, prob)
     if not spec.likelihood.has_times:
         return possible_rows(table, spec.data)
-    data, when = spec.observed.data, (draws["time"].values, draws.attrs["start"])
-    estimate = classical.aalen_johansen(
-        data, *when, prob=prob, weights=spec.likelihood.weight_column
-    )
+    data = spec.observed.data
+    shared = {"start": draws.attrs["start"], "prob": prob, "weights": spec.likelihood.weight_column}
+    estimator = partial(classical.aalen_johansen, data, **shared)
+    estimate = within_follow_up(estimator, data, draws["time"].values)
     steps = estimate[list(_CLASSICAL)].to_dataframe(list(table.index.names))
     for k, (name, column) in enumerate(_CLASSICAL.items(), len(_STATISTICS)):
         table.insert(k, column, steps[name])

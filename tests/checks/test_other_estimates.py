@@ -38,6 +38,14 @@ def test_the_tables_hold_the_classical_estimates(ventilation, ventilation_fit):
     assert "2" not in probabilities.index.unique("from_state")
 
 
+def test_no_classical_estimate_stands_beside_an_extrapolation(fit):
+    times = [fit.data.end / 2, 2 * fit.data.end]
+    with pytest.warns(ms.BayesmsWarning, match="follow-up"):
+        table = fit.compare_classical(times)["transition_probabilities"].loc["0", "0"]
+    assert table["posterior"].notna().all()
+    assert table[["aalen_johansen", "landmark"]].isna().sum(axis=1).tolist() == [0, 2]
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,6 +1,7 @@
 """A fit beside its classical counterparts: Cox, Aalen-Johansen and the landmark estimate."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from bayesms.checks.statistics.follow_up import (
     incomplete_columns,
     possible_rows,
     typical_times,
+    within_follow_up,
 )
 from bayesms.data import EventHistory
+from bayesms.data.argument_checks import checked_times
 from bayesms.errors import ModelError, held_warnings
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
@@ -239,10 +242,11 @@ def _probabilities(
         # Any estimate checks `start`, before it is compared with the event times.
         origin = classical.nelson_aalen(data, [data.end], start).attrs["start"]
         times = typical_times(spec, origin)
-    weights = spec.likelihood.weight_column
+    shared = {"start": start, "prob": prob, "weights": spec.likelihood.weight_column}
+    estimators = {"aalen_johansen": classical.aalen_johansen, "landmark": classical.non_markov}
     estimates = {
-        "aalen_johansen": classical.aalen_johansen(data, times, start, prob=prob, weights=weights),
-        "landmark": classical.non_markov(data, times, start, prob=prob, weights=weights),
+        name: within_follow_up(partial(estimator, data, **shared), data, checked_times(times))
+        for name, estimator in estimators.items()
     }
     markov = estimates["aalen_johansen"]
     columns = dict.fromkeys((f"posterior{part}" for part in _PARTS), np.nan * markov["estimate"])
