@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesms import BayesmsWarning, EventHistory, classical
-from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
+from bayesms.numerics.estimators.aalen_johansen import aalen_johansen_with_variance
 from bayesms.numerics.risk_sets import Stays
 
 SUBJECTS, TIMES = 300, np.linspace(0.4, 2, 9)

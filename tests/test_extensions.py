@@ -276,7 +276,7 @@ def test_two_clocks_are_told_apart():
 
 
 def test_simulated_paths_equal_the_product_integral_within_their_stated_error(simple, monkeypatch):
-    monkeypatch.setattr("bayesms.predict.engines.renewal.Renewal._applies", lambda _: False)
+    monkeypatch.setattr("bayesms.predict.engines.clock_grid.Renewal._applies", lambda _: False)
     table, _ = simple
     data, asked = ms.EventHistory.from_stays(table), {"times": [3, 9], "start": 1, "spent": 1}
     narrow = {"level": priors.Rate(0.05, 0.2), "x": priors.Normal(0.3, 0.1)}

@@ -7,7 +7,7 @@ import xarray as xr
 
 import bayesms as ms
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.numerics.density import log_density
+from bayesms.numerics.likelihoods.density import log_density
 
 PROFILE = {"x": 0.7, "arm": "b"}
 

@@ -22,8 +22,8 @@ from bayesms.checks.statistics.marginal_hazards import (
     mean_hazard,
 )
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.estimators.aalen_johansen import aalen_johansen_with_variance
 from bayesms.predict.rates import Rates
 
 _DRAWS = 1000

@@ -14,9 +14,9 @@ from bayesms.data import EventHistory
 from bayesms.data.argument_checks import checked_quantiles, choice
 from bayesms.data.graph import reachable
 from bayesms.errors import ArgumentError
-from bayesms.numerics.aalen_johansen import aalen_johansen_with_variance
 from bayesms.numerics.arrays import Flags, Floats
-from bayesms.numerics.rank_tests import divide, tie_factor
+from bayesms.numerics.estimators.aalen_johansen import aalen_johansen_with_variance
+from bayesms.numerics.estimators.rank_tests import divide, tie_factor
 from bayesms.numerics.risk_sets import (
     Stays,
     count_events,

@@ -13,8 +13,8 @@ from bayesms.classical.thin_data import emptying_events, warn_of_thin_data
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import checked_amount
 from bayesms.errors import ArgumentError, listing, warn
-from bayesms.numerics import rank_tests
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.estimators import rank_tests
 from bayesms.numerics.risk_sets import RiskSets, Stays, sum_by
 
 Scores = tuple[Floats, Floats, Floats]

@@ -8,9 +8,9 @@ from bayesms.classical.thin_data import screened
 from bayesms.classical.window import Window
 from bayesms.data import EventHistory
 from bayesms.errors import ArgumentError, listing, warn
-from bayesms.numerics.aalen_johansen import product_limit
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.jackknife import look_ahead
+from bayesms.numerics.estimators.aalen_johansen import product_limit
+from bayesms.numerics.estimators.jackknife import look_ahead
 from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk
 
 WEIGHTINGS = ("all", "exposed", "unexposed")

@@ -14,9 +14,9 @@ from bayesms.data import EventHistory
 from bayesms.data.argument_checks import choice
 from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError
-from bayesms.numerics import aalen_johansen as core
 from bayesms.numerics.arrays import Flags, Floats
-from bayesms.numerics.jackknife import cumulative_hazard_variance, product_limit_variance
+from bayesms.numerics.estimators import aalen_johansen as core
+from bayesms.numerics.estimators.jackknife import cumulative_hazard_variance, product_limit_variance
 from bayesms.numerics.risk_sets import number_at_risk
 
 

@@ -17,7 +17,7 @@ from bayesms.data.operations.first_states import Initial, founders, stated_share
 from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats
-from bayesms.numerics.jackknife import Occupation
+from bayesms.numerics.estimators.jackknife import Occupation
 from bayesms.numerics.risk_sets import number_at_risk
 
 FEW_SUBJECTS = 10

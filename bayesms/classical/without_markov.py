@@ -17,8 +17,8 @@ from bayesms.data.graph import reachable
 from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError, ExtrapolationWarning, counted, warn
 from bayesms.numerics.arrays import Flags, Floats
-from bayesms.numerics.jackknife import Occupation
-from bayesms.numerics.product_limit_integrals import Lifetimes
+from bayesms.numerics.estimators.jackknife import Occupation
+from bayesms.numerics.estimators.product_limit_integrals import Lifetimes
 from bayesms.numerics.risk_sets import Stays
 
 METHODS = ("landmark", "meira-machado", "allignol", "product-limit", "de-una-mandel")

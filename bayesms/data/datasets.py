@@ -27,7 +27,7 @@ from pathlib import Path
 from typing import Any, Literal, overload
 
 from bayesms.data.history import EventHistory
-from bayesms.data.visits.history import VisitHistory
+from bayesms.data.visits.visit_history import VisitHistory
 from bayesms.errors import DataError, suggest
 
 __all__ = ["load", "path"]

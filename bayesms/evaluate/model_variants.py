@@ -15,7 +15,7 @@ from bayesms.numerics.arrays import Floats
 from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
 from bayesms.process.records import to_record
-from bayesms.specify.background import BackgroundChoice
+from bayesms.specify.background_choice import BackgroundChoice
 from bayesms.specify.build import specify_again
 from bayesms.specify.specification import Specification
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special, stats
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.tilting import Tilting
+from bayesms.numerics.likelihoods.tilting import Tilting
 
 _FEW_VALUES = 5  # a number with no more is taken as a factor
 _CLASS_WIDTH = 0.25  # on the scale of normal scores

@@ -17,8 +17,8 @@ from bayesms.data.weights import effective_size
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.covariate_model import Covariate, CovariateModel
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.density import log_density
-from bayesms.specify.missing import MOST_LEVELS
+from bayesms.numerics.likelihoods.density import log_density
+from bayesms.specify.imputation_plan import MOST_LEVELS
 from bayesms.specify.specification import Specification
 
 _CANDIDATES = 12

@@ -14,13 +14,13 @@ from bayesms.inference.backends.laplace import Approximation, choose_likelihood,
 from bayesms.inference.backends.nutpie_interface import STATISTICS, import_arviz
 from bayesms.inference.backends.nuts import Draws, sample_part
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.inference.pooling import pooled
+from bayesms.inference.merged_imputations import pooled
 from bayesms.inference.posterior import UNCORRECTED, Posterior, draws_dataset, with_draw_numbers
 from bayesms.inference.prior_groups import draw_prior, with_prior_groups
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sandwich import corrected
 from bayesms.numerics.compiled import available_cores
-from bayesms.numerics.density import log_density
+from bayesms.numerics.likelihoods.density import log_density
 from bayesms.process.priors import FlatBlock, PriorBlock
 from bayesms.progress import progress_bar, say
 from bayesms.specify.caveats import levels_without_events

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from bayesms.inference.posterior import UNCORRECTED, Posterior
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.density import Coordinates, ScaleDensity, log_density, pack
+from bayesms.numerics.likelihoods.density import Coordinates, ScaleDensity, log_density, pack
 from bayesms.process.priors import PriorBlock
 from bayesms.specify.specification import Specification
 

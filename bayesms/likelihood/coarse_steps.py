@@ -13,12 +13,12 @@ import pandas as pd
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import StayArrays, is_first, is_last
 from bayesms.data.weights import kind_and_column
-from bayesms.likelihood.intervals import IntervalLikelihood
+from bayesms.likelihood.interval_likelihood import IntervalLikelihood
 from bayesms.likelihood.resolution import TOLERANCE, continued, grid_cell
 from bayesms.likelihood.rounding import Recording, at_step_ends
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import distinct_rows
-from bayesms.numerics.panel import Panel, Records
+from bayesms.numerics.likelihoods.panel import Panel, Records
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 

@@ -11,8 +11,8 @@ from bayesms.likelihood.interface import Likelihood
 from bayesms.likelihood.observed import Rows, event_totals, rows_at_risk
 from bayesms.likelihood.stratified_rows import lay_out_all
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import KernelLikelihood
 from bayesms.numerics.exposure import integrate, piece_at
+from bayesms.numerics.likelihoods.density import KernelLikelihood
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 

@@ -14,9 +14,9 @@ from bayesms.likelihood.exact_times import ExactTimes, row_terms
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
 from bayesms.likelihood.rounding import Recording
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.density import KernelLikelihood, pack
-from bayesms.numerics.excess_events import ExcessEvents, addend
 from bayesms.numerics.exposure import distinct_rows, exposure_by_piece, piece_at
+from bayesms.numerics.likelihoods.density import KernelLikelihood, pack
+from bayesms.numerics.likelihoods.excess_events import ExcessEvents, addend
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions

@@ -15,7 +15,6 @@ from bayesms.likelihood.kernel_rows import arrange, common_cuts
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
-from bayesms.numerics.density import Exposure
 from bayesms.numerics.exposure import (
     distinct_rows,
     ends,
@@ -23,6 +22,7 @@ from bayesms.numerics.exposure import (
     inner_widths,
     piece_after,
 )
+from bayesms.numerics.likelihoods.density import Exposure
 from bayesms.process.hazard import Hazard, linear_predictor
 
 _PRODUCTS_PER_BLOCK = 500_000

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from bayesms.errors import listing
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.panel import PanelLikelihood
+from bayesms.numerics.likelihoods.panel import PanelLikelihood
 from bayesms.process.hazard_model import HazardModel
 
 _TOLERATED_LOSS = 1.92  # of log likelihood: the edge of a 95% interval

@@ -11,7 +11,7 @@ from bayesms.likelihood.observed import Observed, Rows
 from bayesms.likelihood.rounding import Recording
 from bayesms.likelihood.weighting import Weighting
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import KernelLikelihood
+from bayesms.numerics.likelihoods.density import KernelLikelihood
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayesms.numerics.panel import PanelLikelihood
+from bayesms.numerics.likelihoods.panel import PanelLikelihood
 
 
 class BySubject(Op):

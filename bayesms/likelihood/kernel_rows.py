@@ -4,7 +4,6 @@ import numpy as np
 
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.density import RUN_LENGTH, Exposure
 from bayesms.numerics.exposure import (
     distinct_rows,
     ends,
@@ -12,6 +11,7 @@ from bayesms.numerics.exposure import (
     inner_widths,
     piece_after,
 )
+from bayesms.numerics.likelihoods.density import RUN_LENGTH, Exposure
 from bayesms.process.hazard import Hazard
 
 

@@ -18,8 +18,8 @@ from bayesms.likelihood.excess import ExcessHazards, slot_design
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
 from bayesms.likelihood.rounding import Recording
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import KernelLikelihood, pack
-from bayesms.numerics.survivors import MOST_JUMPS, SurvivorCounts, addend
+from bayesms.numerics.likelihoods.density import KernelLikelihood, pack
+from bayesms.numerics.likelihoods.survivors import MOST_JUMPS, SurvivorCounts, addend
 from bayesms.process.evidence import Survivors
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions

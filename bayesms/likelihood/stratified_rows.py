@@ -8,9 +8,9 @@ from bayesms.data.stay_arrays import is_first
 from bayesms.likelihood.kernel_rows import lay_out
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Ints
-from bayesms.numerics.density import Exposure, pack
 from bayesms.numerics.exposure import piece_after, piece_at
-from bayesms.numerics.stratified import StratifiedRows, addend
+from bayesms.numerics.likelihoods.density import Exposure, pack
+from bayesms.numerics.likelihoods.stratified import StratifiedRows, addend
 from bayesms.process.hazard import Hazard
 
 

@@ -10,11 +10,11 @@ import pandas as pd
 
 from bayesms.data import VisitHistory
 from bayesms.data.visits.recording_errors import RecordingErrors
-from bayesms.likelihood.intervals import IntervalLikelihood
+from bayesms.likelihood.interval_likelihood import IntervalLikelihood
 from bayesms.likelihood.observed import Observed
 from bayesms.likelihood.rounding import Recording
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.panel import Panel, PanelLikelihood
+from bayesms.numerics.likelihoods.panel import Panel, PanelLikelihood
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.records import from_record
 

@@ -29,7 +29,7 @@ from bayesms.report.sections import (
     reproducibility,
     requested_results,
     study_description,
-    visits,
+    visit_records,
 )
 from bayesms.report.sections.baseline_table import group_levels
 from bayesms.report.timeline import Timeline
@@ -58,7 +58,7 @@ def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -
                 main_results.reading_note(findings),
                 *requested_results.blocks(findings),
                 *main_results.blocks(findings),
-                *visits.errors(findings),
+                *visit_records.errors(findings),
                 *lifetime.blocks(findings),
             ],
             "Model and priors": [*model_and_priors.blocks(findings)],

@@ -23,7 +23,7 @@ from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.terms import TERMS, EntryTime, Grouping, RandomIntercept, Term
-from bayesms.specify.background import BackgroundChoice
+from bayesms.specify.background_choice import BackgroundChoice
 from bayesms.specify.caveats import (
     placement_doubts,
     resolution_note,
@@ -31,14 +31,14 @@ from bayesms.specify.caveats import (
     unsupported_parts,
 )
 from bayesms.specify.cut_choice import Study, with_cuts, with_strata_cuts
-from bayesms.specify.missing import GIVEN, completed
+from bayesms.specify.imputation_plan import GIVEN, completed
 from bayesms.specify.parameters import baseline_families, define_blocks
 from bayesms.specify.slopes import check_slopes, with_slopes
 from bayesms.specify.specification import Specification, ruled_out
-from bayesms.specify.strata import check_strata
+from bayesms.specify.strata_periods import check_strata
 from bayesms.specify.tails import with_tails
-from bayesms.specify.visits import specify_visits
-from bayesms.specify.weights import design_note, refuse_effects_by_subject
+from bayesms.specify.visit_model import specify_visits
+from bayesms.specify.weighting import design_note, refuse_effects_by_subject
 
 
 def specify(

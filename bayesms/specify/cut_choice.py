@@ -23,7 +23,7 @@ from bayesms.specify.cuts import (
     stated_cuts,
 )
 from bayesms.specify.parameters import baseline_families
-from bayesms.specify.strata import with_periods
+from bayesms.specify.strata_periods import with_periods
 from bayesms.specify.tails import with_last_piece
 
 _FEWEST_UNSMOOTHED = 5  # events of an independent piece, which its prior would otherwise decide

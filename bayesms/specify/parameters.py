@@ -42,11 +42,11 @@ from bayesms.process.priors.code import Code, is_function
 from bayesms.process.priors.coded import PIECE_COLUMNS, Coded
 from bayesms.process.priors.normal import DEFAULT_COEFFICIENT_SD
 from bayesms.process.terms import EntryTime
-from bayesms.specify.background import ratio_priors
+from bayesms.specify.background_choice import ratio_priors
 from bayesms.specify.coefficient_prior import CoefficientPrior, coefficient_prior
 from bayesms.specify.cuts import piece_labels
 from bayesms.specify.prior_choice import DEFAULT_LEVEL_SD, PriorChoice
-from bayesms.specify.strata import Cells
+from bayesms.specify.strata_periods import Cells
 from bayesms.specify.tails import PIECES_PER_DOUBLING
 from bayesms.specify.walk import baseline_steps, effect_steps
 

@@ -18,9 +18,9 @@ from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
-from bayesms.specify import missing
+from bayesms.specify import imputation_plan
 from bayesms.specify.tails import tail_refusals
-from bayesms.specify.weights import weight_refusals
+from bayesms.specify.weighting import weight_refusals
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +114,6 @@ def ruled_out(options: ModelOptions, imputations: Imputations | None) -> dict[st
     """The uses of a model that its options leave without meaning, each with the reason."""
     return (
         weight_refusals(options)
-        | (missing.REFUSALS if imputations else {})
+        | (imputation_plan.REFUSALS if imputations else {})
         | tail_refusals(options)
     )

@@ -10,7 +10,7 @@ from scipy.special import expit
 import bayesms as ms
 from bayesms import classical
 from bayesms.analysis.plan import Plan
-from bayesms.numerics.tilting import Tilting
+from bayesms.numerics.likelihoods.tilting import Tilting
 from tests import incomplete, reference, simulated, weighted
 from tests.report.reading import Report
 from tests.weighted import read

@@ -9,7 +9,7 @@ import bayesms as ms
 from bayesms.inference.backends.laplace import _smoothed
 from bayesms.likelihood.exact_times import row_terms
 from bayesms.likelihood.expansion import moments_at, stand_ins
-from bayesms.numerics.density import total_cumulative_hazard
+from bayesms.numerics.likelihoods.density import total_cumulative_hazard
 from tests.simulated import illness_death, survival
 
 LAPLACE = {"seed": 1, "method": "laplace", "progress": False}

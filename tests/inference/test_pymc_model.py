@@ -13,7 +13,7 @@ import bayesms as ms
 from bayesms import priors
 from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.numerics.density import log_density
+from bayesms.numerics.likelihoods.density import log_density
 from tests import reference
 
 FLAT = {"level": priors.Flat(), "coefficients": priors.Flat()}

@@ -15,7 +15,7 @@ from bayesms import priors
 from bayesms.analysis.prior_text import read_priors
 from bayesms.evaluate.model_variants import varied
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.numerics.density import log_density
+from bayesms.numerics.likelihoods.density import log_density
 from tests.combinations import studies
 from tests.combinations.features import Feature
 

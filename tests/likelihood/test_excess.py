@@ -9,7 +9,7 @@ from bayesms import priors
 from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
 from bayesms.evaluate.model_variants import varied
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.numerics.density import log_density
+from bayesms.numerics.likelihoods.density import log_density
 from bayesms.report.digits import MISSING
 from tests import lifetime, reference
 from tests.lifetime import EDGES, TABLE, integrate, population_rate

@@ -8,7 +8,7 @@ import pytest
 import bayesms as ms
 from bayesms.likelihood import LIKELIHOODS
 from bayesms.likelihood.exact_times import ExactTimes
-from bayesms.numerics.density import ADDEND, pack
+from bayesms.numerics.likelihoods.density import ADDEND, pack
 
 EVENTS, PERSON_TIME = 400.0, 100.0
 

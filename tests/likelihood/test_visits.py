@@ -219,7 +219,7 @@ def test_loo_is_near_aic_and_prefers_the_true_model(visits, fit):
 
 def test_subjects_in_blocks_have_the_terms_of_the_whole(hidden, monkeypatch):
     whole = hidden.with_log_likelihood()["log_likelihood"]["history"]
-    monkeypatch.setattr("bayesms.likelihood.intervals._MOST_VALUES", 300 * 300)
+    monkeypatch.setattr("bayesms.likelihood.interval_likelihood._MOST_VALUES", 300 * 300)
     spec, slots = hidden._posterior.spec, hidden._posterior.slots
     blocks = [slice(low, low + 125) for low in range(0, 500, 125)]
     parts = [

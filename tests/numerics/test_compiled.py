@@ -55,11 +55,14 @@ def test_a_kernel_runs_where_nothing_can_be_cached():
 
 
 def test_compiling_is_announced_once_and_loading_is_not(tmp_path):
-    twice = "from bayesms.numerics.density import *; exponentiate(np.ones(2), 2)"
+    twice = "from bayesms.numerics.likelihoods.density import *; exponentiate(np.ones(2), 2)"
     twice += "; exponentiate(np.ones((2, 2))[:, 0], 2)"
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True}
     said = [subprocess.run([sys.executable, "-c", twice], **options).stderr for _ in range(2)]
-    assert [text.count(b"Compiling bayesms.numerics.density.") for text in said] == [1, 0]
+    assert [text.count(b"Compiling bayesms.numerics.likelihoods") for text in said] == [
+        1,
+        0,
+    ]
 
 
 def flipped(content):

@@ -1,7 +1,7 @@
 import numpy as np
 
-from bayesms.numerics.density import exponentiate
 from bayesms.numerics.exposure import distinct_rows, exposure_by_piece, integrate, split_at
+from bayesms.numerics.likelihoods.density import exponentiate
 
 CUTS = np.array([2.0, 5.0, 6.0])
 ENTRY = np.array([0.0, 2.0, 3.0, 1.0, 7.0])

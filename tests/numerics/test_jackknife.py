@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesms.data import EventHistory
-from bayesms.numerics.jackknife import Occupation
-from bayesms.numerics.product_limit_integrals import Lifetimes
+from bayesms.numerics.estimators.jackknife import Occupation
+from bayesms.numerics.estimators.product_limit_integrals import Lifetimes
 from bayesms.numerics.risk_sets import Stays
 from tests.classical.studies import illness_death
 

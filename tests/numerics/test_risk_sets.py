@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from bayesms.numerics.estimators.subdistribution import LingeringSets
 from bayesms.numerics.risk_sets import PieceSets, RiskSets, Stays, steps_until
-from bayesms.numerics.subdistribution import LingeringSets
 
 RNG = np.random.default_rng(1)
 ENTRY = RNG.integers(0, 6, 80).astype(float)

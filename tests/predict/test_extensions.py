@@ -56,7 +56,7 @@ def test_every_quantity_is_tried_here():
 @pytest.mark.parametrize("name", CALLS)
 def test_other_clocks_agree_within_their_reported_error(both_clocks, name, engine, monkeypatch):
     if engine == "paths":
-        monkeypatch.setattr("bayesms.predict.engines.renewal.Renewal._applies", lambda _: False)
+        monkeypatch.setattr("bayesms.predict.engines.clock_grid.Renewal._applies", lambda _: False)
     shared = {"by": {"x": [0, 1]}, "bootstrap": True, "scale": {"0->3": 2}}
     exact, simulated = (ask(fit, name, **shared) for fit in both_clocks)
     assert "simulation_error" not in exact.attrs
@@ -68,7 +68,7 @@ def test_other_clocks_agree_within_their_reported_error(both_clocks, name, engin
 
 
 def test_a_ratio_warns_if_simulation_widens_its_interval(monkeypatch):
-    monkeypatch.setattr("bayesms.predict.engines.renewal.Renewal._applies", lambda _: False)
+    monkeypatch.setattr("bayesms.predict.engines.clock_grid.Renewal._applies", lambda _: False)
     fit = known_fit(HOSPITAL, clock={"1->2": "reset"}, draws=40, spread=0.3)
     fit.state_probabilities(2)
     with pytest.warns(ms.BayesmsWarning, match="may widen these intervals"):

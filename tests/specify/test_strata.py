@@ -11,7 +11,7 @@ import bayesms as ms
 from bayesms import classical
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.likelihood.kernel_rows import lay_out
-from bayesms.numerics.density import KernelLikelihood, log_density
+from bayesms.numerics.likelihoods.density import KernelLikelihood, log_density
 from tests import reference
 
 SAMPLING = {"seed": 1, "draws": 300, "chains": 2, "tune": 200, "progress": False}

@@ -1,6 +1,6 @@
 """A fit beside its classical counterparts: Cox, Aalen-Johansen and the landmark estimate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -243,7 +243,10 @@ def _probabilities(
         origin = classical.nelson_aalen(data, [data.end], start).attrs["start"]
         times = typical_times(spec, origin)
     shared = {"start": start, "prob": prob, "weights": spec.likelihood.weight_column}
-    estimators = {"aalen_johansen": classical.aalen_johansen, "landmark": classical.non_markov}
+    estimators: dict[str, Callable[..., xr.Dataset]] = {
+        "aalen_johansen": classical.aalen_johansen,
+        "landmark": classical.non_markov,
+    }
     estimates = {
         name: within_follow_up(partial(estimator, data, **shared), data, checked_times(times))
         for name, estimator in estimators.items()

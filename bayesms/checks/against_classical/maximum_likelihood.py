@@ -16,7 +16,7 @@ from bayesms.checks.result import LEVEL, PANEL, CheckResult, Label
 from bayesms.checks.statistics.follow_up import stated_priors
 from bayesms.errors import listing
 from bayesms.inference.posterior import Posterior
-from bayesms.likelihood.intervals import IntervalLikelihood
+from bayesms.likelihood.interval_likelihood import IntervalLikelihood
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_after, piece_at
 from bayesms.numerics.memo import remembered

@@ -23,8 +23,8 @@ from bayesms.checks.statistics.marginal_hazards import (
 )
 from bayesms.inference.posterior import Posterior
 from bayesms.likelihood.crowding import INSTANT
-from bayesms.numerics.aalen_johansen import multinomial_noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.estimators.aalen_johansen import multinomial_noise, product_limit
 from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk, steps_until
 from bayesms.predict.rates import Rates
 from bayesms.specify.cuts import EventTimes

@@ -12,8 +12,8 @@ from bayesms.checks.result import PANEL
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import StayArrays
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.aalen_johansen import product_limit
 from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.estimators.aalen_johansen import product_limit
 from bayesms.numerics.risk_sets import Stays, running_total
 from bayesms.predict.rates import Rates
 

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data.stay_arrays import ranges
-from bayesms.data.visits.intervals import DATED, SEEN
-from bayesms.likelihood.intervals import IntervalLikelihood
+from bayesms.data.visits.visit_intervals import DATED, SEEN
+from bayesms.likelihood.interval_likelihood import IntervalLikelihood
 from bayesms.likelihood.visits import Visits
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.panel import PanelLikelihood
+from bayesms.numerics.likelihoods.panel import PanelLikelihood
 from bayesms.process.hazard_model import HazardModel
 
 

@@ -16,7 +16,7 @@ from bayesms.checks.statistics.follow_up import (
     at_most,
     incomplete_columns,
 )
-from bayesms.data.visits.intervals import WATCHED
+from bayesms.data.visits.visit_intervals import WATCHED
 from bayesms.errors import ArgumentError, listing
 from bayesms.inference.posterior import Posterior
 from bayesms.likelihood.visits import Visits

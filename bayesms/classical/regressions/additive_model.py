@@ -11,7 +11,7 @@ from bayesms.classical.regressions.regression import Formula, coded, covariates_
 from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.errors import ModelError, counted, warn
-from bayesms.numerics.additive import AdditiveModel
+from bayesms.numerics.estimators.additive import AdditiveModel
 from bayesms.numerics.risk_sets import RiskSets
 
 

@@ -22,9 +22,9 @@ from bayesms.classical.window import Window, dataset
 from bayesms.data import EventHistory
 from bayesms.data.argument_checks import choice
 from bayesms.errors import ArgumentError, ExtrapolationWarning, warn
-from bayesms.numerics.aalen_johansen import Noise, product_limit
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.jackknife import look_ahead
+from bayesms.numerics.estimators.aalen_johansen import Noise, product_limit
+from bayesms.numerics.estimators.jackknife import look_ahead
 from bayesms.numerics.risk_sets import Stays, running_product, running_total, steps_until
 
 

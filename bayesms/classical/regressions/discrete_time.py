@@ -19,7 +19,7 @@ from bayesms.data import EventHistory
 from bayesms.data.argument_checks import is_number
 from bayesms.errors import ArgumentError, ModelError, counted, listing
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.multinomial import Way, fit_state
+from bayesms.numerics.estimators.multinomial import Way, fit_state
 from bayesms.numerics.newton import NotIdentified
 from bayesms.numerics.risk_sets import Stays
 

@@ -25,11 +25,11 @@ from bayesms.data import EventHistory
 from bayesms.data.argument_checks import checked_count, choice, generator
 from bayesms.data.formulas.design import Design
 from bayesms.errors import ArgumentError, warn
-from bayesms.numerics import subdistribution
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.cox import Solution
+from bayesms.numerics.estimators import subdistribution
+from bayesms.numerics.estimators.cox import Solution
+from bayesms.numerics.estimators.subdistribution import LingeringSets
 from bayesms.numerics.risk_sets import RiskSets, Stays, running_total, steps_until, sum_by
-from bayesms.numerics.subdistribution import LingeringSets
 
 # A bias of this many standard errors takes a 95% interval's coverage down to 92%.
 _TOLERATED_SHIFT = 0.5

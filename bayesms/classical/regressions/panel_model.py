@@ -28,8 +28,8 @@ from bayesms.data.visits.recording_errors import RecordingErrors, require_explai
 from bayesms.errors import ArgumentError, ConvergenceWarning, ModelError, listing, suggest, warn
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.exposure import piece_after
+from bayesms.numerics.likelihoods.panel import LogRate, Panel, PanelLikelihood
 from bayesms.numerics.newton import Evaluation, maximise
-from bayesms.numerics.panel import LogRate, Panel, PanelLikelihood
 
 _FIRST_LOG_ODDS = -2.5
 _REACH = 15.0  # of the first search, on the log scale

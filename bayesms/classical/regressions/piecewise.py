@@ -30,7 +30,7 @@ from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design, per_transition
 from bayesms.errors import ExtrapolationWarning, listing, warn
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.cox import Solution
+from bayesms.numerics.estimators.cox import Solution
 from bayesms.numerics.risk_sets import PieceSets, Stays
 
 

@@ -13,8 +13,8 @@ from bayesms.classical.intervals import normal_quantile
 from bayesms.data import EventHistory
 from bayesms.data.formulas.design import Design, check_identifiable, per_transition, profiles
 from bayesms.errors import ConvergenceWarning, ModelError, listing, warn
-from bayesms.numerics import cox
 from bayesms.numerics.arrays import Flags, Floats
+from bayesms.numerics.estimators import cox
 from bayesms.numerics.newton import NotIdentified
 from bayesms.numerics.risk_sets import RiskSets
 from bayesms.progress import shown_if_slow

@@ -23,7 +23,7 @@ from bayesms.data.argument_checks import choice
 from bayesms.data.formulas.design import Design, check_identifiable, per_transition
 from bayesms.errors import DataError, ModelError, counted, listing, suggest
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.cox import Solution
+from bayesms.numerics.estimators.cox import Solution
 from bayesms.numerics.risk_sets import RiskSets, sum_by
 from bayesms.progress import shown_if_slow
 

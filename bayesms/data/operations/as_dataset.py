@@ -29,8 +29,8 @@ from bayesms.data.cohort import Cohort
 from bayesms.data.history import EventHistory
 from bayesms.data.reading.covariates import text_column
 from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first
-from bayesms.data.visits.history import VisitHistory
-from bayesms.data.visits.intervals import KINDS, SEEN, Intervals
+from bayesms.data.visits.visit_history import VisitHistory
+from bayesms.data.visits.visit_intervals import KINDS, SEEN, Intervals
 from bayesms.errors import StorageError
 
 __all__ = [

@@ -9,7 +9,7 @@ from bayesms.data import graph
 from bayesms.data.cohort import Cohort
 from bayesms.data.operations.editing import checked_horizon, subjects_lost
 from bayesms.data.stay_arrays import select
-from bayesms.data.visits.intervals import SEEN, WATCHED, intervals_of
+from bayesms.data.visits.visit_intervals import SEEN, WATCHED, intervals_of
 from bayesms.data.wording import quoted, say
 
 

@@ -9,8 +9,8 @@ from bayesms.data.reading.layout_keywords import VisitOptions
 from bayesms.data.reading.state_names import label
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.stay_arrays import is_last
-from bayesms.data.visits.assembly import Visits
-from bayesms.data.visits.intervals import DATED, SEEN, WATCHED
+from bayesms.data.visits.visit_assembly import Visits
+from bayesms.data.visits.visit_intervals import DATED, SEEN, WATCHED
 from bayesms.data.wording import number, quoted
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Flags, Floats

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayesms.data.formulas.design import known_transition
 from bayesms.data.operations.first_states import Initial, stated_shares
-from bayesms.data.visits.history import VisitHistory
-from bayesms.data.visits.intervals import DATED, WATCHED
+from bayesms.data.visits.visit_history import VisitHistory
+from bayesms.data.visits.visit_intervals import DATED, WATCHED
 from bayesms.errors import ArgumentError, ModelError, counted, listing
-from bayesms.numerics.panel import Panel, Records
+from bayesms.numerics.likelihoods.panel import Panel, Records
 
 
 @dataclass(frozen=True)

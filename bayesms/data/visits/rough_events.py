@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import shortest_path
 from bayesms.data import graph
 from bayesms.data.cohort import Cohort
 from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first, ranges, state_beginnings
-from bayesms.data.visits.intervals import SEEN, Intervals, allowed_states, intervals_of
+from bayesms.data.visits.visit_intervals import SEEN, Intervals, allowed_states, intervals_of
 from bayesms.numerics.arrays import Flags, Floats, Ints
 
 

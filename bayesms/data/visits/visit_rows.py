@@ -11,8 +11,8 @@ from bayesms.data.reading.layout_keywords import as_list
 from bayesms.data.reading.state_names import label
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.stay_arrays import is_first
-from bayesms.data.visits.assembly import Visits
-from bayesms.data.visits.intervals import DATED, KINDS, SEEN
+from bayesms.data.visits.visit_assembly import Visits
+from bayesms.data.visits.visit_intervals import DATED, KINDS, SEEN
 from bayesms.data.vocabulary import sounds_like_death
 from bayesms.data.wording import quoted
 from bayesms.errors import DataError, listing

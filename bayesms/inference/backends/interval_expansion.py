@@ -4,11 +4,11 @@ import numpy as np
 
 from bayesms.errors import ModelError
 from bayesms.inference.backends.whitening import WhitenedPart
-from bayesms.likelihood.intervals import IntervalLikelihood
-from bayesms.numerics import quadratic
+from bayesms.likelihood.interval_likelihood import IntervalLikelihood
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import on_all_cores
-from bayesms.numerics.density import KernelLikelihood
+from bayesms.numerics.likelihoods import quadratic
+from bayesms.numerics.likelihoods.density import KernelLikelihood
 from bayesms.specify.specification import Specification
 
 _MOST_SLOTS = 1500  # each takes a pass over the data

@@ -21,10 +21,10 @@ from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.inference.run_info import RunInfo
 from bayesms.likelihood.exact_times import ExactTimes
 from bayesms.likelihood.expansion import stand_ins
-from bayesms.likelihood.intervals import IntervalLikelihood
+from bayesms.likelihood.interval_likelihood import IntervalLikelihood
 from bayesms.likelihood.kernel_rows import common_cuts
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import Exposure, KernelLikelihood, total_cumulative_hazard
+from bayesms.numerics.likelihoods.density import Exposure, KernelLikelihood, total_cumulative_hazard
 from bayesms.process.hazard import Hazard
 from bayesms.specify.build import specify
 from bayesms.specify.caveats import placement_doubts, resolution_note

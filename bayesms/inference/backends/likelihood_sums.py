@@ -12,9 +12,9 @@ from bayesms.likelihood.kernel_rows import common_cuts, lay_out
 from bayesms.likelihood.observed import Rows, event_totals
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.compiled import on_all_cores
-from bayesms.numerics.density import total_cumulative_hazard
 from bayesms.numerics.executors import checked_executor, in_order
 from bayesms.numerics.exposure import ends
+from bayesms.numerics.likelihoods.density import total_cumulative_hazard
 from bayesms.process.hazard import Hazard
 from bayesms.specify.specification import Specification
 

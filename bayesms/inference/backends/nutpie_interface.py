@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesms.errors import SamplingError
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.density import (
+from bayesms.numerics.likelihoods.density import (
     CALLBACK_SIGNATURES,
     DRAW_COUNTER,
     callbacks,

@@ -15,9 +15,15 @@ from scipy.optimize import minimize
 
 from bayesms.likelihood.observed import Rows, event_totals, piece_table
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.density import Coordinates, KernelLikelihood, ScaleDensity, log_density, pack
 from bayesms.numerics.exposure import piece_at
-from bayesms.numerics.shear import curvature_at, shear_at
+from bayesms.numerics.likelihoods.density import (
+    Coordinates,
+    KernelLikelihood,
+    ScaleDensity,
+    log_density,
+    pack,
+)
+from bayesms.numerics.likelihoods.shear import curvature_at, shear_at
 from bayesms.process.hazard import Hazard
 from bayesms.process.priors import PriorBlock, RandomEffectBlock, RandomWalk, StrataBlock
 from bayesms.specify.specification import Specification

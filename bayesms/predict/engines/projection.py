@@ -14,9 +14,9 @@ from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.executors import Executor
 from bayesms.predict.bayesian_bootstrap import merged
+from bayesms.predict.engines.clock_grid import Renewal
 from bayesms.predict.engines.jobs import Job, Projection
 from bayesms.predict.engines.markov_cohort import Integral, Selection
-from bayesms.predict.engines.renewal import Renewal
 from bayesms.predict.population import Cohort
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates

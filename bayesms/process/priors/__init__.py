@@ -1,9 +1,9 @@
 """Priors: what a user states, and the blocks of parameters that follow it. Each is listed here."""
 
+from bayesms.process.priors.bends import SmoothBlock
 from bayesms.process.priors.block import PriorBlock
 from bayesms.process.priors.coded import CodedBlock
 from bayesms.process.priors.horseshoe import Horseshoe, HorseshoeBlock
-from bayesms.process.priors.lifetime import MortalityRatio, TailWalk
 from bayesms.process.priors.linked import LinkedBlock, RandomWalk
 from bayesms.process.priors.log_odds import ErrorRate, LogOddsBlock, Sensitivity, Specificity
 from bayesms.process.priors.normal import Flat, FlatBlock, HazardRatio, Normal, NormalBlock
@@ -11,7 +11,6 @@ from bayesms.process.priors.pooling import PooledBlock
 from bayesms.process.priors.published import Published
 from bayesms.process.priors.random_effects import RandomEffectBlock
 from bayesms.process.priors.random_slopes import RandomSlopeBlock
-from bayesms.process.priors.smooth import SmoothBlock
 from bayesms.process.priors.stated import (
     Exponential,
     HalfCauchy,
@@ -21,8 +20,9 @@ from bayesms.process.priors.stated import (
     Prior,
     Rate,
 )
-from bayesms.process.priors.strata import StrataBlock
+from bayesms.process.priors.stratum_ratios import StrataBlock
 from bayesms.process.priors.student_t import StudentT, StudentTBlock
+from bayesms.process.priors.tail_and_ratio import MortalityRatio, TailWalk
 
 PRIORS: tuple[type[Prior], ...] = (
     Normal,

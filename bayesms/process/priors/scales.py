@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import ScaleDensity
+from bayesms.numerics.likelihoods.density import ScaleDensity
 from bayesms.process.priors import code as pymc_code
 
 

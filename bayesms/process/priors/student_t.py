@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import ScaleDensity
+from bayesms.numerics.likelihoods.density import ScaleDensity
 from bayesms.process.priors.block import PER_SD, PriorBlock, StandardForm
 from bayesms.process.priors.scales import Scale
 from bayesms.process.priors.stated import Per, Prior, finite, per_unit

@@ -15,9 +15,9 @@ from bayesms.process.priors import NormalBlock, PriorBlock
 from bayesms.report.digits import level
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, joined, moment
-from bayesms.report.sections import lifetime, visits
+from bayesms.report.sections import lifetime, visit_records
 from bayesms.report.sections.study_description import censored_and_late
-from bayesms.specify.missing import GIVEN
+from bayesms.specify.imputation_plan import GIVEN
 from bayesms.specify.specification import Specification
 
 _CLOCKS = {
@@ -64,8 +64,8 @@ def _study(findings: Findings) -> Iterator[str]:
             f"{data.n_subjects:,} of them."
         )
     incomplete = ["right censoring"] * bool(censored) + ["delayed entry"] * bool(late)
-    if seen := visits.likelihood_of(findings):
-        yield from visits.methods(findings, seen)
+    if seen := visit_records.likelihood_of(findings):
+        yield from visit_records.methods(findings, seen)
     elif incomplete:
         given = " given the current state" + " and the covariates" * bool(spec.model.columns)
         yield f"We allowed for {joined(incomplete)}, assumed to be independent{given}."

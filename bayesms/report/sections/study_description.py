@@ -12,7 +12,7 @@ from bayesms.report.blocks import Block, Items, Table, Text, limited_table
 from bayesms.report.digits import number_text
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, moment, time_label
-from bayesms.report.sections import imputed_values, visits
+from bayesms.report.sections import imputed_values, visit_records
 from bayesms.report.sections.baseline_table import baseline_table
 
 _IDS = re.compile(r" \(ids? .*\)(?=[.,;]|$)", re.DOTALL)
@@ -31,12 +31,12 @@ def censored_and_late(data: EventHistory) -> tuple[int, int]:
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
-    data, seen = findings.spec.data, visits.likelihood_of(findings)
-    yield Text(visits.follow_up(seen) if seen else _follow_up(data))
+    data, seen = findings.spec.data, visit_records.likelihood_of(findings)
+    yield Text(visit_records.follow_up(seen) if seen else _follow_up(data))
     yield Text(data.coding)
     yield limited_table(baseline_table(findings), 100)
     yield from imputed_values.blocks(findings)
-    yield visits.moves(seen) if seen else _counts(data)
+    yield visit_records.moves(seen) if seen else _counts(data)
     yield Text("Adjustments", "heading")
     if not data.notes:
         yield Text("Nothing was adjusted or left out on reading the data.")

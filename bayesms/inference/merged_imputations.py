@@ -13,7 +13,7 @@ from bayesms.inference.imputation import impute
 from bayesms.inference.posterior import Posterior, imputation_of, with_draw_numbers
 from bayesms.inference.run_info import RunInfo
 from bayesms.progress import progress_bar
-from bayesms.specify.missing import GIVEN, imputation_count
+from bayesms.specify.imputation_plan import GIVEN, imputation_count
 from bayesms.specify.specification import Specification
 
 _SHORT_WARM_UP = 100  # suffices, as the sampler starts from a whitened mode

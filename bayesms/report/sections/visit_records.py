@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesms.data.visits.intervals import SEEN
+from bayesms.data.visits.visit_intervals import SEEN
 from bayesms.errors import counted
 from bayesms.likelihood.visits import Visits
 from bayesms.predict.quantities.question import by_chain

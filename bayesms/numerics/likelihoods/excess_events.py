@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import c_function
-from bayesms.numerics.density import ADDEND
+from bayesms.numerics.likelihoods.density import ADDEND
 
 
 class ExcessEvents(NamedTuple):

@@ -14,10 +14,10 @@ from bayesms.likelihood.interface import Likelihood
 from bayesms.likelihood.observed import Observed, Rows, rows_at_risk
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
-from bayesms.numerics.density import KernelLikelihood
 from bayesms.numerics.exposure import piece_after
-from bayesms.numerics.panel import LogRate, Panel, PanelLikelihood
-from bayesms.numerics.visit_kernel import addend
+from bayesms.numerics.likelihoods.density import KernelLikelihood
+from bayesms.numerics.likelihoods.panel import LogRate, Panel, PanelLikelihood
+from bayesms.numerics.likelihoods.visit_kernel import addend
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions

@@ -17,8 +17,8 @@ import numpy as np
 
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import c_function, kernel
-from bayesms.numerics.density import ADDEND
-from bayesms.numerics.lanes import LANES, in_lanes, larger, unless
+from bayesms.numerics.likelihoods.density import ADDEND
+from bayesms.numerics.likelihoods.lanes import LANES, in_lanes, larger, unless
 
 _STIFF = 16.0  # expected moves in a step, beyond which squaring a matrix is quicker than the series
 _MOST_TERMS = 100

@@ -10,10 +10,10 @@ import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
-from bayesms.numerics.density import pack
 from bayesms.numerics.exposure import distinct_rows, ends, piece_after
-from bayesms.numerics.lanes import LANES
-from bayesms.numerics.visit_kernel import Steps, evaluate
+from bayesms.numerics.likelihoods.density import pack
+from bayesms.numerics.likelihoods.lanes import LANES
+from bayesms.numerics.likelihoods.visit_kernel import Steps, evaluate
 
 _STEP = 1e-4  # of a log rate, for the curvature
 

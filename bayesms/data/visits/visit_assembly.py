@@ -13,7 +13,7 @@ from bayesms.data.reading.problems import HistoryError
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.stay_arrays import is_first, is_last
 from bayesms.data.suspicions import examine
-from bayesms.data.visits.intervals import SEEN, WATCHED, Intervals, moves_table
+from bayesms.data.visits.visit_intervals import SEEN, WATCHED, Intervals, moves_table
 from bayesms.data.wording import number, quoted, say
 from bayesms.errors import DataError
 from bayesms.numerics.arrays import Flags, Floats, Ints

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.cox import Band, Solution
+from bayesms.numerics.estimators.cox import Band, Solution
 from bayesms.numerics.risk_sets import (
     RiskSets,
     Stays,

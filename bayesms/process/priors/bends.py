@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.density import ScaleDensity
+from bayesms.numerics.likelihoods.density import ScaleDensity
 from bayesms.process.priors.block import PriorBlock, StandardForm
 from bayesms.process.priors.scales import Scale, SharedScale
 

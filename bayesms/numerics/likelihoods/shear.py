@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.density import log_density
+from bayesms.numerics.likelihoods.density import log_density
 
 _MOST_COORDINATES = 600  # the curvature takes a gradient for each
 _WORTH_IT = 4.0  # a direction's variance, over what it would be if all else were known

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.compiled import c_function, vector_kernel
-from bayesms.numerics.density import ADDEND, pack
+from bayesms.numerics.likelihoods.density import ADDEND, pack
 
 
 def quadratic(centre: Floats, slope: Floats, information: Floats, is_rate: Flags) -> Ints:

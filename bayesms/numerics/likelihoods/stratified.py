@@ -15,7 +15,7 @@ from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import c_function, vector_kernel
 
 # The cache would miss a change to `exponentiate`, but none could alter what it computes.
-from bayesms.numerics.density import ADDEND, RUN_LENGTH, exponentiate
+from bayesms.numerics.likelihoods.density import ADDEND, RUN_LENGTH, exponentiate
 
 
 class StratifiedRows(NamedTuple):

@@ -5,9 +5,9 @@ The sum of squared influences is a variance that does not rest on the Markov ass
 
 import numpy as np
 
-from bayesms.numerics.aalen_johansen import product_limit
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import kernel
+from bayesms.numerics.estimators.aalen_johansen import product_limit
 from bayesms.numerics.risk_sets import Stays, count_events, running_total, steps_until, sum_by
 
 

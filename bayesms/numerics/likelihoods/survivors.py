@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import c_function, kernel
-from bayesms.numerics.density import ADDEND
+from bayesms.numerics.likelihoods.density import ADDEND
 
 MOST_JUMPS = 100.0  # of one flow in one step; any more are as good as instant
 _MOST_TERMS = 24

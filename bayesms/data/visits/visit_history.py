@@ -18,9 +18,11 @@ from bayesms.data.reading.layout_keywords import Labels, VisitOptions, check_opt
 from bayesms.data.reading.table_reading import Reading
 from bayesms.data.recipe import recorded
 from bayesms.data.stay_arrays import is_last
-from bayesms.data.visits.assembly import assemble_visits
 from bayesms.data.visits.horizon import visits_until
-from bayesms.data.visits.intervals import (
+from bayesms.data.visits.onset_rows import read_onsets, with_graph
+from bayesms.data.visits.schedule import seen_at_visits
+from bayesms.data.visits.visit_assembly import assemble_visits
+from bayesms.data.visits.visit_intervals import (
     DATED,
     KINDS,
     SEEN,
@@ -30,8 +32,6 @@ from bayesms.data.visits.intervals import (
     intervals_of,
     moves_table,
 )
-from bayesms.data.visits.onset_rows import read_onsets, with_graph
-from bayesms.data.visits.schedule import seen_at_visits
 from bayesms.data.visits.visit_rows import read_visits
 from bayesms.data.wording import if_any, quoted, say
 from bayesms.errors import DataError, counted, listing

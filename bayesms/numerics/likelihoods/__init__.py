@@ -1,0 +1,1 @@
+"""The sampler's kernel, and the log likelihoods that feed it."""
