@@ -32,9 +32,9 @@ from bayesms.predict import true_states
 from bayesms.predict.keywords import Covariates, Label, Labels, States, suggests_keywords
 from bayesms.predict.over_imputations import over_imputations
 from bayesms.predict.quantities import (
+    excess_mortality,
     first_passage,
     intermediate_event,
-    relative_survival,
     state_occupancy,
 )
 from bayesms.predict.quantities.hazard_curves import ratio_draws
@@ -359,7 +359,7 @@ class Fit:
 
         Every absorbing state counts as death. `initial` is as for `state_probabilities`.
         """
-        return relative_survival.net_survival(self._ask(start, shared), times, initial)
+        return excess_mortality.net_survival(self._ask(start, shared), times, initial)
 
     def deaths_by_cause(
         self,
@@ -373,7 +373,7 @@ class Fit:
 
         The "other causes" are the background, times any mortality ratio. The rest is "disease".
         """
-        return relative_survival.deaths_by_cause(self._ask(start, shared), times, initial)
+        return excess_mortality.deaths_by_cause(self._ask(start, shared), times, initial)
 
     def life_years_lost(
         self,
@@ -390,11 +390,11 @@ class Fit:
         without any mortality ratio. `horizon` and `discount` are as for `time_in_state`.
         """
         asked = self._ask(start, shared)
-        return relative_survival.life_years_lost(asked, horizon, initial, discount)
+        return excess_mortality.life_years_lost(asked, horizon, initial, discount)
 
     def mortality_ratios(self, *, draws: int | None = None) -> xr.DataArray:
         """What multiplies each background, fixed or estimated, as (chain, draw, transition)."""
-        return relative_survival.mortality_ratios(Rates.of(self._posterior, draws))
+        return excess_mortality.mortality_ratios(Rates.of(self._posterior, draws))
 
     def misclassification(self) -> xr.DataArray:
         """The chance of each record given the true state, as (chain, draw, state, recorded)."""

@@ -30,9 +30,23 @@ def test_every_kind_of_prior_can_be_written():
         step_size = " HalfNormal(1e-1) "
         "0->1" = { level = "Rate(0.01, 1)" }
         "*".level = "MedianStay(lower=1, upper=30)"
+        e = "Published(1.5, 1.2, 1.9)"
+        group_sd = "HalfStudentT(3, 0.5)"
+        slope_sd = "HalfCauchy(0.5)"
+        smooth_sd = "Exponential(2)"
+
+        [model.misclassification]
+        "1->0" = "Sensitivity(0.8, 0.95)"
+        "0->1" = "Specificity(0.9, 0.99)"
+        "1->2" = "ErrorRate(0.01, 0.1)"
     """
-    read = read_analysis(DATA + text).model.arguments()["priors"]
-    assert read == {
+    read = read_analysis(DATA + text).model.arguments()
+    assert read["misclassification"] == {
+        "1->0": priors.Sensitivity(0.8, 0.95),
+        "0->1": priors.Specificity(0.9, 0.99),
+        "1->2": priors.ErrorRate(0.01, 0.1),
+    }
+    assert read["priors"] == {
         "a": priors.Normal(-1, 2.5, per="sd"),
         "b": priors.HazardRatio(0.5, 2, prob=0.9, per=10),
         "c": priors.Flat(),
@@ -41,6 +55,10 @@ def test_every_kind_of_prior_can_be_written():
         "step_size": priors.HalfNormal(0.1),
         "0->1": {"level": priors.Rate(0.01, 1)},
         "*": {"level": priors.MedianStay(1, 30)},
+        "e": priors.Published(1.5, 1.2, 1.9),
+        "group_sd": priors.HalfStudentT(3, 0.5),
+        "slope_sd": priors.HalfCauchy(0.5),
+        "smooth_sd": priors.Exponential(2),
     }
     assert all(f"{kind}(" in text for kind in priors.__all__)
 

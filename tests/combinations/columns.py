@@ -208,7 +208,9 @@ def fit(case):
             times = (who[key] for key in ("entry", "exit", "began"))
             expected += oracle.cumulative_hazard(name, *times, who) @ oracle.weights(rows)
         seen, variance = (sum(case.weighted_events(name, n) for name in names) for n in (1, 2))
-        yield expected.mean(), seen, 0.35 * variance**0.5
+        # Only the excess is free: the deaths that a life table explains have noise of their own.
+        slack = 0.7 if case.with_table and len(names) > 1 else 0.35
+        yield expected.mean(), seen, slack * variance**0.5
         yield expected.std(), variance**0.5, 0.25 * variance**0.5
 
 
@@ -653,7 +655,8 @@ def compare_classical(case):
             yield np.log(row["cox"]), np.median(draws), 1.2 * draws.std()
     rows = tables["transition_probabilities"].loc["0"]
     if "on" not in case.feature.terms:
-        yield rows["posterior"], rows["aalen_johansen"], 0.05
+        error = (rows["aalen_johansen_upper"] - rows["aalen_johansen_lower"]) / 3.92
+        yield rows["posterior"], rows["aalen_johansen"], np.fmax(0.05, 1.5 * error)
 
 
 # Cross-validation and refits

@@ -24,7 +24,9 @@ from tests.report.reading import Report
 
 pytestmark = test_table.pytestmark
 ERRORS = {"0->1": priors.Specificity(0.9, 0.98), "1->0": priors.Sensitivity(0.8, 0.95)}
-REFUSED = dict.fromkeys(["validate", "partitions"], "needs the times of the transitions")
+REFUSED = dict.fromkeys(
+    ["validate", "partitions", "to_arviz"], "needs the times of the transitions"
+)
 ROWS = {
     "visits": Feature(refused=REFUSED),
     "misclassification": Feature(

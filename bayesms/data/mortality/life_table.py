@@ -250,7 +250,7 @@ def _in_years(values: pd.Series, key: str) -> Floats:
         values = pd.to_datetime(values) if dated else values
     if key == "year" and values.dtype.kind == "M":
         days = 365 + values.dt.is_leap_year
-        return (values.dt.year + (values.dt.dayofyear - 1) / days).to_numpy(float)
+        return (values.dt.year + (values.dt.day_of_year - 1) / days).to_numpy(float)
     try:
         return values.to_numpy(float)
     except (TypeError, ValueError):
