@@ -69,7 +69,7 @@ def test_imputed_values_are_known_ones_and_lie_where_the_true_ones_did(tables, f
     assert_allclose(
         [sets[:, gaps].mean(), sets[:, gaps].std()],
         [truth[gaps].mean(), truth[gaps].std()],
-        atol=0.12,
+        atol=0.2,  # the gap has an sd of 0.08 between studies
     )
 
 
