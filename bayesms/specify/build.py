@@ -129,6 +129,11 @@ def specify(
             f"A prior in PyMC ({model.codes[0]}) cannot be combined with design weights=, whose "
             "correction of the draws would break its constraints. Use one of bayesms.priors."
         )
+    if options.background is not None and likelihood.weighting:
+        raise ModelError(
+            "background= cannot be combined with design weights=, whose correction of the draws "
+            "turns an excess near zero into a large one. Leave one of them out."
+        )
     notes = (
         *weight_notes,
         *resolution_note(data, observed, recording, likelihood.is_indirect),

@@ -265,8 +265,8 @@ def crossed(*names, refused=()):
 
 
 FEATURES |= crossed("rounded down", "delayed entry", "time-varying effect", "offset")
-FEATURES |= crossed("design weights", "background", "reset clock")
-FEATURES |= crossed("recurrent gap times", "design weights", "background")
+FEATURES |= crossed("background", "reset clock")
+FEATURES |= crossed("recurrent gap times", "design weights")
 del FEATURES["recurrent gap times"]  # That row covers it, and simulated counts are slow.
 FEATURES |= crossed("strata", "smooth", "random slopes", "background", "delayed entry")
 FEATURES |= crossed("several starting states", "proportional", "shared", "centres")

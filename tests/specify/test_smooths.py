@@ -43,7 +43,7 @@ def test_the_curve_is_near_that_of_mgcv(name):
     case = reference.expected("richer")[f"smooth_{name}"]
     data = ms.EventHistory.from_stays(reference.stays(name))
     formulas = dict.fromkeys(case["transitions"], "s(age) + male")
-    fit = ms.Model(data, formulas, cuts=case["cuts"]).fit(**SAMPLING)
+    fit = ms.Model(data, formulas, cuts=case["cuts"]).fit(seed=1, progress=False)
     ours = curve(fit, case["ages"], case["reference"]).mean("sample")
     for transition, own in case["transitions"].items():
         gaps = np.abs(ours.sel(transition=transition) - own["log_hr"])
