@@ -91,7 +91,6 @@ class ExcessHazards(ExactTimes):
         # The last group has no excess: the deaths after its end.
         others = np.setdiff1d(deaths.stay[deaths.event], ended.stay)
         stays = np.append(ended.stay[np.argsort(group)], others)
-        weight = self.observed.weights_in(hazard.name)[self.observed.stays.subject]
         return ExcessEvents(
             np.append(design.indptr, design.nnz),
             design.indices,
@@ -100,8 +99,7 @@ class ExcessHazards(ExactTimes):
             np.cumsum([0, *np.bincount(group), len(others)]),
             deaths.rate[stays],
             first_slot + hazard.ratio_slots,
-            deaths.cumulative[None] @ weight[deaths.stay],
-            weight[stays] if self.weighting else np.empty(0),
+            deaths.cumulative.sum(keepdims=True),
         )
 
     def by_subject(
@@ -119,9 +117,8 @@ class ExcessHazards(ExactTimes):
         total, everyone = super().to_pymc(pm, model, slots), slice(0, self.data.n_subjects)
         for k, change in self._changes(model).items():
             own = slots[slice(*model.first_slot[k:][:2])]
-            weight = self.observed.weights_in(model.hazards[k].name)
             for subject, values in change.terms(own, pm.math.exp, pm.math.logaddexp, everyone):
-                total = total[k, subject].inc(values * weight[subject])
+                total = total[k, subject].inc(values)
         return total
 
     def _changes(self, model: HazardModel) -> dict[int, "_Change"]:
