@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -792,10 +793,10 @@ def save(case):
         yield flat(ours), case.log_likelihood, 1e-4
 
 
-@column
-def report(case):
-    """Of ten draws, and with every figure drawn on one pair of axes and none saved."""
-    fit, axes = case.thinned(20), Figure().add_subplot()
+@contextmanager
+def quick_reports():
+    """With ten prior draws, and every figure drawn on one pair of axes and none saved."""
+    axes = Figure().add_subplot()
 
     def draw(panel, _):
         axes.set(xscale="linear", yscale="linear")
@@ -805,6 +806,13 @@ def report(case):
         patch("bayesms.report.page._svg", draw),
         patch("bayesms.report.estimates._PRIOR_DRAWS", 10),
     ):
+        yield
+
+
+@column
+def report(case):
+    fit = case.thinned(20)
+    with quick_reports():
         path = fit.report(
             case.folder / "report.html", times=[HORIZON], start=case.landmark, checks={}
         )

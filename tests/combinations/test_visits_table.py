@@ -10,7 +10,6 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 from scipy import linalg, stats
 from scipy.special import logsumexp
 
@@ -207,16 +206,8 @@ def save(case):
 
 @cell
 def report(case):
-    fit, axes = case.thinned(5), Figure().add_subplot()
-
-    def draw(panel, _):
-        axes.set(xscale="linear", yscale="linear")
-        panel.draw(axes)
-
-    with (
-        patch("bayesms.report.page._svg", draw),
-        patch("bayesms.report.estimates._PRIOR_DRAWS", 10),
-    ):
+    fit = case.thinned(5)
+    with columns.quick_reports():
         checks = fit.check(draws=39)
         path = fit.report(case.folder / "report.html", times=[HORIZON], checks=checks, groups="x")
     page, oracle = Report(path), Oracle(case.feature, case.stays, fit)
