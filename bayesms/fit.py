@@ -5,7 +5,7 @@ import html
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias, Unpack
+from typing import Any, Literal, Self, TypeAlias, TypeVar, Unpack, cast
 
 import pandas as pd
 import xarray as xr
@@ -47,6 +47,27 @@ from bayesms.simulation.histories import simulate_from_draws
 from bayesms.simulation.study_design import SubjectStates, SubjectTimes
 
 Statistic: TypeAlias = Callable[[EventHistory], float | Mapping[str, float]]
+Method = TypeVar("Method", bound=Callable[..., xr.DataArray])
+
+QUANTITIES: list[str] = []
+
+
+def _quantity(method: Method) -> Method:
+    """Mark a method that answers with draws, and that an analysis file may therefore call."""
+    QUANTITIES.append(method.__name__)
+    return cast(Method, suggests_keywords(method))
+
+
+def _averaged(method: Method) -> Method:
+    """Mark one that may average over the subjects, whose imputed covariates differ by draw."""
+
+    @functools.wraps(method)
+    def pooled(fit: "Fit", *arguments: Any, **keywords: Any) -> xr.DataArray:
+        return over_imputations(
+            fit._posterior, keywords, lambda own, **given: method(Fit(own), *arguments, **given)
+        )
+
+    return cast(Method, pooled)
 
 
 class Fit:
@@ -113,6 +134,7 @@ class Fit:
         """The seed that reproduces these draws."""
         return self._posterior.run.seed
 
+    @_quantity
     def hazard_ratios(
         self,
         times: ArrayLike | None = None,
@@ -132,6 +154,7 @@ class Fit:
         ratios = ratio_draws(Rates.of(self._posterior, draws), times)
         return per_step(ratios, self._posterior.spec.hazards, per)
 
+    @_quantity
     def relative_hazards(
         self,
         by: Mapping[str, object],
@@ -150,6 +173,8 @@ class Fit:
         """
         return relative_hazards(self._posterior, by, reference, covariates, times, draws)
 
+    @_quantity
+    @_averaged
     def hazards(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
@@ -159,12 +184,16 @@ class Fit:
         """
         return state_occupancy.hazards(self._ask(start, shared), times, cumulative=False)
 
+    @_quantity
+    @_averaged
     def cumulative_hazards(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
         """The integral of `hazards` from `start`, as (chain, draw, transition, time)."""
         return state_occupancy.hazards(self._ask(start, shared), times, cumulative=True)
 
+    @_quantity
+    @_averaged
     def transition_probabilities(
         self,
         times: ArrayLike,
@@ -179,6 +208,8 @@ class Fit:
         """
         return state_occupancy.transition_probabilities(self._ask(start, shared), times, states)
 
+    @_quantity
+    @_averaged
     def state_probabilities(
         self,
         times: ArrayLike,
@@ -196,6 +227,8 @@ class Fit:
         """
         return state_occupancy.state_probabilities(self._ask(start, shared), times, states, initial)
 
+    @_quantity
+    @_averaged
     def cumulative_incidence(
         self,
         times: ArrayLike,
@@ -210,6 +243,8 @@ class Fit:
         """
         return state_occupancy.cumulative_incidence(self._ask(start, shared), times, initial)
 
+    @_quantity
+    @_averaged
     def dynamic_probabilities(
         self,
         start: ArrayLike,
@@ -228,6 +263,8 @@ class Fit:
         asked = self._ask(starts.min(), shared)
         return state_occupancy.dynamic_probabilities(asked, starts, horizon, window, states)
 
+    @_quantity
+    @_averaged
     def time_in_state(
         self,
         horizon: ArrayLike,
@@ -257,6 +294,8 @@ class Fit:
             self._ask(start, shared), horizon, states, values, discount
         )
 
+    @_quantity
+    @_averaged
     def expected_transitions(
         self,
         horizon: ArrayLike,
@@ -271,6 +310,8 @@ class Fit:
         """
         return state_occupancy.expected_transitions(self._ask(start, shared), horizon, discount)
 
+    @_quantity
+    @_averaged
     def first_passage_probabilities(
         self,
         times: ArrayLike,
@@ -285,6 +326,8 @@ class Fit:
         """
         return first_passage.probabilities(self._ask(start, shared), times, states)
 
+    @_quantity
+    @_averaged
     def first_passage_quantiles(
         self,
         quantiles: ArrayLike = 0.5,
@@ -302,6 +345,8 @@ class Fit:
         """
         return first_passage.quantiles(self._ask(start, shared), quantiles, states, horizon)
 
+    @_quantity
+    @_averaged
     def extra_length_of_stay(
         self,
         horizon: float | None = None,
@@ -328,6 +373,8 @@ class Fit:
             return intermediate_event.extra_stay(asked, asked.horizon(horizon))
         return intermediate_event.extra_stay_at(asked, times, asked.horizon(horizon))
 
+    @_quantity
+    @_averaged
     def attributable_mortality(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
@@ -338,6 +385,8 @@ class Fit:
         """
         return intermediate_event.attributable(self._ask(start, shared), times, fraction=False)
 
+    @_quantity
+    @_averaged
     def attributable_fraction(
         self, times: ArrayLike, start: float | None = None, **shared: Unpack[Shared]
     ) -> xr.DataArray:
@@ -347,6 +396,8 @@ class Fit:
         """
         return intermediate_event.attributable(self._ask(start, shared), times, fraction=True)
 
+    @_quantity
+    @_averaged
     def net_survival(
         self,
         times: ArrayLike,
@@ -361,6 +412,8 @@ class Fit:
         """
         return excess_mortality.net_survival(self._ask(start, shared), times, initial)
 
+    @_quantity
+    @_averaged
     def deaths_by_cause(
         self,
         times: ArrayLike,
@@ -375,6 +428,8 @@ class Fit:
         """
         return excess_mortality.deaths_by_cause(self._ask(start, shared), times, initial)
 
+    @_quantity
+    @_averaged
     def life_years_lost(
         self,
         horizon: ArrayLike,
@@ -392,6 +447,7 @@ class Fit:
         asked = self._ask(start, shared)
         return excess_mortality.life_years_lost(asked, horizon, initial, discount)
 
+    @_quantity
     def mortality_ratios(self, *, draws: int | None = None) -> xr.DataArray:
         """What multiplies each background, fixed or estimated, as (chain, draw, transition)."""
         return excess_mortality.mortality_ratios(Rates.of(self._posterior, draws))
@@ -408,6 +464,7 @@ class Fit:
         """
         return true_states.true_states(Rates.of(self._posterior, draws))
 
+    @suggests_keywords
     def simulate(
         self,
         n: int | None = None,
@@ -721,31 +778,6 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return f"<pre style='white-space: pre-wrap'>{html.escape(repr(self))}</pre>"
-
-
-# The methods that return draws. They take plain values, so an analysis file may call them.
-QUANTITIES = tuple(
-    name
-    for name, method in vars(Fit).items()
-    if getattr(method, "__annotations__", {}).get("return") is xr.DataArray
-    and name != "misclassification"
-)
-
-
-def _pooling(method: Callable[..., xr.DataArray]) -> Callable[..., xr.DataArray]:
-    @functools.wraps(method)
-    def pooled(fit: Fit, *arguments: Any, **keywords: Any) -> xr.DataArray:
-        return over_imputations(
-            fit._posterior, keywords, lambda own, **given: method(Fit(own), *arguments, **given)
-        )
-
-    return pooled
-
-
-for _name in set(QUANTITIES) - {"hazard_ratios"}:
-    setattr(Fit, _name, _pooling(getattr(Fit, _name)))
-for _name in (*QUANTITIES, "simulate"):
-    setattr(Fit, _name, suggests_keywords(getattr(Fit, _name)))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

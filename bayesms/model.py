@@ -22,6 +22,7 @@ from bayesms.inference.backends.laplace import choose_likelihood
 from bayesms.inference.backends.nutpie_interface import FALLBACK, import_arviz
 from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sandwich import corrected
+from bayesms.numerics.executors import Executor
 from bayesms.process.background import Backgrounds
 from bayesms.process.evidence import Survivors
 from bayesms.process.options import (
@@ -226,7 +227,7 @@ class Model:
         tune: int = 400,
         target_accept: float | None = None,
         partitions: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         **keywords: Any,
     ) -> Fit:
         """Sample the posterior. Divergences, a high R-hat or a low ESS give a warning.
