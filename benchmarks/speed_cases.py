@@ -142,6 +142,9 @@ def second_fit(seed):
 
 def product_integral(seed):
     """P(0, 30) for 1,313 subjects and 4,000 draws, against expm on a sample of the same steps."""
+    from bayesms.predict.engines import large_cohort
+
+    large_cohort.MOST_PROFILES = np.inf  # or most of the steps that are counted would not be taken
     model = pneumonia()
     fit = model.fit(seed=seed, progress=False)
     people = model.data.stays.drop_duplicates("id")[["age", "sex"]]
