@@ -26,9 +26,9 @@ from bayesms.inference.run_info import RunInfo
 from bayesms.inference.sampling import checked_seed, sample_prior
 from bayesms.likelihood.exact_times import ExactTimes
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.exposure import piece_labels
 from bayesms.predict.rates import Rates
 from bayesms.progress import shown_if_slow
-from bayesms.specify.cuts import piece_labels
 from bayesms.specify.specification import Specification
 
 _LEVEL = 0.01

@@ -21,6 +21,7 @@ from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.exposure import exposure_by_piece, piece_at, split_at
 from bayesms.numerics.risk_sets import Stays
 from bayesms.process.hazard import Hazard, linear_predictor
+from bayesms.process.terms import Term
 
 Coded = tuple[Floats, Floats]
 
@@ -146,7 +147,10 @@ class Rows:
         return linear_predictor(slots[..., coefficient_slots], self.matrix.T, self.offset, *levels)
 
     def by_period(self, cuts: Floats) -> Iterator[tuple[Ints, "Rows"]]:
-        """Between each two cuts, which rows are at risk, and their parts there."""
+        """Between each two cuts, which rows are at risk, and their parts there.
+
+        Unlike `split`, it holds one period at a time, and no part is too short to count.
+        """
         for left, right in pairwise([-np.inf, *cuts, np.inf]):
             inside = np.flatnonzero((self.entry < right) & (left < self.exit))
             own = self.take(inside) if len(cuts) else self
@@ -206,6 +210,18 @@ def piece_table(cuts: Floats, row_sets: Sequence[Rows]) -> pd.DataFrame:
     exposure = sum(exposure_by_piece(cuts, rows.entry, rows.exit)[0] for rows in row_sets)
     limits = {"left": np.append(0.0, cuts), "right": np.append(cuts, np.inf)}
     return pd.DataFrame(limits | {"events": events, "exposure": exposure})
+
+
+def level_table(
+    term: Term, cuts: Floats, row_sets: Sequence[Rows], observed: Observed
+) -> tuple[Floats, Floats]:
+    """Weighted events and exposure, as (level of the term, piece)."""
+    events, exposure = np.zeros((2, len(term.level_labels), len(cuts) + 1))
+    for rows in row_sets:
+        level, ended = term.level_numbers(observed.frame.iloc[rows.stay]), rows.event
+        np.add.at(events, (level[ended], piece_at(cuts, rows.exit[ended])), rows.weight[ended])
+        exposure += exposure_by_piece(cuts, rows.entry, rows.exit, level, len(events), rows.weight)
+    return events, exposure
 
 
 def event_totals(hazard: Hazard, rows: Rows) -> Floats:

@@ -1,5 +1,7 @@
 """Time at risk in pieces. Stays and pieces are both (left, right]."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayesms.numerics.arrays import Floats, Ints
@@ -41,17 +43,28 @@ def exposure_by_piece(
     weight: Floats | float = 1.0,
 ) -> Floats:
     """Person-time as (group, piece), without splitting any row."""
+    return exposure_in_pieces(cuts, entry, exit, group, groups)(weight).reshape(groups, -1)
+
+
+def exposure_in_pieces(
+    cuts: Floats, entry: Floats, exit: Floats, group: Ints | None = None, groups: int = 1
+) -> Callable[[Floats | float], Floats]:
+    """That person-time, flattened, as a function of the rows' weights."""
     pieces = len(cuts) + 1
     first, last, head, tail = ends(cuts, entry, exit)
-    base = 0 if group is None else group * pieces
+    base, crosses = 0 if group is None else group * pieces, last > first
 
     def tally(piece: Ints, times: Floats) -> Floats:
-        sums = np.bincount(base + piece, times * weight, groups * pieces)
+        sums = np.bincount(base + piece, times, groups * pieces)
         return sums.astype(float, copy=False).reshape(groups, pieces)
 
-    crosses = (last > first).astype(float)
-    crossing = np.cumsum(tally(first + (last > first), crosses) - tally(last, crosses), axis=1)
-    return tally(first, head) + tally(last, tail) + crossing * inner_widths(cuts)
+    def weighted(weight: Floats | float) -> Floats:
+        passing = np.where(crosses, weight, 0.0)
+        crossing = np.cumsum(tally(first + crosses, passing) - tally(last, passing), axis=1)
+        outer = tally(first, head * weight) + tally(last, tail * weight)
+        return (outer + crossing * inner_widths(cuts)).ravel()
+
+    return weighted
 
 
 def integrate(cuts: Floats, rates: Floats, entry: Floats, exit: Floats) -> Floats:
@@ -104,3 +117,12 @@ def _numbered(values: Floats | Ints) -> tuple[int, Ints]:
     if len(distinct) > _FEW_VALUES:
         return len(distinct), np.unique(values, return_inverse=True)[1]
     return len(distinct), np.searchsorted(distinct, values)
+
+
+def piece_labels(cuts: Floats) -> tuple[str, ...]:
+    for digits in (6, 8, 11, 17):
+        edges = [f"{edge:.{digits}g}" for edge in (0, *cuts)]
+        if len(set(edges)) == len(edges):
+            break
+    inner = (f"({left}, {right}]" for left, right in zip(edges, edges[1:], strict=False))  # noqa: RUF007
+    return (*inner, f"({edges[-1]}, inf)")

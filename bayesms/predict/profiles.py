@@ -33,7 +33,7 @@ class Profiles:
     breaks: Floats
     matrices: tuple[Floats, ...]  # per transition: (phase, term, profile)
     offsets: Floats  # (transition, phase, profile)
-    strata: Ints  # (transition, phase, profile)
+    levels: tuple[Ints, ...]  # per transition: (one of its `fixed_levels`, phase, profile)
     groups: Ints  # (random effect, profile)
     latent: Floats  # (random effect, profile)
     spent: Floats  # the time in the state at the start
@@ -65,7 +65,7 @@ class Profiles:
             breaks=breaks,
             matrices=tuple(np.array([matrix.T for matrix, _ in own]) for own in coded),
             offsets=np.array([[offset for _, offset in own] for own in coded]),
-            strata=np.array([[_strata(h, phase) for phase in phases] for h in spec.hazards]),
+            levels=tuple(_levels(hazard, phases) for hazard in spec.hazards),
             groups=groups,
             latent=np.zeros(groups.shape),
             spent=np.zeros(len(frame)),
@@ -88,7 +88,7 @@ class Profiles:
             self,
             matrices=tuple(matrix[..., chosen] for matrix in self.matrices),
             offsets=self.offsets[..., chosen],
-            strata=self.strata[..., chosen],
+            levels=tuple(own[..., chosen] for own in self.levels),
             groups=self.groups[:, chosen],
             latent=self.latent[:, chosen],
             spent=self.spent[chosen],
@@ -100,7 +100,7 @@ class Profiles:
         parts = (
             *self.matrices,
             self.offsets,
-            self.strata,
+            *self.levels,
             self.groups,
             self.latent,
             self.spent,
@@ -134,8 +134,9 @@ def during(frame: pd.DataFrame, changing: Iterable[str], time: float) -> pd.Data
     return phase
 
 
-def _strata(hazard: Hazard, frame: pd.DataFrame) -> Ints:
-    return hazard.strata.numbers(frame) if hazard.strata else np.zeros(len(frame), dtype=np.int64)
+def _levels(hazard: Hazard, phases: list[pd.DataFrame]) -> Ints:
+    numbers = [[term.level_numbers(own) for own in phases] for term, _ in hazard.fixed_levels]
+    return np.array(numbers, dtype=np.int64).reshape(len(numbers), len(phases), len(phases[0]))
 
 
 def _group_codes(frame: pd.DataFrame, column: str, variable: PriorBlock) -> Ints:

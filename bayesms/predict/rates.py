@@ -68,7 +68,7 @@ class Rates:
         largest = np.zeros((len(effects), len(spec.hazards)))
         for own, sd, (variable, _) in zip(largest, group_sd.T, effects, strict=True):
             for k in variable.transitions:
-                own[k] = sd.max() * _reach(spec.hazards[k], spec.model.subject_of(variable))
+                own[k] = sd.max() * spec.model.grouping_of(variable).reach(spec.hazards[k])
         by_draw = (
             posterior.slots,
             group_sd,
@@ -250,11 +250,11 @@ class Rates:
             log_risk = linear_predictor(
                 coefficients, profiles.matrices[k], profiles.offsets[k][:, None], *levels
             )
-            if hazard.strata:
+            if fixed := hazard.fixed_levels:
                 left = np.append(-np.inf, hazard.risk_cuts)
-                period = piece_after(hazard.strata_cuts, left)[:, None]
                 log_risk = log_risk[:, :, piece_after(hazard.effect_cuts, left)]
-                log_risk += slots[:, hazard.strata_slots[profiles.strata[k][:, None], period]]
+                for (term, own), numbers in zip(fixed, profiles.levels[k], strict=True):
+                    log_risk += term.log_ratios(slots[:, own], numbers, left)
             risk = _exp(log_risk)
             if profiles.partner is not None:
                 risk = np.maximum(risk + _MIXING * (risk - risk[:, profiles.partner]), 0.0)
@@ -293,19 +293,13 @@ class Rates:
     ) -> Floats:
         """On the log hazard, as (draw, phase or 1, 1, profile)."""
         hazard, group = self.spec.hazards[k], profiles.groups[index]
-        column = next((j for slope, j in hazard.slopes if slope.title == term.title), None)
-        value = 1.0 if column is None else profiles.matrices[k][:, None, column]
+        value = term.multiplier(hazard, profiles.matrices[k][:, None])
         if mean and profiles.unknown[index]:
             return (self.group_sd[:, index, None, None, None] * value) ** 2 / 2
         standard = np.where(group == NEW_GROUP, self.new_group[:, [index]], profiles.latent[index])
         known = self.own_slots(k)[:, hazard.group_slots(term.title)[np.maximum(group, 0)]]
         effect = np.where(group >= 0, known, self.group_sd[:, [index]] * standard)
         return effect[:, None, None] * value
-
-
-def _reach(hazard: Hazard, title: str) -> float:
-    """How large a value a random effect is multiplied by, for all but the most extreme subjects."""
-    return next((3 * hazard.spread[j] for slope, j in hazard.slopes if slope.title == title), 1.0)
 
 
 def _own_cuts(hazard: Hazard) -> Floats:

@@ -202,5 +202,5 @@ def waned(
 
     offsets = mixed(own.offsets.swapaxes(0, 1), other.offsets.swapaxes(0, 1)).swapaxes(0, 1)
     matrices = tuple(map(mixed, own.matrices, other.matrices))
-    own = replace(own, strata=own.strata[:, ours])
+    own = replace(own, levels=tuple(levels[:, ours] for levels in own.levels))
     return replace(own, breaks=breaks, matrices=matrices, offsets=offsets, partner=partner)

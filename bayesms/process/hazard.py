@@ -121,7 +121,7 @@ class Hazard:
     @property
     def risk_cuts(self) -> Floats:
         """Between these, the ratio of any subject's hazard to the baseline is constant."""
-        return np.union1d(self.effect_cuts, self.strata_cuts)
+        return np.unique(np.hstack([self.effect_cuts, *(t.period_cuts for t in self.addends)]))
 
     @property
     def strata_slots(self) -> Ints:
@@ -158,6 +158,11 @@ class Hazard:
     @property
     def level_slots(self) -> list[tuple[Term, Ints]]:
         return [pair for pair in zip(self.addends, self._slots[5:], strict=True) if len(pair[1])]
+
+    @property
+    def fixed_levels(self) -> list[tuple[Term, Ints]]:
+        """The `level_slots` of which every profile must have a fitted level."""
+        return [pair for pair in self.level_slots if not isinstance(pair[0], Grouping)]
 
     @property
     def slopes(self) -> list[tuple[RandomSlope, int]]:

@@ -32,10 +32,11 @@ from bayesms.specify.caveats import (
 )
 from bayesms.specify.cut_choice import Study, with_cuts, with_strata_cuts
 from bayesms.specify.imputation_plan import GIVEN, completed
-from bayesms.specify.parameters import baseline_families, define_blocks
+from bayesms.specify.parameters import define_blocks
 from bayesms.specify.slopes import check_slopes, with_slopes
 from bayesms.specify.specification import Specification, ruled_out
 from bayesms.specify.strata_periods import check_strata
+from bayesms.specify.study_setting import baseline_families
 from bayesms.specify.tails import with_tails
 from bayesms.specify.visit_model import specify_visits
 from bayesms.specify.weighting import design_note, refuse_effects_by_subject

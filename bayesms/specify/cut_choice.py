@@ -11,7 +11,7 @@ from bayesms.errors import ModelError
 from bayesms.likelihood.crowding import INSTANT
 from bayesms.likelihood.observed import Observed, Rows, on_duration_clock
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.exposure import ends, inner_widths, piece_at
+from bayesms.numerics.exposure import exposure_in_pieces, piece_at
 from bayesms.process.hazard import Hazard
 from bayesms.process.options import ModelOptions
 from bayesms.specify.cuts import (
@@ -22,8 +22,8 @@ from bayesms.specify.cuts import (
     default_pieces,
     stated_cuts,
 )
-from bayesms.specify.parameters import baseline_families
 from bayesms.specify.strata_periods import with_periods
+from bayesms.specify.study_setting import baseline_families
 from bayesms.specify.tails import with_last_piece
 
 _FEWEST_UNSMOOTHED = 5  # events of an independent piece, which its prior would otherwise decide
@@ -136,16 +136,9 @@ def _confounding(rows: Rows, cuts: Floats, events: EventTimes) -> float:
 
 def _expected_at_events(rows: Rows, cuts: Floats) -> tuple[Floats, Floats]:
     """The mean and variance of each term's sum over the events, if no term had an effect."""
-    first, last, head, tail = ends(cuts, rows.entry, rows.exit)
-    size, crosses = len(cuts) + 1, last > first
-
-    def by_piece(values: Floats) -> Floats:
-        begins, stops = (np.bincount(at, values * crosses, size) for at in (first + crosses, last))
-        outer = np.bincount(first, values * head, size) + np.bincount(last, values * tail, size)
-        return outer + np.cumsum(begins - stops) * inner_widths(cuts)
-
-    events = np.bincount(piece_at(cuts, rows.exit[rows.event]), minlength=size)
-    exposure = by_piece(np.ones(len(first)))[events > 0]
+    by_piece = exposure_in_pieces(cuts, rows.entry, rows.exit)
+    events = np.bincount(piece_at(cuts, rows.exit[rows.event]), minlength=len(cuts) + 1)
+    exposure = by_piece(1.0)[events > 0]
     terms = (rows.matrix - rows.matrix.mean(axis=0)).T
     mean, square = (
         np.array([by_piece(values**power)[events > 0] for values in terms]) / exposure

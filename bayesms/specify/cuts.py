@@ -10,7 +10,7 @@ from bayesms.errors import ModelError
 from bayesms.likelihood.resolution import grid_cell
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.exposure import exposure_by_piece, piece_at
-from bayesms.specify.walk import progress, sudden_changes
+from bayesms.process.priors.walk import progress, sudden_changes
 
 MAX_PIECES = 500
 _MOST_CHANGES, _MOST_STEEP_CHANGES = 60, 20
@@ -157,15 +157,6 @@ def stated_cuts(given: Any, events: EventTimes, where: str) -> Floats:
             "the inner cuts only: the first piece begins at 0 and the last has no end."
         )
     return _snapped(cuts, events.times)
-
-
-def piece_labels(cuts: Floats) -> tuple[str, ...]:
-    for digits in (6, 8, 11, 17):
-        edges = [f"{edge:.{digits}g}" for edge in (0, *cuts)]
-        if len(set(edges)) == len(edges):
-            break
-    inner = (f"({left}, {right}]" for left, right in zip(edges, edges[1:], strict=False))  # noqa: RUF007
-    return (*inner, f"({edges[-1]}, inf)")
 
 
 def check_count(pieces: int, where: str) -> None:

@@ -10,18 +10,17 @@ from bayesms.process.hazard import Hazard
 from bayesms.process.priors import LINKS, PRIORS, HalfNormal, MedianStay, Prior
 from bayesms.process.priors.code import as_code
 from bayesms.process.priors.coded import Coded
+from bayesms.process.priors.normal import DEFAULT_LEVEL_SD
+from bayesms.process.terms import TERMS
 
-DEFAULT_LEVEL_SD = 2.0
 DEFAULT_SCALES = {
     "step_size": 0.5,
     "effect_step_size": 0.25,
-    "group_sd": 1.0,
-    "slope_sd": 0.5,
     "smooth_sd": 1.0,
-    "strata_step_size": 0.25,
     "tail_step_size": 0.5,
 }
 DEFAULT_SCALES |= {kind.scale_key: kind.default_scale for kind in LINKS.values()}
+DEFAULT_SCALES |= {part: size for kind in TERMS for part, size in kind.default_scales.items()}
 
 _PARTS = {"level": "level", "coefficients": "coefficients"} | dict.fromkeys(DEFAULT_SCALES, "scale")
 _ALLOWED = {key: tuple(k for k in PRIORS if part in k._parts) for key, part in _PARTS.items()}

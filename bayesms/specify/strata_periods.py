@@ -1,76 +1,22 @@
 """How finely the strata's baselines may differ, and what the data cannot say of them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from bayesms.data.formulas.design import check_identifiable
 from bayesms.errors import ModelError, listing
-from bayesms.likelihood.observed import Observed, Rows
-from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.exposure import exposure_by_piece, piece_at
+from bayesms.likelihood.observed import Observed, Rows, level_table
+from bayesms.numerics.arrays import Ints
 from bayesms.process.hazard import Hazard
+from bayesms.process.priors.stratum_ratios import Cells
 from bayesms.process.terms import Strata
-from bayesms.specify.walk import CHANGE_PENALTY, middles, progress, sudden_changes
 
 _FEWEST_PERIODS = 5
 _PERIODS_PER_ROOT_EVENT = 0.65
 _MOST_CELLS = 400  # strata times periods, whose square is the cost of a step of the sampler
-_JUMP_SD = 6.0  # of the step at a stratum's own sudden change, in units of that change
-_TREND_SD = 4.0
 _FEW_EVENTS = 3  # in the mean stratum, below which the levels' prior reaches the hazard ratios
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """Events and person-time as (stratum, piece), of the transitions that share a baseline."""
-
-    events: Floats
-    exposure: Floats
-    expected: Floats  # the events, if every stratum had the common rate of each finest piece
-
-    @classmethod
-    def of(cls, strata: Strata, cuts: Floats, rows: Sequence[Rows], observed: Observed) -> "Cells":
-        events, exposure = np.zeros((2, len(strata.levels), len(cuts) + 1))
-        for own in rows:
-            stratum = strata.numbers(observed.frame.iloc[own.stay])
-            np.add.at(
-                events,
-                (stratum[own.event], piece_at(cuts, own.exit[own.event])),
-                own.weight[own.event],
-            )
-            exposure += exposure_by_piece(
-                cuts, own.entry, own.exit, stratum, len(events), own.weight
-            )
-        rate = (events.sum(axis=0) + 0.1) / (exposure.sum(axis=0) + 1e-300)
-        return cls(events, exposure, exposure * np.where(exposure.any(axis=0), rate, 0))
-
-    def merged(self, starts: Ints) -> "Cells":
-        """Into periods, of which all but the first begin with these pieces."""
-        return Cells(*(np.add.reduceat(v, [0, *starts], axis=1) for v in vars(self).values()))
-
-    def changes(self) -> list[tuple[Ints, Floats]]:
-        """The steps at which each stratum suddenly leaves the common shape, and by how much."""
-        penalty = CHANGE_PENALTY + np.log(len(self.events))  # each stratum is another chance
-        pairs = zip(self.events, self.expected, strict=True)
-        return [sudden_changes(*own, penalty)[:2] for own in pairs]
-
-    def prior(self) -> dict[str, Any]:
-        """The arrays of a `StrataBlock` for these periods."""
-        so_far, person_time = middles(self.events.sum(axis=0), self.exposure.sum(axis=0))
-        steps = np.diff(progress(so_far, self.events.sum(), person_time))
-        variance = np.tile(steps, (len(self.events), 1))
-        for own, (at, sizes) in zip(variance, self.changes(), strict=True):
-            own[at] += (_JUMP_SD * sizes) ** 2
-        ratio = (self.events.sum(axis=1) + 0.5) / (self.expected.sum(axis=1) + 0.5)
-        return {
-            "weights": (self.events + ratio[:, None] * self.expected) / 2 + 0.01,
-            "step_variance": variance,
-            # Weibull hazards of different shapes have a ratio that is linear in this.
-            "trends": _TREND_SD * np.diff(np.log(so_far + 1))[None],
-        }
 
 
 def with_periods(
@@ -83,7 +29,7 @@ def with_periods(
     if (strata := family[0].strata) is None or len(strata.levels) < 2:
         return list(family)
     cuts = family[0].cuts
-    cells = Cells.of(strata, cuts, rows, observed)
+    cells = Cells.of(*level_table(strata, cuts, rows, observed))
     events = growth * (np.sort(cells.events.sum(axis=1))[-2] + 1)
     most = _MOST_CELLS // len(strata.levels)
     periods = int(max(min(_PERIODS_PER_ROOT_EVENT * np.sqrt(events), most), _FEWEST_PERIODS))

@@ -17,9 +17,9 @@ from bayesms.numerics.exposure import exposure_by_piece
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.priors import ErrorRate, LogOddsBlock, PriorBlock, RandomWalk, Sensitivity
+from bayesms.process.priors.walk import progress
 from bayesms.specify.cuts import check_count
 from bayesms.specify.specification import Specification
-from bayesms.specify.walk import progress
 
 Specified = tuple[Specification, list[str]]
 

@@ -27,8 +27,8 @@ from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.estimators.aalen_johansen import multinomial_noise, product_limit
 from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk, steps_until
 from bayesms.predict.rates import Rates
+from bayesms.process.priors.walk import sudden_changes
 from bayesms.specify.cuts import EventTimes
-from bayesms.specify.walk import sudden_changes
 
 _EVENT_SHARES = np.array([0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
 _TIME_SHARES = np.array([0.02, 0.05, *np.arange(1, 10) / 10, 0.97])

@@ -10,9 +10,8 @@ from bayesms.checks.replication.replicates import Spells
 from bayesms.data.stay_arrays import StayArrays
 from bayesms.inference.posterior import Posterior, draws_dataset
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.exposure import piece_at
+from bayesms.numerics.exposure import piece_at, piece_labels
 from bayesms.predict.rates import Rates
-from bayesms.specify.cuts import piece_labels
 from bayesms.specify.specification import Specification
 
 _PERIODS = 5

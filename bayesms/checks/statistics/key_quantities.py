@@ -7,12 +7,12 @@ import numpy as np
 from bayesms.checks.result import Label
 from bayesms.checks.statistics.follow_up import completed_covariates, reachable
 from bayesms.numerics.arrays import Floats
+from bayesms.numerics.exposure import piece_labels
 from bayesms.numerics.paths import Starts, tally_paths
 from bayesms.predict.engines.projection import follow
 from bayesms.predict.population import Cohort, Population
 from bayesms.predict.profiles import Profiles
 from bayesms.predict.rates import Rates
-from bayesms.specify.cuts import piece_labels
 
 _PROFILES = 32
 _PATHS = 1024

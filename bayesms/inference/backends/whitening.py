@@ -271,7 +271,7 @@ def _curvature_and_guess(
         return curvature + (deaths - rows[k].event.sum() + 1) / 2, np.array(block.level()[:1])
     for k in block.transitions:
         hazard, (element, _, slot) = spec.hazards[k], block.uses[block.uses[:, 1] == k].T
-        if block.role == "duration":
+        if slot[0] not in hazard.coefficient_slots:
             curvature[element, element] += totals[k][slot] + 0.5
             continue
         period, term = np.divmod(slot - hazard.coefficient_slots[0, 0], len(hazard.terms))

@@ -12,6 +12,7 @@ from bayesms.numerics.arrays import Floats
 from bayesms.process.priors.block import PriorBlock, StandardForm, normal_in_words, printed_normal
 from bayesms.process.priors.stated import Per, Prior, Range, finite, per_unit
 
+DEFAULT_LEVEL_SD = 2.0
 DEFAULT_COEFFICIENT_SD = 2.5
 
 

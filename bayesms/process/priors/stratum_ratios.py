@@ -3,16 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, helmert, solve_triangular
 
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
 from bayesms.process.priors.block import PriorBlock, StandardForm
 from bayesms.process.priors.scales import Scale
+from bayesms.process.priors.walk import CHANGE_PENALTY, middles, progress, sudden_changes
 
 _PINNED_SD = 1e-3
 _FLOOR_SHARE = 0.08  # of the scale's prior sd: one stratum may still differ where most agree
+_JUMP_SD = 6.0  # of the step at a stratum's own sudden change, in units of that change
+_TREND_SD = 4.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,3 +92,42 @@ class StrataBlock(PriorBlock):
 
     def scale_title(self, subject: str) -> str:
         return f"Step between the {subject}"
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Events and person-time as (stratum, piece), of the transitions that share a baseline."""
+
+    events: Floats
+    exposure: Floats
+    expected: Floats  # the events, if every stratum had the common rate of each finest piece
+
+    @classmethod
+    def of(cls, events: Floats, exposure: Floats) -> "Cells":
+        rate = (events.sum(axis=0) + 0.1) / (exposure.sum(axis=0) + 1e-300)
+        return cls(events, exposure, exposure * np.where(exposure.any(axis=0), rate, 0))
+
+    def merged(self, starts: Ints) -> "Cells":
+        """Into periods, of which all but the first begin with these pieces."""
+        return Cells(*(np.add.reduceat(v, [0, *starts], axis=1) for v in vars(self).values()))
+
+    def changes(self) -> list[tuple[Ints, Floats]]:
+        """The steps at which each stratum suddenly leaves the common shape, and by how much."""
+        penalty = CHANGE_PENALTY + np.log(len(self.events))  # each stratum is another chance
+        pairs = zip(self.events, self.expected, strict=True)
+        return [sudden_changes(*own, penalty)[:2] for own in pairs]
+
+    def prior(self) -> dict[str, Any]:
+        """The arrays of a `StrataBlock` for these periods."""
+        so_far, person_time = middles(self.events.sum(axis=0), self.exposure.sum(axis=0))
+        steps = np.diff(progress(so_far, self.events.sum(), person_time))
+        variance = np.tile(steps, (len(self.events), 1))
+        for own, (at, sizes) in zip(variance, self.changes(), strict=True):
+            own[at] += (_JUMP_SD * sizes) ** 2
+        ratio = (self.events.sum(axis=1) + 0.5) / (self.expected.sum(axis=1) + 0.5)
+        return {
+            "weights": (self.events + ratio[:, None] * self.expected) / 2 + 0.01,
+            "step_variance": variance,
+            # Weibull hazards of different shapes have a ratio that is linear in this.
+            "trends": _TREND_SD * np.diff(np.log(so_far + 1))[None],
+        }

@@ -1,8 +1,9 @@
 """A baseline for each stratum, as its ratio to the common baseline in each of some periods."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,13 @@ import pandas as pd
 from bayesms.data import EventHistory
 from bayesms.data.formulas.levels import level_codes, level_label
 from bayesms.errors import ModelError, counted, listing, suggest
-from bayesms.numerics.arrays import Ints
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.exposure import piece_labels
 from bayesms.process.options import ModelOptions
+from bayesms.process.priors import PriorBlock, StrataBlock
+from bayesms.process.priors.normal import DEFAULT_LEVEL_SD
+from bayesms.process.priors.stratum_ratios import Cells
+from bayesms.process.terms.setting import Setting, in_order, layout
 from bayesms.process.terms.term import Term
 
 MOST_STRATA = 200
@@ -22,6 +28,7 @@ class Strata(Term):
     """Its slots are (stratum, period). The `cuts` between periods are some of the baseline's."""
 
     form = "strata"
+    default_scales: ClassVar[Mapping[str, float]] = {"strata_step_size": 0.25}
 
     columns: tuple[str, ...]
     levels: tuple[tuple[str, ...], ...]  # (stratum, column): the combinations that occur
@@ -51,6 +58,12 @@ class Strata(Term):
             )
         yield cls(columns, tuple(levels))
 
+    @classmethod
+    def blocks(cls, setting: Setting) -> Iterator[PriorBlock]:
+        for family in setting.families:
+            if (own := setting.hazards[family[0]].strata) and len(own.level_labels) > 1:
+                yield own._block(setting, family)
+
     @property
     def reads(self) -> tuple[str, ...]:
         return self.columns
@@ -71,6 +84,10 @@ class Strata(Term):
     @property
     def level_labels(self) -> tuple[str, ...]:
         return tuple(name for name in self.names for _ in range(self.shape[1]))
+
+    @property
+    def period_cuts(self) -> Floats:
+        return np.array(self.cuts)
 
     def level_numbers(self, frame: pd.DataFrame) -> Ints:
         """Of the first period."""
@@ -93,6 +110,26 @@ class Strata(Term):
                 f"baseline. {suggest(name, self.names)}"
             )
         return stratum.astype(np.int64)
+
+    def _block(self, setting: Setting, family: list[int]) -> PriorBlock:
+        hazards, leader = setting.hazards, setting.hazards[family[0]]
+        smoothed = setting.baseline_form(family[0]) != "independent"
+        flat = setting.has_flat_level(family)
+        cells = Cells.of(*setting.tally(replace(self, cuts=()), family))
+        cells = cells.merged(np.searchsorted(leader.cuts, self.cuts) + 1)
+        if flat and not (cells.events.sum(axis=1) if smoothed else cells.events).all():
+            raise ModelError(
+                f"The level of {leader.name} has a flat prior, but a stratum lacks events, so the "
+                "posterior is improper. Use a proper prior, or fewer strata or pieces."
+            )
+        key, periods = setting.key(leader.name, "strata"), piece_labels(self.period_cuts)
+        labels = tuple(f"{name}, {period}" for name in self.names for period in periods)
+        uses = np.vstack([in_order([k], hazards[k].strata_slots.ravel()) for k in family])
+        fields = layout(f"log_strata_ratio_{key}", f"stratum_{key}", labels, "strata", uses)
+        if smoothed and self.cuts:
+            fields |= setting.scale(f"sigma_strata_{key}", "strata_step_size", family)
+        sd = np.array([math.inf if flat else DEFAULT_LEVEL_SD])
+        return StrataBlock(sd=sd, **fields, **cells.prior())
 
 
 def _complete(frame: pd.DataFrame, name: str) -> pd.Series:

@@ -12,13 +12,13 @@ from bayesms.likelihood.observed import Rows, rows_at_risk
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import exposure_by_piece, piece_at
 from bayesms.process.hazard import Hazard
+from bayesms.process.priors.walk import sudden_changes
 from bayesms.report.estimates import Estimator
 from bayesms.report.figures import style
 from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.label_text import arrow, moment, time_label
 from bayesms.report.timeline import Timeline
 from bayesms.specify.specification import piece_table
-from bayesms.specify.walk import sudden_changes
 
 _MOST_UNJOINED, _EVENTS_PER_RATE = 12, 15
 _SPIKE_WIDTH, _SPIKE_HEIGHT = 0.002, 10  # of the axis, and of the other pieces
