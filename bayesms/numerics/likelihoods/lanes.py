@@ -50,6 +50,38 @@ def in_lanes(_context: Any, array: Any) -> Any:
     return kind(array), generate
 
 
+@intrinsic
+def gathered(_context: Any, table: Any, column: Any, rows: Any, step: Any) -> Any:
+    """``table[rows[step], column]``, of contiguous arrays."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, places = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2)
+        )
+        width, result = builder.extract_value(values.shape, 1), _VECTOR(None)
+        start = builder.gep(values.data, [arguments[1]])
+        own = builder.gep(places.data, [builder.mul(arguments[3], width.type(LANES))])
+        for lane in map(ir.IntType(32), range(LANES)):
+            place = builder.mul(builder.load(builder.gep(own, [lane])), width)
+            result = builder.insert_element(result, builder.load(builder.gep(start, [place])), lane)
+        return result
+
+    return _LANES(table, numba.int64, rows, numba.int64), generate
+
+
+def _across(instruction: Any) -> Any:
+    """A function that combines all lanes into one number."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        value, places = arguments[0], ir.VectorType(ir.IntType(32), LANES)
+        for half in (8, 4, 2, 1):
+            others = places([lane ^ half for lane in range(LANES)])
+            value = instruction(builder, value, builder.shuffle_vector(value, value, others))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return intrinsic(lambda _context, lanes: (numba.double(lanes), generate))
+
+
 def _define(function: Any, instruction: Any) -> None:
     """A function of two values, of which one may be a single number for all lanes."""
     kinds = (_LANES, _LANES), (_LANES, numba.double), (numba.double, _LANES)
@@ -78,8 +110,13 @@ def unless(x: Any, y: Any) -> Any:
     return np.where(y == 0, x, 0.0)
 
 
+def _larger(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
 _ZERO = _VECTOR(None)
-_define(larger, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+highest, summed = _across(_larger), _across(lambda b, x, y: b.fadd(x, y))
+_define(larger, _larger)
 _define(unless, lambda b, x, y: b.select(b.fcmp_ordered("==", y, _ZERO), x, _ZERO))
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _operator in (getattr(operator, _name), getattr(operator, f"i{_name}")):

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
-from bayesms.numerics.exposure import distinct_rows, ends, piece_after
+from bayesms.numerics.exposure import distinct_rows, ends, inner_widths, piece_after, split_at
 from bayesms.numerics.likelihoods.density import pack
 from bayesms.numerics.likelihoods.lanes import LANES
 from bayesms.numerics.likelihoods.visit_kernel import Steps, evaluate
@@ -114,6 +114,17 @@ class Panel:
             rows, now = rows[goes_on[rows + 1]] + 1, now[goes_on[rows + 1]]
         return result
 
+    @cached_property
+    def is_still(self) -> Flags:
+        """Marks the intervals that say only that the subject stayed in one known state."""
+        starts = self.chain_starts
+        alone = np.zeros(len(self.entry), dtype=bool)
+        alone[starts[np.diff(starts, append=len(alone)) == 1]] = True
+        alone[0] = False  # so that there is always a chain
+        is_known = (self.records.support.sum(axis=1) == 1)[self.source]
+        is_plain = ~self.records.in_error[self.target] & ~self.is_dated
+        return alone & is_known & is_plain & (self.possible.sum(axis=1) == 1)
+
 
 class LogRate(NamedTuple):
     """One transition's: a piece's slot, plus columns times coefficients, offset and added slots."""
@@ -141,21 +152,29 @@ class PanelLikelihood:
     """The parameters of the records are the slots from `first_record_slot` on."""
 
     def __init__(self, panel: Panel, rates: Sequence[LogRate], first_record_slot: int) -> None:
-        self.panel = panel
+        self.panel, records = panel, panel.records
         effect_cuts = reduce(np.union1d, (rate.effect_cuts for rate in rates))
         self.cuts = reduce(np.union1d, (rate.cuts for rate in rates), effect_cuts)
-        left, records = np.append(-np.inf, self.cuts), panel.records
+        left, periods = np.append(-np.inf, self.cuts), len(effect_cuts) + 1
         example, kind = distinct_rows(np.array([_kinds(rate) for rate in rates], dtype=float).T)
-        interval, cell, length = self._arrange(kind)
-        period, periods = piece_after(effect_cuts, left), len(effect_cuts) + 1
-        profile = kind[interval] * periods + period[cell]
-        used = np.flatnonzero(np.bincount(profile.ravel()))
+        self._chained = np.flatnonzero(~panel.is_still)
+        interval, cell, length = self._arrange(panel.take(self._chained), kind[self._chained])
+        interval, (stills, still_time) = self._chained[interval], self._stills(kind, effect_cuts)
+        profile = kind[interval] * periods + piece_after(effect_cuts, left)[cell]
+        used = np.flatnonzero(np.bincount(np.append(profile, stills[:, 1])))
+        stills[:, 1] = np.searchsorted(used, stills[:, 1])
         starts = np.append(-np.inf, effect_cuts)[used % periods]
         offset, *terms = _predictors(rates, example[used // periods], starts)
         closes = np.zeros(length.shape, dtype=bool)
         closes.flat[self._closing] = True
-        column = np.where(closes, panel.target[interval], 0)
-        self._shapes = length.shape, self._weight.shape
+        column, jumps = closes * panel.target[interval], closes & panel.is_dated[interval]
+        is_new = np.diff(profile, axis=0, prepend=-1)
+        is_new[self._batch_starts[:-1]] = 1
+        work = cell - cell[:, :1], is_new, column, jumps
+        self._shapes, self._weights = (
+            (length.shape, self._first.shape),
+            self._first.size + len(stills),
+        )
         is_carried = panel.possible.sum(axis=0) > 0
         flowing = np.flatnonzero(is_carried[panel.edges].all(axis=1))
         steps = Steps(
@@ -174,20 +193,22 @@ class PanelLikelihood:
             column_kind=np.column_stack([records.in_error, records.is_first]).astype(np.int64),
             batch_starts=self._batch_starts,
             first=self._first,
-            weight=self._weight,
+            weight=np.bincount(self._place, minlength=self._weights).astype(float),
             length=length,
-            jump=np.divide(
-                1, length, np.zeros(length.shape), where=closes & panel.is_dated[interval]
-            ),
+            jump=np.divide(1, length, np.zeros(length.shape), where=jumps),
             numbers=np.array([cell, np.searchsorted(used, profile), panel.gate[interval], column]),
             carried=np.flatnonzero(is_carried),
             flowing=np.column_stack([flowing, panel.edges[flowing]]),
+            work=np.column_stack([own.any(axis=1) for own in work]).astype(np.int64),
+            width=inner_widths(self.cuts),
+            stills=stills,
+            still_time=still_time,
         )
         self.buffer = pack(steps)
 
-    def _arrange(self, kind: Ints) -> tuple[Ints, Ints, Floats]:
+    def _arrange(self, panel: Panel, kind: Ints) -> tuple[Ints, Ints, Floats]:
         """Put the chains in lanes. Gives the interval, cell and length of each (step, lane)."""
-        panel, starts = self.panel, self.panel.chain_starts
+        starts = panel.chain_starts
         first, last, head, tail = ends(self.cuts, panel.entry, panel.exit)
         sizes = np.diff(starts, append=len(first))
         # Chains of one interval that are alike are computed once.
@@ -209,11 +230,11 @@ class PanelLikelihood:
         before = np.append(0, np.cumsum(last - first + 1))  # steps before each interval
         low, high = starts[example], (starts + sizes)[example]
         steps = before[high] - before[low]
-        order = np.lexsort((panel.exit[high - 1] - panel.entry[low], steps))
-        self._lane = np.argsort(order)[alike]
+        order = np.lexsort((panel.exit[high - 1] - panel.entry[low], first[low], steps))
+        self._starts, self._lane = starts, np.argsort(order)[alike]
+        self._owner, self._place = panel.subject[starts], self._lane
         spare = -len(order) % LANES
         low, steps = (np.pad(own[order], (0, spare)).reshape(-1, LANES) for own in (low, steps))
-        self._weight = np.bincount(self._lane, minlength=low.size).astype(float).reshape(low.shape)
         self._first = np.where(steps > 0, panel.source[low], 0)
         self._batch_starts = np.append(0, np.cumsum(steps.max(axis=1)))
 
@@ -228,13 +249,30 @@ class PanelLikelihood:
         # A lane with a shorter chain idles at first.
         number = (np.arange(len(batch)) - self._batch_starts[batch + 1])[:, None] + steps[batch]
         is_used = number >= 0
-        step = (before[low][batch] + number) * is_used
+        step = before[low][batch] + number * is_used
         interval = np.searchsorted(before, step, side="right") - 1
         cell = first[interval] + step - before[interval]
         limits = np.concatenate([[-np.inf], self.cuts, [np.inf]])
         length = np.minimum(panel.exit[interval], limits[cell + 1])
         length -= np.maximum(panel.entry[interval], limits[cell])
         return interval, cell, length * is_used
+
+    def _stills(self, kind: Ints, effect_cuts: Floats) -> tuple[Ints, Floats]:
+        """The kernel's two arrays. Successive intervals with the same rates make one still."""
+        panel, rows = self.panel, np.flatnonzero(self.panel.is_still)
+        state = panel.possible[rows].argmax(axis=1)
+        opens = np.ones(len(rows) + 1, dtype=bool)
+        opens[1:-1] = panel.entry[rows[1:]] != panel.exit[rows[:-1]]
+        for trait in (panel.subject[rows], kind[rows], state):
+            opens[1:-1] |= np.diff(trait) != 0
+        low, high = rows[opens[:-1]], rows[opens[1:]]
+        run, period, entry, leave = split_at(effect_cuts, panel.entry[low], panel.exit[high])
+        profile = kind[low[run]] * (len(effect_cuts) + 1) + period
+        table = np.column_stack([state[opens[:-1]][run], profile, *ends(self.cuts, entry, leave)])
+        example, alike = distinct_rows(table)
+        self._owner = np.append(self._owner, panel.subject[low[run]])
+        self._place = np.append(self._place, self._first.size + alike)
+        return table[example, :4].astype(np.int64), table[example, 4:]
 
     def _run(self, slots: Floats, slope: int = 0, values: int = 0, given: int = 0) -> tuple:
         outputs = np.zeros(slope), np.zeros(values), np.zeros(given)
@@ -245,12 +283,11 @@ class PanelLikelihood:
         """The same with a weight for each subject."""
         if (weights == 1).all():
             return self
-        by_chain = weights[self.panel.subject[self.panel.chain_starts]]
-        return self._with("weight", np.bincount(self._lane, by_chain, self._weight.size))
+        return self._with("weight", np.bincount(self._place, weights[self._owner], self._weights))
 
     def quicker(self) -> "PanelLikelihood":
-        """The same with fewer terms, for a sampler: its error is about 1e-8 a step."""
-        return self._with("tolerance", 1e-6)
+        """The same with fewer terms, for a sampler: its error is about 1e-6 a step."""
+        return self._with("tolerance", 1e-4)
 
     def _with(self, field: str, values: Any) -> "PanelLikelihood":
         other = copy.copy(self)
@@ -266,10 +303,8 @@ class PanelLikelihood:
         return self._run(slots, len(slots))[:2]
 
     def by_subject(self, slots: Floats) -> Floats:
-        values = self._run(slots, values=self._weight.size)[2]
-        return np.bincount(self.panel.subject[self.panel.chain_starts], values[self._lane]).astype(
-            float, copy=False
-        )
+        values = self._run(slots, values=self._weights)[2]
+        return np.bincount(self._owner, values[self._place]).astype(float, copy=False)
 
     def information(self, slots: Floats, spread: Floats, central: bool = False) -> Floats:
         """Minus the Hessian. A change of one over its `spread` in a slot moves log rates by 1."""
@@ -292,8 +327,9 @@ class PanelLikelihood:
         given = np.split(self._run(slots, len(slots), given=sum(sizes))[3], np.cumsum(sizes)[:-1])
         at_exit = given[2].reshape(-1, states)[self._closing]
         at_entry = np.roll(at_exit, 1, axis=0)
-        at_entry[panel.chain_starts] = given[3].reshape(-1, states)[self._lane]
-        shares = (own / own.sum(axis=1, keepdims=True) for own in (at_entry, at_exit))
+        at_entry[self._starts] = given[3].reshape(-1, states)[self._lane]
+        shares = np.array([panel.possible, panel.possible], dtype=float)
+        shares[:, self._chained] = [own / own.sum(axis=1)[:, None] for own in (at_entry, at_exit)]
         return Expected(given[0].reshape(cells, -1), given[1].reshape(cells, -1), *shares)
 
 
