@@ -12,27 +12,31 @@ theme:
 
 nav:
   - Start here: index.md
-  - Guide:
+  - Analysis files and commands: commands.md
+  - Coming from R: from-r.md
+  - Data:
       - Your data: data.md
       - Files and dates: files.md
+  - Models:
       - The model and its priors: model.md
       - Formulas: formulas.md
       - Extensions: extensions.md
+      - Strata, curves and random slopes: terms.md
+      - PyMC and ArviZ: pymc.md
+  - Kinds of study:
+      - States seen at visits: visits.md
+      - Recurrent events: recurrent.md
       - Weights: weights.md
       - Missing covariates: missing.md
-      - Strata, curves and random slopes: terms.md
-      - Recurrent events: recurrent.md
       - Beyond follow-up: lifetime.md
-      - States seen at visits: visits.md
-      - PyMC and ArviZ: pymc.md
+      - Large data: large-data.md
+  - Results:
       - Quantities: quantities.md
       - Checks: checks.md
       - Classical estimators: classical.md
       - Figures and the report: report.md
-      - Analysis files and commands: commands.md
-      - Large data and saved fits: large-data.md
-      - Coming from R: from-r.md
   - Reference:
+      - Methods: methods.md
       - Validation and speed: validation.md
       - Limits: limits.md
       - Architecture: architecture.md
