@@ -1,5 +1,6 @@
 """The ``bayesms`` command. Its modules import the rest late, so that ``--help`` is quick."""
 
+import gc
 import io
 import sys
 from typing import Annotated
@@ -37,4 +38,6 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A state's name may hold letters that a console or a pipe cannot encode.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # By default the collector searches the libraries' million objects many times, for nothing.
+    gc.set_threshold(100_000)
     app(prog_name="bayesms")

@@ -81,8 +81,7 @@ def _predictive(posterior: Posterior, seed: int) -> xr.Dataset:
     counts, rates, rng = _counts(posterior), Rates.of(posterior), np.random.default_rng(seed)
     if len(rates) * posterior.spec.data.n_subjects > MAX_RESULT_VALUES:
         raise ArgumentError(f"{len(rates):,} replicates are too many to hold. Give fewer draws=.")
-    studies = (counts.spells.draw(rates, draw, rng) for draw in range(len(rates)))
-    return _counted(counts, studies, posterior.shape)
+    return _counted(counts, counts.spells.replicates(rates, rng), posterior.shape)
 
 
 def _counted(

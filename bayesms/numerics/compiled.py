@@ -101,6 +101,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     return cached(numba.njit, function, nogil=True)
 
 
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that allocates nothing, and so is spared counting references to its arrays."""
+    return cached(numba.njit, function, nogil=True, _nrt=False)
+
+
 def vector_kernel(function: Callable[..., Any]) -> Any:
     """Like `kernel`, but sums may be reordered."""
     return cached(numba.njit, function, nogil=True, fastmath=_VECTORISE)

@@ -32,11 +32,16 @@ def _figures(draws: Floats) -> Floats:
 
 
 def _normal_scores(chains: Floats) -> Floats:
-    from scipy.stats import rankdata  # slow to import, and not needed to predict
-
+    """Ties share their mean rank, so there are only so many scores to look up."""
     count = chains[0].size
-    ranks = rankdata(chains.reshape(-1, count), axis=1).reshape(chains.shape)
-    return special.ndtri((ranks - 3 / 8) / (count + 1 / 4))
+    values, scores = chains.reshape(-1, count), np.empty((len(chains), count))
+    table = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    for own, row, order in zip(scores, values, np.argsort(values), strict=True):
+        ordered = row[order]
+        limits = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        own[order] = np.repeat(table[limits[:-1] + limits[1:] - 1], np.diff(limits))
+    scores[np.isnan(values).any(axis=1)] = np.nan
+    return scores.reshape(chains.shape)
 
 
 def _variances(chains: Floats) -> tuple[Floats, Floats]:

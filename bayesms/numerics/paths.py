@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesms.numerics.arrays import Floats, Ints
-from bayesms.numerics.compiled import kernel
+from bayesms.numerics.compiled import kernel, lean_kernel
 
 MAX_JUMPS = 10_000
 
@@ -99,7 +99,15 @@ def _uniform_layout(arrays: Any) -> Any:
     return type(arrays)(*(np.require(array, requirements=["C", "W"]) for array in arrays))
 
 
-@kernel
+@lean_kernel
+def _can_leave(edges: Ints, state: int) -> bool:
+    found = False
+    for k in range(len(edges)):
+        found |= edges[k, 0] == state
+    return found
+
+
+@lean_kernel
 def _next_jump(
     hazards: PathHazards,
     profile: int,
@@ -160,7 +168,7 @@ def _draw_paths(
     while path < len(starts.state) and filled + MAX_JUMPS <= wholes.shape[1]:
         state, time, began = starts.state[path], starts.entry[path], starts.began[path]
         profile, end, jumps = starts.profile[path], starts.end[path], 0
-        while time < end and state in hazards.edges[:, 0]:
+        while time < end and _can_leave(hazards.edges, state):
             if jumps == MAX_JUMPS:
                 unfinished += 1
                 break
@@ -191,7 +199,7 @@ def _tally_paths(
         state, time, began = starts.state[path], starts.entry[path], starts.began[path]
         profile, end, used = starts.profile[path], starts.end[path], 0
         changes[0, state] += 1
-        while state in edges[:, 0]:
+        while _can_leave(edges, state):
             if used == 2 * MAX_JUMPS:
                 unfinished += 1
                 break

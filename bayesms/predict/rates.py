@@ -1,6 +1,6 @@
 """Draws of every transition's hazard, in the layouts that the kernels take."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -22,6 +22,7 @@ from bayesms.specify.specification import Specification
 
 # Wide priors reach hazards that overflow. At exp(150) a transition is instant in any unit.
 _LARGEST_LOG = 150.0
+_RISKS_AT_ONCE = 100_000
 _MIXING = 3**-0.5 - 0.5  # of the two halves of a step in which an effect wanes
 
 
@@ -278,15 +279,23 @@ class Rates:
 
     def path_hazards(self, draw: int, profiles: Profiles) -> PathHazards:
         """One draw's hazards, for `numerics.paths`."""
-        one = self.take(slice(draw, draw + 1)).apart()
-        forward, duration = one.forward(profiles.breaks), one.duration()
-        slope, centre = one.entry_effects()
-        return PathHazards(
-            one.edges,
-            *(forward.cuts, forward.rate[0], forward.column),
-            *(duration.cuts, duration.rate[0], duration.column),
-            *(slope[0], centre, one.risk(profiles)[0]),
-        )
+        return next(self.take(slice(draw, draw + 1)).each_path_hazards(profiles))
+
+    def each_path_hazards(self, profiles: Profiles) -> Iterator[PathHazards]:
+        """Those of every draw in turn, laid out for several draws at a time."""
+        every = self.apart()
+        size = np.clip(_RISKS_AT_ONCE // max(every.columns(profiles) * len(profiles), 1), 1, 100)
+        for first in range(0, len(self), size):
+            some = every.take(slice(first, first + size))
+            forward, duration = some.forward(profiles.breaks), some.duration()
+            edges, (slope, centre) = some.edges, some.entry_effects()
+            for draw, risk in enumerate(some.risk(profiles)):
+                yield PathHazards(
+                    edges,
+                    *(forward.cuts, forward.rate[draw], forward.column),
+                    *(duration.cuts, duration.rate[draw], duration.column),
+                    *(slope[draw], centre, risk),
+                )
 
     def _group_effect(
         self, index: int, term: Grouping, k: int, profiles: Profiles, mean: bool

@@ -1,6 +1,5 @@
 """A panel as SVG that can stand inside a page, or beside other panels in a file."""
 
-import io
 import re
 import warnings
 from collections.abc import Iterator
@@ -8,18 +7,17 @@ from contextlib import contextmanager
 from xml.etree import ElementTree
 
 import matplotlib.style
-from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.figure import Figure
-from matplotlib.transforms import Bbox
 
 from bayesms.data.wording import visible
 from bayesms.report.figures.chart import Panel
+from bayesms.report.svg_renderer import POINTS, rendered
 
-POINTS = 72
 _LINK = "{http://www.w3.org/1999/xlink}href"
 _REFERENCE = re.compile(r"^(url\()?#")
 # Text stays text, to be searched and read aloud, and ids come out the same in every run.
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bayesms", "pdf.fonttype": 42}
+_FURTHER_DIGITS = re.compile(r"(?<=\.\d\d)\d+")
 _FONTS = re.compile(r"'DejaVu Sans',[^;]*sans-serif")
 
 
@@ -41,9 +39,8 @@ def drawn(panel: Panel, prefix: str) -> ElementTree.Element:
     size = 1 - (left + 0.12) / panel.width, 1 - (below + above) / panel.height
     ax = figure.add_axes((left / panel.width, below / panel.height, *size))
     panel.draw(ax)
-    root = as_svg(figure, prefix)
-    labelled = ax.get_tightbbox(RendererSVG(1, 1, io.StringIO())) or figure.bbox
-    view = Bbox.union([figure.bbox, labelled.padded(2)])
+    text, view = rendered(figure)
+    root = _tidied(text, prefix)
     corner = view.x0, figure.bbox.height - view.y1
     root.attrib = {
         "viewBox": " ".join(f"{x:.1f}" for x in (*corner, *view.size)),
@@ -54,9 +51,12 @@ def drawn(panel: Panel, prefix: str) -> ElementTree.Element:
 
 
 def as_svg(figure: Figure, prefix: str) -> ElementTree.Element:
+    return _tidied(rendered(figure)[0], prefix)
+
+
+def _tidied(text: str, prefix: str) -> ElementTree.Element:
     """Without what only a file needs, and with ids apart from those of other panels."""
-    figure.savefig(buffer := io.BytesIO(), format="svg", transparent=True)
-    root = ElementTree.fromstring(buffer.getvalue())
+    root = ElementTree.fromstring(text)
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
         for child in [c for c in element if c.tag.endswith(("}metadata", "}style"))]:
@@ -73,7 +73,7 @@ def as_svg(figure: Figure, prefix: str) -> ElementTree.Element:
 
 def _rewritten(name: str, value: str, prefix: str) -> str:
     if name == "d":
-        return " ".join(re.sub(r"(\.\d\d)\d+", r"\1", value).split())
+        return " ".join(_FURTHER_DIGITS.sub("", value).split())
     if name == "style":
         return _FONTS.sub("inherit", value).replace("url(#", f"url(#{prefix}")
     return _REFERENCE.sub(lambda match: match[0] + prefix, value)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -122,10 +123,10 @@ def among_replicates(
 ) -> pd.DataFrame:
     """The `envelope` of `count` replicates, whose transitions are placed as the study's are."""
     rates, likelihood, values = Rates.of(posterior, count), posterior.spec.likelihood, []
-    for draw in [None, *(np.arange(count) * len(rates) // count).tolist()]:
-        stays = spells.observed if draw is None else spells.draw(rates, draw, rng)
-        if draw is not None and likelihood.resolution:
-            stays = likelihood.recording.within_steps(stays)
+    studies = spells.replicates(rates.take(np.arange(count) * len(rates) // count), rng)
+    if likelihood.resolution:
+        studies = map(likelihood.recording.within_steps, studies)
+    for stays in chain([spells.observed], studies):
         sample = Sample(stays, likelihood.data, spells.weights)
         values.append(np.concatenate([summary.values(sample) for summary in summaries]))
     points = pd.concat([summary.points for summary in summaries], ignore_index=True)

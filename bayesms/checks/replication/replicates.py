@@ -1,5 +1,6 @@
 """Repeat the study under draws of the hazards, with its covariates, entry and censoring."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,20 +80,28 @@ class Spells:
     def draw(
         self, rates: Rates, draw: int, rng: np.random.Generator, some: slice = slice(None)
     ) -> StayArrays:
-        """One replicate with exact times. Nobody is followed beyond the study's last exit."""
-        ends = np.minimum(self.censoring.draw(rng), self.spec.observed.data.end)
-        spells = np.arange(len(ends))[some]
+        """One replicate with exact times."""
+        return next(self.replicates(rates.take(slice(draw, draw + 1)), rng, some))
+
+    def replicates(
+        self, rates: Rates, rng: np.random.Generator, some: slice = slice(None)
+    ) -> Iterator[StayArrays]:
+        """One for each draw. Nobody is followed beyond the study's last exit."""
+        spells, end = np.arange(len(self.first_rows))[some], self.spec.observed.data.end
         first = select(self.observed, self.first_rows[spells])
         # Only Markov hazards are fitted to a stay whose beginning is unknown, and they ignore it.
-        began = np.where(np.isnan(first.began), first.entry, first.began)
-        starts = Starts(spells, first.source, first.entry, began, ends[spells])
-        paths = draw_paths(rates.path_hazards(draw, self.profiles), starts, rng)
-        opening = is_first(paths.path)
-        began = np.where(opening, first.began[paths.path], paths.began)
-        stays = StayArrays(
-            spells[paths.path], paths.source, paths.target, paths.entry, paths.exit, began
-        )
-        return select(stays, opening) if self.by_row else stays
+        clocks = np.where(np.isnan(first.began), first.entry, first.began)
+        for hazards in rates.each_path_hazards(self.profiles):
+            ends = np.minimum(self.censoring.draw(rng)[some], end)
+            paths = draw_paths(
+                hazards, Starts(spells, first.source, first.entry, clocks, ends), rng
+            )
+            opening = is_first(paths.path)
+            began = np.where(opening, first.began[paths.path], paths.began)
+            stays = StayArrays(
+                spells[paths.path], paths.source, paths.target, paths.entry, paths.exit, began
+            )
+            yield select(stays, opening) if self.by_row else stays
 
     def history(self, stays: StayArrays) -> EventHistory:
         """Stays by spell as an event history, with the study's ids and covariates."""

@@ -77,8 +77,8 @@ def sample_probabilities(
     profile = np.arange(_PATHS) % len(frame)
     starts = Starts(profile, np.full(_PATHS, state), start * same, start * same, times[-1] * same)
     tallies = [
-        tally_paths(rates.path_hazards(draw, profiles), starts, points, rng, times, states, 0.0)[0]
-        for draw in range(len(rates))
+        tally_paths(hazards, starts, points, rng, times, states, 0.0)[0]
+        for hazards in rates.each_path_hazards(profiles)
     ]
     is_own = [True] * 2 * states + [not background for *_, background in rates.apart().flows()]
     return np.array(tallies)[:, :, np.flatnonzero(is_own)[: rates.features(counts)]] / _PATHS

@@ -18,13 +18,13 @@ from bayesms.numerics.executors import Executor
 from bayesms.predict.engines.jobs import Job, Projection, blocks
 
 AnyJob = TypeVar("AnyJob", bound=Job)
-MOST_PROFILES = 5000  # or a tenth as many, if there are many draws
-_MANY_DRAWS = 400
-_FIRST_SAMPLE = 128
+MOST_PROFILES = 5000
+_FEWER_FROM = {2000: 25, 400: 10}  # from so many draws on, by what that is divided
+_FIRST_SAMPLE, _USUAL_SAMPLE = 32, 128
 _MATCHED_DRAWS = 5
 _NEWTON_STEPS, _RIDGE = 12, 0.01
 _VALUES_PER_BLOCK = 1_000_000
-_ANCHOR_DRAWS = 6
+_ANCHOR_DRAWS, _PILOT_DRAWS = 6, 36
 _FEWEST_DRAWS = 5 * _ANCHOR_DRAWS
 _ERROR_SHARE = 0.1  # of the posterior sd, which widens an interval by 0.5%
 APPROXIMATION = (
@@ -36,28 +36,37 @@ APPROXIMATION = (
 def averaged(job: Job, executor: Executor | None, negligible: Floats | float = 0.0) -> Projection:
     """The features in every draw, with their error unless they are exact. None is negative."""
     rates, profiles, fixed = job.rates, job.profiles, _fixed_weights(job)
-    most = MOST_PROFILES / 10 if len(rates) >= _MANY_DRAWS else MOST_PROFILES
+    most = MOST_PROFILES / next((by for n, by in _FEWER_FROM.items() if len(rates) >= n), 1)
     if fixed is None or len(profiles) <= most or len(rates) < _FEWEST_DRAWS:
         return Projection(job.run(executor))
-    anchors = (2 * np.arange(_ANCHOR_DRAWS) + 1) * len(rates) // (2 * _ANCHOR_DRAWS)
-    exact, size = job.part(anchors).run(executor), _FIRST_SAMPLE
-    sample = _sampler(job, fixed)
+    pilot, step = (
+        np.arange(_PILOT_DRAWS) * len(rates) // _PILOT_DRAWS,
+        _PILOT_DRAWS // _ANCHOR_DRAWS,
+    )
+    anchors = slice(step // 2, None, step)
+    exact, size = job.part(pilot[anchors]).run(executor), _FIRST_SAMPLE
+    sample, negligible = _sampler(job, fixed), negligible + 1e-12 * exact[0]
     while 2 * size < len(profiles):
-        values = sample(size).run(executor)
-        gaps = exact - values[anchors]
+        some = sample(size)
+        tried = some.part(pilot).run(executor)
+        gaps = exact - tried[anchors]
         error = gaps.std(axis=0, ddof=1) * np.sqrt(1 + 1 / _ANCHOR_DRAWS)
-        if (error <= _ERROR_SHARE * values.std(axis=0) + negligible + 1e-12 * exact[0]).all():
-            return Projection(np.maximum(values + gaps.mean(axis=0), 0.0), error, sampled=True)
-        size *= 4
+        # Where more accuracy is cheap, more is asked for.
+        share = _ERROR_SHARE * min(size / _USUAL_SAMPLE, 1)
+        if (error <= 1.25 * share * tried.std(axis=0) + negligible).all():
+            values = some.run(executor)
+            if (error <= share * values.std(axis=0) + negligible).all():
+                return Projection(np.maximum(values + gaps.mean(axis=0), 0.0), error, sampled=True)
+        size *= 2
     return Projection(job.run(executor))
 
 
 def stand_in(job: AnyJob) -> AnyJob:
     """The job for a small sample of its profiles, if they are averaged over, to try things on."""
     fixed = _fixed_weights(job)
-    if fixed is None or len(job.profiles) <= _FIRST_SAMPLE:
+    if fixed is None or len(job.profiles) <= _USUAL_SAMPLE:
         return job
-    return _sampler(job, fixed, matched=False)(_FIRST_SAMPLE)
+    return _sampler(job, fixed, matched=False)(_USUAL_SAMPLE)
 
 
 def _fixed_weights(job: Job) -> Floats | None:
