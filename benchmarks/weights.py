@@ -1,6 +1,7 @@
 """Coverage and false alarms under design weights, and the time that the weights add.
 
 python -m benchmarks.weights coverage [replications] [of which checked]
+python -m benchmarks.weights sparse [replications]
 python -m benchmarks.weights speed
 """
 
@@ -62,6 +63,33 @@ def coverage(replications=200, checked=40):
         print(f"Failed checks in {checked}: {pd.DataFrame(alarms).sum().to_dict()}\n", flush=True)
 
 
+def sparse(replications=160):
+    """Draw ebmt3's 1->2 again from R's fit, whose first rate rests on two events.
+
+    That rate is also made larger, to find how many events robust intervals need.
+    """
+    rows = []
+    for seed in range(replications):
+        rng, factor = np.random.default_rng([3, seed]), (1, 1, 4, 12)[seed % 4]
+        stays, cuts, truth = weighted.redrawn_relapses(rng, factor)
+        estimate, se = weighted.first_rate(stays, cuts)
+        with warnings.catch_warnings(record=True) as told:
+            warnings.simplefilter("always")
+            options = {"cuts": cuts, "baseline": "independent", "resolution": None}
+            model = ms.Model(read(stays), "tcd", weights="w", **options)
+        rate = model.fit(seed=seed, **SAMPLING).hazards([1.0], covariates={"tcd": 0})
+        ours = ms.summarize(np.log(rate)).iloc[0]
+        row = {"factor": factor, "warned": bool(told), "events": model.pieces["events"].iloc[0]}
+        row |= {"error": estimate - truth, "robust_se": se, "sd": ours["sd"]}
+        row |= {"robust_covers": abs(estimate - truth) < 1.96 * se if row["events"] else np.nan}
+        rows.append(row | {"posterior_covers": ours["lower"] < truth < ours["upper"]})
+    table = pd.DataFrame(rows).astype(float)
+    for key in ("factor", "warned"):
+        groups = table.groupby(key)
+        spread = {"sd_of_estimates": groups["error"].std(), "studies": groups.size()}
+        print(groups.mean().assign(**spread).round(3).to_string())
+
+
 def speed():
     studies = {name: weighted.reference_study(name) for name in ("sir.cont", "ebmt3")}
     for name, (case, stays) in studies.items():
@@ -78,4 +106,4 @@ def speed():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ms.BayesmsWarning)
-    {"coverage": coverage, "speed": speed}[sys.argv[1]](*map(int, sys.argv[2:]))
+    {"coverage": coverage, "sparse": sparse, "speed": speed}[sys.argv[1]](*map(int, sys.argv[2:]))

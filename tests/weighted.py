@@ -1,5 +1,7 @@
 """The weighted reference studies, and simulated designs whose population is known."""
 
+import functools
+
 import numpy as np
 from scipy.special import expit
 
@@ -17,6 +19,49 @@ def reference_study(name):
     rule = case["weights"]
     p = expit(rule["intercept"] + sum(table[k] * slope for k, slope in rule["slopes"].items()))
     return case, table.assign(w=1 / np.where(table[rule["group"]] == 1, p, 1 - p))
+
+
+def redrawn_relapses(rng, factor=1):
+    """Stays drawn from R's weighted fit of ebmt3's 1->2, its cuts, and the true first log rate.
+
+    The subjects keep their entry, arm and weight. The first rate is multiplied by `factor`.
+    """
+    case, stays = recovered()
+    *logs, effect = case["transitions"]["1->2"]["piecewise"]["estimate"]
+    logs, entry = np.add(logs, [np.log(factor), 0, 0]), stays["entry"].to_numpy()
+    edges = np.r_[0, case["cuts"], 1e7]
+    cumulative = np.r_[0, np.cumsum(np.diff(edges) * np.exp(logs))]
+    needed = rng.exponential(size=len(stays)) / np.exp(effect * stays["tcd"].to_numpy())
+    time = np.interp(np.interp(entry, edges, cumulative) + needed, cumulative, edges)
+    follow_up = entry + rng.uniform(200, 2500, len(stays))
+    columns = {name: stays[name].to_numpy() for name in ("tcd", "w")}
+    return simulated.survival(time, follow_up, entry, **columns), case["cuts"], logs[0]
+
+
+def first_rate(stays, cuts):
+    """The log rate of the first piece and its robust error, as R's weighted Poisson fit has it."""
+    edges, weight = np.r_[0, cuts, np.inf], stays["w"].to_numpy()[:, None]
+    entry, leave = (stays[name].to_numpy()[:, None] for name in ("entry", "exit"))
+    time = np.maximum(np.minimum(leave, edges[1:]) - np.maximum(entry, edges[:-1]), 0)
+    ended = (stays["to"] != "cens").to_numpy()[:, None]
+    events = ended & (edges[:-1] < leave) & (leave <= edges[1:])
+    if not events[:, 0].any():
+        return np.nan, np.nan
+    x = np.zeros((*time.shape, len(edges)))  # subject, piece, parameter
+    x[..., :-1], x[..., -1] = np.eye(len(edges) - 1), stays[["tcd"]]
+    estimate = np.r_[np.log((weight * events).sum(0) / (weight * time).sum(0)), 0]
+    for _ in range(8):
+        expected = time * np.exp(x @ estimate)
+        scores = np.einsum("ij,ijk->ik", weight * (events - expected), x)
+        inverse = np.linalg.inv(np.tensordot(x * (weight * expected)[..., None], x, [(0, 1)] * 2))
+        estimate += inverse @ scores.sum(axis=0)
+    return estimate[0], np.linalg.norm(scores @ inverse[0])
+
+
+@functools.cache
+def recovered():
+    case, stays = reference_study("ebmt3")
+    return case, stays[stays["from"].astype(str) == "1"]
 
 
 def population(size, rng, x=None, z=None, rates=RATES, **others):

@@ -60,12 +60,19 @@ def sample_posterior(
     seed, target = checked_seed(run.seed), checked_target(run.target_accept)
     run = replace(run, seed=seed, target_accept=target, **counts)
     check_proper(spec)
+    if run.method == "pymc":
+        spec.likelihood.require('method="pymc"')
+        return corrected(_through_pymc(spec, run, keywords or {}, progress, refine))
+    for name in keywords or ():
+        raise ArgumentError(
+            f'fit takes no {name}=. It passes keywords on to pm.sample only with method="pymc".'
+        )
     if spec.imputations is None:
-        return corrected(_sample(spec, run, likelihood, progress, refine, keywords))
+        return corrected(_sample(spec, run, likelihood, progress, refine))
 
     def sample_one(own: Specification, short: RunInfo) -> Posterior:
         expansion = choose_likelihood(own, short)[2] if likelihood else None
-        return _sample(own, short, expansion, False, False, keywords)
+        return _sample(own, short, expansion, False, False)
 
     return corrected(pooled(spec, run, sample_one, progress, refine))
 
@@ -76,14 +83,7 @@ def _sample(
     likelihood: Approximation | None,
     progress: bool,
     refine: bool,
-    keywords: Mapping[str, Any] | None,
 ) -> Posterior:
-    if run.method == "pymc":
-        return _through_pymc(spec, run, keywords or {}, progress, refine)
-    for name in keywords or ():
-        raise ArgumentError(
-            f'fit takes no {name}=. It passes keywords on to pm.sample only with method="pymc".'
-        )
     parts = likelihood.parts() if likelihood else [WhitenedPart(spec, own) for own in spec.parts()]
     if progress and likelihood is None:
         _announce_if_slow(parts, run, spec.likelihood.is_indirect)
@@ -108,7 +108,6 @@ def _sample(
 def _through_pymc(
     spec: Specification, run: RunInfo, keywords: Mapping[str, Any], progress: bool, refine: bool
 ) -> Posterior:
-    spec.likelihood.require('method="pymc"')
     import_arviz()
     from bayesms.inference.backends.pymc_sampling import sample_graph  # PyMC is slow to import
 

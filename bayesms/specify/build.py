@@ -39,7 +39,7 @@ from bayesms.specify.strata_periods import check_strata
 from bayesms.specify.study_setting import baseline_families
 from bayesms.specify.tails import with_tails
 from bayesms.specify.visit_model import specify_visits
-from bayesms.specify.weighting import design_note, refuse_effects_by_subject
+from bayesms.specify.weight_rules import design_note, refuse_effects_by_subject, sparse_parts
 
 
 def specify(
@@ -119,6 +119,7 @@ def specify(
         )
     if weight is not None:
         observed = observed.weighted(Weighting.of(data, weight, likelihood.parts(model)))
+        caveats += sparse_parts(hazards, observed, options)
     likelihood = replace(likelihood, ruled_out=ruled_out(options, imputations)).seeing(observed)
     if model.codes and imputations:
         raise ModelError(

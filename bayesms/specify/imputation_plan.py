@@ -24,11 +24,12 @@ _FEWEST_DONORS = 10
 _DOUBTFUL_SHARE = 0.5
 
 _ONE_GRAPH = (
-    "cannot be combined with missing=, as each imputed data set has its own graph. Give "
-    'model.fit(method="pymc") priors from PyMC, or make a Model of each of fit.imputations.'
+    "cannot be combined with missing=, as each imputed data set has its own graph. Fit with "
+    'method="nuts", and for PyMC make a Model of each of fit.imputations.'
 )
 REFUSALS = {
     "partitions=": 'cannot be combined with missing=. Fit in memory, with method="laplace".',
+    'method="pymc"': _ONE_GRAPH,
     "to_pymc": _ONE_GRAPH,
     "from_draws": _ONE_GRAPH,
     "posterior_predictive": (

@@ -20,7 +20,7 @@ from bayesms.process.options import ModelOptions
 from bayesms.process.priors import PriorBlock
 from bayesms.specify import imputation_plan
 from bayesms.specify.tails import tail_refusals
-from bayesms.specify.weighting import weight_refusals
+from bayesms.specify.weight_rules import weight_refusals
 
 
 @dataclass(frozen=True, eq=False)

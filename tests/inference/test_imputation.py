@@ -219,6 +219,15 @@ def test_what_cannot_be_imputed_is_refused(tables, change, missing, words):
         ms.Model(data, "x + z", missing=missing)
 
 
+def test_sampling_through_pymc_is_refused_before_anything_is_imputed(tables, monkeypatch):
+    monkeypatch.delattr("bayesms.inference.merged_imputations.impute")
+    model = ms.Model(read(tables[1]), "x + z", cuts=1, missing="impute")
+    with pytest.raises(ms.ModelError, match='method="pymc" cannot be combined with missing='):
+        model.fit(method="pymc", progress=False)
+    with pytest.raises(ms.ArgumentError, match="fit takes no cores="):
+        model.fit(cores=1, progress=False)
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

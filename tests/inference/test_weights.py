@@ -1,5 +1,7 @@
 """Design weights and frequencies in the Bayesian model."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,17 +33,39 @@ def fit(sample):
 def test_means_and_spreads_match_the_weighted_fits_of_r(study):
     case, stays = weighted.reference_study(study)
     options = {"cuts": case["cuts"], "baseline": "independent", "resolution": None}
-    fit = ms.Model(read(stays), " + ".join(case["terms"]), weights="w", **options).fit(**SHORT)
+    sparse = pytest.warns(ms.BayesmsWarning, match=r"in effect for 1->2 in \(0, 30\] \(0.4\)\. ")
+    with sparse if study == "ebmt3" else nullcontext():
+        model = ms.Model(read(stays), " + ".join(case["terms"]), weights="w", **options)
+    fit = model.fit(**SHORT | {"draws": 1000})
     times, zero = [*case["cuts"], case["cuts"][-1] + 1], dict.fromkeys(case["terms"], 0)
     for name, theirs in case["transitions"].items():
         parts = fit.hazards(np.subtract(times, 0.5), covariates=zero), fit.hazard_ratios()
         logs = np.log(np.concatenate([own.sel(transition=name) for own in parts], axis=-1))
         estimate, se = (np.array(theirs["piecewise"][key]) for key in ("estimate", "robust_se"))
         assert np.abs((logs.mean(axis=(0, 1)) - estimate) / se).max() < 0.5
-        # One rate rests on two light events. Their sandwich omits the heavy subjects at risk.
-        ratio, sparse = logs.std(axis=(0, 1)) / se, se > 0.7
-        assert_allclose(ratio[~sparse], 1, 0.2)
-        assert_allclose(ratio[sparse], 1.3, atol=0.3)
+        if (study, name) == ("ebmt3", "1->2"):
+            se[0] = true_error_of_the_rate_with_two_events(estimate[0], se[0])
+        assert_allclose(logs.std(axis=(0, 1)) / se, 1, 0.2)
+
+
+def true_error_of_the_rate_with_two_events(estimate, robust_se):
+    """Both events are light, so their sandwich misses that heavy subjects could have had one."""
+    case, stays = weighted.recovered()
+    assert_allclose(weighted.first_rate(stays, case["cuts"]), (estimate, robust_se))
+    rng = np.random.default_rng(0)
+    again = [weighted.first_rate(*weighted.redrawn_relapses(rng)[:2])[0] for _ in range(400)]
+    assert np.nanstd(again) > 1.1 * robust_se
+    return np.nanstd(again)
+
+
+def test_a_level_or_stratum_with_few_effective_events_is_named():
+    arm, site = np.arange(200) % 2, np.arange(200) < 8
+    table = simulated.survival(np.linspace(1, 2, 200), arm=arm, site=site, w=1.0)
+    ms.Model(read(table), "arm", weights="w", strata="site", cuts=1, resolution=None)
+    table.loc[0, "w"] = 5.0
+    for options in ({"formula": "arm", "strata": "site"}, {"formula": "site"}):
+        with pytest.warns(ms.BayesmsWarning, match=r"for 0->1 where site=True \(4.5\)\. Robust"):
+            ms.Model(read(table), weights="w", cuts=1, resolution=None, **options)
 
 
 def test_a_case_cohort_sample_gives_its_cohort_with_robust_intervals(fit):
@@ -127,7 +151,8 @@ def test_validation_and_simulation_are_of_the_weighted_population(fit):
 
 def test_doubtful_weights_are_told_or_refused(sample, fit):
     data = read(sample.assign(w=np.where(sample["id"] == sample["id"].min(), 300, sample["x"])))
-    with pytest.warns(ms.BayesmsWarning, match="extreme.*effective sample size is"):
+    few = pytest.warns(ms.BayesmsWarning, match="fewer than 5 events count in effect for 0->1 ")
+    with few, pytest.warns(ms.BayesmsWarning, match="extreme.*effective sample size is"):
         model = ms.Model(data, weights="w", cuts=1)
     assert any('with "w" = 0 take no part' in note for note in model.notes)
     with pytest.raises(ms.ModelError, match="weights= cannot be combined with random_effects="):
