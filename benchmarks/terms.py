@@ -4,6 +4,7 @@ python -m benchmarks.terms {strata,smooths,slopes} [REPLICATES]
 python -m benchmarks.terms speed
 """
 
+import itertools
 import sys
 import time
 import warnings
@@ -94,17 +95,20 @@ def slopes(centres, sd, subjects):
 
 
 def speed():
-    """Defining and fitting at the defaults: the median CPU seconds of three seeds."""
+    """Defining and fitting at the defaults: the median CPU seconds of three interleaved seeds."""
     rng, ventilation = np.random.default_rng(0), ms.datasets.load("sir.cont")
-    stays = ventilation.stays.assign(centre=pd.factorize(ventilation.stays["id"])[0] % 20)
+    subject = pd.factorize(ventilation.stays["id"])[0]
+    stays = ventilation.stays.assign(centre=subject % 20, w=1 + subject % 3)
     studies = {"sir.cont": ms.EventHistory.from_stays(stays)}
     for size in (2000, 20_000):
         age, sex, centre = rng.normal(size=size), *rng.integers([[2], [20]], size=(2, size))
         log_risk = 0.4 * age - 0.5 * sex + (centre - 10) / 20
-        studies[f"{size:,} subjects"] = study(rng, log_risk, age=age, sex=sex, centre=centre)
+        columns = {"age": age, "sex": sex, "centre": centre, "w": 1 + np.arange(size) % 3}
+        studies[f"{size:,} subjects"] = study(rng, log_risk, **columns)
     models = {
         "plain": {"formula": "age + sex"},
         "20 strata": {"formula": "age + sex", "strata": "centre"},
+        "weights": {"formula": "age + sex", "weights": "w"},
         "one smooth": {"formula": "s(age) + sex"},
     }
     for options in models.values():
@@ -112,15 +116,14 @@ def speed():
             seed=1, draws=20, tune=20, progress=False
         )
     for name, data in studies.items():
-        seconds = {}
-        for kind, options in models.items():
-            times = [time.process_time()]
-            for seed in range(3):
-                ms.Model(data, **options).fit(seed=seed, progress=False)
-                times.append(time.process_time())
-            seconds[kind] = np.median(np.diff(times))
+        times = {kind: [] for kind in models}
+        for seed, kind in itertools.product(range(3), models):
+            started = time.process_time()
+            ms.Model(data, **models[kind]).fit(seed=seed, progress=False)
+            times[kind].append(time.process_time() - started)
+        seconds = {kind: np.median(own) for kind, own in times.items()}
         cells = (f"{kind} {t:.1f} s ({t / seconds['plain']:.1f})" for kind, t in seconds.items())
-        print(f"{name}: {', '.join(cells)}")
+        print(f"{name}: {', '.join(cells)}", flush=True)
 
 
 STUDIES: dict[str, dict[str, Callable]] = {

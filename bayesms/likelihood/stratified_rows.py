@@ -8,9 +8,9 @@ from bayesms.data.stay_arrays import is_first
 from bayesms.likelihood.kernel_rows import lay_out
 from bayesms.likelihood.observed import Rows
 from bayesms.numerics.arrays import Ints
-from bayesms.numerics.exposure import piece_after, piece_at
+from bayesms.numerics.exposure import distinct_rows, piece_after, piece_at
 from bayesms.numerics.likelihoods.density import Exposure, pack
-from bayesms.numerics.likelihoods.stratified import StratifiedRows, addend
+from bayesms.numerics.likelihoods.stratified import StratifiedRows, addend, bundled
 from bayesms.process.hazard import Hazard
 
 
@@ -18,13 +18,14 @@ def lay_out_all(
     hazard: Hazard, rows: Rows, first_slot: int
 ) -> tuple[list[Exposure], list[tuple[Any, Ints]]]:
     """The rows for the main kernel, or else an addend for each period of the coefficients."""
-    exposure = lay_out(hazard, rows, first_slot)
-    if (
-        not len(hazard.strata_cuts)
-        or hazard.slopes
-        or len(exposure.head) <= is_first(rows.stay).sum()
-    ):
-        return [exposure], []
+    if not len(hazard.strata_cuts) or hazard.slopes:
+        return [lay_out(hazard, rows, first_slot)], []
+    stays = is_first(rows.stay)
+    # Rows collapse to fewer than the stays only if many stays are alike.
+    if 2 * len(distinct_rows(rows.matrix[stays])[0]) <= stays.sum():
+        exposure = lay_out(hazard, rows, first_slot)
+        if len(exposure.head) <= stays.sum():
+            return [exposure], []
     periods = zip(hazard.coefficient_slots, rows.by_period(hazard.effect_cuts), strict=True)
     tables = (_laid_out(hazard, own, slots, first_slot) for slots, (at, own) in periods if len(at))
     return [], [(addend(), pack(table)) for table in tables]
@@ -38,23 +39,25 @@ def _laid_out(hazard: Hazard, rows: Rows, coefficients: Ints, first_slot: int) -
     for alike in (others, stratum[:, None], rows.offset[:, None], rows.matrix):
         begins[1:] |= (alike[1:] != alike[:-1]).any(axis=1)
     first, last = np.flatnonzero(begins), np.flatnonzero(np.roll(begins, -1))
-    is_late = rows.entry[first] > rows.entry.min()
-    order = np.argsort(~is_late, kind="stable")
-    first, leave = first[order], rows.exit[last[order]]
-    late = first[: is_late.sum()]
-    edges = np.r_[-np.inf, hazard.cuts, np.inf].clip(rows.entry.min(), leave.max())
-    enters, leaves = piece_after(hazard.cuts, rows.entry[late]), piece_at(hazard.cuts, leave)
+    entry, leave = rows.entry[first], rows.exit[last]
+    edges = np.r_[-np.inf, hazard.cuts, np.inf].clip(entry.min(), leave.max())
+    enters, leaves = piece_after(hazard.cuts, entry), piece_at(hazard.cuts, leave)
+    entry_cell, exit_cell = (piece * len(slots) + stratum[first] for piece in (enters, leaves))
+    order, example, runs = bundled(exit_cell * len(edges) + enters)
+    late = slice(None if np.ptp(entry) else 0)
+    first = first[order]
     return StratifiedRows(
         piece_slot=first_slot + hazard.baseline_slots,
         width=np.diff(edges),
         period=piece_after(hazard.strata_cuts, np.append(-np.inf, hazard.cuts)),
         stratum_slot=first_slot + slots.T,
         coefficient_slot=first_slot + coefficients,
-        exit_cell=leaves * len(slots) + stratum[first],
-        exit_time=leave - edges[leaves],
-        entry_cell=enters * len(slots) + stratum[late],
-        entry_time=rows.entry[late] - edges[enters],
+        exit_cell=exit_cell[example],
+        exit_time=(leave - edges[leaves])[order],
+        entry_cell=entry_cell[example][late],
+        entry_time=(entry - edges[enters])[order][late],
         offset=rows.offset[first] + np.log(rows.weight[first]),
         matrix=rows.matrix[first].T,
         added_slot=first_slot + others[first].T,
+        runs=runs,
     )

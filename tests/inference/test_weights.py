@@ -62,9 +62,9 @@ def test_a_level_or_stratum_with_few_effective_events_is_named():
     arm, site = np.arange(200) % 2, np.arange(200) < 8
     table = simulated.survival(np.linspace(1, 2, 200), arm=arm, site=site, w=1.0)
     ms.Model(read(table), "arm", weights="w", strata="site", cuts=1, resolution=None)
-    table.loc[0, "w"] = 5.0
+    table.loc[~site, "w"] = 3.0
     for options in ({"formula": "arm", "strata": "site"}, {"formula": "site"}):
-        with pytest.warns(ms.BayesmsWarning, match=r"for 0->1 where site=True \(4.5\)\. Robust"):
+        with pytest.warns(ms.BayesmsWarning, match=r"for 0->1 where site=True \(2.7\)\. Robust"):
             ms.Model(read(table), weights="w", cuts=1, resolution=None, **options)
 
 

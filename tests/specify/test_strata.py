@@ -11,7 +11,11 @@ import bayesms as ms
 from bayesms import classical
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.likelihood.kernel_rows import lay_out
-from bayesms.numerics.likelihoods.density import KernelLikelihood, log_density
+from bayesms.numerics.likelihoods.density import (
+    KernelLikelihood,
+    log_density,
+    total_cumulative_hazard,
+)
 from tests import reference
 
 SAMPLING = {"seed": 1, "draws": 300, "chains": 2, "tune": 200, "progress": False}
@@ -109,6 +113,23 @@ def test_the_kernel_for_strata_equals_the_main_one_on_split_rows(ventilation, op
     np.testing.assert_allclose(
         np.hstack(fast), np.hstack(log_density(position, part._pack())), atol=1e-7
     )
+
+
+def test_the_kernel_s_gradient_is_right_for_many_strata_that_enter_together():
+    spec = ms.Model(weibull([1, 2, 0.7] * 3, [400] * 9), "x", strata="site", cuts=15)._spec
+    part = WhitenedPart(spec, [0])
+    rows, totals = lay_out(spec.hazards[0], spec.rows(0), 0), part._likelihood.event_totals
+    assert part._likelihood.addends and spec.hazards[0].strata_slots.size == 135
+    position, move = np.random.default_rng(0).normal(size=(2, part.size))
+    position[: part.scales], move[: part.scales] = part.mode[: part.scales], 0
+    points = position + np.outer([0, 1e-4, -1e-4], move)
+    ours = [log_density(point, part.buffer) for point in points]
+    assert ours[0][1] @ move == pytest.approx((ours[1][0] - ours[2][0]) / 2e-4, rel=1e-5)
+    # Without the likelihood, the kernel's slots reach nothing. So it is what they add.
+    part.exchange(KernelLikelihood(0 * totals, []))
+    slots = part.slots(position[None])
+    expected = slots[0] @ totals - total_cumulative_hazard(rows, slots)[0]
+    assert ours[0][0] - log_density(position, part.buffer)[0] == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.fixture(scope="module")
