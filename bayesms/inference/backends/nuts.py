@@ -16,6 +16,9 @@ from bayesms.numerics.compiled import available_cores
 
 # Few events give a log hazard a steep wall on one side, which needs smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99, 0.998)
+# With the many coordinates of strata, such small steps double the cost of a draw. If all have many
+# events the posterior is nearly normal, and this rate, which is the best for that, is tried first.
+_BOLD_ACCEPTANCE, _MANY_COORDINATES, _MANY_EVENTS_EACH = 0.65, 128, 8
 _MOST_THINNING = 6
 _WANTED_EFFICIENCY = 0.275, 0.1375  # bulk and tail ESS per draw: 1,100 and 550 of the default 4,000
 _LEAST_EFFICIENCY = 0.11, 0.11  # where moves are inferred, and a gradient costs far more
@@ -36,7 +39,7 @@ def sample_part(
     part: WhitenedPart, run: RunInfo, rng: np.random.Generator, report: Report, refine: bool
 ) -> Draws:
     """Divergences raise the target acceptance, and poor mixing lengthens the run."""
-    targets = list(_TARGET_ACCEPTANCE) if run.target_accept is None else [run.target_accept]
+    targets = _targets(part) if run.target_accept is None else [run.target_accept]
     refine = refine and run.draws * run.chains >= _FEWEST_TO_REFINE
     thin = 1
     while True:
@@ -48,6 +51,12 @@ def sample_part(
             thin = min(math.ceil(1.75 * lacking) * thin, _MOST_THINNING)
         else:
             return result
+
+
+def _targets(part: WhitenedPart) -> list[float]:
+    is_normal = _MANY_COORDINATES <= part.size <= part.events / _MANY_EVENTS_EACH
+    is_bold = is_normal and any(block.role == "strata" for block in part.blocks)
+    return [_BOLD_ACCEPTANCE] * (is_bold and not part._is_indirect) + [*_TARGET_ACCEPTANCE]
 
 
 def _attempt(part: WhitenedPart, run: RunInfo, rng: np.random.Generator, report: Report) -> Draws:
