@@ -226,14 +226,17 @@ def level_table(
 
 def event_totals(hazard: Hazard, rows: Rows) -> Floats:
     """What each slot is multiplied by in the sum of the log hazards at the events."""
-    times, weight = rows.exit[rows.event], rows.weight[rows.event]
-    counted_slots = np.append(piece_at(hazard.cuts, times), rows.added_slot[rows.event])
-    each = np.append(weight, np.repeat(weight, rows.added_slot.shape[1]))
-    totals = np.bincount(counted_slots, each, hazard.size).astype(float)
-    np.add.at(totals, rows.slope_slot[rows.event], weight[:, None] * rows.slope_value[rows.event])
-    period, periods = piece_at(hazard.effect_cuts, times), len(hazard.coefficient_slots)
-    for slots, column in zip(hazard.coefficient_slots.T, rows.matrix.T, strict=True):
-        np.add.at(totals, slots, np.bincount(period, weight * column[rows.event], periods))
+    events = np.flatnonzero(rows.event)
+    times, weight = rows.exit[events], rows.weight[events]
+    totals = np.zeros(hazard.size)
+    for slots in (piece_at(hazard.cuts, times), *(own[events] for own in rows.added_slot.T)):
+        totals += np.bincount(slots, weight, hazard.size)
+    for slots, values in zip(rows.slope_slot.T, rows.slope_value.T, strict=True):
+        totals += np.bincount(slots[events], weight * values[events], hazard.size)
+    edges = [-np.inf, *hazard.effect_cuts, np.inf]
+    for slots, (left, right) in zip(hazard.coefficient_slots, pairwise(edges), strict=True):
+        within = rows.event & (left < rows.exit) & (rows.exit <= right)
+        np.add.at(totals, slots, (rows.weight * within) @ rows.matrix)
     return totals
 
 

@@ -27,6 +27,7 @@ _ERRORS = [
     *(f"Err:{number}" for number in range(501, 541)),
     *("#" * width for width in range(5, 256)),
 ]
+_ERROR_STARTS = tuple({error[0] for error in _ERRORS})
 
 
 def known_error(text: str) -> str:
@@ -77,6 +78,8 @@ def mark_errors(table: Table, request: Request) -> None:
         if not (pd.api.types.is_string_dtype(dtype) or isinstance(dtype, pd.CategoricalDtype)):
             continue
         column = table.frame[name]
+        if isinstance(dtype, pd.StringDtype) and not column.str.startswith(_ERROR_STARTS).any():
+            continue  # Arrow takes long over a list as long as that of the errors.
         failed = column.isin(errors).to_numpy(bool)
         if failed.any() and name in needed - spared:
             raise DataError(_describe(table, name, failed, refused=True))
