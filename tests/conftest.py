@@ -11,6 +11,15 @@ import bayesms as ms
 from bayesms import progress
 from tests import reference
 
+ON_THE_STACK = "inference", "evaluate", "numerics"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in ON_THE_STACK or "pymc" in item.name.lower():
+            item.add_marker("stack")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _patient():

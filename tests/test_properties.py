@@ -43,7 +43,10 @@ def densities(model):
     return found
 
 
-@pytest.fixture(scope="module", params=range(4))
+FURTHER_SEEDS = [pytest.param(seed, marks=pytest.mark.thorough) for seed in (2, 3)]
+
+
+@pytest.fixture(scope="module", params=[0, 1, *FURTHER_SEEDS])
 def table(request):
     return random_study(request.param)
 

@@ -204,6 +204,7 @@ def test_a_prior_that_rules_out_the_rate_of_recurrence_is_flagged(frail):
     assert [result["prior_predictive"].passed for result in results] == [True, False]
 
 
+@pytest.mark.thorough
 def test_an_analysis_of_cgd_needs_no_python(cgd, tmp_path):
     (tmp_path / "cgd.toml").write_text(f"""
         [data]

@@ -128,6 +128,7 @@ def test_default_cuts_set_apart_the_days_before_the_first_event():
     assert {2, 3} <= set(ms.Model(survival(0, leave, leave > 0)).pieces["right"])
 
 
+@pytest.mark.thorough
 def test_importing_the_checks_loads_neither_pymc_nor_arviz():
     code = (
         "import sys, bayesms as ms; ms.compare, ms.checks.calibrate;"

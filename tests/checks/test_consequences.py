@@ -123,6 +123,7 @@ def test_a_level_is_rare_only_if_no_shared_effect_has_its_events(shared):
 
 
 @pytest.mark.parametrize("known", ["while ill", "for the ill"])
+@pytest.mark.thorough
 def test_a_covariate_of_a_later_state_is_checked_and_reported(known, tmp_path):
     table = sojourns(400)
     ill = table["from"] == "1"

@@ -88,6 +88,7 @@ def test_an_analysis_that_a_fit_would_refuse_is_refused(stays, formula, cause):
     assert (status, cause in output) == (1, True)
 
 
+@pytest.mark.thorough
 def test_pymc_is_not_imported(stays):
     quantity = '[[quantities]]\nname = "hazards"\ntimes = [1]'
     code = (

@@ -107,6 +107,7 @@ def test_random_effects_of_new_subjects(run, tmp_path):
     assert [np.allclose(means[0], other) for other in means[1:]] == [True, False, False]
 
 
+@pytest.mark.thorough
 def test_pymc_is_not_imported(saved, tmp_path):
     (tmp_path / "new.csv").write_text(TABLE)
     code = (

@@ -265,6 +265,7 @@ def test_a_fit_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("mended", [True, False])
+@pytest.mark.thorough
 def test_a_fit_that_no_disk_takes_waits_for_room(tmp_path, monkeypatch, sampled, mended):
     def full(_):
         raise OSError(28, "No space left on device")
@@ -324,6 +325,7 @@ def test_the_demo_runs_its_file_into_the_current_folder(tmp_path, monkeypatch, q
     assert 'Did you mean "pregnancy"?' in invoke("demo", "pregnant")[1]
 
 
+@pytest.mark.thorough
 def test_a_cluster_does_the_work_and_changes_no_number(finished, tmp_path, monkeypatch, sampled):
     distributed = pytest.importorskip("distributed")
     text = FULL.replace("[output]", "[output]\nchecks = false\nreport = false")

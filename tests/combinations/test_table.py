@@ -15,9 +15,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesms.ConvergenceWarning", "i
 # These need visits, and tests/likelihood/test_visits.py has them.
 OF_VISITS = "misclassification", "true_states"
 ERROR_PRIORS = ["ErrorRate", "Sensitivity", "Specificity"]
+# A quick run has the defaults, a loaded fit and one crossing.
+ALWAYS = "whole days", "PyMC priors", "several starting states + proportional + shared + centres"
+ROWS = [
+    pytest.param(name, marks=() if name in ALWAYS else pytest.mark.thorough) for name in FEATURES
+]
 
 
-@pytest.fixture(scope="module", params=FEATURES)
+@pytest.fixture(scope="module", params=ROWS)
 def case(request, tmp_path_factory):
     return Case(FEATURES[request.param], tmp_path_factory.mktemp("row"))
 

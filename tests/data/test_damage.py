@@ -118,6 +118,7 @@ def assert_valid(history):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.thorough
 def test_damaged_input_gives_a_valid_history_or_an_error_of_ours(name, tmp_path):
     frame, keywords = SAMPLES[name]
     read, outcomes = getattr(EventHistory, f"from_{name.split()[0]}"), Counter()

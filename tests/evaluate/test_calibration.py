@@ -45,6 +45,7 @@ def test_ignoring_delayed_entry_is_rejected(model, monkeypatch):
     assert result.table["mean_rank"].loc["hazard"].iloc[0] > 0.8  # the fitted hazard is too low
 
 
+@pytest.mark.thorough
 def test_an_extension_is_calibrated():
     data = studies.study({"0->1": 0.1, "0->2": 0.1}, 80, 0)
     options = {"pooled": "z", "proportional": {"0->2": "0->1"}, "random_effects": "centre"}
@@ -61,11 +62,13 @@ def test_calibration_refuses_what_it_cannot_use(model, tmp_path):
         ms.checks.calibrate(model, checkpoint=tmp_path / "absent" / "ranks.jsonl")
 
 
+@pytest.mark.thorough
 def test_default_intervals_cover_smooth_truths():
     rows = pd.DataFrame([row for seed in range(6) for row in studies.coverage(200, seed)])
     assert rows[~rows["quantity"].isin(["P at 2%", "P at 5%"])]["covered"].mean() > 0.85
 
 
+@pytest.mark.thorough
 def test_early_intervals_cover_a_hazard_that_starts_as_a_power_of_time():
     rows = pd.DataFrame([row for seed in range(18) for row in studies.coverage(200, seed)])
     # A walk without the trend and the early steps covers about 40% here.

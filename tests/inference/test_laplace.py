@@ -169,6 +169,7 @@ class KillsOneWorker:
         return future
 
 
+@pytest.mark.thorough
 def test_a_cluster_that_loses_a_worker_gives_the_same_draws(sample_model, folder, partitioned):
     distributed = pytest.importorskip("dask.distributed")
     options = {

@@ -28,6 +28,7 @@ def saved(ventilation_fit, tmp_path_factory):
     return path
 
 
+@pytest.mark.thorough
 def test_a_new_process_predicts_the_same_without_pymc(ventilation_fit, saved):
     code = """
 import json, sys
@@ -56,6 +57,7 @@ def test_arviz_opens_the_file(ventilation_fit, saved):
     np.testing.assert_array_equal(theirs, ventilation_fit.idata["posterior"]["beta_0->1"])
 
 
+@pytest.mark.thorough
 def test_a_killed_save_leaves_the_old_file_whole(saved, tmp_path):
     target = Path(shutil.copy(saved, tmp_path))
     code = """
@@ -153,6 +155,7 @@ def test_a_file_that_was_added_to_or_copied_through_netcdf_opens(ventilation_fit
 
 
 @pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
+@pytest.mark.thorough
 def test_a_full_disk_loses_neither_the_fit_nor_the_earlier_file(saved, tmp_path):
     target = Path(shutil.copy(SMALL, tmp_path))
     code = """
@@ -198,6 +201,7 @@ def test_a_fit_is_saved_and_opened_beside_a_dask_client(tmp_path):
         assert ms.load(tmp_path / "fit.nc").idata.equals(ms.load(SMALL).idata)
 
 
+@pytest.mark.thorough
 def test_a_fit_needs_no_cache_folder(tmp_path):
     (tmp_path / "file").touch()  # unlike permissions, this stops root too
     code = """

@@ -33,6 +33,7 @@ def use(folder, processes=1, **variables):
     return [process.communicate()[0].split() for process in running]
 
 
+@pytest.mark.thorough
 def test_the_cache_survives_two_processes_and_an_upgrade(tmp_path):
     (tmp_path / "module.py").write_text(MODULE.format(factor=2))
     assert [value for value, _ in use(tmp_path, processes=2)] == ["2.0", "2.0"]
@@ -54,6 +55,7 @@ def test_a_kernel_runs_where_nothing_can_be_cached():
     assert kernel(namespace["twice"])(2.0) == 4
 
 
+@pytest.mark.thorough
 def test_compiling_is_announced_once_and_loading_is_not(tmp_path):
     twice = "from bayesms.numerics.likelihoods.density import *; exponentiate(np.ones(2), 2)"
     twice += "; exponentiate(np.ones((2, 2))[:, 0], 2)"

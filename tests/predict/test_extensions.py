@@ -54,6 +54,7 @@ def test_every_quantity_is_tried_here():
 
 @pytest.mark.parametrize("engine", ["grid", "paths"])
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.thorough
 def test_other_clocks_agree_within_their_reported_error(both_clocks, name, engine, monkeypatch):
     if engine == "paths":
         monkeypatch.setattr("bayesms.predict.engines.clock_grid.Renewal._applies", lambda _: False)
