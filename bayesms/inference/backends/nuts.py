@@ -55,8 +55,9 @@ def sample_part(
 
 def _targets(part: WhitenedPart) -> list[float]:
     is_normal = _MANY_COORDINATES <= part.size <= part.events / _MANY_EVENTS_EACH
-    is_bold = is_normal and any(block.role == "strata" for block in part.blocks)
-    return [_BOLD_ACCEPTANCE] * (is_bold and not part._is_indirect) + [*_TARGET_ACCEPTANCE]
+    if is_normal and not part._is_indirect and any(b.role == "strata" for b in part.blocks):
+        return [_BOLD_ACCEPTANCE, *_TARGET_ACCEPTANCE]
+    return list(_TARGET_ACCEPTANCE)
 
 
 def _attempt(part: WhitenedPart, run: RunInfo, rng: np.random.Generator, report: Report) -> Draws:
