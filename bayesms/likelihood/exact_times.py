@@ -1,6 +1,7 @@
 """Every transition is dated, exactly or to a recording step."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,11 +11,14 @@ from scipy import sparse
 from bayesms.likelihood.interface import Likelihood
 from bayesms.likelihood.observed import Rows, event_totals, rows_at_risk
 from bayesms.likelihood.stratified_rows import lay_out_all
-from bayesms.numerics.arrays import Floats
+from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.exposure import integrate, piece_at
 from bayesms.numerics.likelihoods.density import KernelLikelihood
 from bayesms.process.hazard import Hazard
 from bayesms.process.hazard_model import HazardModel
+
+_VALUES_PER_BLOCK = 200_000
 
 
 class ExactTimes(Likelihood):
@@ -47,6 +51,13 @@ class ExactTimes(Likelihood):
                     events[k] += own.event @ adding
             yield at_event, cumulative, events
 
+    def by_transition(self, model: HazardModel, slots: Floats, blocks: Sequence[slice]) -> Floats:
+        if type(self).by_subject is not ExactTimes.by_subject:
+            return super().by_transition(model, slots, blocks)
+        own_slots = np.split(slots, model.first_slot[1:-1], 1)
+        each = zip(model.hazards, own_slots, strict=True)
+        return np.column_stack([_total(h, rows_at_risk(h, self.observed), own) for h, own in each])
+
     def to_pymc(self, pm: Any, model: HazardModel, slots: Any) -> Any:
         subject, totals = self.observed.stays.subject, []
         for k, hazard in enumerate(model.hazards):
@@ -57,6 +68,26 @@ class ExactTimes(Likelihood):
                 total = total[subject[part.stay]].inc(terms * part.weight)
             totals.append(total)
         return pm.math.stack(totals)
+
+
+def _total(hazard: Hazard, rows: Rows, slots: Floats) -> Floats:
+    """The log likelihood by draw. Without terms by subject, its exposure is a matrix product."""
+    rate, edges = np.exp(slots[:, hazard.baseline_slots]), np.r_[-np.inf, hazard.cuts, np.inf]
+    size = max(_VALUES_PER_BLOCK // max(rate.shape), 1)
+
+    def expected(coefficients: Ints, whole: Rows, low: int) -> Floats:
+        own = whole.take(slice(low, low + size))
+        time = np.minimum(own.exit[:, None], edges[1:]) - np.maximum(own.entry[:, None], edges[:-1])
+        risk = np.exp(own.linear_predictor(slots, coefficients))
+        return np.sum(rate * (risk @ (np.maximum(time, 0) * own.weight[:, None])), axis=1)
+
+    total = slots @ event_totals(hazard, rows)
+    periods = zip(hazard.coefficient_slots, rows.by_period(hazard.effect_cuts), strict=True)
+    for coefficients, (inside, own) in periods:
+        total -= sum(
+            on_all_cores(partial(expected, coefficients, own), range(0, len(inside), size))
+        )
+    return total
 
 
 def row_terms(hazard: Hazard, rows: Rows, slots: Any, exp: Any) -> Iterator[tuple[Rows, Any, Any]]:

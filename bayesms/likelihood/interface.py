@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from bayesms.data import EventHistory
 from bayesms.errors import ModelError
 from bayesms.likelihood.observed import Observed, Rows
@@ -65,6 +67,12 @@ class Likelihood:
         Only this form leaves out the design weights.
         """
         raise NotImplementedError
+
+    def by_transition(self, model: HazardModel, slots: Floats, blocks: Sequence[slice]) -> Floats:
+        """The sum of `by_subject` with the design weights, as (draw, transition)."""
+        weights = np.array([self.observed.weights_in(h.name) for h in model.hazards])[:, None]
+        terms = zip(blocks, self.by_subject(model, slots, blocks), strict=True)
+        return np.sum([np.sum((a - c) * weights[..., own], 2).T for own, (a, c, _) in terms], 0)
 
     def to_pymc(self, pm: Any, model: HazardModel, slots: Any) -> Any:
         """The log likelihood of a tensor of slots, as (subject,) or (transition, subject).

@@ -9,6 +9,7 @@ from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import kernel, lean_kernel
 
 MAX_JUMPS = 10_000
+_BLOCK = 16  # pieces
 
 
 class PathHazards(NamedTuple):
@@ -107,9 +108,32 @@ def _can_leave(edges: Ints, state: int) -> bool:
     return found
 
 
+@kernel
+def _shortcuts(hazards: PathHazards) -> tuple[Ints, Floats]:
+    """What lets a path pass over most cuts, since they belong to other states or come too early.
+
+    First, by (piece, a state's first transition), the last piece of its block with the same hazards
+    out of that state. Then each rate's integral over a block, or NaN if its column changes there.
+    """
+    edges, cuts, rate, column = hazards.edges, hazards.cuts, hazards.rate, hazards.column
+    last, whole = np.empty(rate.shape, np.int64), np.zeros((len(cuts) // _BLOCK + 1, len(edges)))
+    for f in range(len(cuts), -1, -1):
+        same, goes_on = False, f < len(cuts) and (f + 1) % _BLOCK != 0
+        width = cuts[f] - cuts[f - 1] if 0 < f < len(cuts) else np.nan
+        for k in range(len(edges) - 1, -1, -1):
+            if k == len(edges) - 1 or edges[k, 0] != edges[k + 1, 0]:
+                same = goes_on
+            changes = goes_on and column[f, k] != column[f + 1, k]
+            same = same and not changes and rate[f, k] == rate[f + 1, k]
+            last[f, k] = last[f + 1, k] if same else f
+            whole[f // _BLOCK, k] += np.nan if changes else rate[f, k] * width
+    return last, whole
+
+
 @lean_kernel
 def _next_jump(
     hazards: PathHazards,
+    shortcuts: tuple[Ints, Floats],
     profile: int,
     state: int,
     time: float,
@@ -123,7 +147,7 @@ def _next_jump(
     edges, cuts, rate, column, durations, duration_rate, duration_column, slope, centre, risk = (
         hazards
     )
-    low = 0
+    low, (last, whole) = 0, shortcuts
     while low < len(edges) and edges[low, 0] < state:
         low += 1
     high = low
@@ -133,13 +157,22 @@ def _next_jump(
     budget = -math.log1p(-first_uniform)
     f, r = np.searchsorted(cuts, time, "right"), np.searchsorted(durations, time - began, "right")
     while True:
+        next_duration = began + durations[r] if r < len(durations) else np.inf
+        while f % _BLOCK == 0 and 0 < f <= len(cuts) - _BLOCK and time == cuts[f - 1]:
+            total, stop = 0.0, cuts[f + _BLOCK - 1]
+            for k in range(low, high):
+                relative = risk[column[f, k] + duration_column[r, k], profile] * work[0, k]
+                total += whole[f // _BLOCK, k] * duration_rate[r, k] * relative
+            if not (total <= budget and stop < min(next_duration, end)):
+                break
+            time, f, budget = stop, f + _BLOCK, budget - total
         total = 0.0
         for k in range(low, high):
             relative = risk[column[f, k] + duration_column[r, k], profile] * work[0, k]
             total += rate[f, k] * duration_rate[r, k] * relative
             work[1, k] = total
+        f = last[f, low]
         next_cut = cuts[f] if f < len(cuts) else np.inf
-        next_duration = began + durations[r] if r < len(durations) else np.inf
         stop = max(min(next_cut, next_duration, end), time)
         if total > 0:
             if budget < total * (stop - time):
@@ -163,7 +196,7 @@ def _draw_paths(
     wholes: Ints,
     reals: Floats,
 ) -> tuple[int, int, int]:
-    work = np.empty((2, len(hazards.edges)))
+    work, quick = np.empty((2, len(hazards.edges))), _shortcuts(hazards)
     filled, unfinished = 0, 0
     while path < len(starts.state) and filled + MAX_JUMPS <= wholes.shape[1]:
         state, time, began = starts.state[path], starts.entry[path], starts.began[path]
@@ -173,7 +206,7 @@ def _draw_paths(
                 unfinished += 1
                 break
             leave, k = _next_jump(
-                hazards, profile, state, time, began, end, rng.random(), rng.random(), work
+                hazards, quick, profile, state, time, began, end, rng.random(), rng.random(), work
             )
             target = hazards.edges[k, 1] if k >= 0 else -1
             wholes[0, filled], wholes[1, filled], wholes[2, filled] = path, state, target
@@ -193,7 +226,7 @@ def _tally_paths(
     discount: float,
     changes: Floats,
 ) -> int:
-    edges, work = hazards.edges, np.empty((2, len(hazards.edges)))
+    edges, work, quick = hazards.edges, np.empty((2, len(hazards.edges))), _shortcuts(hazards)
     states, unfinished = (changes.shape[1] - len(edges)) // 2, 0
     for path in range(len(starts.state)):
         state, time, began = starts.state[path], starts.entry[path], starts.began[path]
@@ -207,7 +240,9 @@ def _tally_paths(
                 first, second = points[path, used], points[path, used + 1]
             else:
                 first, second = rng.random(), rng.random()
-            time, k = _next_jump(hazards, profile, state, time, began, end, first, second, work)
+            time, k = _next_jump(
+                hazards, quick, profile, state, time, began, end, first, second, work
+            )
             if k < 0:
                 break
             elapsed, at = time - starts.entry[path], np.searchsorted(times, time, "right")

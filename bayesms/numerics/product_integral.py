@@ -22,8 +22,10 @@ _BLOCK = 128
 _LINE = 8  # numbers in a cache line
 _JUMPS_PER_PART = 1.5  # the terms alternate in sign, and beyond this they would cancel digits
 _MOST_JUMPS = 40.0
+_JUMPS_PER_SERIES, _JUMPS_TO_SQUARE = 3.5, 0.25  # in a series of one profile
 _MOST_TERMS = 32
 _TOLERANCE = 1e-15
+_NOBODY = 1e-100
 _TRUNCATION = 5e-14  # per expected jump, so that the error does not grow with the number of steps
 
 # Parts of the one kernel. They allocate nothing, so they need neither a Python wrapper nor
@@ -51,7 +53,9 @@ class _Work(NamedTuple):
     in_series: Flags  # (2, state): within the series, and at its end
     weights: Floats  # (2, term), for scaling and squaring
     matrices: Floats
-    own: Floats  # one profile's hazards
+    powers: Floats  # (2, state), for a series of one profile
+    reached: Flags  # by state
+    chances: Floats  # of one profile: to stay in each state, and to take each transition
 
     @classmethod
     def of(cls, states: int, edges: Ints, integrals: bool) -> "_Work":
@@ -68,9 +72,11 @@ class _Work(NamedTuple):
             _aligned(states + len(edges), width),
             first_into,
             in_series,
-            np.empty((2, _MOST_TERMS)),
-            np.empty((5, states, states)),
-            np.empty(len(edges)),
+            np.zeros((2, _MOST_TERMS)),
+            np.empty((3, states, states)),
+            np.empty((2, states)),
+            np.empty(states, dtype=bool),
+            np.empty((2, max(states, len(edges)))),
         )
 
 
@@ -172,71 +178,124 @@ def _integral_weights(
 def _multiply(left: Floats, right: Floats, product: Floats) -> None:
     for i in range(len(left)):
         for j in range(len(left)):
-            total = 0.0
-            for k in range(len(left)):
-                total += left[i, k] * right[k, j]
-            product[i, j] = total
+            product[i, j] = 0.0
+        for k in range(len(left)):
+            factor = left[i, k]
+            if factor:
+                for j in range(len(left)):
+                    product[i, j] += factor * right[k, j]
 
 
 @_part
-def _scale_and_square(
-    edges: Ints, hazard: Floats, discount: float, span: float, work: Floats, weights: Floats
-) -> None:
-    """Leave expm(Q span) in work[0], and its discounted integral in work[1]."""
-    flow, area, jump, power, product = work[0], work[1], work[2], work[3], work[4]
-    states = len(flow)
-    for i in range(states):
-        for j in range(states):
-            flow[i, j], area[i, j], jump[i, j], power[i, j] = 0.0, 0.0, 0.0, 1.0 * (i == j)
-    speed = 1e-100
+def _mark_reached(edges: Ints, held: Floats, p: int, reached: Flags) -> None:
+    """The states that a profile is in or can come to. Extreme hazards soon leave few."""
+    for j in range(len(held)):
+        reached[j] = held[j, p] > _NOBODY
+        held[j, p] *= reached[j]
+    grew = True
+    while grew:
+        grew = False
+        for k in range(len(edges)):
+            if reached[edges[k, 0]] and not reached[edges[k, 1]]:
+                reached[edges[k, 1]] = grew = True
+
+
+@_part
+def _uniformise(edges: Ints, room: _Work, p: int) -> float:
+    """The highest rate of leaving a state. At that rate, note the chances to stay and to move."""
+    stay, move, speed = room.chances[0], room.chances[1], 1e-100
+    for j in range(len(room.leaving)):
+        stay[j] = 0.0
     for k in range(len(edges)):
-        jump[edges[k, 0], edges[k, 1]] += hazard[k]
-        jump[edges[k, 0], edges[k, 0]] -= hazard[k]
-        speed = max(speed, -jump[edges[k, 0], edges[k, 0]])
-    squarings = 0
-    while (speed + discount) * span > 1.0 and squarings < 1000:
-        span, squarings = span / 2, squarings + 1
-    terms = _terms_needed((speed + discount) * span)
-    _poisson(speed * span, terms, weights[0])
-    _integral_weights(speed, discount, span, terms, weights[1])
+        moves = room.reached[edges[k, 0]] and edges[k, 0] != edges[k, 1]
+        move[k] = room.hazard[k, p] if moves else 0.0
+        stay[edges[k, 0]] += move[k]
+        speed = max(speed, stay[edges[k, 0]])
+    for j in range(len(room.leaving)):
+        stay[j] = 1 - stay[j] / speed
+    for k in range(len(edges)):
+        move[k] /= speed
+    return speed
+
+
+@_part
+def _series(edges: Ints, room: _Work, row: int, terms: int) -> None:
+    """Carry a row of matrices[0] through the span of the weights; matrices[1] gets its integral."""
+    flow, area = room.matrices[0, row], room.matrices[1, row]
+    powers, chances, weights = room.powers, room.chances, room.weights
+    for j in range(len(flow)):
+        powers[0, j], flow[j], area[j] = flow[j], 0.0, 0.0
     for n in range(terms):
-        _multiply(power, jump, product)
-        for i in range(states):
-            for j in range(states):
-                flow[i, j] += weights[0, n] * power[i, j]
-                area[i, j] += weights[1, n] * power[i, j]
-                power[i, j] = max(power[i, j] + product[i, j] / speed, 0.0)
-    for _ in range(squarings):
-        _multiply(flow, area, power)
-        _multiply(flow, flow, product)
-        for i in range(states):
-            total = 0.0  # a row's rounding error would double with every squaring
-            for j in range(states):
-                total += product[i, j]
-            for j in range(states):
-                flow[i, j] = product[i, j] / total
-                area[i, j] += math.exp(-discount * span) * power[i, j]
-        span *= 2
+        old, new = n % 2, 1 - n % 2
+        for j in range(len(flow)):
+            flow[j] += weights[0, n] * powers[old, j]
+            area[j] += weights[1, n] * powers[old, j]
+            powers[new, j] = powers[old, j] * chances[0, j]
+        for k in range(len(edges)):
+            powers[new, edges[k, 1]] += powers[old, edges[k, 0]] * chances[1, k]
+
+
+@_part
+def _square(work: Floats, fading: float, integrals: bool) -> None:
+    """Double the span of the flow in work[0], and of its discounted integral in work[1]."""
+    flow, area, product = work[0], work[1], work[2]
+    if integrals:
+        _multiply(flow, area, product)
+        for i in range(len(flow)):
+            for j in range(len(flow)):
+                area[i, j] += fading * product[i, j]
+    _multiply(flow, flow, product)
+    for i in range(len(flow)):
+        total = 0.0  # a row's rounding error would double with every squaring
+        for j in range(len(flow)):
+            total += product[i, j]
+        for j in range(len(flow)):
+            flow[i, j] = product[i, j] / total
 
 
 @_part
 def _stiff_step(
     edges: Ints, room: _Work, now: int, count: int, discount: float, span: float, worth: float
 ) -> int:
-    """Like `_short_step`, for any hazards, one profile at a time."""
+    """Like `_short_step`, for any hazards, one profile at a time.
+
+    A profile's distribution goes through the series itself if that takes few parts. Otherwise
+    each state does, over a span that is then doubled.
+    """
     held, new, totals = room.vectors[now], room.vectors[(now + 1) % 3], room.totals
-    work, own, states = room.matrices, room.own, len(held)
+    work, states = room.matrices, len(held)
     _clear(new, count)
     for p in range(count):
-        for k in range(len(edges)):
-            own[k] = room.hazard[k, p]
-        _scale_and_square(edges, own, discount, span, work, room.weights)
-        for i in range(states):
+        _mark_reached(edges, held, p, room.reached)
+        speed, part, squarings = _uniformise(edges, room, p), span, 0
+        direct = (speed + discount) * span <= states * _JUMPS_PER_SERIES
+        most = _JUMPS_PER_SERIES if direct else _JUMPS_TO_SQUARE
+        while (speed + discount) * part > most and squarings < 1000:
+            part, squarings = part / 2, squarings + 1
+        terms = _terms_needed((speed + discount) * part)
+        _poisson(speed * part, terms, room.weights[0])
+        if worth:
+            _integral_weights(speed, discount, part, terms, room.weights[1])
+        rows, fading, own_worth = 1 if direct else states, math.exp(-discount * part), worth
+        for i in range(rows):
             for j in range(states):
-                new[j, p] += held[i, p] * work[0, i, j]
-                totals[j, p] += worth * held[i, p] * work[1, i, j]
-            for k in range(len(edges)):
-                totals[states + k, p] += worth * held[i, p] * work[1, i, edges[k, 0]] * own[k]
+                work[0, i, j] = held[j, p] if direct else 1.0 * (i == j)
+        for _ in range(2**squarings if direct else 1):
+            for i in range(rows):
+                _series(edges, room, i, terms if direct or room.reached[i] else 1)
+            for _ in range(0 if direct else squarings):
+                _square(work, math.exp(-discount * part), worth != 0)
+                part *= 2
+            for i in range(rows if worth else 0):
+                share = own_worth if direct else worth * held[i, p]
+                for j in range(states):
+                    totals[j, p] += share * work[1, i, j]
+                for k in range(len(edges)):
+                    totals[states + k, p] += share * work[1, i, edges[k, 0]] * room.hazard[k, p]
+            own_worth *= fading
+        for i in range(rows):
+            for j in range(states):
+                new[j, p] += work[0, i, j] * (1.0 if direct else held[i, p])
     return (now + 1) % 3
 
 

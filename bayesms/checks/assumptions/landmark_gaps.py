@@ -12,7 +12,6 @@ from bayesms.checks.replication.replicates import Spells
 from bayesms.checks.statistics.follow_up import reachable, typical_times, well_observed_from
 from bayesms.inference.posterior import Posterior
 from bayesms.numerics.arrays import Floats
-from bayesms.specify.specification import Specification
 
 _FEWEST_SUBJECTS = 30
 _LANDMARK_SHARES = (0.3, 0.6)
@@ -28,7 +27,7 @@ def landmark_band(
     if spells.by_row or not np.isin(targets[targets != sources], sources).any():
         return None
     gaps = [
-        _gaps(spec, start, state, size)
+        _gaps(spells, start, state, size)
         for start in typical_times(spec, well_observed_from(spec), _LANDMARK_SHARES).tolist()
         for state, size in enumerate(spells.observed.in_each_state(start))
         if size >= _FEWEST_SUBJECTS
@@ -36,17 +35,15 @@ def landmark_band(
     return among_replicates(posterior, spells, gaps, draws, level, rng) if gaps else None
 
 
-def _gaps(spec: Specification, start: float, state: int, size: int) -> Summary:
-    data, times = spec.data, typical_times(spec, start, _TIME_SHARES)
-    targets = np.flatnonzero(reachable(data)[state])
+def _gaps(spells: Spells, start: float, state: int, size: int) -> Summary:
+    data, times = spells.spec.data, typical_times(spells.spec, start, _TIME_SHARES)
+    targets, initial = np.flatnonzero(reachable(data)[state]), np.eye(len(data.states))[state]
 
     def values(sample: Sample) -> Floats:
-        stays = sample.stays
-        there = stays.subject[stays.covering(start) & (stays.source == state)]
-        own = sample.probabilities(sample.increments(np.isin(stays.subject, there)), start, times)
-        return (own - sample.probabilities(sample.everyone, start, times))[
-            :, state, targets
-        ].ravel()
+        stays, there = sample.stays, np.zeros(len(spells.first_rows), dtype=bool)
+        there[stays.subject[stays.covering(start) & (stays.source == state)]] = True
+        own, everyone = (sample.estimates(initial, start, times, who)[0] for who in (there, None))
+        return (own - everyone)[:, targets].ravel()
 
     names = [f"{data.states[state]}->{data.states[b]}" for b in targets]
     return Summary(labelled("landmark", names, f"start={start:.6g}", times, 2 / size), values)

@@ -1,7 +1,6 @@
 """Place observed curves among replicated ones, with one band that holds for all at once."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
@@ -13,9 +12,9 @@ from bayesms.checks.result import PANEL
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import StayArrays
 from bayesms.inference.posterior import Posterior
-from bayesms.numerics.arrays import Flags, Floats
-from bayesms.numerics.estimators.aalen_johansen import product_limit
-from bayesms.numerics.risk_sets import Stays, running_total
+from bayesms.numerics.arrays import Floats
+from bayesms.numerics.estimators.sweep import Sweep
+from bayesms.numerics.risk_sets import Stays
 from bayesms.predict.rates import Rates
 
 
@@ -68,42 +67,8 @@ class Sample:
         self, arrays: StayArrays, data: EventHistory, weights: Floats | None = None
     ) -> None:
         stays = Stays.of(arrays, data.edges, len(data.states))
-        self.stays = stays = stays if weights is None else stays.weighted(weights)
-        self.arrays, self.edge = arrays, stays.edge_taken()
-        self.times = np.unique(stays.exit[self.edge >= 0])
-        # A stay is at risk at times[first:stop].
-        self.first, self.stop = (self._passed(times) for times in (stays.entry, stays.exit))
-
-    @cached_property
-    def everyone(self) -> Floats:
-        return self.increments()
-
-    def increments(self, rows: Flags | slice = slice(None)) -> Floats:
-        """The jumps of Nelson-Aalen among some stays, as (event time, transition)."""
-        stays, size, weight = self.stays, len(self.times) + 1, self.stays.weight[rows]
-        edge, stop, block = self.edge[rows], self.stop[rows], stays.source[rows] * size
-        joining, leaving = (
-            np.bincount(block + step, weight, stays.n_states * size)
-            for step in (self.first[rows], stop)
-        )
-        at_risk = np.cumsum(joining - leaving).reshape(-1, size)[stays.edges[:, 0], :-1]
-        cells = (edge * size + stop)[edge >= 0]
-        events = np.bincount(cells, weight[edge >= 0], len(stays.edges) * size).reshape(-1, size)
-        return np.ascontiguousarray((events[:, 1:] / np.maximum(at_risk, 1)).T)
-
-    def cumulative_hazards(self, increments: Floats, start: float, times: Floats) -> Floats:
-        """(time, transition)."""
-        total = running_total(increments)
-        return total[self._passed(times)] - total[self._passed(start)]
-
-    def probabilities(self, increments: Floats, start: float, times: Floats) -> Floats:
-        """(time, from, to)."""
-        before, stays = self._passed(start), self.stays
-        steps = self._passed(times) - before
-        return product_limit(increments[before:], stays.edges, stays.n_states, steps)[0]
-
-    def _passed(self, times: Floats | float) -> np.ndarray:
-        return np.searchsorted(self.times, times, side="right")
+        self.stays = stays if weights is None else stays.weighted(weights)
+        self.arrays, self.estimates = arrays, Sweep(self.stays).estimates
 
 
 class Summary(NamedTuple):

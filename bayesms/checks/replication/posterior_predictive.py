@@ -90,11 +90,10 @@ def _curves(spells: Spells, label: str, chosen: Flags, start: float, times: Floa
 
     def values(sample: Sample) -> Floats:
         rows = chosen[sample.stays.subject]
-        increments, edges = sample.increments(rows), sample.edge[rows]
-        occupied = counts / counts.sum() @ sample.probabilities(increments, start, times)
-        hazards = sample.cumulative_hazards(increments, start, times)
+        occupied, hazards = sample.estimates(counts / counts.sum(), start, times, chosen)
+        edges = sample.stays.edge_taken()[rows]
         weights = spells.weights[sample.stays.subject[rows]]
-        events = np.bincount(edges[edges >= 0], weights[edges >= 0], increments.shape[1])
+        events = np.bincount(edges[edges >= 0], weights[edges >= 0], len(data.edges))
         return np.concatenate([occupied.ravel(), hazards.ravel(), events])
 
     at_risk = number_at_risk(stays.select(chosen[stays.subject]), times)[:, stays.edges[:, 0]]

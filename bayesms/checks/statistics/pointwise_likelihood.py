@@ -34,9 +34,7 @@ class Block:
 
 def total_log_likelihood(spec: Specification, slots: Floats) -> Floats:
     """(draw, transition), given all random effects."""
-    blocks, weights = _blocks(spec, len(slots)), likelihood_weights(spec)
-    terms = zip(blocks, spec.likelihood.by_subject(spec.model, slots, blocks), strict=True)
-    return np.sum([np.sum((a - c) * weights[..., own], axis=2).T for own, (a, c, _) in terms], 0)
+    return spec.likelihood.by_transition(spec.model, slots, _blocks(spec, len(slots)))
 
 
 def within_imputations(rates: Rates) -> Floats:

@@ -27,7 +27,7 @@ _LARGEST_LOG = 150.0
 
 
 class _TooCoarse(Exception):
-    """Some draw has stays that are short beside the cells."""
+    """Some draw has stays that are short beside the cells. The argument is its identity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +76,15 @@ class Renewal(Job):
         pilot = stand_in(self.part(np.arange(count) * len(self.rates) // count))
         time, pace, points = pilot._first_grid()
         coarser: tuple[Floats, Floats] | None = None
+        hardest = np.zeros(0, dtype=np.int64)
         while len(points) <= _MOST_CELLS:
             grid = np.interp(points, pace, time)
             try:
+                if len(hardest):  # it is likely to fail again, at a fraction of the cost
+                    replace(pilot, grid=grid).part(hardest).run(None)
                 finer = replace(pilot, grid=grid).run(None)
-            except _TooCoarse:
-                coarser = None
+            except _TooCoarse as failure:
+                coarser, hardest = None, np.flatnonzero(pilot.rates.identity == failure.args[0])[:1]
             else:
                 if coarser is not None:
                     # Halving removes three quarters of an error of second order.
@@ -136,8 +139,10 @@ class Renewal(Job):
             np.concatenate(own, axis=-1) if weights is None else np.sum(own, axis=0)
             for own in zip(*parts, strict=True)
         )
-        if not (passing[:, 1] <= self.most_passing * passing[:, 0] + 1e-7).all():
-            raise _TooCoarse
+        excess = (passing[:, 1] - self.most_passing * passing[:, 0]).max(axis=(1, 2))
+        if not (excess <= 1e-7).all():
+            shares = (passing[:, 1] / (passing[:, 0] + 1e-7)).max(axis=(1, 2))
+            raise _TooCoarse(self.rates.identity[shares.argmax()])
         return np.asarray(features[:, :, : self.shape[1]])
 
     def _hazards(self) -> GridHazards:

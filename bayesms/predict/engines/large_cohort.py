@@ -20,17 +20,15 @@ from bayesms.predict.engines.jobs import Job, Projection, blocks
 AnyJob = TypeVar("AnyJob", bound=Job)
 MOST_PROFILES = 5000
 _FEWER_FROM = {2000: 25, 400: 10}  # from so many draws on, by what that is divided
-_FIRST_SAMPLE, _USUAL_SAMPLE = 32, 128
+_FIRST_SAMPLE, _USUAL_SAMPLE, _LARGE_SAMPLE = 32, 128, 2048
+_LARGER = 8  # times the small sample, so that the error of the large one hardly counts
 _MATCHED_DRAWS = 5
 _NEWTON_STEPS, _RIDGE = 12, 0.01
 _VALUES_PER_BLOCK = 1_000_000
 _ANCHOR_DRAWS, _PILOT_DRAWS = 6, 36
 _FEWEST_DRAWS = 5 * _ANCHOR_DRAWS
 _ERROR_SHARE = 0.1  # of the posterior sd, which widens an interval by 0.5%
-APPROXIMATION = (
-    f"computed for a sample of them, and shifted by its gap from all of them in {_ANCHOR_DRAWS} "
-    "draws"
-)
+APPROXIMATION = "computed for a sample of them, and shifted by its gap from all of them"
 
 
 def averaged(job: Job, executor: Executor | None, negligible: Floats | float = 0.0) -> Projection:
@@ -44,9 +42,21 @@ def averaged(job: Job, executor: Executor | None, negligible: Floats | float = 0
         _PILOT_DRAWS // _ANCHOR_DRAWS,
     )
     anchors = slice(step // 2, None, step)
-    exact, size = job.part(pilot[anchors]).run(executor), _FIRST_SAMPLE
-    sample, negligible = _sampler(job, fixed), negligible + 1e-12 * exact[0]
+    sample, size, large = (
+        _sampler(job, fixed),
+        _FIRST_SAMPLE,
+        max(len(profiles) // 32, _LARGE_SAMPLE),
+    )
+    if relayed := len(profiles) > 4 * large:
+        # The same again, one level up: the gap of a large sample needs only one draw.
+        exact = sample(large).part(pilot[anchors]).run(executor)
+        exact += job.part(pilot[anchors][:1]).run(executor) - exact[:1]
+    else:
+        exact = job.part(pilot[anchors]).run(executor)
+    negligible = negligible + 1e-12 * np.abs(exact[0])
     while 2 * size < len(profiles):
+        if relayed and _LARGER * size > large:
+            exact, relayed = job.part(pilot[anchors]).run(executor), False
         some = sample(size)
         tried = some.part(pilot).run(executor)
         gaps = exact - tried[anchors]

@@ -69,6 +69,17 @@ def test_a_sample_that_is_too_small_grows(registry, monkeypatch):
     assert (error.std(OVER_DRAWS) < 0.2 * exact.std(OVER_DRAWS)).all()
 
 
+@pytest.mark.parametrize("large", [64, 1300], ids=["outgrown", "kept"])
+def test_a_large_sample_may_stand_between_the_small_one_and_everyone(registry, monkeypatch, large):
+    exact, direct = exactly(lambda: registry.time_in_state(9)), registry.time_in_state(9)
+    monkeypatch.setattr(large_cohort, "_LARGE_SAMPLE", large)
+    monkeypatch.setattr(large_cohort, "_LARGER", 2)
+    relayed = registry.time_in_state(9)
+    error = np.sqrt(((relayed - exact) ** 2).mean(OVER_DRAWS))
+    assert (error <= 0.1 * exact.std(OVER_DRAWS) + 1e-12).all()
+    assert relayed.equals(direct) == (large == 64)
+
+
 def test_probabilities_stay_probabilities_on_any_executor(registry):
     ask = {"times": [0, 1e-6, 5, 12], "scale": {"0->1": 300}}
     result = registry.transition_probabilities(**ask)
