@@ -19,7 +19,13 @@ from bayesms.analysis.read_analysis import read_analysis, read_text
 from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.files import Table
 from bayesms.data.operations import overview
-from bayesms.data.reading.guessing import guess_endpoints, guess_subjects, guess_visits, guess_wide
+from bayesms.data.reading.guessing import (
+    guess_counting,
+    guess_endpoints,
+    guess_subjects,
+    guess_visits,
+    guess_wide,
+)
 from bayesms.data.reading.layout_keywords import FileOptions, Options, as_list
 from bayesms.data.reading.problems import HistoryError
 from bayesms.data.writing import replacing
@@ -39,6 +45,21 @@ COLUMN_KEYS = (
 )
 _GUESSED = ("wide", "endpoints")
 _MOST_TERMS, _MOST_LEVELS = 5, 10
+_NEXT_STEPS = """
+[fit]
+seed = 1
+
+# For a report that others will read, name the unit and the states under [data], and adapt these:
+#
+# [output]
+# times = [365, 730]
+# labels = { arm = "Treatment", "sex=1" = "male" }
+#
+# [[quantities]]
+# name = "state_probabilities"
+# by = { arm = ["control", "treated"] }
+# difference = ["treated", "control"]
+"""
 
 
 @dataclass
@@ -93,7 +114,10 @@ def of_table(file: Path, keys: dict[str, Any], starter: Path | None) -> Inspecti
         lines = (f"  {key} = {_toml(value)}" for key, value in guessed.items())
         heading = "\n".join([heading, "Guessed keys, to check (--set overrides them):", *lines])
     found.paragraphs[:0] = [heading, *columns]
-    found.advice = "Give a keyword with --set, as in --set censored=0 or --set same_time=order."
+    found.advice = (
+        "Give a keyword with --set, as in --set same_time=order or --set recurrent=true,\n"
+        "or under [data] in the analysis file."
+    )
     if starter is not None:
         _write_starter(starter, section, found.history)
         found.paragraphs.append(f"Wrote {starter}.")
@@ -105,13 +129,17 @@ def _guess(table: Table, needed: list[str], keys: dict[str, Any]) -> dict[str, A
     asked = keys.get("layout")
     fits = all(table.find(name) for name in needed)
     guesses = {"endpoints": guess_endpoints, "wide": guess_wide, "subjects": guess_subjects}
-    for layout, guess in (guesses | {"visits": guess_visits}).items():
+    for layout, guess in (
+        {"counting": guess_counting} | guesses | {"visits": guess_visits}
+    ).items():
         known = {*layout_keywords(layout), *Options.__annotations__, "layout"}
         foreign = any(key in DataSection.model_fields and key not in known for key in keys)
         # A row per kind of event has all the columns of a row per subject.
         other = fits and (layout != "endpoints" or len(needed) > 4 or "from" in needed)
         if layout == "visits":  # and a row per visit those of an event log
             other = fits and "state" not in needed
+        if layout == "counting" and fits:
+            continue
         if asked == layout != "subjects" or not (asked or foreign or other):
             found = guess(table) or {}
             if found and not (layout == "wide" and "time" in keys):
@@ -176,13 +204,17 @@ def _write_starter(
         f"{tomli_w.dumps({'data': data})}\n[model]\n"
         '# A first guess. Keep the covariates that your question needs; "1" means none.\n'
         f"{tomli_w.dumps({'formula': _first_formula(history) if history else '1'})}"
+        f"{_NEXT_STEPS}"
     )
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
 
 def _first_formula(given: EventHistory | VisitHistory) -> str:
-    """The first few covariates that the model takes as they are, without a caveat."""
+    """The first few covariates that the model takes as they are, without a caveat.
+
+    One that changes during follow-up may be a result of the events, and allows no prediction.
+    """
     from bayesms.process.options import ModelOptions
     from bayesms.specify.build import specify
 
@@ -190,6 +222,8 @@ def _first_formula(given: EventHistory | VisitHistory) -> str:
     stays, terms = history.stays, list[str]()
     unavoidable = len(specify(history, ModelOptions())[1])
     for name in history.covariates[: 4 * _MOST_TERMS]:
+        if (stays.groupby("id", sort=False)[name].nunique() > 1).any():
+            continue
         measured = stays[name].dtype.kind in "iufb"
         if len(terms) < _MOST_TERMS and (measured or stays[name].nunique() <= _MOST_LEVELS):
             term = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"

@@ -84,7 +84,8 @@ class Results:
     def quantity(self, position: int) -> Tables:
         made = {}
         for name, title, draws in self._answers(self.fit, position):
-            self.answers[title], self.titles[name] = draws, title
+            requested = self.plan.requests[position].name  # for the report's units
+            self.answers[title], self.titles[name] = draws.assign_attrs(requested=requested), title
             made[name] = _summary(draws, self.prob)
         return self._keep(made)
 

@@ -28,10 +28,21 @@ class CheckResult:
     message : str
         What was found, where, how large it is, and what to try.
     table : pandas.DataFrame
-        A row for each thing that was examined. ``flagged`` marks those that fail the check.
+        A row for each thing that was examined. ``flagged`` marks those that fail the check, and
+        ``p`` is adjusted for all its comparisons. For a curve, the row is that of its worst
+        ``time``, and ``first`` and ``last`` say when it is outside the band. Score tests give
+        their ``events``, ``statistic`` and ``df``. "prior_sensitivity" gives the sensitivity to
+        the ``prior`` and to the ``likelihood``, the ``estimate``, its value under a
+        ``weaker_prior``, that ``shift`` in posterior sds, and the interval's ``widening``.
     curves : pandas.DataFrame
         The numbers to plot, if any: a panel for each ``quantity``, ``where`` and ``group``, with
         ``observed`` and ``expected`` over ``time``, and a band from ``lower`` to ``upper``.
+        ``observed`` is Aalen-Johansen for the quantity "probability", Nelson-Aalen for
+        "cumulative_hazard", and the landmark estimate less Aalen-Johansen for "landmark". For
+        "duration", "entry_time" and "study_time" it is the log of events over expected events, and
+        for "log_hazard_ratio" the effect in that period. For a calibration, ``time`` is the rank
+        and ``observed`` the share of ranks below it, less the uniform share. The bands of
+        "posterior_predictive" and "landmark" are simultaneous, and the others pointwise.
     matters : bool or None
         Whether what was found is large enough to change a reported result. A check can fail for a
         fault that is real but small. None if the check does not apply, or cannot tell.

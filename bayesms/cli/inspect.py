@@ -12,6 +12,7 @@ from bayesms.cli.terminal import FAILED, OverwriteFile, refuse_existing, show, w
 from bayesms.errors import ArgumentError, counted
 
 _LISTS = ("as_is", "covariates", "missing_values", "composite", "dated")
+_PYTHON = {"True": "true", "False": "false"}  # as the messages spell them
 
 
 def inspect(
@@ -76,7 +77,7 @@ def _parse_settings(settings: list[str], columns: tuple[str, ...]) -> dict[str, 
         value: Any = text
         if key not in columns or text.startswith(("{", "[", '"')):
             with suppress(tomllib.TOMLDecodeError):
-                value = tomllib.loads(f"value = {text}")["value"]
+                value = tomllib.loads(f"value = {_PYTHON.get(text, text)}")["value"]
         if key in _LISTS and not dot and not isinstance(value, list | dict):
             value = [value]
         path = [key, entry] if dot else [key]

@@ -1,6 +1,7 @@
 """The short account of a run, for the terminal and for summary.txt."""
 
 import math
+import statistics
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -17,7 +18,6 @@ from bayesms.analysis.results import (
 from bayesms.checks.against_classical.counterparts import reference_name
 from bayesms.cli.terminal import wrapped
 from bayesms.data import EventHistory, VisitHistory
-from bayesms.data.formulas.design import level_label
 from bayesms.data.wording import visible
 from bayesms.errors import counted
 from bayesms.evaluate.model_comparison import comparison_verdict
@@ -25,7 +25,7 @@ from bayesms.evaluate.sensitivity_analysis import AS_FITTED
 from bayesms.inference import diagnostics
 from bayesms.report.digits import level
 from bayesms.report.display import Display
-from bayesms.report.label_text import moment
+from bayesms.report.label_text import moment, rough
 
 _MOST_ROWS = 16
 
@@ -43,7 +43,7 @@ def _study(results: Results) -> list[str]:
         events = counted(len(data.intervals) + data.n_subjects, "record")
     else:
         events = counted(int(data.counts()["events"].sum()), "transition")
-    span = f"from {data.start:g} to {data.end:g} {data.unit or ''}".rstrip()
+    span = f"from {data.start:g} to {rough(data.end):.10g} {data.unit or ''}".rstrip()
     return [
         visible(f"{counted(data.n_subjects, 'subject')} with {events}, followed {span}"),
         wrapped(visible(data.coding)),
@@ -57,11 +57,11 @@ def _numbers(results: Results) -> Iterator[list[str]]:
     display = results.plan.display
     table = partial(_table, display, f"median ({level(results.prob)} interval)")
     if MEAN_COUNTS in made:
-        last = made[MEAN_COUNTS].xs(line.times[-1], level="time")
+        last = _from_held_states(results, made[MEAN_COUNTS].xs(line.times[-1], level="time"))
         title = f"Mean number from {moment(data, line.start)} to {moment(data, line.times[-1])}"
         yield table(title, last, MEAN_COUNTS, {"Classical": last["classical"]})
     if PROBABILITIES in made and len(data.states) > 1:
-        last = made[PROBABILITIES].xs(line.times[-1], level="time")
+        last = _from_held_states(results, made[PROBABILITIES].xs(line.times[-1], level="time"))
         title = f"Probabilities from {moment(data, line.start)} to {moment(data, line.times[-1])}"
         adjusted = results.fit._posterior.spec.model.columns
         method = "Aalen-Johansen" + ", unadjusted" * bool(adjusted)
@@ -79,6 +79,7 @@ def _numbers(results: Results) -> Iterator[list[str]]:
         scope = ", ".join(f"{k} {v:g}" for k, v in limits if k in ("start", "horizon", "window"))
         uncertain = made[name][made[name]["sd"] != 0]
         rows = uncertain if len(uncertain) else made[name]
+        title = display.title(title)
         yield table(f"{title} ({scope})" if scope else title, rows, name, {})
     if SENSITIVITY in made:
         yield _bullets(
@@ -87,6 +88,13 @@ def _numbers(results: Results) -> Iterator[list[str]]:
         )
     if COMPARISON in made:
         yield _bullets("Comparison of models", [comparison_verdict(made[COMPARISON])])
+
+
+def _from_held_states(results: Results, rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows from states in which subjects start. The files have the others too."""
+    line = results.plan.timeline
+    held = [line.spec.data.states[state] for state in line.held_at(line.start)]
+    return rows[rows.index.get_level_values("from_state").isin(held)]
 
 
 def _table(
@@ -100,10 +108,12 @@ def _table(
     if len(rows) > _MOST_ROWS:
         return [wrapped(visible(f"{title}: see {file}.csv"))]
     names = [name for name in rows.index.names if name is not None]
-    words = {n: display.term if n == "term" else level_label for n in names}
+    words = {n: display.term if n == "term" else partial(display.level, n) for n in names}
     columns = [[n, *map(words[n], rows.index.get_level_values(n))] for n in names]
     limits = rows[["median", "lower", "upper"]].to_numpy().tolist()
-    places = [_decimals(*row) for row in limits]
+    needed = [_decimals(*row) for row in limits]
+    common = min(max(needed, default=0), statistics.median_high(needed or [0]) + 1)
+    places = [max(common, own) for own in needed]
     columns.append([heading, *map(_estimate, limits, places)])
     for name, values in beside.items():
         numbers = zip(values.reindex(rows.index), places, strict=True)

@@ -76,7 +76,8 @@ class Population:
         """
         stays, label = self.stays, self.data.states[state]
         rows = np.flatnonzero((stays.source == state) & stays.covering_or_joining(start))
-        whom = f'in "{label}" at time {start:g} or joining the study in it later'
+        later = " or joining the study in it later" * bool((stays.entry[rows] > start).any())
+        whom = f'in "{label}" at time {start:g}{later}'
         if not len(rows):
             rows = np.flatnonzero(stays.source == state)
             rows = rows[np.diff(stays.subject[rows], prepend=-1) != 0]

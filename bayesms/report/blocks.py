@@ -55,7 +55,7 @@ def limited_table(table: Table, most: int) -> Table:
 
 
 def limited_figure(caption: str, chart: Chart, most: int, function: str, name: str = "") -> Figure:
-    """The first panels, with a caption that says where to get the others."""
+    """The first panels. The file is named after the function of `plots` that draws them all."""
     if len(chart.panels) > most:
-        caption += f" These are {most} of the {len(chart.panels):,} panels of plots.{function}."
+        caption += f" These are {most} of its {len(chart.panels):,} panels."
     return Figure(caption, Chart(chart.panels[:most], chart.keys), name or function)

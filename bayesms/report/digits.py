@@ -48,7 +48,8 @@ def common_digit(cells: Sequence[Numbers], scale: Scale) -> int | None:
     digit = statistics.median_high(_supported(own, scale)[0] for own in uncertain)
     if scale == "ratio":
         return _RATIO_DIGIT
-    return max(min(digit, *map(_opening, uncertain)), digit - 1)
+    digit = max(min(digit, *map(_opening, uncertain)), digit - 1)
+    return 0 if digit == 1 else digit  # 100 for 105 looks no less exact
 
 
 def column(

@@ -15,6 +15,8 @@ from bayesms.specify.specification import Specification
 
 _PLURAL_TIMES = ("years", "months", "weeks", "days", "hours", "minutes")
 _CODED_FACTOR = re.compile(r"\bC\((`[^`]*`|[\w.]+)(?:,[^()]*(?:\([^()]*\))?)?\)")
+_NAME = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[\w.]+(?![\w.(])")
+_CONTRAST = re.compile(r": ([^:=]+) = ([^\W\d].*) (minus|divided by) \1 = (.+)$")
 # An argument, a call, a method or a module: what only the analyst can act on.
 _SYNTAX = re.compile(r"\w=|\w\(\)|\b(?:bayesms|classical|model|fit|data)\.\w")
 
@@ -61,6 +63,20 @@ class Display:
         """A term of the formula, with all its coefficients."""
         names = _CODED_FACTOR.sub(lambda match: match[1].strip("`"), origin).split(":")
         return " \N{MULTIPLICATION SIGN} ".join(map(self.name, names))
+
+    def formula(self, formula: str) -> str:
+        """With the labels of its covariates."""
+        bare = _CODED_FACTOR.sub(lambda match: match[1], formula)
+        return _NAME.sub(lambda match: self.labels.get(match[0].strip("`"), match[0]), bare)
+
+    def title(self, title: str) -> str:
+        """That of a result. A contrast of two named levels names their covariate once."""
+        return _CONTRAST.sub(r": \2 \3 \4 (\1)", self.reworded(title))
+
+    def references(self, column: str) -> set[str]:
+        """The levels that a factor's hazard ratios are against."""
+        terms = (parts for h in self.spec.hazards for parts in term_parts(h.design).values())
+        return {p.reference for parts in terms for p in parts if p.column == column and p.reference}
 
     def label(self, value: object, dim: object) -> str:
         """One label of an array or a table."""

@@ -66,7 +66,7 @@ def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -
             "Methods": [*reproducibility.blocks(findings)],
         }
         warnings = list(dict.fromkeys(map(study_description.without_ids, held)))
-        summary = [*abstract.blocks(findings, warnings), *lifetime.summary(findings)]
+        summary = [*abstract.blocks(findings, warnings)]
         sections = {"Summary": summary, **body}
     title = "Multistate analysis" if given["title"] is None else str(given["title"])
     page = Page(target.stem, given["figures"])
@@ -95,10 +95,12 @@ def checked_layout(spec: Specification, given: Mapping[str, Any]) -> tuple[Displ
 
 def _compared_column(findings: Findings) -> str | None:
     """The first covariate whose every value a result compares with `by=`, as the arm of a trial."""
-    for name, values in (pair for a in findings.asked if a.recipe for pair in a.recipe.by.items()):
-        with suppress(ArgumentError):
-            if len(group_levels(findings.data, name)) == len(values):
-                return name
+    for asked in findings.asked:
+        own = {n: asked.values[n] for n in findings.spec.model.columns if n in asked.values.dims}
+        for name, values in (asked.recipe.by if asked.recipe else own).items():
+            with suppress(ArgumentError):
+                if len(group_levels(findings.data, name)) == len(values):
+                    return name
     return None
 
 

@@ -15,10 +15,13 @@ from bayesms.checks.statistics.follow_up import has_fixed_covariates, reachable
 from bayesms.errors import BayesmsError, warn
 from bayesms.report import hazard_ratio_table
 from bayesms.report.classical_counterparts import Recipe, counterpart, recognise
-from bayesms.report.digits import column, level
+from bayesms.report.digits import Scale, column, level
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 
 _MOST_PAIRS = 12
+_PROBABILITIES = ("_probabilities", "cumulative_incidence", "net_survival", "deaths_by_cause")
+_TIMES = ("time_in_state", "extra_length_of_stay", "first_passage_quantiles")
+POINTS = "percentage points"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,26 @@ class Asked:
     def contrast(self) -> str | None:
         named = self.values.name if self.values.name in ("difference", "ratio") else None
         return self.recipe.contrast if self.recipe else named and str(named)
+
+    @property
+    def quantity(self) -> str:
+        """The method that made it, as its draws show or an analysis file says. Or else empty."""
+        return self.recipe.quantity if self.recipe else str(self.values.attrs.get("requested", ""))
+
+    @property
+    def scale(self) -> Scale:
+        if self.contrast == "ratio" or self.values.name == "hazard_ratio":
+            return "ratio"
+        is_share = self.quantity.endswith(_PROBABILITIES) and not self.contrast
+        return "percent" if is_share else "plain"
+
+    def unit(self, of_time: str | None) -> str:
+        if self.scale != "plain":
+            return ""
+        if self.quantity.endswith(_PROBABILITIES):
+            return POINTS
+        valued = self.quantity == "time_in_state" and "state" not in self.values.coords
+        return (of_time or "") * (self.quantity in _TIMES and not valued)
 
 
 class Findings(Estimator):
@@ -59,9 +82,7 @@ class Findings(Estimator):
 
     @cached_property
     def initial_states(self) -> list[int]:
-        """The states in which subjects are at the start, or join the study later."""
-        stays, start = self.data.arrays, self.timeline.start
-        return np.unique(stays.source[stays.covering_or_joining(start)]).tolist()
+        return self.timeline.held_at(self.timeline.start)
 
     @cached_property
     def sources(self) -> list[int]:
@@ -131,6 +152,7 @@ class Findings(Estimator):
     def asked(self) -> list[Asked]:
         found = []
         for title, values in self.results.items():
+            values = self._from_held_states(values)
             recipe = recognise(self, values)
             try:
                 compared = recipe is not None and self.spec.likelihood.has_times
@@ -140,6 +162,25 @@ class Findings(Estimator):
                 warn(f'The classical counterpart of "{title}" cannot be computed. {error}')
             found.append(Asked(str(title), values, recipe, theirs))
         return found
+
+    @cached_property
+    def families(self) -> list[list[Asked]]:
+        """Each result, with the contrasts that follow it under its title."""
+        found: list[list[Asked]] = []
+        for own in self.asked:
+            if found and own.contrast and own.title.startswith(f"{found[-1][0].title}: "):
+                found[-1].append(own)
+            else:
+                found.append([own])
+        return found
+
+    def _from_held_states(self, values: xr.DataArray) -> xr.DataArray:
+        """Unless states were selected, results from those that nobody is in are left out."""
+        whole = values.sizes.get("from_state") == len(self.data.states)
+        if not whole or "start" not in values.attrs:
+            return values
+        kept = sorted({*self.timeline.held_at(values.attrs["start"]), *self.chosen_sources})
+        return values.sel(from_state=[self.data.states[s] for s in kept]) if kept else values
 
     def tabulated(self, quantity: str, when: object) -> xr.Dataset:
         if quantity == "transition_probabilities":

@@ -35,6 +35,11 @@ def duration(data: EventHistory, time: float) -> str:
     return f"{time:,.6g} {unit}".strip()
 
 
+def rough(time: float) -> float:
+    """A time that describes the study, to three digits or whole units."""
+    return float(round(time)) if time >= 100 else float(f"{time:.3g}")
+
+
 def label_text(data: EventHistory, value: object, dim: object = None) -> str:
     """One label, with a transition's arrow and a time's unit."""
     if isinstance(value, str):
@@ -54,7 +59,7 @@ def cell_title(cell: xr.Dataset | xr.DataArray, display: "Display") -> str:
     """The labels of one cell of an array, such as ``for “dead”, from “ill”, at 28 days``."""
     labels = {str(name): value.item() for name, value in cell.coords.items() if value.ndim == 0}
     order = sorted(labels, key=lambda name: (name == "time", name not in STATE_DIMS))
-    return ", ".join(_phrase(display, name, labels[name]) for name in order)
+    return ", ".join(phrase(display, name, labels[name]) for name in order)
 
 
 def joined(items: Iterable[str], word: str = "and") -> str:
@@ -63,7 +68,7 @@ def joined(items: Iterable[str], word: str = "and") -> str:
     return f"{', '.join(first)} {word} {last}" if first else last
 
 
-def _phrase(display: "Display", name: str, value: object) -> str:
+def phrase(display: "Display", name: str, value: object) -> str:
     if name == "time" and isinstance(value, int | float):
         return f"at {moment(display.spec.data, value)}"
     text = display.label(value, name)

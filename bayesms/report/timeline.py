@@ -96,6 +96,11 @@ class Timeline:
         times = stays.exit[stays.target >= 0]
         return times[(times > self.start) & (times <= self.end)]
 
+    def held_at(self, time: float) -> list[int]:
+        """The states in which subjects are at a time, or join the study later."""
+        stays = self.spec.likelihood.events.arrays
+        return np.unique(stays.source[stays.covering_or_joining(time)]).tolist()
+
     def at_risk(self, times: Floats) -> Floats:
         """(time, state): those at risk just before each time, or just after the start."""
         stays = arguments.stays_of(self.spec.observed.data)

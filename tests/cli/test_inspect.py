@@ -61,6 +61,19 @@ def test_the_long_form_is_not_taken_for_another_layout(tmp_path):
     assert 'layout "mstate"' in inspect(tmp_path / "long.csv")[1]
 
 
+def test_intervals_with_a_status_start_a_formula_of_what_stays_fixed(tmp_path):
+    rows = (
+        f"{n},{k},{k + 1},{int(k < 2)},{n % 2},{k + n % 3}" for n in range(12) for k in range(3)
+    )
+    (table := tmp_path / "falls.csv").write_text(
+        "id,tstart,tstop,status,arm,dose\n" + "\n".join(rows)
+    )
+    assert "recurrent=True" in inspect(table)[1]
+    assert inspect(table, "--set", "recurrent=True", "--write", tmp_path / "falls.toml")[0] == 0
+    written = tomllib.loads((tmp_path / "falls.toml").read_text())
+    assert (written["data"]["status"], written["model"]["formula"]) == ("status", "arm")
+
+
 def test_keys_are_set_on_the_command_line():
     settings = ["time=exit", "status=cause", "censored=[]", "states.1=induced", "states.2=birth"]
     arguments = [part for setting in settings for part in ("--set", setting)]

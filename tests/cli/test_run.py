@@ -149,7 +149,7 @@ def test_models_are_compared_and_the_figures_are_the_runs_own_files(finished, fi
 def test_the_summary_has_notes_results_and_verdicts(finished, fit):
     folder, _, printed = finished
     gain = ms.summarize(time_gained(fit), 0.9).iloc[0]
-    shown = re.search(r"minus arm = a .*? well well (\S+) \((\S+) to (\S+)\)", printed).groups()
+    shown = re.search(r"b minus a \(arm\) .*? well well (\S+) \((\S+) to (\S+)\)", printed).groups()
     np.testing.assert_allclose([*map(float, shown)], gain[["median", "lower", "upper"]], atol=0.005)
     assert fit.data.notes
     for text in (*fit.data.notes, "onverged", "posterior_predictive: FAILED", "two pieces: "):
@@ -177,7 +177,7 @@ def test_a_failed_check_fails_a_strict_run_only(finished, tmp_path, monkeypatch,
 
 def test_report_repeats_the_analysis_from_the_fit_alone(finished, fit, tmp_path, monkeypatch):
     first = html.unescape((finished[0] / "out" / "report.html").read_text())
-    assert "Time alive: arm = b minus arm = a" in first
+    assert "Time alive: b minus a (arm)" in first
     given = {}
     monkeypatch.setattr(ms.Fit, "report", lambda _, path, **keywords: given.update(keywords))
     fit.save(tmp_path / "moved.nc")

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import bayesms as ms
 from bayesms.report.display import Display
+from bayesms.report.figures import style
 from tests.report.reading import assert_shows, stays, study, summary_of
 
 WORDS = {
@@ -88,9 +90,45 @@ def test_characteristics_by_group(read_report):
 def test_the_summary_leaves_out_states_in_which_nobody_starts(fit, read_report):
     days = fit.time_in_state(20, draws=100).sel(state="ill")
     report = read_report(fit, results={"Days ill": days}, from_state="ill")
-    assert report.table("Days ill").row("well")[0] in report.sections["summary"]
+    assert (
+        report.table("Days ill, in days").row("well")[0].replace(" (", " days (")
+        in report.sections["summary"]
+    )
     assert "from “ill”" not in report.sections["summary"]
     assert {row[0] for row in report.table("The probability of being in a").rows[1:]} == {"ill"}
+
+
+def test_a_result_and_its_contrast_are_one_finding_with_the_reference_first(read_report):
+    model = ms.Model(study(), "C(arm, contr.treatment('B')) + age", cuts=1)
+    prior = model.sample_prior(seed=1, draws=8)
+    days = prior.time_in_state(20, by={"arm": ["A", "B"]}).sel(state="ill")
+    results = {
+        "Days ill": days,
+        "Days ill: arm = A minus arm = B": days.sel(arm="A") - days.sel(arm="B"),
+    }
+    report = read_report(prior, results=results, labels={"arm": "Treatment", "age": "Age"})
+    (gap,) = report.table("Days ill: A minus B (Treatment), in days").rows[1:]
+    assert gap[0] == "well"
+    finding = next(own for own in report.sections["summary"].split("\n") if "Days ill" in own)
+    assert finding.startswith("Days ill, up to 20 days: ")
+    assert finding.endswith(
+        f"Difference, A minus B (Treatment): {gap[1].replace(' (', ' days (')}."
+    )
+    assert report.table("Characteristics").rows[0][2:] == ["Treatment: B", "Treatment: A"]
+    assert "(Treatment + Age)" in report.sections["methods"]
+
+
+@pytest.mark.parametrize(
+    ("unit", "end", "ticks"),
+    [
+        ("days", 1096, [0, 365, 730, 1095]),
+        ("days", 21, [0, 7, 14, 21]),
+        (None, 21, [0, 5, 10, 15, 20]),
+    ],
+)
+def test_a_time_axis_that_ends_on_a_year_or_week_is_marked_in_those(unit, end, ticks):
+    style.span(ax := Figure().add_subplot(), 0, end, unit)
+    assert ax.get_xticks().tolist() == ticks
 
 
 @pytest.mark.parametrize(

@@ -106,10 +106,11 @@ def test_contrasts_stand_beside_the_crude_ones(fit, results, report):
     for title, theirs in expected.items():
         mine, other = report.table(title).row("21 days")
         assert report.table(title).rows[0][-1] == "Aalen-Johansen, unadjusted"
-        assert_shows(mine, summary_of(results[title].sel(time=21)))
-        assert_shows(other, theirs)
-        assert mine in report.sections["summary"]
-    assert_shows(report.table("Risk").row("B", "21 days")[1], limits_of(b))
+        scale, unit = (100, " percentage points") if title == "Difference" else (1, "")
+        assert_shows(mine, summary_of(results[title].sel(time=21)), scale)
+        assert_shows(other, theirs, scale)
+        assert mine.replace(" (", f"{unit} (") in report.sections["summary"]
+    assert_shows(report.table("Risk").row("B", "21 days")[1], limits_of(b), 100)
     extra = classical.extra_length_of_stay(fit.data, weighting="exposed")["estimate"]
     assert_shows(report.table("Extra").row("exposed")[1], [extra])
 
@@ -135,11 +136,15 @@ def test_what_is_recognised(fit):
 
 def test_data_priors_refits_and_record(fit, refits, report):
     for name, row in fit.data.counts().iterrows():
-        events, exposure, _ = report.table("Events").row(name.replace("->", " → "))
+        events, exposure, rate = report.table("Events").row(name.replace("->", " → "))
         assert (events, exposure) == (f"{row['events']:,.0f}", f"{row['person_time']:,.0f}")
+        assert_shows(rate, [row["rate"]], 100)
+    assert report.table("Events").rows[0][-1] == "Events per 100 days"
     prior = report.table("Cuts and priors of ill → dead").row("arm: B vs A")[0]
     assert prior in repr(ms.Model(fit.data, "arm + age", cuts=3))
-    estimate, shift = report.table("The same results").row("ill → dead · age")[1].split(", shift")
+    estimate, shift = (
+        report.table("The same results").row("for ill → dead, for age")[1].split(", shift")
+    )
     assert_shows(shift, [refits.loc[("flat", "ill->dead", "age"), "shift"]])
     assert_shows(estimate, refits.loc[("flat", "ill->dead", "age"), ["median", "lower", "upper"]])
     assert report.table("The run").row("Seed") == ["1"]

@@ -1,5 +1,6 @@
 """The report says what is true of each kind of model and fit."""
 
+import warnings
 from dataclasses import replace
 
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 import bayesms as ms
 from bayesms import priors
 from bayesms.report import page
+from bayesms.report.findings import Findings
+from bayesms.report.sections.visit_records import uneven_follow_up
 from tests.report.reading import Report, assert_shows, quick_fit, stays, study, summary_of
 
 
@@ -40,7 +43,7 @@ def test_one_transition_without_covariates_or_unit(tmp_path):
     fit = model.fit(seed=1, draws=500, progress=False)
     report = Report(fit.report(tmp_path / "report.html", times=[10]))
     text = " ".join(report.sections.values())
-    assert "between 2 states up to time" in text
+    assert "followed up to time" in text
     assert "Each baseline hazard was constant." in text
     assert "There were no covariates." in text
     assert "At time 10 the probability" in text
@@ -162,7 +165,21 @@ def test_laplace_and_the_analysis_file(read_report):
 
 
 def test_warnings_reach_the_reader(fit, read_report):
-    assert "past the last follow-up" in read_report(fit, times=[100]).sections["summary"]
+    top = read_report(fit, times=[100]).sections["summary"]
+    assert "past the last follow-up" in top
+    assert top.index("assumptions that no check can test") < top.index("Figure 1")
+
+
+@pytest.mark.parametrize(("last", "said"), [("well", True), ("alive", False)])
+def test_the_verdict_says_if_only_deaths_count_after_the_last_visit(last, said):
+    states = ["well", "ill", "dead", "well", "well", last]
+    rows = pd.DataFrame({"id": [1, 1, 1, 2, 2, 2], "time": [0, 2, 3, 0, 2, 5], "state": states})
+    graph = {"transitions": ["well->ill", "well->dead", "ill->dead"], "dated": ["dead"]}
+    uncertain = {"alive": ["well", "ill"]} if last == "alive" else None
+    with warnings.catch_warnings(action="ignore"):
+        visits = ms.VisitHistory.from_visits(rows, uncertain=uncertain, **graph)
+        prior = ms.Model(visits, cuts=1).sample_prior(seed=1, draws=2)
+    assert bool([*uneven_follow_up(Findings(prior))]) == said
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,15 @@ def guess_subjects(table: Table) -> Keys | None:
     return keys | {"time": time, "status": status} | _censoring(table.frame[status])
 
 
+def guess_counting(table: Table) -> Keys | None:
+    """The keywords for a table of intervals whose columns have other usual names, if it is one."""
+    entry, exit = _first(table, ("tstart", "start")), _first(table, ("tstop", "stop"))
+    id, status = _id(table), _first(table, ("event", *_STATUSES))
+    if not (id and entry and exit and status) or _first(table, ("from", "trans")):
+        return None
+    return {"id": id, "entry": entry, "exit": exit, "status": status}
+
+
 def guess_visits(table: Table) -> Keys | None:
     """The keywords for a table in which a subject's state often repeats, and sometimes changes."""
     id, state = _id(table), _first(table, ("state", "stage"))

@@ -1,5 +1,6 @@
 """Hazard ratios as forest plots: beside Cox's, or over their priors."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -18,7 +19,7 @@ from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.hazard_ratio_table import COX, ratio_table
 from bayesms.report.label_text import arrow
 
-_LABEL_WIDTH = 24
+_LABEL_WIDTH, _TITLE_WIDTH = 24, 25
 _MOST_ROWS = 12  # beyond which each level of a factor has its own panel
 _FARTHEST = 1e12  # a ratio beyond this, or its inverse, runs off the axis
 Behind = Callable[[Axes, pd.DataFrame], Floats]
@@ -71,7 +72,7 @@ def _panels(table: pd.DataFrame, display: Display, behind: Behind, shift: float)
         ax.set(xlim=(low, high), xscale="log", ylim=(len(rows) - 0.5, -0.5))
         style.ratio_axis(ax.xaxis, low, high)
         ax.set_yticks(heights, labels)
-        style.frame(ax, title, "Hazard ratio", "", width=22)
+        style.frame(ax, _broken(title), "Hazard ratio", "", width=_TITLE_WIDTH)
         ax.tick_params(axis="y", length=0)
         ax.spines["left"].set_visible(False)
 
@@ -92,6 +93,13 @@ def _panels(table: pd.DataFrame, display: Display, behind: Behind, shift: float)
         own = partial(draw, rows, title, labels)
         panels.append(Panel(f"Hazard ratios of {title}", own, height, margins=(1.55, 0.45, 0.3)))
     return panels
+
+
+def _broken(title: str) -> str:
+    """A long title breaks after the covariate's name."""
+    return (
+        title if len(title) <= _TITLE_WIDTH else re.sub(r"(:|,(?= per)) ", "\\1\n", title, count=1)
+    )
 
 
 def _label(data: EventHistory, k: int, term: str, period: str) -> str:

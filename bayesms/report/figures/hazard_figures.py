@@ -134,7 +134,7 @@ def _frame(ax: Axes, timeline: Timeline, k: int, ylabel: str) -> None:
     else:
         style.frame(ax, title, time_label(data), ylabel)
         style.shade_beyond(ax, timeline.start, data.start)
-        style.span(ax, timeline.start, timeline.end)
+        style.span(ax, timeline.start, timeline.end, data.unit)
     style.shade_beyond(ax, *_unobserved(hazard, timeline))
     ax.set_ylim(bottom=0)
 

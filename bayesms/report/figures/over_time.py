@@ -1,6 +1,6 @@
 """Any labelled array of draws over time, such as a contrast."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from bayesms.report.figures.chart import Chart, Key, Panel
 from bayesms.report.label_text import STATE_DIMS, cell_title, time_label
 
 _FEWEST_FOR_A_CURVE = 9  # lines between fewer times would show values that nobody computed
+_MOST_TICKS = 5
 _TIME_DIMS = ("time", "start")
 
 
@@ -40,42 +41,67 @@ def over_time(
     reference: float | None,
     classical: xr.Dataset | None = None,
     method: str = "",
+    groups: tuple[str, Sequence[Any]] | None = None,
 ) -> Chart:
-    """A panel for each cell that is uncertain at some time. `method` names the classical one."""
-    data, along = estimator.data, str(time_dim(values))
+    """A panel for each cell that is uncertain at some time. `method` names the classical one.
+
+    `groups` is a dimension, and the levels of it that share each panel.
+    """
+    data, along, display = estimator.data, str(time_dim(values)), estimator.display.per_unit()
     summary = band(values, estimator.prob).sortby(along)
     times = summary[along].to_numpy().astype(float)
     margin = 0.06 * np.ptp(times) * (len(times) < _FEWEST_FOR_A_CURVE)
+    shared, levels = ([groups[0]], groups[1]) if groups else ([], [None])
 
     def draw(cell: Mapping[str, int], title: str, ax: Axes) -> None:
-        own = summary.isel(cell)
-        steps = None if classical is None else classical["estimate"].isel(cell).sortby(along)
-        _draw(ax, times, own, _colour(own, data), steps)
+        for n, level in enumerate(levels):
+            own, chosen = summary.isel(cell), dict.fromkeys(shared, level)
+            steps = None if classical is None else classical["estimate"].isel(cell).sel(chosen)
+            shade = style.GROUP_COLOURS[n] if groups else _colour(own, data)
+            aside = margin * ((n + 0.5) / len(levels) - 0.5)
+            _draw(ax, times + aside, own.sel(chosen), shade)
+            if steps is not None:
+                _draw_classical(
+                    ax, times + aside, steps.sortby(along), shade if groups else style.INK
+                )
         if reference is not None:
             ax.axhline(reference, color=style.GREY, linewidth=0.7, zorder=1, gid="reference")
         style.frame(ax, title, time_label(data, along.capitalize()), ylabel)
         style.shade_beyond(ax, data.end, times[-1] + margin * (times[-1] > data.end))
         style.span(ax, times[0] - margin, times[-1] + margin)
+        if margin and len(times) <= _MOST_TICKS and np.diff(times).min() > 2 * margin:
+            ax.set_xticks(
+                times, [f"{time:.4g}" if time < 1000 else f"{time:.0f}" for time in times]
+            )
 
-    panels, display = [], estimator.display.per_unit()
-    for cell in cells(values, along):
+    panels = []
+    for cell in cells(values, along, *shared):
         title = cell_title(summary.isel(cell), display)
         title = title[:1].upper() + title[1:]
         panels.append(Panel(title or ylabel, partial(draw, cell, title)))
-    keys = [style.band_key(estimator, "dot" if margin else "band")]
+    mark: Any = "dot" if margin else "band"
+    keys = [
+        Key(f"{display.name(name)}: {display.level(name, level)}", mark, shade)
+        for name in shared
+        for level, shade in zip(levels, style.GROUP_COLOURS, strict=False)
+    ]
+    keys += [style.band_key(estimator, mark)]
     keys += [Key(method, "square" if margin else "line", style.INK)] * (classical is not None)
     return Chart(panels, keys + style.beyond_keys(data, data.start, times[-1]))
 
 
-def _draw(ax: Axes, times: Any, band: xr.Dataset, shade: str, steps: xr.DataArray | None) -> None:
+def _draw(ax: Axes, times: Any, band: xr.Dataset, shade: str) -> None:
     if len(times) >= _FEWEST_FOR_A_CURVE:
         style.draw_band(ax, times, band, shade)
-        if steps is not None:
-            style.draw_steps(ax, times, steps)
-        return
-    ax.vlines(times, band["lower"], band["upper"], shade, linewidth=1.8, gid="interval")
-    ax.plot(times, band["estimate"], "o", color=shade, markersize=4.5, gid="estimate")
-    if steps is not None:
+    else:
+        ax.vlines(times, band["lower"], band["upper"], shade, linewidth=1.8, gid="interval")
+        ax.plot(times, band["estimate"], "o", color=shade, markersize=4.5, gid="estimate")
+
+
+def _draw_classical(ax: Axes, times: Any, steps: xr.DataArray, shade: str) -> None:
+    if len(times) >= _FEWEST_FOR_A_CURVE:
+        style.draw_steps(ax, times, steps, shade=shade)
+    else:
         ax.plot(times, steps, "s", color=style.INK, mfc="none", markersize=5, gid="classical")
 
 

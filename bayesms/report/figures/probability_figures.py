@@ -40,10 +40,13 @@ def stacked(draws: xr.DataArray, timeline: Timeline, titles: Sequence[str] = (""
             shade.set(zorder=3, alpha=0.65)
         ax.set_ylim(0, 1)
         counts = timeline.at_risk(ax.get_xticks())
-        _risk_table(ax, [(data.states[state], counts[:, state]) for state in transient])
+        risk_table(ax, [(data.states[state], counts[:, state]) for state in transient])
 
+    width = 4.6 if len(titles) < 3 else WIDTH
     panels = [
-        _above_table(title or "Stacked state probabilities", partial(draw, own, title), transient)
+        above_table(
+            title or "Stacked state probabilities", partial(draw, own, title), transient, width
+        )
         for own, title in zip(means.transpose("panel", "state", "time"), titles, strict=True)
     ]
     keys = [Key(name, "area", style.colour(state)) for state, name in enumerate(data.states)]
@@ -56,10 +59,7 @@ def by_group(estimator: Estimator, column: str, levels: Sequence[Any], draws: in
     bands = estimator.draws("state_probabilities", draws=draws, by={column: list(levels)})
     curves = band(bands.rename({bands.dims[2]: "level"}), estimator.prob)
     names = [display.level(column, level) for level in levels]
-    groups = (
-        estimator.spec.with_data(estimator.spec.data.subset({column: level})) for level in levels
-    )
-    lines = [replace(timeline, spec=spec) for spec in groups]
+    lines = group_timelines(estimator, column, levels)
     steps = [_crude_states(line) for line in lines]
 
     def draw(state: int, ax: Axes) -> None:
@@ -69,10 +69,10 @@ def by_group(estimator: Estimator, column: str, levels: Sequence[Any], draws: in
                 style.draw_steps(ax, own["time"], own.isel(state=state), shade=shade)
         _frame(ax, timeline, f"In “{data.states[state]}”")
         counts = [line.at_risk(ax.get_xticks()).sum(axis=1) for line in lines]
-        _risk_table(ax, [*zip(names, counts, strict=True)])
+        risk_table(ax, [*zip(names, counts, strict=True)])
 
     panels = [
-        _above_table(f"In “{name}”, by {display.name(column)}", partial(draw, n), names, WIDTH)
+        above_table(f"In “{name}”, by {display.name(column)}", partial(draw, n), names, WIDTH)
         for n, name in enumerate(data.states)
     ]
     keys = [
@@ -84,6 +84,11 @@ def by_group(estimator: Estimator, column: str, levels: Sequence[Any], draws: in
         Key("Aalen-Johansen, unadjusted", "line", style.GREY)
     ] * timeline.spec.likelihood.has_times
     return Chart(panels, keys + style.beyond_keys(data, timeline.start, timeline.end))
+
+
+def group_timelines(estimator: Estimator, column: str, levels: Sequence[Any]) -> list[Timeline]:
+    groups = (estimator.spec.data.subset({column: level}) for level in levels)
+    return [replace(estimator.timeline, spec=estimator.spec.with_data(own)) for own in groups]
 
 
 def _crude_states(line: Timeline) -> xr.DataArray | None:
@@ -144,12 +149,12 @@ def _numbers_at_risk(ax: Axes, timeline: Timeline, state: int) -> None:
     ax.annotate(label, (0.5, 0), (0, -42), xycoords="axes fraction", ha="center", **_BELOW)
 
 
-def _above_table(title: str, draw: Any, rows: Sequence[Any], width: float = 4.6) -> Panel:
+def above_table(title: str, draw: Any, rows: Sequence[Any], width: float) -> Panel:
     room = (len(rows) + 0.2) * _ROW / 72
     return Panel(title, draw, HEIGHT + room, width, margins=(1.05, 0.48 + room, 0.27))
 
 
-def _risk_table(ax: Axes, rows: Sequence[tuple[str, Floats]]) -> None:
+def risk_table(ax: Axes, rows: Sequence[tuple[str, Floats]]) -> None:
     """A row of numbers under the ticks for each name. The heading is level with the axis' label."""
     left: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right"} | _BELOW
     ax.annotate("At risk", (0, 0), (-18, -20), fontweight="bold", **left)

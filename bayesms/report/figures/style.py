@@ -35,6 +35,11 @@ PRIOR = "#f1e6cf"
 BAND_ALPHA = 0.28
 _TICK_GAP = 0.2  # of a short axis
 TITLE_WIDTH = 36
+_PERIODS = {
+    "days": ((365, 50), (7, 9)),
+    "months": ((12, 50),),
+    "weeks": ((52, 50),),
+}  # and how many
 BEYOND = Key("Beyond the data", "area", SHADE)
 
 
@@ -77,7 +82,7 @@ def time_frame(
     frame(ax, title, time_label(data), ylabel)
     shade_beyond(ax, start, data.start)
     shade_beyond(ax, data.end, end)
-    span(ax, start, end)
+    span(ax, start, end, data.unit)
 
 
 def shade_beyond(ax: Axes, left: float, right: float) -> None:
@@ -85,8 +90,24 @@ def shade_beyond(ax: Axes, left: float, right: float) -> None:
         ax.axvspan(left, right, color=SHADE, linewidth=0, zorder=0, gid="beyond")
 
 
-def span(ax: Axes, start: float, end: float) -> None:
+def _tick_step(start: float, end: float, unit: str | None) -> float | None:
+    """Whole years or weeks, where the axis ends on one: readers look for the numbers there."""
+    for period, most in _PERIODS.get(unit or "", ()):
+        count = round((end - start) / period)
+        leap_days = count / 4 + 1 if period == 365 else 0
+        if (
+            start % period == 0
+            and 2 <= count <= most
+            and 0 <= end - start - count * period <= leap_days
+        ):
+            return period * next(step for step in (1, 2, 5, 10) if count <= 5 * step)
+    return None
+
+
+def span(ax: Axes, start: float, end: float, unit: str | None = None) -> None:
     ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(start, end))
+    if step := _tick_step(start, end, unit):
+        ticks = np.arange(start, end + step, step)
     slack = 1e-9 * (end - start)
     inside = ticks[(ticks >= start - slack) & (ticks <= end + slack)]
     ax.xaxis.set_major_locator(FixedLocator(inside.tolist()))

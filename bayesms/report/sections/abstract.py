@@ -13,14 +13,15 @@ from bayesms.report.figures import over_time, probability_figures
 from bayesms.report.figures.diagram import diagram
 from bayesms.report.findings import Asked, Findings
 from bayesms.report.hazard_ratio_table import entangled
-from bayesms.report.label_text import arrow, cell_title, joined, moment
+from bayesms.report.label_text import arrow, cell_title, joined, moment, rough
 from bayesms.report.ratio_curves import curved
-from bayesms.report.sections import recurrences, verdict
-from bayesms.report.sections.main_results import no_prediction
+from bayesms.report.sections import lifetime, recurrences, verdict
+from bayesms.report.sections.main_results import half_step, no_prediction
 from bayesms.report.sections.requested_results import table_rows
 
 _MOST_FINDINGS, _MOST_ASKED = 5, 3
 _MOST_VALUES = 6  # in a sentence
+_HALF_STEP = "A mean first stay is about half a recording step below the recorded one."
 
 
 def lead(findings: Findings) -> str:
@@ -30,14 +31,14 @@ def lead(findings: Findings) -> str:
     total, states = int(data.counts()["events"].sum()), len(data.states)
     events = f"{counted(total, 'transition')} between {states} states"
     events = events if states > 1 else counted(total, "recurrent event")
-    if not findings.spec.likelihood.has_times:
-        events = f"their state, one of {states}, recorded at visits"
+    seen = "followed" if findings.spec.likelihood.has_times else "seen at visits"
+    events = events if findings.spec.likelihood.has_times else f"the moves between {states} states"
     names = [display.name(name) for name in findings.spec.model.columns if name != "id"]
     names = names if len(names) <= _MOST_VALUES else [counted(len(names), "covariate")]
     return (
-        f"{counted(run.subjects or data.n_subjects, 'subject')}{sample} had {events} up to "
-        f"{moment(data, data.end)}, which a Bayesian multistate "
-        + (f"model relates to {joined(names)}." if names else "model describes.")
+        f"In {counted(run.subjects or data.n_subjects, 'subject')}{sample} {seen} up to "
+        f"{moment(data, rough(data.end))}, a Bayesian multistate model "
+        + (f"relates {events} to {joined(names)}." if names else f"describes {events}.")
     )
 
 
@@ -54,20 +55,26 @@ def blocks(findings: Findings, warnings: Sequence[str]) -> Iterator[Block]:
         yield Figure(caption, chart, "state_probabilities", in_pair=True)
     elif findings.predicts:
         yield from recurrences.figure(findings, in_pair=True)
-    yield Items(_findings(findings))
-    yield Text(f"These are {findings.source.lower()} medians, with {findings.interval}s.", "note")
+    found, notes = _findings(findings)
+    yield Items(found)
+    kind = f"These are {findings.source.lower()} medians, with {findings.interval}s."
+    yield Text(" ".join([kind, *notes, *lifetime.excess_note(findings)]), "note")
     yield from verdict.notes(findings, warnings)
 
 
-def _findings(findings: Findings) -> list[str]:
-    """What was asked for comes first. A contrast speaks for the result that it was taken from."""
-    contrasts = [own for own in findings.asked if own.contrast]
-    others = (a for a in findings.asked if not any(c.title.startswith(a.title) for c in contrasts))
-    found = [text for own in (*contrasts, *others) if (text := _asked(findings, own))][:_MOST_ASKED]
+def _findings(findings: Findings) -> tuple[list[str], list[str]]:
+    """The findings, and the notes that go with them. Contrasts that were asked for come first."""
+    families = sorted(findings.families, key=lambda family: not family[-1].contrast)
+    told = [(text, own[0].quantity) for own in families if (text := _family(findings, own))]
+    found, quantities = [text for text, _ in told[:_MOST_ASKED]], {q for _, q in told[:_MOST_ASKED]}
     found += recurrences.sentence(findings) if findings.predicts else [no_prediction(findings)]
     found += [_probabilities(findings)] if findings.has_moves else []
-    found += _ratios(findings, _MOST_FINDINGS - len(found))
-    return [*found, *(_stays(findings) if findings.has_moves else ())][:_MOST_FINDINGS]
+    ratios, notes = _ratios(findings, _MOST_FINDINGS - len(found))
+    found += ratios
+    if findings.has_moves and "time_in_state" not in quantities and len(found) < _MOST_FINDINGS:
+        found += _stays(findings)
+        notes += [_HALF_STEP] * bool(half_step(findings))
+    return found[:_MOST_FINDINGS], notes
 
 
 def _probabilities(findings: Findings) -> str:
@@ -82,7 +89,6 @@ def _probabilities(findings: Findings) -> str:
 def _stays(findings: Findings) -> Iterator[str]:
     data, line = findings.data, findings.timeline
     further, unit = "a further " * bool(line.start), f" {data.unit}" if data.unit else ""
-    coarse = (findings.spec.likelihood.resolution or 0) > (line.horizon - line.start) / 1000
     for source in findings.initial_states:
         states = [b for _, b in findings.pairs([source]) if b in dict(data.edges)]
         cells = [findings.stay_texts[source, s][0].replace(" (", f"{unit} (") for s in states]
@@ -90,13 +96,14 @@ def _stays(findings: Findings) -> Iterator[str]:
         yield (
             f"Up to {moment(data, line.horizon)}, a subject who was in “{data.states[source]}” at "
             f"{moment(data, line.start)} spent on average {further}{joined(parts)}."
-            + " The first stay is about half a recording step below the recorded one."
-            * coarse
         )
 
 
-def _ratios(findings: Findings, room: int) -> list[str]:
-    """The ratios of the groups, or else all: naming any that stand out would select by chance."""
+def _ratios(findings: Findings, room: int) -> tuple[list[str], list[str]]:
+    """Sentences on the ratios of the groups, or else on all, and notes on the others.
+
+    To name any that stand out would select by chance.
+    """
     table, display, hazards = findings.hazard_ratios, findings.display, findings.spec.hazards
     total, together = len(table), [o for o in entangled(findings.spec) if o in {*table["origin"]}]
     table = table[~table["origin"].isin(together)]
@@ -104,7 +111,7 @@ def _ratios(findings: Findings, room: int) -> list[str]:
     curves = dict.fromkeys(f"“{display.name(n)}”" for h in hazards for n in curved(h.design))
     drawn = f"The effect of {joined(curves)} is a curve, drawn under Results." * bool(curves)
     if not total:
-        return [drawn] * bool(drawn)
+        return [], [drawn] * bool(drawn)
     if together:
         rest += (
             f" Those of {joined(f'“{display.origin(term)}”' for term in together)} describe a "
@@ -116,44 +123,74 @@ def _ratios(findings: Findings, room: int) -> list[str]:
     for chosen in (table[table["origin"].isin(of_groups)], table):
         sizes, whole = chosen["label"].value_counts(), len(chosen) == total
         if len(sizes) and sizes.max() <= _MOST_VALUES and len(sizes) <= room:
-            *first, last = (
-                _ratio(findings, rows) for _, rows in chosen.groupby("label", sort=False)
-            )
-            return [*first, " ".join(filter(None, [last, rest * (not whole), drawn]))]
-    return [f"{rest} {drawn}".rstrip()]
+            told = [_ratio(findings, rows) for _, rows in chosen.groupby("label", sort=False)]
+            return told, [*filter(None, [rest * (not whole), drawn])]
+    return [], [*filter(None, [rest, drawn])]
 
 
 def _ratio(findings: Findings, rows: pd.DataFrame) -> str:
     records = rows.to_dict("records")
     digit, (term, label) = common_digit(records, "ratio"), rows[["term", "label"]].iloc[0]
     parts = (
-        f"{cell(row, 'ratio', digit)} for {arrow(findings.data, row['k'])} {row['period']}".strip()
+        cell(row, "ratio", digit)
+        + f" for {arrow(findings.data, row['k'])}" * (len(findings.data.edges) > 1)
+        + f" {row['period']}".rstrip()
         for row in records
     )
     return f"The hazard ratio of “{label}”{', per unit,' * (label == term)} was {joined(parts)}."
 
 
-def _asked(findings: Findings, asked: Asked) -> str:
-    """Nothing if it has too many values. States in which nobody starts are left to Results."""
+def _family(findings: Findings, family: Sequence[Asked]) -> str:
+    """A result and its contrasts, at their last time. Nothing if they have too many values."""
+    display, (first, *contrasts) = findings.display.per_unit(), family
+    found = [_values(findings, own, last_only=bool(contrasts)) for own in family]
+    scope, values = found[-1][0], found[0][1]
+    if not found[-1][1]:
+        return ""
+    title = display.title(first.title)
+    shown = bool(values) and (not contrasts or len(values) <= _MOST_VALUES // 2)
+    parts = [", ".join([title, *scope]) + f": {joined(values)}" * shown]
+    for own, (_, numbers) in zip(contrasts, found[1:], strict=True):
+        words = display.title(own.title).removeprefix(f"{title}: ")
+        parts += [f"{str(own.contrast).capitalize()}, {words}: {joined(numbers)}"]
+    return ". ".join(parts) + "."
+
+
+def _values(findings: Findings, asked: Asked, last_only: bool) -> tuple[list[str], list[str]]:
+    """What all of a result's values share, and each in words, from states that have subjects."""
     (values, rows), data = table_rows(findings, asked), findings.data
     start = values.attrs.get("start") if "start" not in values.coords else None
     if len(over_time.cells(values)) != len(rows):
-        return ""
+        return [], []
+    held = [] if start is None else [data.states[s] for s in findings.timeline.held_at(start)]
     if "from_state" in values.dims and start is not None:
-        stays, names = data.arrays, values["from_state"].values
-        held = [data.states[s] for s in np.unique(stays.source[stays.covering_or_joining(start)])]
-        rows = [row for row in rows if names[row[0]["from_state"]] in held]
-    if (along := over_time.time_dim(values)) and len(rows) > _MOST_VALUES // 2:
+        rows = [row for row in rows if values["from_state"].values[row[0]["from_state"]] in held]
+    if (along := over_time.time_dim(values)) and (last_only or len(rows) > _MOST_VALUES // 2):
         rows = [row for row in rows if row[0][along] == values[along].to_numpy().argmax()]
     if not 0 < len(rows) <= _MOST_VALUES:
-        return ""
-    # A label that all the values share is said once, before them.
+        return [], []
+    # A label that all the values share is said once, unless it goes without saying.
     same = {dim: rows[0][0][dim] for dim in rows[0][0] if len({at[dim] for at, _ in rows}) == 1}
     common, display = values.isel(same), findings.display.per_unit()
-    own = common.reset_coords(drop=True)
+    if held == [np.atleast_1d(common.coords.get("from_state", "")).tolist()[0]]:
+        common = common.drop_vars("from_state")
+    state = common.coords.get("state")
+    if (
+        state is not None
+        and state.ndim == 0
+        and f" {state.item()} " in f" {asked.title} ".replace(":", " ")
+    ):
+        common = common.drop_vars("state")
+    if len(data.edges) == 1:
+        common = common.drop_vars("transition", errors="ignore")
+    own, unit = common.reset_coords(drop=True), f" {asked.unit(data.unit)}".rstrip()
     places = (own.isel({dim: at[dim] for dim in at if dim not in same}) for at, _ in rows)
-    titles = (cell_title(place, display) for place in places)
-    parts = (f"{texts[0]} {title}".strip() for (_, texts), title in zip(rows, titles, strict=True))
+    parts = [
+        f"{texts[0].replace(' (', f'{unit} (', 1)} {cell_title(place, display)}".strip()
+        for (_, texts), place in zip(rows, places, strict=True)
+    ]
     scope = [cell_title(common, display), f"counted from {moment(data, start)}" if start else ""]
+    if (horizon := values.attrs.get("horizon")) is not None:
+        scope += [f"up to {moment(data, horizon)}"]
     scope += [f"in steps of {values.attrs['per']}"] if "per" in values.attrs else []
-    return f"{', '.join(filter(None, [display.reworded(asked.title), *scope]))}: {joined(parts)}."
+    return [*filter(None, scope)], parts

@@ -36,20 +36,27 @@ def group_levels(data: EventHistory, column: Any) -> list[Any]:
     return levels
 
 
+def groups_of(findings: Findings) -> list[Any]:
+    """The levels of the report's `groups`, with that of reference first."""
+    first = findings.display.references(str(findings.groups))
+    levels = group_levels(findings.spec.data, findings.groups)
+    return sorted(levels, key=lambda level: level_label(level) not in first)
+
+
 def baseline_table(findings: Findings) -> Table:
     """The model's covariates, and any other that has a label. There are no tests of balance."""
     spec, display, column = findings.spec, findings.display, findings.groups
     everyone = at_entry(spec.data_as_given)
     parts = [("All", everyone)]
     if column is not None:
-        for level in group_levels(spec.data, column):
+        for level in groups_of(findings):
             name = f"{display.name(column)}: {display.level(column, level)}"
             parts.append((name, everyone[everyone[column] == level]))
         if len(unknown := everyone[everyone[column].isna()]):
             parts.append((f"{display.name(column)} missing", unknown))
     names = [n for n in dict.fromkeys([*spec.model.columns, *display.labels]) if n in everyone]
     rows = [["Subjects", *(f"{len(part):,}" for _, part in parts)]]
-    for name in (name for name in names if name != column):
+    for name in (name for name in names if name not in (column, "id")):
         rows += covariate_rows(findings, name, [part[name] for _, part in parts])
     caption = (
         "Characteristics at entry: the median (quartiles), or the number of subjects (percentage "

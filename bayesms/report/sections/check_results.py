@@ -10,12 +10,12 @@ from bayesms.checks.registry import CHECKS, check_title, checks_for
 from bayesms.checks.result import VERDICTS, CheckResult
 from bayesms.data import EventHistory
 from bayesms.evaluate.model_comparison import comparison_verdict
-from bayesms.report import digits as rounding
 from bayesms.report.blocks import Block, Table, Text, limited_figure, limited_table
-from bayesms.report.digits import MISSING, interval_text, level, number_text
+from bayesms.report.digits import MISSING, number_text
 from bayesms.report.figures.check_figures import check_chart
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import label_text
+from bayesms.report.sections.refit_table import refit_table
 from bayesms.report.sections.study_description import with_analyst_note
 
 _MOST_PANELS, _MOST_ROWS = 6, 60
@@ -46,7 +46,7 @@ def blocks(
     if sensitivity is None:
         yield Text("No refit with other cuts or priors was made for this report.")
     else:
-        yield limited_table(_refits(sensitivity, findings), 5 * _MOST_ROWS)
+        yield limited_table(refit_table(sensitivity, findings), 5 * _MOST_ROWS)
     if comparison is not None:
         yield Text("Comparison of models", "heading")
         yield Text(comparison_verdict(comparison))
@@ -68,39 +68,6 @@ def _comparison(table: pd.DataFrame, findings: Findings) -> Table:
         for name, row in table.iterrows()
     ]
     return Table(caption, ["Model", "elpd", "Difference", "Effective parameters"], rows)
-
-
-def _refits(table: pd.DataFrame, findings: Findings) -> Table:
-    """A row for each result that is uncertain, and a column for each fit."""
-    caption = (
-        "The same results from fits with other choices: medians with "
-        f"{level(table.attrs.get('prob', findings.prob))} intervals, and the median's shift in "
-        "standard deviations of the first fit's posterior."
-    )
-    table = table[table["upper"] - table["lower"] > 1e-12 * table["upper"].abs()]
-    names = [name for name in table.index.names if name not in ("variation", None)]
-    results: dict[str, dict[str, dict]] = {}
-    for row in table.reset_index().to_dict("records"):
-        label = " · ".join(label_text(findings.data, row[name], name) for name in names)
-        label = findings.display.reworded(label)
-        results.setdefault(label, {})[str(row["variation"])] = row
-    fits = [*map(str, table.index.unique("variation"))]
-    rows = [[label, *_variations(own, fits)] for label, own in results.items()]
-    return Table(caption, ["Result", *fits], rows)
-
-
-def _variations(rows: dict[str, dict], fits: list[str]) -> Iterator[str]:
-    values = {fit: [row["median"], row["lower"], row["upper"]] for fit, row in rows.items()}
-    first = next(iter(values.values()))
-    # The draws are gone, so this is a limit's error at an effective sample size of 2,000.
-    digits = rounding.last_digits(first, [(first[2] - first[1]) / 65] * 3)
-    for n, fit in enumerate(fits):
-        if fit not in rows:
-            yield MISSING
-            continue
-        own = rounding.ratio_digits(values[fit], digits) if values[fit][1] > 0 else digits
-        shift = f", shift {number_text(rows[fit]['shift'], -1)}" if n else ""
-        yield interval_text(values[fit], own) + shift
 
 
 def _numbers(result: CheckResult, data: EventHistory) -> Table:

@@ -1,7 +1,6 @@
 """What rests on assumptions beyond follow-up, and the deaths beside those of a life table."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,8 +12,8 @@ from bayesms.report.blocks import Block, Items, Table, Text, limited_table
 from bayesms.report.digits import MISSING, column
 from bayesms.report.estimates import FEWER_DRAWS, band
 from bayesms.report.findings import Findings
-from bayesms.report.label_text import arrow, duration, joined, moment, time_label
-from bayesms.report.sections.baseline_table import group_levels
+from bayesms.report.label_text import arrow, duration, joined, moment, rough, time_label
+from bayesms.report.sections.baseline_table import groups_of
 from bayesms.specify.tails import ratio_in_words, tail_in_words
 
 _MOST_HORIZONS, _MOST_ROWS = 3, 300
@@ -27,8 +26,8 @@ def blocks(findings: Findings) -> Iterator[Block]:
         return
     yield Text("Beyond follow-up", "heading")
     yield Text(
-        f"Nobody was followed beyond {moment(findings.data, findings.data.end)}. Figures are "
-        "shaded from there on, where the intervals hold only if these assumptions do."
+        f"Nobody was followed beyond {moment(findings.data, rough(findings.data.end))}. "
+        "Figures are shaded from there on, where intervals hold only if these assumptions do."
     )
     yield Items([*assumptions(findings)])
     if findings.predicts:
@@ -36,16 +35,19 @@ def blocks(findings: Findings) -> Iterator[Block]:
             yield _shares(findings, horizon)
 
 
-def summary(findings: Findings) -> Iterator[Block]:
+def excess_note(findings: Findings) -> Iterator[str]:
     hazards = enumerate(findings.spec.hazards)
     if excess := joined(arrow(findings.data, k) for k, h in hazards if h.background and h.terms):
-        yield Text(f"The hazard ratios of {excess} are of the excess over a life table.", "note")
+        yield f"The hazard ratios of {excess} are of the excess over a life table."
+
+
+def untested(findings: Findings) -> Iterator[str]:
+    """For the verdict, as no check speaks of the time after follow-up."""
     if (reach := _reach(findings)) is not None:
-        yield Text(
+        yield (
             f"Results reach to {moment(findings.data, reach)}, but follow-up ends at "
-            f"{moment(findings.data, findings.data.end)}. What they assume is under Beyond "
-            "follow-up.",
-            "note",
+            f"{moment(findings.data, rough(findings.data.end))}. From there on they rest on "
+            "assumptions that no check can test: see Beyond follow-up."
         )
 
 
@@ -119,8 +121,9 @@ def _shares(findings: Findings, horizon: float) -> Block:
     data, name = findings.data, findings.groups
     living = [state for state in data.states if state not in data.absorbing]
     sets = {state: [state] for state in living} | ({"Any of these": living} if living[1:] else {})
-    by = {name: group_levels(data, name)} if name in findings.spec.model.columns else None
-    times = findings.draws("time_in_state", [data.end, horizon], FEWER_DRAWS, states=sets, by=by)
+    by = {name: groups_of(findings)} if name in findings.spec.model.columns else None
+    draws = FEWER_DRAWS if by else findings.table_draws  # as in the table of the same means
+    times = findings.draws("time_in_state", [data.end, horizon], draws, states=sets, by=by)
     times = times.isel(from_state=findings.initial_states).transpose("chain", "draw", ...)
     whole = times.isel(time=1, drop=True)
     share = 1 - times.isel(time=0, drop=True) / whole.where(whole > 0)
@@ -132,7 +135,7 @@ def _shares(findings: Findings, horizon: float) -> Block:
         for values, scale in ((whole, "plain"), (share, "percent"))
     ]
     rows = [
-        [*(str(whole[dim][n].item()) for dim, n in place.items()), *mean, *beyond]
+        [*(findings.display.label(whole[d][n].item(), d) for d, n in place.items()), *mean, *beyond]
         for place, mean, beyond in zip(places, *texts, strict=True)
     ]
     header = [*(findings.display.name(own) for own in by or ()), "From", "Time in"]
@@ -150,10 +153,6 @@ def _beside_the_population(findings: Findings) -> Iterator[Block]:
     deaths = findings.draws("deaths_by_cause", line.times, FEWER_DRAWS).sum("state")
     net = findings.draws("net_survival", line.times, FEWER_DRAWS)
     places = [{"time": t} for t in range(len(line.times))]
-
-    def texts(draws: xr.DataArray, theirs: Any = None) -> list[list[str]]:
-        return column(band(draws, findings.prob, errors=True), places, "percent", theirs)
-
     theirs, seen = None, line.times[line.times <= data.end]
     if len(seen) and findings.spec.likelihood.weighting is None:
         observed = findings.spec.observed.data
@@ -161,11 +160,14 @@ def _beside_the_population(findings: Findings) -> Iterator[Block]:
             observed, mortality.table, seen, line.start, prob=findings.prob
         )
         theirs = theirs.reindex(time=line.times)
-    parts = [texts(deaths.sel(cause=cause)) for cause in deaths["cause"].values]
+    parts = [deaths.sel(cause=cause, drop=True) for cause in deaths["cause"].values] + [net]
+    ours = band(xr.concat(parts, "part", combine_attrs="drop"), findings.prob, errors=True)
+    cells = [at | {"part": part} for at in places for part in range(3)]
+    texts = column(ours, cells, "percent", None if theirs is None else theirs.expand_dims(part=3))
     rows = [
-        [f"{time:,.6g}", *disease, *other, *[*survival, MISSING][:2]]
+        [f"{time:,.6g}", disease[0], other[0], *[*survival, MISSING][:2]]
         for time, disease, other, survival in zip(
-            line.times, *parts, texts(net, theirs), strict=True
+            line.times, texts[::3], texts[1::3], texts[2::3], strict=True
         )
     ]
     header = [time_label(data), "Dead of disease", "Of other causes", "Net survival", "Pohar Perme"]

@@ -26,7 +26,7 @@ from bayesms.report.findings import Findings
 from bayesms.report.hazard_ratio_table import ALL_TIMES, COX, with_cox
 from bayesms.report.label_text import arrow, duration, joined, moment, time_label
 from bayesms.report.sections import curve_results, recurrences
-from bayesms.report.sections.baseline_table import group_levels
+from bayesms.report.sections.baseline_table import groups_of
 
 MOST_PANELS = 36
 _MOST_ROWS = 300
@@ -71,8 +71,9 @@ def no_prediction(findings: Findings) -> str:
 
 
 def half_step(findings: Findings) -> str:
-    """Why a mean stay differs from the classical one, if it does."""
-    if (step := findings.spec.likelihood.resolution) is None:
+    """Why a mean stay differs from the classical one, if it does by enough to show."""
+    step, line = findings.spec.likelihood.resolution, findings.timeline
+    if step is None or step <= (line.horizon - line.start) / 1000:
         return ""
     return (
         f"Times were recorded in steps of {duration(findings.data, step)}. The model places a "
@@ -98,9 +99,9 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
     ]
     header = ["State", time_label(data), *findings.estimates]
     caption = f"The probability of being in each state, {origin}.{_averaged(findings, ours)}"
-    yield limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
+    table = limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
     if (name := findings.groups) in findings.spec.model.columns:
-        chart = probability_figures.by_group(findings, name, group_levels(data, name), CURVE_DRAWS)
+        chart = probability_figures.by_group(findings, name, groups_of(findings), CURVE_DRAWS)
         caption = (
             f"The probability of each state by {findings.display.name(name)}, {origin}. The curves "
             "set it to each value in the same subjects"
@@ -111,6 +112,7 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
             )
         )
         yield limited_figure(caption, chart, MOST_PANELS, "by_group")
+    yield table
 
 
 def _transition_probabilities(findings: Findings) -> Iterator[Block]:

@@ -36,7 +36,7 @@ def paragraph(findings: Findings) -> str:
         _study(findings),
         _weights(spec),
         _hazards(spec),
-        _effects(spec),
+        _effects(findings),
         lifetime.methods(findings),
         _imputation(findings),
         baseline_priors(spec),
@@ -153,8 +153,11 @@ def _cut_at(spec: Specification, stated: Any) -> str:
     return "times that followed its events, its person-time and any sudden change in its rate"
 
 
-def _effects(spec: Specification) -> Iterator[str]:
-    formulas = [(h.design.formula, k) for k, h in enumerate(spec.hazards) if h.design.variables]
+def _effects(findings: Findings) -> Iterator[str]:
+    spec, worded = findings.spec, findings.display.formula
+    formulas = [
+        (worded(h.design.formula), k) for k, h in enumerate(spec.hazards) if h.design.variables
+    ]
     if formulas:
         blocks, which = spec.model.with_role("coefficient"), by_transition(spec, formulas)
         own = len(formulas) > 1 and all(len(block.transitions) == 1 for block in blocks)

@@ -27,7 +27,10 @@ def blocks(findings: Findings) -> Iterator[Block]:
     for k in range(len(spec.hazards)):
         caption = f"Cuts and priors of {arrow(findings.data, k)}."
         rows = [
-            [display.term(part, k), display.reworded(text)]
+            [
+                display.term(part, k),
+                (display.formula if part == "formula" else display.reworded)(text),
+            ]
             for part, text in transition_parts(spec, k)
         ]
         yield Table(caption, ["Part", "Definition"], rows, folded=len(spec.hazards) > _MOST_OPEN)
@@ -61,7 +64,7 @@ def _scales(findings: Findings, variables: list[PriorBlock]) -> Table:
         summary = band(findings.posterior.dataset[variable.scale], findings.prob, errors=True)
         where = joined(arrow(findings.data, k) for k in variable.transitions)
         title = variable.scale_title(findings.spec.model.subject_of(variable))
-        rows.append([findings.display.reworded(title), where, cell(summary, "ratio", -2)])
+        rows.append([findings.display.reworded(title), where, cell(summary, "plain", -2)])
     caption = "Standard deviations and step sizes, on the scale of the log hazard."
     return Table(caption, ["Scale", "Transition", "Posterior"], rows, labels=2)
 

@@ -10,7 +10,7 @@ from bayesms.report.digits import column
 from bayesms.report.figures.count_figures import classical_counts, mean_counts
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import arrow, duration, joined, moment
-from bayesms.report.sections.baseline_table import group_levels
+from bayesms.report.sections.baseline_table import groups_of
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
@@ -26,25 +26,30 @@ def blocks(findings: Findings) -> Iterator[Block]:
     if findings.has_moves:  # or else it is in the summary
         yield from figure(findings)
     yield Table(_caption(findings), header, rows, labels=3)
-    if (name := findings.groups) in findings.spec.model.columns:
-        chart = mean_counts(findings, _pairs(findings), name, group_levels(data, name))
-        caption = (
-            f"The mean number by {findings.display.name(name)}. The curves set it to each value in "
-            "the same subjects, and the steps are each group's own."
-        )
-        yield Figure(caption, chart, "mean_counts_by_group")
 
 
 def figure(findings: Findings, in_pair: bool = False) -> Iterator[Figure]:
-    if pairs := _pairs(findings):
+    """By group, if the model has the groups."""
+    if not (pairs := _pairs(findings)):
+        return
+    if (name := findings.groups) not in findings.spec.model.columns:
         yield Figure(_caption(findings), mean_counts(findings, pairs), "mean_counts", in_pair)
+        return
+    caption = (
+        f"{_caption(findings)} The curves set {findings.display.name(name)} to each value in the "
+        "same subjects, and the steps are each group's own."
+    )
+    chart = mean_counts(findings, pairs, name, groups_of(findings))
+    yield Figure(caption, chart, "mean_counts", in_pair)
 
 
 def sentence(findings: Findings) -> Iterator[str]:
     data, times = findings.data, findings.timeline.times
     several = len(findings.initial_states) > 1
     parts = [
-        f"{texts[0]} for {arrow(data, k)}" + f" from “{data.states[a]}”" * several
+        texts[0]
+        + f" for {arrow(data, k)}" * (len(data.edges) > 1)
+        + f" from “{data.states[a]}”" * several
         for (a, k, t), texts in (_texts(findings) if _pairs(findings) else {}).items()
         if t == len(times) - 1
     ]

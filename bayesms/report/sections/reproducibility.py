@@ -37,9 +37,9 @@ def _precision(findings: Findings) -> Iterator[str]:
     total = int(np.prod(findings.posterior.shape))
     yield (
         "A table has one rounding, at which the Monte Carlo standard error of its typical entry is "
-        "about two units of the last digit or less. Ratios have two decimals. More digits are "
-        "given where rounding would close an interval or turn a ratio into zero. Refits are "
-        "rounded as for an effective sample size of 2,000."
+        "about two units of the last digit or less, but none is to tens. Ratios have two decimals. "
+        "More digits are given where rounding would close an interval or turn a ratio into zero. "
+        "Refits are rounded as for an effective sample size of 2,000."
     )
     if not findings.predicts:
         return

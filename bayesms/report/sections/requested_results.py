@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesms.report.blocks import Block, Table, Text, limited_figure
-from bayesms.report.digits import Scale, column
+from bayesms.report.digits import column
 from bayesms.report.estimates import band
 from bayesms.report.figures import over_time
-from bayesms.report.findings import Asked, Findings
+from bayesms.report.findings import POINTS, Asked, Findings
 from bayesms.report.label_text import cell_title, duration, heading, moment
+from bayesms.report.sections.baseline_table import groups_of
 from bayesms.report.sections.main_results import half_step
 
 _MOST_TIMES, _MOST_ROWS, _MOST_PANELS = 8, 150, 12
@@ -24,17 +25,22 @@ _AT_THE_END = (
 
 
 def blocks(findings: Findings) -> Iterator[Block]:
-    for asked in findings.asked:
-        yield Text(findings.display.reworded(asked.title), "heading")
-        if about := _about(findings, asked):
+    for family in findings.families:
+        yield Text(findings.display.title(family[0].title), "heading")
+        if about := _about(findings, family[0]):
             yield Text(about, "note")
-        if over_time.time_dim(asked.values):
-            yield from _figure(findings, asked)
-        yield _table(findings, asked)
+        for asked in family:
+            if over_time.time_dim(asked.values):
+                yield from _figure(findings, asked)
+            yield _table(findings, asked)
 
 
-def scale_of(asked: Asked) -> Scale:
-    return "ratio" if asked.contrast == "ratio" or asked.values.name == "hazard_ratio" else "plain"
+def _whom(findings: Findings, values: xr.DataArray) -> str:
+    """Those that the average covers, from the states that are shown."""
+    shown = np.atleast_1d(values.coords.get("from_state", findings.data.states))
+    others = [f'in "{state}"' for state in findings.data.states if state not in shown]
+    parts = str(values.attrs["average_over"]).split("; ")
+    return "; ".join(part for part in parts if not any(other in part for other in others))
 
 
 def _about(findings: Findings, asked: Asked) -> str:
@@ -48,7 +54,7 @@ def _about(findings: Findings, asked: Asked) -> str:
     if "per" in attrs:
         parts.append(f"Ratios are per unit, but for: {attrs['per']}.")
     if "average_over" in attrs and findings.spec.model.columns:
-        parts.append(f"Averaged over the covariates of: {attrs['average_over']}.")
+        parts.append(f"Averaged over the covariates of: {_whom(findings, asked.values)}.")
     if recipe and recipe.by and asked.classical is not None:
         columns = " and ".join(map(findings.display.name, recipe.by))
         parts.append(
@@ -70,11 +76,17 @@ def _figure(findings: Findings, asked: Asked) -> Iterator[Block]:
     name = asked.contrast or (asked.values.name if asked.recipe else None) or "estimate"
     label, reference = str(name).replace("_", " ").capitalize(), _NO_EFFECT.get(str(name))
     method = asked.recipe.label if asked.recipe else ""
-    chart = over_time.over_time(findings, asked.values, label, reference, asked.classical, method)
+    groups, column = None, findings.groups
+    if column is not None and column in asked.values.dims:
+        given = asked.values[column].to_numpy().tolist()
+        levels = [level for level in groups_of(findings) if level in given]
+        groups = (column, levels) if len(levels) == len(given) else None
+    chart = over_time.over_time(
+        findings, asked.values, label, reference, asked.classical, method, groups
+    )
     if chart.panels:
-        yield limited_figure(
-            findings.display.reworded(f"{asked.title}."), chart, _MOST_PANELS, "over_time", "result"
-        )
+        caption = f"{findings.display.title(asked.title)}."
+        yield limited_figure(caption, chart, _MOST_PANELS, "over_time", "result")
 
 
 def table_rows(
@@ -89,16 +101,20 @@ def table_rows(
         values, theirs = values.isel(chosen), None if theirs is None else theirs.isel(chosen)
     cells = (over_time.cells(values) or over_time.cells(values, certain=True))[:_MOST_ROWS]
     picks = {dim: xr.DataArray([at[dim] for at in cells], dims="_row") for dim in cells[0]}
-    ours = band(values.isel(picks), findings.prob, errors=True)
-    places, scale = [{"_row": n} for n in range(len(cells))], scale_of(asked)
-    texts = column(ours, places, scale, None if theirs is None else theirs.isel(picks))
+    factor = 100 if asked.unit(findings.data.unit) == POINTS else 1
+    ours = band(factor * values.isel(picks), findings.prob, errors=True)
+    places = [{"_row": n} for n in range(len(cells))]
+    texts = column(
+        ours, places, asked.scale, None if theirs is None else factor * theirs.isel(picks)
+    )
     return values, [*zip(cells, texts, strict=True)]
 
 
 def _table(findings: Findings, asked: Asked) -> Table:
     # A result has its own steps, if it has any.
     (values, found), display = table_rows(findings, asked), findings.display.per_unit()
-    caption, dims = display.reworded(f"{asked.title}."), list(found[0][0])
+    unit, dims = asked.unit(findings.data.unit), list(found[0][0])
+    caption = display.title(asked.title) + f", in {unit}" * bool(unit) + "."
     if (along := over_time.time_dim(asked.values)) and values.shape != asked.values.shape:
         caption += f" At {values.sizes[along]} of its {asked.values.sizes[along]} times."
     cells, uncertain = math.prod(values.sizes[dim] for dim in dims), len(over_time.cells(values))
@@ -108,7 +124,13 @@ def _table(findings: Findings, asked: Asked) -> Table:
         caption += f" These are the first {_MOST_ROWS} rows."
     fixed = cell_title(values, display)
     rows = [
-        [*([display.label(values[dim][at[dim]].item(), dim) for dim in dims] or [fixed]), *texts]
+        [
+            *(
+                [display.label(values[dim][at[dim]].item(), dim) for dim in dims]
+                or [fixed or "All"]
+            ),
+            *texts,
+        ]
         for at, texts in found
     ]
     header = [*([display.name(heading(dim)) for dim in dims] or [""]), findings.source]

@@ -1,5 +1,6 @@
 """The study: its diagram, counts and follow-up, and what was adjusted on reading."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 
@@ -11,7 +12,7 @@ from bayesms.errors import counted
 from bayesms.report.blocks import Block, Items, Table, Text, limited_table
 from bayesms.report.digits import number_text
 from bayesms.report.findings import Findings
-from bayesms.report.label_text import arrow, duration, moment, time_label
+from bayesms.report.label_text import arrow, duration, moment, rough, time_label
 from bayesms.report.sections import imputed_values, visit_records
 from bayesms.report.sections.baseline_table import baseline_table
 
@@ -59,22 +60,39 @@ def _follow_up(data: EventHistory) -> str:
     unit = f" {data.unit}" if data.unit else " units of time"
     share = f"{censored:,} ({censored / data.n_subjects:.1%})"
     ending = f"Follow-up ended in censoring for {share}" if censored else "Nobody was censored"
-    low, median, high = (f"{x:,.4g}" for x in np.quantile(lengths, [0.25, 0.5, 0.75]))
+    low, median, high = (f"{rough(x):,.10g}" for x in np.quantile(lengths, [0.25, 0.5, 0.75]))
     return (
         f"The data hold {counted(data.n_subjects, 'subject')}, observed from "
-        f"{moment(data, data.start)} to {duration(data, data.end)}, with {_amount(lengths.sum())}"
-        f"{unit} at risk in all. The median time under observation was {median}{unit} (quartiles "
-        f"{low} and {high}). {ending}" + (f", and {late:,} entered after time 0." if late else ".")
+        f"{moment(data, data.start)} to {duration(data, rough(data.end))}, with "
+        f"{_amount(lengths.sum())}{unit} at risk in all. The median time under observation was "
+        f"{median}{unit} (quartiles {low} and {high}). {ending}"
+        + (f", and {late:,} entered after time 0." if late else ".")
     )
 
 
 def _counts(data: EventHistory) -> Table:
+    """Rates are per a round amount of time, with one rounding that gives the lowest two digits."""
+    counts = data.counts()
+    seen = counts["rate"][counts["rate"] > 0]
+    per = next((n for n in (1, 100, 1000, 10_000) if not seen.max() * n < 1), 100_000)
+    digit = math.floor(math.log10(seen.min() * per)) - 1 if len(seen) else 0
     rows = [
-        [arrow(data, k), f"{row.events:,}", _amount(row.person_time), number_text(row.rate)]
-        for k, row in enumerate(data.counts().itertuples())
+        [
+            arrow(data, k),
+            f"{row.events:,}",
+            _amount(row.person_time),
+            number_text(row.rate * per, min(digit, -1)),
+        ]
+        for k, row in enumerate(counts.itertuples())
     ]
-    header = ["Transition", "Events", time_label(data, "Time at risk"), "Crude rate"]
-    return Table("Events, and time at risk as recorded. The rate is their ratio.", header, rows)
+    rate = f"Events per {duration(data, per)}" + f" unit{'s' * (per > 1)} of time" * (not data.unit)
+    header = [
+        "Transition",
+        "Events",
+        time_label(data, "Time at risk"),
+        rate.replace("per 1 ", "per "),
+    ]
+    return Table("Events, time at risk as recorded, and their ratio.", header, rows)
 
 
 def _amount(value: float) -> str:

@@ -8,6 +8,7 @@ from bayesms.errors import counted, listing
 from bayesms.report.blocks import Block, Items
 from bayesms.report.findings import Findings
 from bayesms.report.label_text import joined, label_text
+from bayesms.report.sections import lifetime, visit_records
 
 _UNSEEN = "No check can show confounding, or censoring that depends on prognosis."
 _VISITS = "The results assume that no visit was made or missed because the state had changed. "
@@ -27,17 +28,21 @@ def verdict(findings: Findings) -> Items:
             [CHECKS["convergence"].consequence],
             "The fit did not converge: do not use these numbers",
         )
+    untested = [*lifetime.untested(findings), *visit_records.uneven_follow_up(findings)]
     if set(findings.checks) <= {"convergence"}:
         text = "The computation converged, but the model may not suit these data."
-        return Items([text], "The model's assumptions were not checked", "caveat")
+        return Items([text, *untested], "The model's assumptions were not checked", "caveat")
+    small = joined(f"“{check_title(own.name)}”" for own in failed if own.matters is False)
+    minor = [f"What {small} found is too small to change the results."] * bool(small)
     if serious:
         title = f"Use with care: {len(serious)} of {counted(len(judged), 'check')} found a problem"
-        return Items([_consequence(findings, result) for result in serious], title)
-    small = joined(f"“{check_title(result.name)}”" for result in failed)
-    text = f"What {small} found is too small to change the results. " * bool(failed)
-    text += _VISITS * (not findings.spec.likelihood.has_times)
-    title = f"{len(judged) - len(failed)} of {counted(len(judged), 'check')} passed"
-    return Items([text + _UNSEEN], f"The results can be used: {title}", "sound")
+        return Items([*(_consequence(findings, own) for own in serious), *minor, *untested], title)
+    unseen = _VISITS * (not findings.spec.likelihood.has_times) + _UNSEEN
+    passed = f"{len(judged) - len(failed)} of {counted(len(judged), 'check')} passed"
+    texts = [*untested, " ".join([*minor, unseen])]
+    if untested:
+        return Items(texts, f"{passed}, but some results rest on what they cannot test", "caveat")
+    return Items(texts, f"The results can be used: {passed}", "sound")
 
 
 def notes(findings: Findings, warnings: Sequence[str]) -> Iterator[Block]:
@@ -62,7 +67,9 @@ def _consequence(findings: Findings, result: CheckResult) -> str:
     rows = table[table["flagged"].astype(bool)].reset_index()
     if "quantity" in rows and (rows["quantity"] != "landmark").any():
         rows = rows[rows["quantity"] != "landmark"]  # they follow from the hazards that are named
-    flagged = rows[level]
-    places = dict.fromkeys(label_text(findings.data, own.split(", ")[0]) for own in flagged)
+    places = dict.fromkeys(label_text(findings.data, own.split(", ")[0]) for own in rows[level])
+    if "term" in rows:
+        pairs = zip(rows["term"], rows[level], strict=True)
+        places = dict.fromkeys(f"“{findings.display.term(t)}” on {own}" for t, own in pairs)
     where = findings.display.reworded(listing(places, _MOST_PLACES, quote=False))
     return check.consequence + f" This concerns {where.replace('->', ' → ')}." * bool(where)

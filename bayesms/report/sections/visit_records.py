@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesms.data.visits.visit_intervals import SEEN
+from bayesms.data.stay_arrays import is_last
+from bayesms.data.visits.visit_intervals import DATED, SEEN
 from bayesms.errors import counted
 from bayesms.likelihood.visits import Visits
 from bayesms.predict.quantities.question import by_chain
@@ -14,7 +15,7 @@ from bayesms.report.blocks import Block, Table, Text
 from bayesms.report.digits import column
 from bayesms.report.estimates import band
 from bayesms.report.findings import Findings
-from bayesms.report.label_text import duration, joined, moment
+from bayesms.report.label_text import duration, joined, moment, rough
 
 
 def likelihood_of(findings: Findings) -> Visits | None:
@@ -26,15 +27,32 @@ def follow_up(likelihood: Visits) -> str:
     text = (
         f"The data hold {counted(len(own) + data.n_subjects, 'record')} of "
         f"{counted(data.n_subjects, 'subject')}, from {moment(data, data.start)} to "
-        f"{duration(data, data.end)}."
+        f"{duration(data, rough(data.end))}."
     )
     if not len(gaps := (own.exit - own.entry)[own.kind == SEEN]):
         return text
-    low, median, high = (float(f"{x:.3g}") for x in np.quantile(gaps, [0.25, 0.5, 0.75]))
+    low, median, high = map(rough, np.quantile(gaps, [0.25, 0.5, 0.75]))
     return (
         f"{text} The median time between visits was {duration(data, median)} (quartiles {low:,g} "
         f"and {high:,g})."
     )
+
+
+def uneven_follow_up(findings: Findings) -> Iterator[str]:
+    """For the verdict, if deaths count after the last visit and survival does not."""
+    if (likelihood := likelihood_of(findings)) is None:
+        return
+    visits, own = likelihood.visits, likelihood.visits.intervals
+    final = [visits.states.index(state) for state in visits.dated if state in visits.absorbing]
+    last, ended = is_last(own.subject), np.isin(own.target, final) & (own.kind == DATED)
+    at_a_visit = (own.kind == SEEN) & (own.target < len(visits.states))
+    if ended.any() and (open_ended := last & ~ended).any() and at_a_visit[open_ended].all():
+        names = joined((f"“{visits.states[state]}”" for state in final), "or")
+        yield (
+            f"Entries into {names} count after a subject's last visit, but the others' follow-up "
+            "ends at theirs. If they were in fact followed for longer, as by a register, that risk "
+            "is too high."
+        )
 
 
 def moves(likelihood: Visits) -> Table:
