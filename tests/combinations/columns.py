@@ -249,7 +249,7 @@ def hazard_ratios(case):
 @column
 def relative_hazards(case):
     interacts = "x:year" in case.feature.terms or "random_slopes" in case.feature.options
-    others = case.profile if interacts else None
+    others = case.profile if interacts or "unknown group" in case.feature.refused else None
     ours = case.fit.relative_hazards({"x": [1]}, {"x": 0}, [7.0], covariates=others, draws=FEW)
     for k, name in enumerate(case.oracle.names):
         one, zero = (case.oracle.modelled(name, [7.0], 0, case.who | {"x": x}) for x in (1, 0))
