@@ -1,10 +1,11 @@
 """Time the fit of states seen at visits: against R's msm, and as the study grows.
 
-    python benchmarks/visits_speed.py [msm] [defaults] [large] [--subjects 10000 100000]
+    python benchmarks/visits_speed.py [msm] [defaults] [awkward] [large] [--subjects 10000 100000]
 
 msm: the whole posterior of cav with 13 parameters, beside msm's maximum likelihood. It needs R with
 msm, and ../shared/reference. defaults: default fits of cav and Paquid, with their diagnostics.
-large: 10 visits a subject with method="laplace", each size in a process of its own.
+awkward: the same for models of cav on which maximum likelihood tends to fail. large: 10 visits a
+subject and a continuous covariate, with method="laplace", each size in a process of its own.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from visits_studies import TRUTH, lives, seen
 
 import bayesms as ms
@@ -56,6 +58,7 @@ def timed(label: str, data: ms.VisitHistory, formula: object = None, **options: 
         f"{table['r_hat'].max():.3f}, ESS {table[['ess_bulk', 'ess_tail']].min(axis=None):.0f}",
         flush=True,
     )
+    print(*(f"  {note}\n" for note in fit._posterior.spec.notes), sep="", end="", flush=True)
     if method == "laplace":
         run, ratios = (
             fit._posterior.run,
@@ -112,21 +115,40 @@ def defaults() -> None:
         timed(f"{name} and covariates", data, formula, misclassification=errors)
 
 
+def awkward() -> None:
+    table = pd.read_csv(DATA / "cav.csv").fillna({"pdiag": "Other"})
+    table["days"] = (365.25 * table["years"]).round()
+
+    def read(time: str, *more: str) -> ms.VisitHistory:
+        moves = [*FORWARD, "2->1", "3->2", *more]
+        return ms.VisitHistory.from_visits(
+            table, id="PTNUM", time=time, state="state", transitions=moves, dated=["4"]
+        )
+
+    timed("days, and raw age on every transition", read("days"), "age")
+    many = {"3->2": "age * sex + dage + cumrej + pdiag"}
+    timed("10 terms on the rare 3->2", read("years"), many)
+    timed("every jump seen", read("years", "1->3", "3->1"))
+
+
 def large(subjects: int) -> None:
-    rng = np.random.default_rng(1)
-    data = seen(lives(subjects, rng), rng.uniform(0.5, 1.2, (subjects, 24)))
-    timed(f"{subjects:,} subjects, {len(data.visits):,} rows", data, "x", method="laplace")
+    rng, started = np.random.default_rng(1), time.perf_counter()
+    people = lives(subjects, rng).assign(z=rng.normal(size=subjects))
+    data = seen(people, rng.uniform(0.5, 1.2, (subjects, 24)))
+    print(f"simulating and reading: {time.perf_counter() - started:.1f} s")
+    rows = len(data.intervals) + subjects
+    timed(f"{subjects:,} subjects, {rows:,} rows", data, "x + z", method="laplace")
     print(f"  peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["msm", "defaults", "large"])
+    parser.add_argument("names", nargs="*", default=["msm", "defaults", "awkward", "large"])
     parser.add_argument("--subjects", type=int, nargs="+", default=[10_000, 100_000])
     asked = parser.parse_args()
     warnings.simplefilter("ignore", ms.BayesmsWarning)  # the diagnostics are printed
     warm_up()
-    for name, run in (("msm", against_msm), ("defaults", defaults)):
+    for name, run in (("msm", against_msm), ("defaults", defaults), ("awkward", awkward)):
         if name in asked.names:
             run()
     if asked.names == ["large"] and len(asked.subjects) == 1:

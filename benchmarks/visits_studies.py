@@ -57,7 +57,7 @@ def seen(people: pd.DataFrame, gaps: np.ndarray) -> ms.VisitHistory:
     rows = pd.DataFrame(
         {"id": np.r_[who, people.index], "time": np.r_[time, end], "state": np.r_[state, last]}
     )
-    rows["x"] = people["x"].to_numpy()[rows["id"]]
+    rows = rows.join(people.drop(columns=["ill", "dead"]), on="id")
     return ms.VisitHistory.from_visits(
         rows.sort_values(["id", "time"]),
         transitions=list(TRUTH),
@@ -140,24 +140,25 @@ def coverage(studies: int, seed: int) -> bool:
 
 
 def dense(_: int, seed: int) -> bool:
+    """At the last, the gap must be Monte Carlo error, which a second fit to exact times shows."""
     rng = np.random.default_rng(seed)
-    people, settings = lives(200, rng), SHORT | {"draws": 800, "seed": seed}
-    gaps = {gap: gap * rng.uniform(0.5, 1.5, (200, int(2 * YEARS / gap))) for gap in (4, 1, 0.2)}
-    cuts = {"cuts": np.arange(1.5, YEARS, 1.5), "baseline": "independent"}
-    print("Gaps from the fit to exact times, in its posterior sds, and ratios of the sds")
-    for label, options in (("default", {}), ("same cuts and priors", cuts)):
-        reference = drawn_values(ms.Model(exact(people), "x", **options).fit(**settings))
-        for gap, own in gaps.items():
-            ours = drawn_values(ms.Model(seen(people, own), "x", **options).fit(**settings))
-            shifts = np.abs([(ours[k].mean() - v.mean()) / v.std() for k, v in reference.items()])
-            ratios = np.array([ours[k].std() / v.std() for k, v in reference.items()])
-            print(
-                f"{label}, every {gap}: gap {shifts.mean():.2f} (at most {shifts.max():.2f}), "
-                f"ratio {ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
-                flush=True,
-            )
-    # What the visits lose widens the posterior, and moves it by about the root of that loss.
-    return bool((shifts < 3 * np.sqrt(np.maximum(ratios**2 - 1, 0) + 0.01)).all())
+    people, settings = lives(200, rng), SHORT | {"draws": 1000, "seed": seed}
+    reference = drawn_values(ms.Model(exact(people), "x").fit(**settings | {"draws": 4000}))
+    studies = {"exact times again": exact(people)}
+    for gap in (4, 1, 0.2, 0.04):
+        gaps = gap * rng.uniform(0.5, 1.5, (200, int(2 * YEARS / gap)))
+        studies[f"every {gap} years"] = seen(people, gaps)
+    print("Gaps from the default fit to exact times, in its posterior sds, and ratios of the sds")
+    for label, data in studies.items():
+        ours = drawn_values(ms.Model(data, "x").fit(**settings | {"seed": seed + 1}))
+        shifts = np.abs([(ours[k].mean() - v.mean()) / v.std() for k, v in reference.items()])
+        ratios = np.array([ours[k].std() / v.std() for k, v in reference.items()])
+        print(
+            f"{label}: gap {shifts.mean():.2f} (at most {shifts.max():.2f}), "
+            f"ratio {ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+            flush=True,
+        )
+    return bool(shifts.mean() < 0.1 and shifts.max() < 0.25 and np.abs(ratios - 1).max() < 0.15)
 
 
 def coarse(studies: int, seed: int) -> bool:

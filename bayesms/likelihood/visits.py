@@ -8,17 +8,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesms.data import VisitHistory
+from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.visits.recording_errors import RecordingErrors
+from bayesms.data.visits.rough_events import rough_events
+from bayesms.data.visits.visit_intervals import WATCHED
 from bayesms.likelihood.interval_likelihood import IntervalLikelihood
 from bayesms.likelihood.observed import Observed
 from bayesms.likelihood.rounding import Recording
 from bayesms.numerics.arrays import Floats, Ints
+from bayesms.numerics.exposure import exposure_by_piece
 from bayesms.numerics.likelihoods.panel import Panel, PanelLikelihood
 from bayesms.process.hazard_model import HazardModel
 from bayesms.process.records import from_record
 
 _NEEDS_TIMES = "needs the times of the transitions, which visits do not show."
+_BLURRED, _SHARP = 0.1, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +48,19 @@ class Visits(IntervalLikelihood):
         return self.data
 
     @cached_property
+    def sharpness(self) -> float:
+        """From 0 to 1, as the records come to show the moves as well as exact times would."""
+        if self.errors.pairs:
+            return 0.0
+        blur = np.clip(_blur(self.visits), _SHARP, _BLURRED)
+        return float(np.log(_BLURRED / blur) / np.log(_BLURRED / _SHARP))
+
+    def rough_history(self) -> EventHistory:
+        return EventHistory(rough_events(self.visits._cohort, scattered=self.sharpness > 0))
+
+    @cached_property
     def observed(self) -> Observed:
-        return Observed.of(self.visits.as_events(), self.columns, self.recording)
+        return Observed.of(self.rough_history(), self.columns, self.recording)
 
     @cached_property
     def changing_columns(self) -> tuple[str, ...]:
@@ -80,3 +95,21 @@ class Visits(IntervalLikelihood):
     def from_record(cls, record: Mapping[str, Any], data: Any, model: HazardModel) -> Self:
         errors = from_record(RecordingErrors, record["recording_errors"])
         return cls(data, model.columns, Recording(), errors)
+
+
+def _blur(visits: VisitHistory) -> float:
+    """The share of the person-time within which a move may lie, on average.
+
+    Or if that is more, the share of the gaps that end in a change, as others then go unseen.
+    """
+    own, states = visits.intervals, len(visits.states)
+    gaps = np.flatnonzero(own.first() | (own.source < states))  # a set of states ends no gap
+    closing = np.append(gaps[1:], len(own)) - 1
+    changes = (own.target[closing] < states) & (own.target[closing] != own.source[gaps])
+    if not changes.any():
+        return 1.0
+    unseen = changes & (own.kind[closing] != WATCHED)
+    knots = np.linspace(own.entry.min(), own.exit.max(), 1001)
+    so_far = np.cumsum(exposure_by_piece(knots, own.entry, own.exit)[0, :-1])
+    limits = np.interp([own.entry[gaps[unseen]], own.exit[closing[unseen]]], knots, so_far)
+    return max(np.diff(limits, axis=0).sum() / so_far[-1] / changes.sum(), unseen.mean())

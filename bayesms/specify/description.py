@@ -10,14 +10,17 @@ from bayesms.process.priors.block import printed_normal
 from bayesms.specify.specification import Specification
 from bayesms.specify.tails import ratio_in_words, tail_in_words
 
+_ROUGH = "Events are counted along the shortest paths between records. The fit allows every path."
+
 
 def describe(spec: Specification) -> str:
     lines = [f"Multistate model of {counted(spec.data.n_subjects, 'subject')}"]
-    stays = spec.observed.stays
+    stays, is_rough = spec.observed.stays, not spec.likelihood.has_times
+    lines += [_ROUGH] * is_rough
     for k, hazard in enumerate(spec.hazards):
         taken = (stays.source == hazard.source) & (stays.target == hazard.target)
         events = counted(int(taken.sum()), "event")
-        lines += ["", f"{hazard.name}: {events}"]
+        lines += ["", f"{hazard.name}: {'roughly ' * is_rough}{events}"]
         lines += [f"  {part}: {text}" for part, text in transition_parts(spec, k)]
     if blocks := spec.model.with_role("observation"):
         lines += ["", "Records"]

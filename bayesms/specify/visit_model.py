@@ -1,4 +1,8 @@
-"""A model of visits: that of their rough history, with cuts and smoothing that suit visits."""
+"""A model of visits: that of their rough history, with cuts and smoothing that suit visits.
+
+Sparse visits get fewer pieces and a smoother walk than exact times do. As they become dense, both
+go over into the defaults for exact times, and so does the posterior.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -18,15 +22,15 @@ from bayesms.process.hazard_model import HazardModel
 from bayesms.process.options import ModelOptions
 from bayesms.process.priors import ErrorRate, LogOddsBlock, PriorBlock, RandomWalk, Sensitivity
 from bayesms.process.priors.walk import progress
-from bayesms.specify.cuts import check_count
+from bayesms.specify.cuts import check_count, default_effect_pieces, default_pieces
 from bayesms.specify.specification import Specification
 
 Specified = tuple[Specification, list[str]]
 
 _PIECES_FOR_1000_MOVES, _MOST_PIECES = 12, 24
 _CANDIDATES = 400
-# Of a log hazard over all of follow-up, beyond its trends and at scale 1. Visits cannot show the
-# sudden changes for which exact times allow.
+# Of a log hazard over all of follow-up, beyond its trends and at scale 1. Sparse visits cannot
+# show the sudden changes for which exact times allow.
 _WALK_VARIANCE = 4.0
 _DEFAULT_ERROR = ErrorRate(0.01, 0.4)
 _FIRST_STATE_SD = 1.5
@@ -44,29 +48,36 @@ def specify_visits(
     panel = errors.panel(visits)
     require_explained(visits, panel)
     rough = replace(options, resolution=None, misclassification=None, initial=None)
-    spec, caveats = of_events(visits.as_events(), _with_common_cuts(visits, rough))
+    likelihood = Visits(visits, (), Recording(), errors)  # type: ignore[arg-type]
+    if (sharpness := likelihood.sharpness) < 1:
+        rough = _with_common_cuts(visits, rough, sharpness)
+    spec, caveats = of_events(likelihood.rough_history(), rough)
     for column in {column for hazard in spec.hazards for column in hazard.groups}:
         if visits.frame[column].nunique() == visits.n_subjects:
             raise ModelError(
                 f'random_effects= by subject ("{column}") cannot be used with states seen at '
                 "visits, which say too little about each subject's rates. Groups of subjects can."
             )
-    blocks = [*map(_smoother, spec.model.blocks), *_error_blocks(visits, errors, options)]
-    model = HazardModel(spec.hazards, tuple(blocks))
-    likelihood = Visits(visits, model.columns, Recording(), errors)  # type: ignore[arg-type]
+    blocks = [_smoother(block, sharpness) for block in spec.model.blocks]
+    model = HazardModel(spec.hazards, (*blocks, *_error_blocks(visits, errors, options)))
+    likelihood = replace(likelihood, columns=model.columns)
     vars(likelihood).update(observed=spec.observed, panel=panel)  # fills the cached properties
     likelihood.function(model)  # refuses gaps in the covariates now, and not when sampling
     kept = ModelOptions.from_record(options.to_record())
     return Specification(model, likelihood, kept, spec.notes), caveats
 
 
-def _with_common_cuts(visits: VisitHistory, options: ModelOptions) -> ModelOptions:
+def _with_common_cuts(
+    visits: VisitHistory, options: ModelOptions, sharpness: float
+) -> ModelOptions:
     """Each cut of any transition splits the intervals, so all transitions take the same ones."""
-    own = visits.intervals
-    default = _PIECES_FOR_1000_MOVES * (np.sum(own.source != own.target) / 1000) ** 0.25
-    default = round(min(default, _MOST_PIECES))
+    moves = int(np.sum(visits.intervals.source != visits.intervals.target))
+    few = round(min(_PIECES_FOR_1000_MOVES * (moves / 1000) ** 0.25, _MOST_PIECES))
+    limits = {"cuts": (few, default_pieces(moves))}
+    limits["effect_cuts"] = max(few // 3, 2), default_effect_pieces(moves)
     changes: dict[str, Any] = {}
-    for option, pieces in (("cuts", default), ("effect_cuts", max(default // 3, 2))):
+    for option, (sparse, exact) in limits.items():
+        pieces = round(_between(sparse, exact, sharpness))
         given, made = options.each(option, visits.transitions), dict[int, Floats]()
         for name, stated in given.items():
             if stated is None or (isinstance(stated, Integral) and not isinstance(stated, bool)):
@@ -102,11 +113,16 @@ def _cuts(visits: VisitHistory, pieces: int) -> Floats:
     return np.unique(times[np.abs(reached[:, None] - np.arange(1, pieces)).argmin(axis=0)])
 
 
-def _smoother(block: PriorBlock) -> PriorBlock:
+def _between(sparse: Any, exact: Any, sharpness: float) -> Any:
+    return sparse ** (1 - sharpness) * exact**sharpness
+
+
+def _smoother(block: PriorBlock, sharpness: float) -> PriorBlock:
     """Pieces are equal steps of progress. The rough times would also show changes that are not."""
     if block.role != "baseline" or not isinstance(block, RandomWalk):
         return block
-    return replace(block, step_variance=np.full(block.size - 1, _WALK_VARIANCE / (block.size - 1)))
+    even = _WALK_VARIANCE / (block.size - 1)
+    return replace(block, step_variance=_between(even, block.step_variance, sharpness))
 
 
 def _error_blocks(

@@ -11,9 +11,14 @@ from bayesms.data.stay_arrays import CENSORED, StayArrays, is_first, ranges, sta
 from bayesms.data.visits.visit_intervals import SEEN, Intervals, allowed_states, intervals_of
 from bayesms.numerics.arrays import Flags, Floats, Ints
 
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 
-def rough_events(cohort: Cohort) -> Cohort:
-    """Each change takes the fewest moves, spread evenly over its interval. All subjects stay."""
+
+def rough_events(cohort: Cohort, scattered: bool = False) -> Cohort:
+    """Each change takes the fewest moves, spread evenly over its interval. All subjects stay.
+
+    On a common schedule that makes spikes of events between the visits, unless they are `scattered`.
+    """
     own, n = intervals_of(cohort), len(cohort.states)
     moves = graph.adjacency(cohort.edges, n)
     distance, before = shortest_path(moves, unweighted=True, return_predecessors=True)
@@ -29,6 +34,9 @@ def rough_events(cohort: Cohort) -> Cohort:
         source[earlier] = before[start[rows[earlier]], source[earlier]]
     last, length = part == parts[rows] - 1, (own.exit - own.entry)[rows] / parts[rows]
     entry = own.entry[rows] + length * part
+    if scattered:
+        rank = np.argsort(np.lexsort((own.exit, own.entry, end, start)))
+        entry += (part > 0) * length * 0.98 * (rank[rows] * _GOLDEN % 1 - 0.5)
     exit = np.where(last, own.exit[rows], np.roll(entry, -1))
     kept = ~absorbing[source]
     stays = (own.subject[rows][kept], source[kept], target[kept], entry[kept], exit[kept])
