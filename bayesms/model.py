@@ -183,8 +183,13 @@ class Model:
 
     @property
     def pieces(self) -> pd.DataFrame:
-        """Each piece (left, right] of each transition, with its events and exposure."""
-        return self._spec.pieces()
+        """Each piece (left, right] of each transition, with its events and exposure.
+
+        Visits do not show those. They are then counted along the shortest paths between records,
+        and the column "rough" says so.
+        """
+        table = self._spec.pieces()
+        return table if self._spec.likelihood.has_times else table.assign(rough=True)
 
     def to_pymc(self) -> "pymc.Model":
         """A new PyMC model of the same posterior, to read or extend.

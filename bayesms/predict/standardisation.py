@@ -32,7 +32,7 @@ from bayesms.predict.profiles import random_effects
 from bayesms.predict.rates import Rates
 from bayesms.predict.strata_follow_up import warn_beyond_strata
 from bayesms.predict.trajectory import NewGroup, Trajectory
-from bayesms.predict.true_states import states_at
+from bayesms.predict.true_states import Members, members_at, states_at
 from bayesms.specify.specification import Specification
 
 _FAR = 0.5  # of a covariate's observed range, beyond either end
@@ -51,6 +51,7 @@ class Target:
         self.profile_labels = covariates.index if isinstance(covariates, pd.DataFrame) else None
         self.covers: dict[str, None] = {}
         self._given, self._rates = given, rates
+        self._members: dict[float, Members | None] = {}
         self._bootstrap, self._seed = _checked_bootstrap(given)
         if covariates is not None:
             _refuse_averaging(given)
@@ -127,7 +128,18 @@ class Target:
         return "; ".join(parts)
 
     def _cohort(self, state: int, start: float) -> Cohort:
-        if self.table is None:
+        if self.table is None and start not in self._members:
+            self._members[start] = members_at(self.study.spec, self._rates.slots, start)
+        chance: Floats | float = 1.0
+        if (members := self._members.get(start)) and members.chances[:, state].sum() >= 1:
+            rows = np.flatnonzero(members.chances[:, state] > 0)
+            frame, subjects, spent = members.frame.iloc[rows], members.subject[rows], None
+            chance, label = members.chances[rows, state], self.study.data.states[state]
+            whom = (
+                f'{counted(len(rows), "subject")}, by their chance of being in "{label}" at time '
+                f"{start:g} or of joining the study in it later"
+            )
+        elif self.table is None:
             rows, whom = self.study.covered(state, start)
             frame, subjects = self.study.frame.iloc[rows], self.study.stays.subject[rows]
             spent = self.study.spent(rows, start)
@@ -139,7 +151,7 @@ class Target:
         if self.study.data.states[state] in self.study.data.absorbing:
             return Cohort(frame.iloc[:1], np.ones((1, 1)))
         self.covers[whom] = None
-        fixed, row = self._counted(subjects), np.arange(len(frame))
+        fixed, row = self._counted(subjects) * chance, np.arange(len(frame))
         weights: Weights = fixed[None] / fixed.sum()
         if self._bootstrap:
             places = self._places(subjects)

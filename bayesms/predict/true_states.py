@@ -1,5 +1,7 @@
 """What a fit says about the states behind the records of visits."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,11 +11,21 @@ from bayesms.inference.posterior import Posterior
 from bayesms.likelihood.visits import Visits
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.compiled import on_all_cores
+from bayesms.numerics.likelihoods.panel import Panel
 from bayesms.predict.population import Population
 from bayesms.predict.rates import Rates
 from bayesms.specify.specification import Specification
 
 _MOST_INTERVALS = 20_000_000  # over all the draws for which the true states are worked out
+_FEW_DRAWS = 20  # where only the mean chances are needed
+
+
+class Members(NamedTuple):
+    """Subjects who count in an average from a state by their chance of being in it."""
+
+    frame: pd.DataFrame
+    subject: Ints
+    chances: Floats  # (subject, state)
 
 
 def error_chances(rates: Rates) -> xr.DataArray:
@@ -48,7 +60,7 @@ def first_states(posterior: Posterior) -> Floats | None:
     panel, function = likelihood.panel, likelihood.function(posterior.spec.model)
     if not panel.records.is_first[panel.source].any():
         return None
-    some = Rates.of(posterior, 20).slots
+    some = Rates.of(posterior, _FEW_DRAWS).slots
     chances = np.mean([function.expected(own).at_entry[panel.opens_subject] for own in some], 0)
     chances = (chances + 1e-300) * np.isin(range(chances.shape[1]), panel.edges[:, 0])
     return chances / chances.sum(axis=1, keepdims=True)
@@ -66,19 +78,41 @@ def states_at(study: Population, slots: Floats, start: float) -> tuple[Ints, Flo
         panel, later = likelihood.panel, study.stays.subject[study.initial(start)]
     joins = panel.opens_subject & np.isin(panel.subject, later) & (panel.entry > start)
     rows = np.flatnonzero((panel.entry <= start) & (start < panel.exit) | joins)
-    at_a_visit = (panel.entry[rows] >= start) & (panel.records.support.sum(1) == 1)[
-        panel.source[rows]
-    ]
-    if (at_a_visit | (panel.possible[rows].sum(axis=1) == 1)).all():
+    if _are_known(panel, rows, start):
         return None
     for doubt in doubts:
         warn(doubt)
-    function, rows_then = likelihood.with_rows_at(
-        spec.model, rows, np.maximum(panel.entry[rows], start)
-    )
     some = slots[:: len(slots) * len(panel.entry) // _MOST_INTERVALS + 1]
-    states = on_all_cores(lambda own: function.expected(own).at_entry[rows_then].astype("f4"), some)
-    return panel.subject[rows], np.array(list(states))
+    return panel.subject[rows], _chances(spec, rows, some, start)
+
+
+def members_at(spec: Specification, slots: Floats, start: float) -> Members | None:
+    """Of all who are followed at `start` or join later; None if their states are known."""
+    if not isinstance(likelihood := spec.likelihood, Visits):
+        return None
+    panel = likelihood.panel
+    rows = np.flatnonzero(((panel.entry <= start) | panel.opens_subject) & (start < panel.exit))
+    if not spec.model.columns or _are_known(panel, rows, start):
+        return None
+    chances = _chances(spec, rows, slots[:: -(-len(slots) // _FEW_DRAWS)], start)
+    frame = likelihood.visits.frame[list(dict.fromkeys(["id", *spec.model.columns]))].iloc[rows]
+    return Members(frame, panel.subject[rows], chances.mean(axis=0, dtype=float))
+
+
+def _are_known(panel: Panel, rows: Ints, start: float) -> bool:
+    is_certain = (panel.records.support.sum(axis=1) == 1)[panel.source[rows]]
+    at_a_visit = (panel.entry[rows] >= start) & is_certain
+    return bool((at_a_visit | (panel.possible[rows].sum(axis=1) == 1)).all())
+
+
+def _chances(spec: Specification, rows: Ints, slots: Floats, start: float) -> Floats:
+    """(draw, interval, state): at `start`, or at the entry of an interval that begins later."""
+    likelihood = spec.likelihood
+    assert isinstance(likelihood, Visits)
+    times = np.maximum(likelihood.panel.entry[rows], start)
+    function, then = likelihood.with_rows_at(spec.model, rows, times)
+    states = on_all_cores(lambda own: function.expected(own).at_entry[then].astype("f4"), slots)
+    return np.array(list(states))
 
 
 def _visits(spec: Specification, what: str) -> Visits:
