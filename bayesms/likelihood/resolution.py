@@ -50,7 +50,9 @@ def detect_grid(stays: StayArrays, rounded_up: bool = True) -> float | None:
         rows = np.flatnonzero(chosen)
         exits, joined = stays.exit[rows], stays.entry[opening[rows]]
         following = np.where(goes_on, np.roll(stays.exit, -1), np.inf)[rows]
-        for step in _candidates(exits):
+        # Transitions that the reader moved would hide a step of 5 years; a subject's last never is.
+        steps = {*_candidates(exits), *_candidates(exits[is_last(stays.subject[rows])])}
+        for step in sorted(steps, reverse=True):
             on_grid, day = off_grid_by(exits, step) < TOLERANCE, grid_cell(exits, step)
             # The reader moves transitions off the grid, to order those of one day, or after entry.
             ordered = day == grid_cell(following, step)
@@ -146,7 +148,7 @@ def with_times(stays: StayArrays, exits: Floats, entries: Floats | None = None) 
 
 
 def _candidates(exits: Floats) -> list[float]:
-    """The commonest and smallest gaps between times, then between those gaps; largest first."""
+    """The commonest and smallest gaps between times, then between those gaps."""
     finest, values, found = _FINEST * exits.max(), np.unique(exits), []
     for _ in range(3):
         gaps = np.sort(np.diff(values))
@@ -157,4 +159,4 @@ def _candidates(exits: Floats) -> list[float]:
         sizes = np.diff(firsts, append=len(gaps))
         values = np.add.reduceat(gaps, firsts) / sizes
         found += [*values[:2], *values[np.argsort(-sizes, kind="stable")[:3]]]
-    return sorted([*found, 1.0] if finest < 1 else found, reverse=True)  # 1, for sparse whole days
+    return [*found, 1.0] if finest < 1 else found  # 1, for sparse whole days

@@ -194,8 +194,10 @@ def fit(case):
 
 @IntervalCase.cell
 def pieces(case):
-    yield from columns.pieces(case)
+    """Where many leave within one step, they are placed a little before its middle."""
     is_rough = isinstance(case, VisitCase)
+    for ours, expected, exposure in columns.pieces(case):
+        yield ours, expected, exposure + 0.04 * expected * bool(exposure and not is_rough)
     yield ["rough" in case.model.pieces, "roughly" in repr(case.model)], is_rough, 0
 
 
@@ -365,6 +367,19 @@ def report(case):
     if case.feature.options:
         text = page.table("The chance of each wrong record").row("1", "0")[0]
         yield columns.shown(text, 100 * fit.misclassification().sel(state="1", recorded="0"))
+
+
+@CoarseCase.cell
+def simulate(case):
+    """The times are written down in steps too, so they show the states at the end of one."""
+    with patch.object(columns, "HORIZON", 12.0):
+        yield from columns.simulate(case)
+
+
+@CoarseCase.cell
+def simulate_the_study(case):  # noqa: F811
+    with patch.object(columns, "HORIZON", 12.0):
+        yield from columns.simulate_the_study(case)
 
 
 @CoarseCase.cell

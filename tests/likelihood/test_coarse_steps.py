@@ -77,6 +77,14 @@ def test_it_is_saved_and_left_out_by_subject(fit, tmp_path):
     assert (terms[0] < 0).all()
 
 
+@pytest.mark.parametrize("step", [0.25, 2, 5, 7, 30])
+def test_a_step_of_several_units_is_found_where_transitions_share_one(yearly, step):
+    table = yearly.stays.head(600)
+    times = {end: np.ceil(table[end]) * step for end in ("entry", "exit")}
+    model = ms.Model(ms.EventHistory.from_stays(table.assign(**times), same_time="order"))
+    assert model.resolution == step and model._spec.likelihood.is_indirect
+
+
 def test_another_clock_keeps_the_placement_and_warns(yearly):
     with pytest.warns(
         ms.BayesmsWarning, match="cannot be used with clock=, so transitions are placed"

@@ -162,6 +162,28 @@ def test_the_unit_of_time_changes_nothing():
     np.testing.assert_allclose(np.subtract(*levels), np.log(365))
 
 
+def test_dense_visits_get_the_defaults_of_exact_times_and_find_a_sudden_fall():
+    hazards = {"well->ill": {0: 0.5, 1: 0.05}, "ill->dead": 0.2}
+    paths = ms.simulate(hazards, 150, censoring=8, seed=1)
+    sparse, dense = (ms.Model(ms.VisitHistory.from_events(paths, gap)) for gap in (2, 0.02))
+    models = sparse, dense, ms.Model(paths)
+    variances = [own._spec.model.blocks[0].step_variance.sum() for own in models]
+    assert variances[0] == pytest.approx(4) and variances[1] == pytest.approx(variances[2], rel=0.2)
+    ours, theirs = (np.log(own.fit(**QUICK).hazards([0.8, 1.3])) for own in models[1:])
+    gaps = abs(ours.mean("draw") - theirs.mean("draw")) / theirs.std("draw")
+    assert gaps.max() < 0.5
+
+
+def test_a_level_that_is_only_passed_through_a_state_unseen_is_coded():
+    rows = study(ILLNESS_DEATH, 60, 5).assign(site=lambda rows: rows["centre"].astype(str))
+    ever_ill = rows["id"].isin(rows["id"][rows["state"] == "ill"])
+    rows.loc[rows["id"] == rows["id"][~ever_ill].iloc[0], "site"] = "small"
+    visits = read(rows.assign(age=rows["z"] + rows["time"]), ILLNESS_DEATH)
+    with pytest.warns(ms.BayesmsWarning, match="rests on"):
+        model = ms.Model(visits, {"ill->dead": "age + site"})
+    assert "small" in " ".join(model._spec.hazards[-1].terms)
+
+
 def test_errors_and_true_states_are_recovered(misread, hidden):
     chances = hidden.misclassification()
     for true, recorded, truth in [("ill", "well", 0.2), ("well", "ill", 0.05), ("dead", "dead", 1)]:

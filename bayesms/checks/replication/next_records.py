@@ -68,22 +68,28 @@ class NextRecords:
             np.column_stack([(own.target[:, None] == states) & self.visited[:, None], died]) * 1.0
         )
 
-    def replicates(self, slots: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+    def replicates(self, slots: Floats, count: int, rng: np.random.Generator) -> Iterator[Floats]:
         """A record is drawn given that the subject lived to the visit.
 
         Deaths less their cumulative hazard are a martingale, so they vary as a Poisson count does.
+        All replicates have the mean chances under these draws: the fit already follows the data,
+        and the posterior's spread on top of that would hide most misfits.
         """
-        function, last = self._ahead
-        verified, rows = self.likelihood.visits.intervals.target_verified, np.arange(len(last))
-        for own in slots:
-            true = function.expected(own).at_exit[last] * ~self.ends
-            errors = function.panel.records.chances(own[self.model.first_slot[-1] :])[:-1]
-            chances = np.where(verified[:, None], true, true @ errors).cumsum(axis=1)
-            alive, outcome = chances[:, -1].clip(1e-300, 1), np.zeros(self.observed.shape)
-            drawn = np.sum(chances[:, :-1] < (alive * rng.random(len(last)))[:, None], axis=1)
-            outcome[rows, drawn] = self.visited
-            outcome[:, -1] = rng.poisson(-np.log(alive) * self.followed * self.ends.any())
+        chances = np.cumsum(sum(map(self._chances, slots)) / len(slots), axis=1)
+        alive, rows = chances[:, -1].clip(1e-300, 1), np.arange(len(chances))
+        deaths = -np.log(alive) * self.followed * self.ends.any()
+        for _ in range(count):
+            drawn = np.sum(chances[:, :-1] < (alive * rng.random(len(rows)))[:, None], axis=1)
+            outcome = np.zeros(self.observed.shape)
+            outcome[rows, drawn], outcome[:, -1] = self.visited, rng.poisson(deaths)
             yield outcome
+
+    def _chances(self, slots: Floats) -> Floats:
+        """(interval, state): of living to the next visit, and having that state recorded."""
+        (function, last), own = self._ahead, self.likelihood.visits.intervals
+        true = function.expected(slots).at_exit[last] * ~self.ends
+        errors = function.panel.records.chances(slots[self.model.first_slot[-1] :])[:-1]
+        return np.where(own.target_verified[:, None], true, true @ errors)
 
     @cached_property
     def _ahead(self) -> tuple[PanelLikelihood, Ints]:

@@ -24,6 +24,7 @@ from bayesms.numerics.arrays import Flags, Floats, Ints
 from bayesms.predict.rates import Rates
 
 _MOST_INTERVALS = 100_000  # with each one's past
+_DRAWS_AVERAGED = 40
 _PERIODS, _PER_PERIOD = 8, 100
 _LEAST_RECORDS = 2.0  # no scale of the envelope is below the effect of this many
 _NOTABLE = 0.1  # of an expected count
@@ -148,10 +149,8 @@ class _Study:
     ) -> CheckResult:
         if why := self._obstacle() or "Too few visits follow another one." * (not tallies):
             return CheckResult(name, None, why)
-        slots = Rates.of(self.posterior, draws).slots
-        replicates = self.records.replicates(
-            slots[np.arange(draws) * len(slots) // draws], self.rng
-        )
+        slots = Rates.of(self.posterior, _DRAWS_AVERAGED).slots
+        replicates = self.records.replicates(slots, draws, self.rng)
         values = [np.concatenate([t.values(self.records.observed) for t in tallies])]
         values += [np.concatenate([t.values(own) for t in tallies]) for own in replicates]
         points = pd.concat([tally.points for tally in tallies], ignore_index=True)
@@ -170,7 +169,7 @@ class _Study:
             f"envelope of {draws:,} replicates (p = {table['p'].min():.2g}).",
             sentences(first_few(map(_finding, found.itertuples())), consequence(matters), remedy)
             * bool(len(found)),
-            "Each record is replicated given the subject's earlier ones.",
+            "Each record is replicated given the subject's earlier ones, with its mean chances.",
             "Stretches under watch are left out." * bool((self.intervals.kind == WATCHED).any()),
             self.sampled,
         )
