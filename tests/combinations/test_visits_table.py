@@ -43,14 +43,14 @@ CUTS, STEP = [4, 8, 12], 4
 
 
 class IntervalCase(Case):
-    cells = {}  # in place of the shared ones
+    cells: dict  # in place of the shared ones
 
     def __init_subclass__(cls):
         cls.cells = {}
 
     @classmethod
     def cell(cls, function):
-        for kind in (cls, *cls.__subclasses__()):
+        for kind in cls.__subclasses__() or [cls]:
             kind.cells[function.__name__.replace("simulate_the_", "simulate the ")] = function
         return function
 
@@ -68,7 +68,7 @@ def rates_at(oracle, time, who):
 
 
 def living(rates, length):
-    """Within one piece, the chances of staying well, of being ill at the end, and of staying ill."""
+    """Within one piece, the chances of staying well, of ending up ill, and of staying ill."""
     onset, death, later = rates
     well, ill = np.exp(-(onset + death) * length), np.exp(-later * length)
     return well, onset * (well - ill) / (later - onset - death), ill
@@ -371,8 +371,8 @@ def report(case):
 
 @CoarseCase.cell
 def simulate(case):
-    """The times are written down in steps too, so they show the states at the end of one."""
-    with patch.object(columns, "HORIZON", 12.0):
+    """The times are written down in steps too, so they run from one step's end to another's."""
+    with patch.multiple(columns, START=4.0, HORIZON=12.0):
         yield from columns.simulate(case)
 
 

@@ -1,5 +1,6 @@
 """Models of visits, against matrix exponentials, known truths and maximum likelihood."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -182,6 +183,16 @@ def test_a_level_that_is_only_passed_through_a_state_unseen_is_coded():
     with pytest.warns(ms.BayesmsWarning, match="rests on"):
         model = ms.Model(visits, {"ill->dead": "age + site"})
     assert "small" in " ".join(model._spec.hazards[-1].terms)
+
+
+def test_visits_that_were_kept_for_a_change_give_the_same_likelihood_and_no_replicates(visits, fit):
+    rows = visits.visits
+    before, after = (rows.groupby("id")["state"].shift(n) == rows["state"] for n in (1, -1))
+    spec = fit._posterior.spec.with_data(read(rows[~(before & after)], ILLNESS_DEATH))
+    thinned = ms.Fit(replace(fit._posterior, spec=spec))
+    assert thinned.loo().elpd == pytest.approx(fit.loo().elpd)
+    for result in thinned.check(["posterior_predictive", "markov"]).values():
+        assert result.passed is None and "either side of a change" in result.message
 
 
 def test_errors_and_true_states_are_recovered(misread, hidden):

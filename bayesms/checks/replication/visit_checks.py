@@ -16,7 +16,7 @@ from bayesms.checks.statistics.follow_up import (
     at_most,
     incomplete_columns,
 )
-from bayesms.data.visits.visit_intervals import WATCHED
+from bayesms.data.visits.visit_intervals import SEEN, WATCHED, Intervals
 from bayesms.errors import ArgumentError, listing
 from bayesms.inference.posterior import Posterior
 from bayesms.likelihood.visits import Visits
@@ -28,6 +28,11 @@ _DRAWS_AVERAGED = 40
 _PERIODS, _PER_PERIOD = 8, 100
 _LEAST_RECORDS = 2.0  # no scale of the envelope is below the effect of this many
 _NOTABLE = 0.1  # of an expected count
+_FEWEST_REPEATS = 0.05  # of the records after two equal ones, that are the same again
+_ONLY_CHANGES = (
+    "The data seem to hold only the visits on either side of a change, as a row per subject does. "
+    "The fit loses nothing by that if no state can be returned to, but replicates need every visit."
+)
 
 
 class _Tally(NamedTuple):
@@ -185,7 +190,14 @@ class _Study:
             )
         if names := incomplete_columns(self.posterior.spec):
             return f"It cannot replicate visits, as {listing(names)} exists only in some states."
-        return ""
+        return _ONLY_CHANGES * _keeps_only_changes(self.intervals)
+
+
+def _keeps_only_changes(own: Intervals) -> bool:
+    """Whether visits between two with the same record seem to have been left out."""
+    stays = own.source == own.target
+    follows = (stays & (own.kind == SEEN))[:-1] & ~own.first()[1:]
+    return bool(follows.sum() >= FEW_AT_RISK and stays[1:][follows].mean() < _FEWEST_REPEATS)
 
 
 def _periods(times: Floats) -> tuple[Ints, Floats]:

@@ -264,7 +264,8 @@ def _require_columns(frame: pd.DataFrame, variables: Sequence[str]) -> None:
         raise ModelError(
             f"Covariates are missing: {', '.join(counts)}. Fill them in, leave them out of the "
             "formula, or drop those subjects with data.drop_missing([...]), which is the key "
-            'drop_missing in an analysis file. A Model can impute them, with missing="impute".'
+            "drop_missing in an analysis file. A Model of an EventHistory can impute them, with "
+            'missing="impute".'
         )
 
 

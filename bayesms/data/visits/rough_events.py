@@ -17,7 +17,7 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 def rough_events(cohort: Cohort, scattered: bool = False) -> Cohort:
     """Each change takes the fewest moves, spread evenly over its interval. All subjects stay.
 
-    On a common schedule that makes spikes of events between the visits, unless they are `scattered`.
+    On a common schedule that makes spikes of events between visits, unless they are `scattered`.
     """
     own, n = intervals_of(cohort), len(cohort.states)
     moves = graph.adjacency(cohort.edges, n)
