@@ -47,14 +47,16 @@ def specify(
     options: ModelOptions,
     growth: float = 1.0,
     cuts_of: Mapping[str, Mapping[str, Any]] | None = None,
+    is_rough: bool = False,
 ) -> tuple[Specification, list[str]]:
     """The specification for these options, and caveats that merit a warning.
 
     The default cuts are as many as a study of `growth` times the size needs. `cuts_of` holds,
-    by transition, fields of `Hazard` with cuts that a refit must keep.
+    by transition, fields of `Hazard` with cuts that a refit must keep. If the history `is_rough`,
+    subjects may also have been in states that it does not show.
     """
     if isinstance(data, VisitHistory):
-        return specify_visits(data, options, partial(specify, cuts_of=cuts_of))
+        return specify_visits(data, options, partial(specify, cuts_of=cuts_of, is_rough=True))
     if not isinstance(data, EventHistory):
         raise ModelError(
             f"A model takes an EventHistory or a VisitHistory, not {type(data).__name__}. "
@@ -81,7 +83,8 @@ def specify(
     recording = Recording.chosen(options, observed.recorded)
     observed, resolution = observed.on_grid(recording), recording.resolution
 
-    hazards = with_slopes(_coded_hazards(data, observed, formulas, addends, options), options)
+    hazards = _coded_hazards(data, observed, formulas, addends, options, is_rough)
+    hazards = with_slopes(hazards, options)
     hazards = with_tails(background.added_to(hazards), observed, options)
     if weight is not None:
         refuse_effects_by_subject(data, hazards)
@@ -197,8 +200,9 @@ def _coded_hazards(
     formulas: Sequence[str | None],
     addends: Sequence[tuple[Term, ...]],
     options: ModelOptions,
+    is_rough: bool,
 ) -> list[Hazard]:
-    designs = {text: _design(text, formulas, data, observed) for text in dict.fromkeys(formulas)}
+    designs = {f: _design(f, formulas, data, observed, is_rough) for f in dict.fromkeys(formulas)}
     hazards = []
     for k, (name, clock) in enumerate(options.each("clock", data.transitions).items()):
         hazard = Hazard(name, *data.edges[k], clock, designs[formulas[k]], addends[k])
@@ -211,7 +215,11 @@ def _coded_hazards(
 
 
 def _design(
-    text: str | None, formulas: Sequence[str | None], data: EventHistory, observed: Observed
+    text: str | None,
+    formulas: Sequence[str | None],
+    data: EventHistory,
+    observed: Observed,
+    is_rough: bool,
 ) -> Design:
     """One coding for all transitions with this formula, so that their terms mean the same.
 
@@ -221,7 +229,9 @@ def _design(
     users = [k for k, other in enumerate(formulas) if other == text]
     at_risk = np.isin(observed.stays.source, [data.edges[k][0] for k in users])
     columns = _variables(text)
-    everywhere = not observed.changing(columns) and observed.frame[columns].notna().all(axis=None)
+    is_complete = observed.frame[columns].notna().all(axis=1).to_numpy()
+    at_risk |= is_rough & is_complete
+    everywhere = not observed.changing(columns) and is_complete.all()
     frame = observed.frame if everywhere or not at_risk.any() else observed.frame[at_risk]
     design = Design.learn(text, frame, smooths=True)
     where = listing((data.transitions[k] for k in users), quote=False)

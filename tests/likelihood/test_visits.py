@@ -176,7 +176,7 @@ def test_dense_visits_get_the_defaults_of_exact_times_and_find_a_sudden_fall():
 
 
 def test_a_level_that_is_only_passed_through_a_state_unseen_is_coded():
-    rows = study(ILLNESS_DEATH, 60, 5).assign(site=lambda rows: rows["centre"].astype(str))
+    rows = study(ILLNESS_DEATH, 60, 5).assign(site="large")
     ever_ill = rows["id"].isin(rows["id"][rows["state"] == "ill"])
     rows.loc[rows["id"] == rows["id"][~ever_ill].iloc[0], "site"] = "small"
     visits = read(rows.assign(age=rows["z"] + rows["time"]), ILLNESS_DEATH)
