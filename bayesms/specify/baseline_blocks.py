@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesms.errors import listing
 from bayesms.likelihood.observed import Rows, on_duration_clock, piece_table
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.exposure import piece_labels
@@ -21,7 +22,7 @@ from bayesms.process.priors import (
 from bayesms.process.priors.code import Code
 from bayesms.process.priors.coded import PIECE_COLUMNS
 from bayesms.process.priors.normal import DEFAULT_LEVEL_SD
-from bayesms.process.priors.walk import baseline_steps
+from bayesms.process.priors.walk import baseline_steps, doubtful_changes
 from bayesms.process.terms.setting import in_order, layout
 from bayesms.specify.study_setting import WALK_FLOOR_SHARE, StudySetting, level_fields
 from bayesms.specify.tails import PIECES_PER_DOUBLING
@@ -43,7 +44,7 @@ def baseline_blocks(setting: StudySetting, family: list[int]) -> Iterator[PriorB
         fields |= (
             level._level() if level else level_fields(*setting.choice.level(hazards, rate, share))
         )
-        yield _baseline_walk(fields, leader.cuts, rows)
+        yield _baseline_walk(setting, leader.name, fields, leader.cuts, rows)
     elif level or isinstance(form, Code):
         if level:
             level._level()  # refuses what is no distribution of one number
@@ -60,9 +61,9 @@ def baseline_blocks(setting: StudySetting, family: list[int]) -> Iterator[PriorB
         fields = layout(f"log_duration_ratio_{key}", f"duration_{key}", labels, "duration", uses)
         fields |= setting.scale(f"sigma_duration_{key}", "step_size", family)
         rows = [on_duration_clock(own, setting.observed) for own in rows]
-        yield _baseline_walk(
-            fields | level_fields(0.0, _DURATION_LEVEL_SD), leader.duration_cuts, rows
-        )
+        fields |= level_fields(0.0, _DURATION_LEVEL_SD)
+        name = f"{leader.name} by time in the state"
+        yield _baseline_walk(setting, name, fields, leader.duration_cuts, rows)
     if size := len(leader.tail_cuts):
         labels, uses = piece_labels(leader.tail_cuts)[1:], in_order(family, leader.tail_slots)
         yield TailWalk(
@@ -101,8 +102,17 @@ def _finite_pieces(cuts: Floats, rows: Sequence[Rows]) -> Floats:
     return table[PIECE_COLUMNS].to_numpy(float)
 
 
-def _baseline_walk(fields: dict[str, Any], cuts: Floats, rows: Sequence[Rows]) -> RandomWalk:
+def _baseline_walk(
+    setting: StudySetting, name: str, fields: dict[str, Any], cuts: Floats, rows: Sequence[Rows]
+) -> RandomWalk:
     table = piece_table(cuts, rows)
+    doubtful = cuts[doubtful_changes(*table[["events", "exposure"]].to_numpy(float).T)]
+    if len(doubtful):
+        setting.notes.append(
+            f"The hazard of {name} jumps at {listing([f'{t:.4g}' for t in doubtful], quote=False)}"
+            " on evidence that chance alone gives to about 1 hazard in 20. Do not report that "
+            "jump as a finding, unless the study explains it."
+        )
     last_exit = max(own.exit.max(initial=0) for own in rows)
     first_entry = min(own.entry.min(initial=last_exit) for own in rows)
     variance, trends = baseline_steps(table, first_entry, last_exit)

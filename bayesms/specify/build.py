@@ -109,7 +109,7 @@ def specify(
     hazards = [h if h.is_modelled else replace(h, cuts=np.empty(0)) for h in hazards]
     hazards = with_strata_cuts(hazards, study, options)
     del rows, study  # as large as the data
-    blocks = define_blocks(hazards, modelled, options)
+    blocks, prior_notes = define_blocks(hazards, modelled, options)
     model = HazardModel(tuple(hazards), blocks, background.mortality)
 
     likelihood = next(filter(None, (k.of(data, model, recording, options) for k in LIKELIHOODS)))
@@ -143,6 +143,7 @@ def specify(
         *weight_notes,
         *resolution_note(data, observed, recording, likelihood.is_indirect),
         *likelihood.notes(model),
+        *(() if is_rough else prior_notes),
         *caveats,
     )
     kept = ModelOptions.from_record(options.to_record())  # a copy, as a saved fit has it

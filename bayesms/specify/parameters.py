@@ -15,7 +15,8 @@ from bayesms.specify.study_setting import StudySetting
 
 def define_blocks(
     hazards: Sequence[Hazard], observed: Observed, options: ModelOptions
-) -> tuple[PriorBlock, ...]:
+) -> tuple[tuple[PriorBlock, ...], list[str]]:
+    """The blocks, and notes on them."""
     setting = StudySetting(hazards, observed, options)
     blocks = (
         *(block for family in setting.families for block in baseline_blocks(setting, family)),
@@ -24,4 +25,4 @@ def define_blocks(
         *(mortality_ratio(setting, *own) for own in ratio_priors(options, observed.data).items()),
     )
     setting.choice.check_all_used()
-    return blocks
+    return blocks, setting.notes

@@ -41,6 +41,7 @@ class StudySetting:
         self.families = [own for own in baseline_families(hazards) if hazards[own[0]].is_modelled]
         self.rows = [rows_at_risk(hazard, observed) for hazard in hazards]
         self.events = [event_totals(*pair) for pair in zip(hazards, self.rows, strict=True)]
+        self.notes: list[str] = []
         self._taken: set[tuple[str, str]] = set()
 
     def of(self, users: Sequence[int]) -> list[Hazard]:

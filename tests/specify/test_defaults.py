@@ -195,3 +195,12 @@ def test_an_effect_that_ends_suddenly_is_followed_into_the_quiet_years():
     assert (lower < [0.3, 1]).all()
     assert (upper > [0.3, 1]).all()
     assert lower[1] > upper[0]
+
+
+@pytest.mark.parametrize(("crowd", "is_doubted"), [(0, False), (6, True), (40, False)])
+def test_a_jump_that_chance_could_give_is_said_to_be_doubtful(crowd, is_doubted):
+    """Events at a constant rate, and a crowd in the time that would hold a third of one."""
+    even = -np.log1p(-(np.arange(300) + 0.5) / 300)
+    times = np.append(even, 0.5 + 0.002 * np.sqrt(np.arange(1, crowd + 1) / max(crowd, 1)))
+    told = str(ms.Model(history(times, 2.0)))
+    assert ("0->1 jumps at 0.5" in told) == is_doubted

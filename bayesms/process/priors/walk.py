@@ -16,6 +16,7 @@ EVENT_WEIGHT = 6.0
 PERSON_TIME_WEIGHT = 12.0
 # The gain in log likelihood that marks a sudden change. A false one costs little: a freer step.
 CHANGE_PENALTY = 6.0
+_SURE_PENALTY, _STEEP = 10.0, np.log(4)  # chance gives such a change to under 1 hazard in 200
 _FEWEST_AT_A_CHANGE = 3  # events: the last subject's event alone is no spike
 _VARIANCE_PER_PROGRESS = 4.0
 _JUMP_SD = 3.0  # of the step at a sudden change, in units of that change
@@ -85,6 +86,13 @@ def sudden_changes(
     may_slope = (_SLOPES[0] < np.abs(sizes)) & (np.abs(sizes) < _SLOPES[1])
     foot = np.where(sizes > 0, -1, 1) * (may_slope & (lower >= _FEWEST_AT_A_CHANGE))
     return starts - 1, sizes, foot
+
+
+def doubtful_changes(events: Floats, exposure: Floats) -> Ints:
+    """The steep ones of the `sudden_changes` that chance could have given."""
+    steps, sizes, _ = sudden_changes(events, exposure)
+    steep, sure = steps[np.abs(sizes) > _STEEP], sudden_changes(events, exposure, _SURE_PENALTY)[0]
+    return steep[(np.abs(steep[:, None] - sure) > 1).all(axis=1)]
 
 
 def middles(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:
