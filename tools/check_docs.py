@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import textwrap
+import time
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -93,6 +94,7 @@ def build_site() -> None:
 
 
 def passes(target: Path, store: bool) -> bool:
+    started = time.monotonic()
     try:
         if target == SITE:
             build_site()
@@ -103,7 +105,7 @@ def passes(target: Path, store: bool) -> bool:
     except (Exception, SystemExit):
         print(f"FAILED  {target.name}\n{traceback.format_exc()}", flush=True)
         return False
-    print(f"ok      {target.name}", flush=True)
+    print(f"ok      {target.name} ({time.monotonic() - started:.0f} s)", flush=True)
     return True
 
 
