@@ -1,6 +1,7 @@
 """Time at risk in pieces. Stays and pieces are both (left, right]."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -109,9 +110,17 @@ def distinct_rows(matrix: Floats) -> tuple[Ints, Ints]:
     return example, code
 
 
+def distinct_values(values: Floats | Ints) -> Any:
+    """`np.unique`, which since NumPy 2.3 hashes integers, at ten times the cost of sorting them."""
+    if values.dtype.kind != "i":
+        return np.unique(values)
+    ordered = np.sort(values)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+
+
 def _numbered(values: Floats | Ints) -> tuple[int, Ints]:
     """How many distinct values there are, and a number for each that equal values share."""
-    distinct = np.unique(values)
+    distinct = distinct_values(values)
     if len(distinct) == len(values):
         return len(values), np.arange(len(values))
     if len(distinct) > _FEW_VALUES:

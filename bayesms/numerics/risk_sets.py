@@ -1,13 +1,13 @@
 """Who is at risk when. A stay is at risk on ``(entry, exit]``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayesms.numerics.arrays import Flags, Floats, Ints
-from bayesms.numerics.exposure import ends, inner_widths
+from bayesms.numerics.exposure import distinct_values, ends, inner_widths
 
 
 def under_way(entry: Floats, exit: Floats, time: float) -> Flags:
@@ -121,12 +121,19 @@ class Counts:
 
 def number_at_risk(stays: Stays, times: Floats) -> Floats:
     """The number of stays with ``entry < time <= exit``, (time, state)."""
-    result = np.zeros((len(times), stays.n_states))
-    for state in np.flatnonzero(np.bincount(stays.source)):
-        here = stays.source == state
-        entered = np.searchsorted(np.sort(stays.entry[here]), times)
-        result[:, state] = entered - np.searchsorted(np.sort(stays.exit[here]), times)
-    return result
+    return counter_at_risk(stays)(times)
+
+
+def counter_at_risk(stays: Stays) -> Callable[[Floats], Floats]:
+    """`number_at_risk` as a function of the times, with the stays sorted once."""
+    in_state = (stays.source == state for state in range(stays.n_states))
+    ordered = [(np.sort(stays.entry[here]), np.sort(stays.exit[here])) for here in in_state]
+
+    def count(times: Floats) -> Floats:
+        each = [entry.searchsorted(times) - leave.searchsorted(times) for entry, leave in ordered]
+        return np.column_stack(each).astype(float)
+
+    return count
 
 
 def count_events(stays: Stays, start: float = -np.inf, end: float = np.inf) -> Counts:
@@ -222,7 +229,7 @@ class RiskSets:
     def _lay_strata_end_to_end(self, event: Flags, stratum: Ints) -> None:
         width = len(self.times) + 1
         first, stop = self.first + stratum * width, self.stop + stratum * width
-        keys = np.unique(stop[event])
+        keys = distinct_values(stop[event])
         self.times, self.stratum = self.times[keys % width - 1], keys // width
         self.first = np.searchsorted(keys, first, side="right")
         self.stop = np.searchsorted(keys, stop, side="right")

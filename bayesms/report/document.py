@@ -13,7 +13,7 @@ from bayesms.classical.arguments import positions
 from bayesms.data.writing import replacing
 from bayesms.errors import ArgumentError, StorageError, held_warnings
 from bayesms.inference.sampling import checked_seed
-from bayesms.numerics.memo import remembering
+from bayesms.numerics.memo import ahead, remembering
 from bayesms.progress import shown_if_slow
 from bayesms.report.display import Display
 from bayesms.report.estimates import Fitted, checked_draws, posterior_of
@@ -49,7 +49,7 @@ def write(fit: Fitted, path: str | os.PathLike[str], given: Mapping[str, Any]) -
     _check_table(refits, "sensitivity", "fit.sensitivity", "variation median lower upper shift")
     _check_table(comparison, "comparison", "bayesms.compare", "model elpd difference_se unreliable")
     # The package's warnings are for the report's reader, who will not see the terminal.
-    with held_warnings() as held, remembering():
+    with held_warnings() as held, remembering(), ahead(findings.slow_classical()):
         findings.checks = _checks(fit, given["checks"], seed)
         findings.groups = given["groups"] or _compared_column(findings)
         body = {

@@ -140,16 +140,22 @@ class Estimator:
     ) -> xr.DataArray:
         """``fit.<quantity>`` from the timeline's start, by default as a curve."""
         when, start = self.timeline.grid if when is None else when, self.timeline.start
-        if more.get("covariates") is None and self.sample_size is not None:
-            # A prior's extreme hazards are slow to integrate, and its spread dwarfs this error.
-            require_trajectories(self.spec, {})
-            rng = np.random.default_rng(self.seed)
-            seen = at_most(self.posterior, _PRIOR_PROFILES, rng)[0].spec.observed
-            more["population"] = seen.frame[is_first(seen.stays.subject)]
+        if more.get("covariates") is None:
+            more |= self.whom()
         result = getattr(self.fit, quantity)(when, start=start, draws=draws, **more)
         if self.spec.model.is_markov and quantity.endswith("probabilities"):
             self.sampling_error = max(self.sampling_error, result.attrs.get("simulation_error", 0))
         return result
+
+    def whom(self) -> dict[str, Any]:
+        """The `population=` of an average, if it is not the whole study."""
+        if self.sample_size is None:
+            return {}
+        # A prior's extreme hazards are slow to integrate, and its spread dwarfs this error.
+        require_trajectories(self.spec, {})
+        rng = np.random.default_rng(self.seed)
+        seen = at_most(self.posterior, _PRIOR_PROFILES, rng)[0].spec.observed
+        return {"population": seen.frame[is_first(seen.stays.subject)]}
 
     def curve(self, quantity: str, when: Any = None, **more: Any) -> xr.Dataset:
         return band(self.draws(quantity, when, **more), self.prob)

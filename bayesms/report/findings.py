@@ -2,23 +2,31 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesms import classical
+from bayesms.checks.against_classical.counterparts import cox_estimates
 from bayesms.checks.result import CheckResult
 from bayesms.checks.statistics.follow_up import has_fixed_covariates, reachable
 from bayesms.errors import BayesmsError, warn
+from bayesms.inference.posterior import Posterior
+from bayesms.predict.over_imputations import over_imputations
+from bayesms.predict.quantities.question import Question, Shared
+from bayesms.predict.quantities.state_occupancy import time_in_state
+from bayesms.progress import shown_if_slow
 from bayesms.report import hazard_ratio_table
 from bayesms.report.classical_counterparts import Recipe, counterpart, recognise
 from bayesms.report.digits import Scale, column, level
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, band
 
 _MOST_PAIRS = 12
+_MANY_STAYS = 50_000
 _PROBABILITIES = ("_probabilities", "cumulative_incidence", "net_survival", "deaths_by_cause")
 _TIMES = ("time_in_state", "extra_length_of_stay", "first_passage_quantiles")
 POINTS = "percentage points"
@@ -105,7 +113,15 @@ class Findings(Estimator):
 
     @cached_property
     def time_in_state(self) -> xr.Dataset:
-        return self.tabulated("time_in_state", self.timeline.horizon)
+        """From the states that the report shows, as each of the others would cost as much."""
+
+        def ask(posterior: Posterior, **shared: Any) -> xr.DataArray:
+            asked = Question(posterior, self.timeline.start, cast(Shared, shared))
+            asked.sources = {*self.sources, *self.initial_states}
+            return time_in_state(asked, self.timeline.horizon, None, None, 0.0)
+
+        draws = over_imputations(self.posterior, {"draws": self.table_draws} | self.whom(), ask)
+        return band(draws, self.prob, errors=True).assign_attrs(draws.attrs)
 
     @cached_property
     def mean_counts(self) -> xr.Dataset:
@@ -127,6 +143,17 @@ class Findings(Estimator):
         theirs = self.beside(classical.time_in_state, line.horizon)
         places = [{"from_state": a, "state": b} for a, b in cells]
         return dict(zip(cells, column(self.time_in_state, places, "plain", theirs), strict=True))
+
+    def slow_classical(self) -> list[Callable[[], object]]:
+        """The classical estimates that are worth beginning on another core, in a large study."""
+        line, likelihood = self.timeline, self.spec.likelihood
+        if likelihood.is_indirect or len(self.data.arrays) < _MANY_STAYS:
+            return []
+        tasks: list[Callable[[], object]] = [partial(cox_estimates, self.spec, self.prob)]
+        if self.has_moves:
+            tasks.append(partial(self.beside, classical.state_probabilities, line.times))
+            tasks.append(partial(self.beside, classical.time_in_state, line.horizon))
+        return [shown_if_slow("", show=False)(task) for task in tasks]
 
     def beside(self, estimator: Callable[..., xr.Dataset], when: object) -> xr.Dataset | None:
         """Aalen-Johansen's counterpart, which visits do not have."""

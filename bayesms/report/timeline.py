@@ -14,7 +14,8 @@ from bayesms.classical import arguments
 from bayesms.data.argument_checks import checked_amount, checked_times
 from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Floats
-from bayesms.numerics.risk_sets import number_at_risk
+from bayesms.numerics.memo import remembered
+from bayesms.numerics.risk_sets import Stays, counter_at_risk, number_at_risk
 from bayesms.specify.specification import Specification
 
 _SHARE_AT_RISK = 0.05
@@ -66,8 +67,12 @@ class Timeline:
     def classical(self, estimator: Callable[..., xr.Dataset], when: Any, **more: Any) -> xr.Dataset:
         """An estimate from the start, with the times as the model reads them."""
         more["weights"] = self.spec.likelihood.weight_column
-        data = self.spec.observed.data
-        return within_follow_up(partial(estimator, data, start=self.start, **more), data, when)
+        data, times = self.spec.observed.data, np.asarray(when, dtype=float)
+        ask = partial(
+            within_follow_up, partial(estimator, data, start=self.start, **more), data, when
+        )
+        key = self.spec, estimator, self.start, times.shape, times.tobytes(), repr(more)
+        return remembered(key, ask).copy(deep=True)
 
     @cached_property
     def grid(self) -> Floats:
@@ -103,10 +108,15 @@ class Timeline:
 
     def at_risk(self, times: Floats) -> Floats:
         """(time, state): those at risk just before each time, or just after the start."""
-        stays = arguments.stays_of(self.spec.observed.data)
+        stays, count = self._counter
         moments = arguments.on_record(stays, np.asarray(times, dtype=float))
         after_start = np.nextafter(self.start, np.inf)
-        return number_at_risk(stays, np.maximum(moments, after_start))
+        return count(np.maximum(moments, after_start))
+
+    @cached_property
+    def _counter(self) -> tuple[Stays, Callable[[Floats], Floats]]:
+        stays = arguments.stays_of(self.spec.observed.data)
+        return stays, counter_at_risk(stays)
 
 
 def rounded_down(times: Floats, step: float | None, shift: float = 0.0) -> Floats:

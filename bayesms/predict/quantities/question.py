@@ -1,6 +1,6 @@
 """The arguments that all quantities share, checked once, and the labels of their results."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -74,6 +74,8 @@ class Question:
         self.target = Target(self.rates, shared)
         self._spent = _checked_spent(shared.get("spent"), self.target)
         self._own_clocks = False
+        # Results by the first state are NaN from any that a caller takes out of these.
+        self.sources: Container[int] = range(len(self.data.states))
         # An average over the study under the fitted hazards is the same whichever quantity asks.
         changed = any(value is not None for key, value in shared.items() if key != "draws")
         self._plain = None if changed else posterior

@@ -164,7 +164,10 @@ def _from_each_state(
     options["recurrences"] = first > len(asked.data.states)
     values = asked.empty(len(asked.data.states), len(matrix), len(times))
     for state in range(len(asked.data.states)):
-        values[:, state] = asked.combine(asked.follow(state, times, **options), matrix, first)
+        if state in asked.sources:
+            values[:, state] = asked.combine(asked.follow(state, times, **options), matrix, first)
+        else:
+            values[:, state] = np.nan
     return asked.label(values, name, from_state=asked.data.states, **rows, time=times)
 
 
