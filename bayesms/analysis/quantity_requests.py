@@ -62,7 +62,8 @@ class Request:
             contrast = one / other if kind == "ratio" else one - other
         word = "divided by" if kind == "ratio" else "minus"
         a, b = (f"{column} = {level_label(level)}" for level in levels)
-        contrast.attrs = {k: v for k, v in draws.attrs.items() if k != "simulation_error"}
+        renamed = {"simulation_error": "simulation_error_of_parts"}
+        contrast.attrs = {renamed.get(k, k): v for k, v in draws.attrs.items()}
         return {f"{self.title}: {a} {word} {b}": contrast.rename(kind)}
 
 

@@ -116,6 +116,8 @@ def _table(
     places = [max(common, own) for own in needed]
     columns.append([heading, *map(_estimate, limits, places)])
     for name, values in beside.items():
+        if values.isna().all():  # as beyond follow-up
+            continue
         numbers = zip(values.reindex(rows.index), places, strict=True)
         columns.append([name, *(_estimate([v] * 3, d) for v, d in numbers)])
     columns = [[visible(cell) for cell in column] for column in columns]

@@ -6,6 +6,9 @@ from typing import Literal
 
 from bayesms.report.figures.chart import Chart
 
+SHORT_CELL = 36  # characters: an estimate with its interval, which stays on one line
+_PHONE = 50  # characters in a row
+
 
 @dataclass(frozen=True)
 class Text:
@@ -31,6 +34,18 @@ class Table:
     rows: Sequence[Sequence[str]]
     labels: int = 1
     folded: bool = False
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether its columns would not fit a phone, without a break in a word or an interval."""
+        columns = zip(self.header, *self.rows, strict=True)
+        return sum(1 + max(map(_longest_part, cells)) for cells in columns) > _PHONE
+
+
+def _longest_part(cell: str) -> int:
+    estimate, bracket, rest = cell.partition(" (")
+    parts = [*estimate.split(), bracket[1:] + rest] if len(cell) <= SHORT_CELL else cell.split()
+    return max(map(len, parts), default=0)
 
 
 @dataclass(frozen=True)

@@ -145,6 +145,7 @@ def _matches(
         shared = {"by": recipe.by or None, "remove": recipe.removed, "draws": 1}
         again = ask(_when(values), values.attrs.get("start"), **shared)
     noise = sum(array.attrs.get("simulation_error", 0.0) for array in (values, again))
+    noise += values.attrs.get("simulation_error_of_parts", 0.0)  # of an analysis file's contrast
     given, again = values.sel(draw=0, drop=True), _like(again, values).sel(draw=0, drop=True)
     found = []
     for candidate, array, error in _candidates(recipe, again, column, _SIMULATION_ERRORS * noise):

@@ -15,7 +15,7 @@ from markupsafe import Markup
 
 from bayesms.data.wording import visible
 from bayesms.progress import progress_bar
-from bayesms.report.blocks import Block, Figure
+from bayesms.report.blocks import SHORT_CELL, Block, Figure
 from bayesms.report.figure_files import as_pdf, joined_svg
 from bayesms.report.figures.chart import Panel, columns_for
 from bayesms.report.svg_panels import drawn, page_style
@@ -39,7 +39,7 @@ class Page:
         environment.filters |= {"type": lambda block: type(block).__name__, "visible": visible}
         # Numbers are text and not CSS counters, which a word processor would not get.
         environment.globals |= {"draw": self._draw, "tables": count(1), "figures": count(1)}
-        environment.globals["next"] = next
+        environment.globals |= {"next": next, "short": SHORT_CELL}
         folder = files("bayesms.report")
         template = environment.from_string(folder.joinpath("page.html").read_text("utf-8"))
         style = Markup(folder.joinpath("page.css").read_text("utf-8"))

@@ -9,6 +9,8 @@ import bayesms as ms
 from bayesms.analysis.plan import Plan
 from bayesms.cli.run import DEMOS, WORKED
 from bayesms.fit import QUANTITIES
+from bayesms.report.classical_counterparts import recognise
+from bayesms.report.estimates import Estimator
 
 ROOT = Path(__file__).parents[2]
 STUDY = '[data]\nexample = "abortion"\n[model]\nformula = "group"\n'
@@ -47,6 +49,16 @@ def test_a_difference_and_a_ratio_together_up_to_the_default_horizon(draws):
     days, difference, ratio = answers(text + "difference = [1, 0]\nratio = [1, 0]", draws).values()
     assert days.attrs["horizon"] == plan("").timeline.horizon
     assert (difference.name, ratio.name) == ("difference", "ratio")
+
+
+def test_a_contrast_of_approximate_averages_keeps_its_classical_counterpart(draws, monkeypatch):
+    exact = draws.cumulative_incidence([20], by={"group": [0, 1]})
+    rough = (exact * [[[1.001]], [[1.0]]]).assign_attrs(exact.attrs, simulation_error=0.001)
+    [request] = plan(BY + "difference = [1, 0]").requests
+    with monkeypatch.context() as patch:
+        patch.setattr(ms.Fit, "cumulative_incidence", lambda *_, **__: rough)
+        _, difference = request.answer(draws).values()
+    assert recognise(Estimator(draws), difference).contrast == "difference"
 
 
 def test_a_model_that_reads_times_otherwise_is_no_rival():

@@ -10,6 +10,7 @@ from bayesms.checks.against_classical.counterparts import beyond_cox, reference_
 from bayesms.checks.statistics.follow_up import incomplete_columns
 from bayesms.data.stay_arrays import is_first
 from bayesms.errors import listing
+from bayesms.predict.engines.large_cohort import APPROXIMATION
 from bayesms.report.blocks import Block, Figure, Table, Text, limited_figure, limited_table
 from bayesms.report.digits import (
     MISSING,
@@ -83,10 +84,15 @@ def half_step(findings: Findings) -> str:
     )
 
 
-def _averaged(findings: Findings, table: xr.Dataset) -> str:
-    if not findings.spec.model.columns or "average_over" not in table.attrs:
+def averaged(findings: Findings, result: xr.Dataset | xr.DataArray) -> str:
+    """Whom an average covers, from the states that are shown. Methods has any approximation."""
+    if not findings.spec.model.columns or "average_over" not in result.attrs:
         return ""
-    return f" Averaged over the covariates of: {table.attrs['average_over']}."
+    shown = np.atleast_1d(result.coords.get("from_state", findings.data.states))
+    others = [f'in "{state}"' for state in findings.data.states if state not in shown]
+    parts = str(result.attrs["average_over"]).split("; ")
+    kept = (own for own in parts if not any(text in own for text in (APPROXIMATION, *others)))
+    return f" Averaged over the covariates of: {'; '.join(kept)}."
 
 
 def _state_probabilities(findings: Findings) -> Iterator[Block]:
@@ -98,7 +104,7 @@ def _state_probabilities(findings: Findings) -> Iterator[Block]:
         for (s, t), texts in findings.state_texts.items()
     ]
     header = ["State", time_label(data), *findings.estimates]
-    caption = f"The probability of being in each state, {origin}.{_averaged(findings, ours)}"
+    caption = f"The probability of being in each state, {origin}.{averaged(findings, ours)}"
     table = limited_table(Table(caption, header, rows, labels=2), _MOST_ROWS)
     if (name := findings.groups) in findings.spec.model.columns:
         chart = probability_figures.by_group(findings, name, groups_of(findings), CURVE_DRAWS)
@@ -141,7 +147,7 @@ def _transition_probabilities(findings: Findings) -> Iterator[Block]:
         for (a, b, t), texts in zip(cells, column(ours, places, "percent", theirs), strict=True)
     ]
     header = ["From", "To", "Time", *findings.estimates]
-    caption = f"The probability of being in a state, {given}.{_averaged(findings, ours)}"
+    caption = f"The probability of being in a state, {given}.{averaged(findings, ours)}"
     yield limited_table(Table(caption, header, rows, labels=3), _MOST_ROWS)
 
 

@@ -13,7 +13,7 @@ from bayesms.report.figures import over_time
 from bayesms.report.findings import POINTS, Asked, Findings
 from bayesms.report.label_text import cell_title, duration, heading, moment
 from bayesms.report.sections.baseline_table import groups_of
-from bayesms.report.sections.main_results import half_step
+from bayesms.report.sections.main_results import averaged, half_step
 
 _MOST_TIMES, _MOST_ROWS, _MOST_PANELS = 8, 150, 12
 _NO_EFFECT = {"difference": 0.0, "ratio": 1.0}
@@ -35,14 +35,6 @@ def blocks(findings: Findings) -> Iterator[Block]:
             yield _table(findings, asked)
 
 
-def _whom(findings: Findings, values: xr.DataArray) -> str:
-    """Those that the average covers, from the states that are shown."""
-    shown = np.atleast_1d(values.coords.get("from_state", findings.data.states))
-    others = [f'in "{state}"' for state in findings.data.states if state not in shown]
-    parts = str(values.attrs["average_over"]).split("; ")
-    return "; ".join(part for part in parts if not any(other in part for other in others))
-
-
 def _about(findings: Findings, asked: Asked) -> str:
     data, attrs, recipe = findings.data, asked.values.attrs, asked.recipe
     parts = []
@@ -53,8 +45,7 @@ def _about(findings: Findings, asked: Asked) -> str:
         parts.append(f"Involves changed hazards ({attrs['what_if']}), with the others as fitted.")
     if "per" in attrs:
         parts.append(f"Ratios are per unit, but for: {attrs['per']}.")
-    if "average_over" in attrs and findings.spec.model.columns:
-        parts.append(f"Averaged over the covariates of: {_whom(findings, asked.values)}.")
+    parts.append(averaged(findings, asked.values).strip())
     if recipe and recipe.by and asked.classical is not None:
         columns = " and ".join(map(findings.display.name, recipe.by))
         parts.append(
@@ -68,7 +59,7 @@ def _about(findings: Findings, asked: Asked) -> str:
     elif recipe.quantity == "extra_length_of_stay":
         parts.append("The classical value has no interval, short of a bootstrap.")
         parts.append(_AT_THE_END * (findings.spec.likelihood.resolution is not None))
-    return findings.display.reworded(" ".join(parts).strip())
+    return findings.display.reworded(" ".join(filter(None, parts)))
 
 
 def _figure(findings: Findings, asked: Asked) -> Iterator[Block]:

@@ -72,4 +72,4 @@ def _consequence(findings: Findings, result: CheckResult) -> str:
         pairs = zip(rows["term"], rows[level], strict=True)
         places = dict.fromkeys(f"“{findings.display.term(t)}” on {own}" for t, own in pairs)
     where = findings.display.reworded(listing(places, _MOST_PLACES, quote=False))
-    return check.consequence + f" This concerns {where.replace('->', ' → ')}." * bool(where)
+    return check.consequence + f" Affected: {where.replace('->', ' → ')}." * bool(where)
