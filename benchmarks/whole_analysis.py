@@ -2,14 +2,19 @@
 
     python -m benchmarks.whole_analysis [CASE ...] [--against COMMIT] [--draws N] [--shrink N]
 
-Each version runs in a new process, after some small work that compiles or loads its kernels.
-Each version makes its own default fit, which is not timed. `--draws` is per chain, and `--shrink`
-divides the number of subjects in the two largest cases.
+Each version runs in a new process, from bytecode as if it were installed, after some small work
+that compiles or loads its kernels. Each makes its own default fit, which is not timed. The earlier
+version is stopped once it has taken `--patience` seconds and enough to show the wanted ratio, and
+its time is then given as "over". `--draws` is per chain, and `--shrink` divides the number of
+subjects in the two largest cases.
 """
 
 import argparse
+import compileall
 import json
+import math
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -24,6 +29,19 @@ FORMULA = "age + marker + sex + arm + smoker"
 ILLNESS_DEATH = [(0, 1), (0, 2), (1, 2)]
 EIGHT_STATES = [(s, t) for s in range(7) for t in dict.fromkeys([s + 1, 7])]
 TIMES = [1, 2, 3, 5]
+WANTED = {  # at most this share of the time at 812de55
+    "forward: report": 8 / 24,
+    "reset: report": 20 / 98,
+    "eight_states: state probabilities": 15 / 70,
+    "eight_states: report": 60 / 240,
+    "million: report": 60 / 195,
+    "demo: whole command": 12 / 25,
+}
+# Within one version: the first takes at most so many times as long as the second.
+WANTED_WITHIN = {
+    ("reset: P(0, t)", "forward: P(0, t)"): 3,
+    ("cox: 1,000,000 subjects", "cox: 100,000 subjects"): 13,
+}
 
 
 def stays(subjects, edges):
@@ -101,23 +119,79 @@ def demo(ms, draws, shrink):
 CASES = {case.__name__: case for case in (forward, reset, eight_states, million, cox, demo)}
 
 
+class Stopped(BaseException):
+    """No handler of the package's errors may catch it."""
+
+
+def stop(*_):
+    raise Stopped
+
+
+def timed(work, limit):
+    began, used, stopped = time.perf_counter(), sum(os.times()[:4]), False
+    signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    try:
+        work()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    except Stopped:
+        stopped = True
+    seconds = limit if stopped else time.perf_counter() - began
+    return {"s": seconds, "CPU s": sum(os.times()[:4]) - used, "stopped": stopped}
+
+
+def warm_up(ms):
+    """Reach every kernel and import that the cases need."""
+    small = fitted(ms, 150, ILLNESS_DEATH, 25, cuts=2, clock={"1->2": "reset"})
+    small.transition_probabilities(TIMES)
+    small.check("prior_sensitivity")
+    small = fitted(ms, 150, ILLNESS_DEATH, 25, cuts=2)
+    small.check(draws=39)
+    ms.classical.time_in_state(small.data, 5)
+    ms.plots.state_diagram(small.data)
+
+
 def measure(options):
     """In the process of one version."""
     import bayesms as ms
 
     warnings.simplefilter("ignore")
-    small = fitted(ms, 150, ILLNESS_DEATH, 25, cuts=2, clock={"1->2": "reset"})
-    small.transition_probabilities(TIMES)
-    fitted(ms, 150, ILLNESS_DEATH, 25, cuts=2).check(draws=39)
-    ms.plots.state_diagram(small.data)
+    warm_up(ms)
+    limits = json.loads(options.measure)
     for case in options.cases:
         for name, work in CASES[case](ms, options.draws, options.shrink):
-            if f"{case}: {name}" not in options.skip:
-                began, used = time.perf_counter(), sum(os.times()[:4])
-                work()
-                spent = {"s": time.perf_counter() - began, "CPU s": sum(os.times()[:4]) - used}
-                print(json.dumps({"work": f"{case}: {name}"} | spent), flush=True)
-                print(f"{case}: {name} took {spent['s']:.1f} s", file=sys.stderr)
+            if (label := f"{case}: {name}") not in options.skip:
+                spent = timed(work, limits.get(label, 0))
+                print(json.dumps({"work": label} | spent), flush=True)
+                print(f"{label} took {worded(spent)}", file=sys.stderr)
+
+
+def worded(spent):
+    return f"{'over ' * spent['stopped']}{spent['s']:.2f} s"
+
+
+def measured(tree, folder, limits):
+    compileall.compile_dir(tree / "bayesms", quiet=1)
+    command = [sys.executable, "-P", __file__, *sys.argv[1:], "--measure", json.dumps(limits)]
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
+    return {row["work"]: row for row in map(json.loads, printed.splitlines())}
+
+
+def show(now, before):
+    rows = {}
+    for work, own in now.items():
+        rows[work] = {"now": worded(own), "CPU now": f"{own['CPU s']:.1f} s"}
+        if old := before.get(work):
+            ratio = f"{'under ' * old['stopped']}{own['s'] / old['s']:.2f}"
+            wanted = f"{WANTED[work]:.2f}" if work in WANTED else ""
+            rows[work] |= {"before": worded(old), "ratio": ratio, "wanted": wanted}
+    print(pd.DataFrame(rows).T.to_string())
+    for (slow, quick), most in WANTED_WITHIN.items():
+        for version, own in {"now": now, "before": before}.items():
+            if slow in own and quick in own:
+                times = f"{'over ' * own[slow]['stopped']}{own[slow]['s'] / own[quick]['s']:.1f}"
+                print(f"{version}, {slow} takes {times} times {quick} (wanted: {most})")
 
 
 def main():
@@ -126,27 +200,25 @@ def main():
     parser.add_argument("--against", default="812de55", help='a commit, a checkout, or "nothing"')
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--shrink", type=int, default=1)
+    parser.add_argument("--patience", type=float, default=60)
     parser.add_argument("--skip", action="append", default=[], help='such as "reset: report"')
-    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
     if (options := parser.parse_args()).measure:
         return measure(options)
     with tempfile.TemporaryDirectory() as folder:
-        trees, rows = {"now": Path.cwd()}, []
-        if Path(options.against).is_dir():
-            trees["before"] = Path(options.against).resolve()
-        elif options.against != "nothing":
-            from benchmarks.against_release import unpacked
+        now, before = measured(Path.cwd(), folder, {}), {}
+        if options.against != "nothing":
+            tree = Path(options.against).resolve()
+            if not tree.is_dir():
+                from benchmarks.against_release import unpacked
 
-            trees["before"] = unpacked(options.against, Path(folder))
-        for version, tree in trees.items():
-            command = [sys.executable, "-P", __file__, *sys.argv[1:], "--measure"]
-            environment = os.environ | {"PYTHONPATH": str(tree)}
-            printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
-            rows += [json.loads(line) | {"version": version} for line in printed.splitlines()]
-    table = pd.DataFrame(rows).pivot_table(index="work", columns="version", sort=False)
-    for measured in ("s", "CPU s") if len(trees) > 1 else ():
-        table[measured, "ratio"] = table[measured, "now"] / table[measured, "before"]
-    print(table.round(2).to_string())
+                tree = unpacked(options.against, Path(folder))
+            limits = {
+                work: math.ceil(max(options.patience, 1.05 * own["s"] / WANTED.get(work, np.inf)))
+                for work, own in now.items()
+            }
+            before = measured(tree, folder, limits)
+    show(now, before)
 
 
 if __name__ == "__main__":

@@ -40,4 +40,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # By default the collector searches the libraries' million objects many times, for nothing.
     gc.set_threshold(100_000)
-    app(prog_name="bayesms")
+    try:
+        app(prog_name="bayesms")
+    finally:
+        gc.freeze()  # and again as Python ends
