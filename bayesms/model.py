@@ -191,6 +191,7 @@ class Model:
         table = self._spec.pieces()
         return table if self._spec.likelihood.has_times else table.assign(rough=True)
 
+    @shown_if_slow("Building the PyMC model")
     def to_pymc(self) -> "pymc.Model":
         """A new PyMC model of the same posterior, to read or extend.
 
@@ -207,6 +208,7 @@ class Model:
 
         return to_pymc(self._spec, EventCounts(self._spec).replicate_by_subject)
 
+    @shown_if_slow("Reading the draws")
     def from_draws(self, idata: Any) -> Fit:
         """A fit from draws that PyMC made of `to_pymc()`, extended or not.
 
@@ -216,6 +218,7 @@ class Model:
         self._spec.likelihood.require("from_draws")
         return Fit(corrected(sampling.adopt_draws(self._spec, idata)))
 
+    @shown_if_slow("Drawing from the prior")
     def sample_prior(self, *, seed: int | None = None, draws: int = 1000) -> Fit:
         """Draws from the prior, which answer the same questions as a fit."""
         return Fit(sampling.sample_prior(self._spec, seed=seed, draws=draws))

@@ -1,5 +1,6 @@
 """Slow work shows that it is alive, and quick work says nothing."""
 
+import inspect
 import io
 import time
 
@@ -64,3 +65,20 @@ def test_a_slow_prediction_shows_itself(monkeypatch):
     with pytest.raises(ZeroDivisionError):
         prior.state_probabilities(1)
     assert progress._LINE.get() is None
+
+
+@pytest.mark.parametrize("module", [ms.classical, ms.plots], ids=["classical", "plots"])
+def test_every_estimator_and_figure_shows_itself_if_slow(module):
+    shown = shown_if_slow("")(print).__code__
+
+    def wrappers(function):
+        return (
+            [function.__code__, *wrappers(function.__wrapped__)]
+            if hasattr(function, "__wrapped__")
+            else []
+        )
+
+    public = {name: getattr(module, name) for name in module.__all__}
+    functions = {name: own for name, own in public.items() if inspect.isfunction(own)}
+    assert len(functions) > 10
+    assert [name for name, own in functions.items() if shown not in wrappers(own)] == []

@@ -132,7 +132,12 @@ class Results:
         line = self.plan.timeline
         axes = plots.against_aalen_johansen(self.fit, line.times, line.start, prob=self.prob)
         try:
-            axes[0].figure.savefig(path, dpi=150)
+            # With its layout engine attached, a figure is drawn twice to be saved.
+            figure = axes[0].figure
+            figure.set_dpi(150)
+            figure.get_layout_engine().execute(figure)
+            figure.set_layout_engine(None)
+            figure.savefig(path, dpi=150)
         finally:
             plt.close(axes[0].figure)
 

@@ -25,6 +25,7 @@ from bayesms.numerics.risk_sets import (
     running_total,
     steps_until,
 )
+from bayesms.progress import shown_if_slow
 
 
 def endings(data: EventHistory, until: Names | None = None) -> Window:
@@ -60,6 +61,7 @@ def _behind(stays: Stays, ends: Flags) -> Flags:
     return ends | ~reachable(short_of_ends, stays.n_states)[origins].any(axis=0)
 
 
+@shown_if_slow("Estimating")
 def kaplan_meier(
     data: EventHistory,
     times: ArrayLike,
@@ -96,6 +98,7 @@ def kaplan_meier(
     return with_interval(result, prob, interval)
 
 
+@shown_if_slow("Estimating")
 def survival_quantiles(
     data: EventHistory,
     quantiles: ArrayLike = 0.5,
@@ -140,6 +143,7 @@ def survival_quantiles(
     return result.assign_attrs(prob=prob, interval=interval)
 
 
+@shown_if_slow("Estimating")
 def cumulative_incidence(
     data: EventHistory,
     times: ArrayLike,

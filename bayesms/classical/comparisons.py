@@ -16,10 +16,12 @@ from bayesms.errors import ArgumentError, listing, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.estimators import rank_tests
 from bayesms.numerics.risk_sets import RiskSets, Stays, sum_by
+from bayesms.progress import shown_if_slow
 
 Scores = tuple[Floats, Floats, Floats]
 
 
+@shown_if_slow("Estimating")
 def log_rank(
     data: EventHistory, groups: str, *, strata: Names | None = None, rho: float = 0.0
 ) -> xr.Dataset:
@@ -57,6 +59,7 @@ def log_rank(
     return _chi_square(scores, {"transition": data.transitions}, groups, levels)
 
 
+@shown_if_slow("Estimating")
 def gray_test(
     data: EventHistory,
     groups: str,

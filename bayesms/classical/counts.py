@@ -11,8 +11,10 @@ from bayesms.data import EventHistory
 from bayesms.data.operations.first_states import Initial, stated_shares
 from bayesms.data.weights import Weights
 from bayesms.numerics.risk_sets import number_at_risk
+from bayesms.progress import shown_if_slow
 
 
+@shown_if_slow("Estimating")
 def mean_count(
     data: EventHistory,
     times: ArrayLike,

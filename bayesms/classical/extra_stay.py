@@ -12,6 +12,7 @@ from bayesms.numerics.arrays import Floats
 from bayesms.numerics.estimators.aalen_johansen import product_limit
 from bayesms.numerics.estimators.jackknife import look_ahead
 from bayesms.numerics.risk_sets import Counts, Stays, count_events, number_at_risk
+from bayesms.progress import shown_if_slow
 
 WEIGHTINGS = ("all", "exposed", "unexposed")
 _OTHER_GRAPHS = "the rows of classical.time_in_state"
@@ -19,6 +20,7 @@ _OTHER_GRAPHS = "the rows of classical.time_in_state"
 _TOLERATED = 0.1
 
 
+@shown_if_slow("Estimating")
 def extra_length_of_stay(
     data: EventHistory,
     horizon: float | None = None,

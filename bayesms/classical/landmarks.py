@@ -10,10 +10,12 @@ from bayesms.classical.arguments import Names
 from bayesms.data import EventHistory
 from bayesms.data.stay_arrays import CENSORED, StayArrays, state_beginnings
 from bayesms.errors import ArgumentError
+from bayesms.progress import shown_if_slow
 
 _STATE = "landmark_state"
 
 
+@shown_if_slow("Estimating")
 def landmark(
     data: EventHistory, start: float, *, horizon: float | None = None, until: Names | None = None
 ) -> EventHistory:

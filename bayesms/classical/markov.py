@@ -18,8 +18,10 @@ from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.estimators import aalen_johansen as core
 from bayesms.numerics.estimators.jackknife import cumulative_hazard_variance, product_limit_variance
 from bayesms.numerics.risk_sets import number_at_risk
+from bayesms.progress import shown_if_slow
 
 
+@shown_if_slow("Estimating")
 def nelson_aalen(
     data: EventHistory,
     times: ArrayLike,
@@ -79,6 +81,7 @@ def nelson_aalen(
     return with_interval(result, prob, interval, probability=False)
 
 
+@shown_if_slow("Estimating")
 def aalen_johansen(
     data: EventHistory,
     times: ArrayLike,

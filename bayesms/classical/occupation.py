@@ -19,10 +19,12 @@ from bayesms.errors import ArgumentError
 from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.estimators.jackknife import Occupation
 from bayesms.numerics.risk_sets import number_at_risk
+from bayesms.progress import shown_if_slow
 
 FEW_SUBJECTS = 10
 
 
+@shown_if_slow("Estimating")
 def state_probabilities(
     data: EventHistory,
     times: ArrayLike,
@@ -73,6 +75,7 @@ def state_probabilities(
     return with_interval(result.isel(state=kept), prob, interval)
 
 
+@shown_if_slow("Estimating")
 def restricted_mean(
     data: EventHistory,
     horizon: float,
@@ -102,6 +105,7 @@ def restricted_mean(
     return _with_limits(everyone.by_group(groups, estimate), prob, everyone)
 
 
+@shown_if_slow("Estimating")
 def time_in_state(
     data: EventHistory,
     horizon: float,

@@ -20,12 +20,14 @@ from bayesms.numerics.risk_sets import (
     running_total,
     steps_until,
 )
+from bayesms.progress import shown_if_slow
 
 _LARGEST_WEIGHT = (
     20.0  # of one subject over the mean at the start, from which on a curve is erratic
 )
 
 
+@shown_if_slow("Estimating")
 def expected_survival(
     data: EventHistory,
     table: LifeTable,
@@ -75,6 +77,7 @@ def expected_survival(
     return everyone.by_group(groups, estimate)
 
 
+@shown_if_slow("Estimating")
 def net_survival(
     data: EventHistory,
     table: LifeTable,

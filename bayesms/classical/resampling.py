@@ -87,6 +87,7 @@ def bootstrap(
     )
 
 
+@shown_if_slow("Estimating")
 def simultaneous_band(result: xr.Dataset, *, prob: float = 0.95, over: str = "time") -> xr.Dataset:
     """Widen the intervals of a `bootstrap` until they hold whole curves.
 

@@ -13,11 +13,13 @@ from bayesms.data import EventHistory
 from bayesms.errors import listing, warn
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.risk_sets import Stays
+from bayesms.progress import shown_if_slow
 
 # Below this, what is left of the unit mass is rounding error.
 _NOTHING = 1e-12
 
 
+@shown_if_slow("Estimating")
 def self_consistent(
     data: EventHistory, times: ArrayLike, *, until: Names | None = None
 ) -> xr.Dataset:

@@ -20,6 +20,7 @@ from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.estimators.jackknife import Occupation
 from bayesms.numerics.estimators.product_limit_integrals import Lifetimes
 from bayesms.numerics.risk_sets import Stays
+from bayesms.progress import shown_if_slow
 
 METHODS = ("landmark", "meira-machado", "allignol", "product-limit", "de-una-mandel")
 _USE_HISTORY = ("product-limit", "de-una-mandel")
@@ -29,6 +30,7 @@ _VISIBLE = 0.005
 Estimator = Callable[[float], tuple[Floats, Floats]]
 
 
+@shown_if_slow("Estimating")
 def non_markov(
     data: EventHistory,
     times: ArrayLike,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bayesms.cli.terminal import OverwriteFile, check_output, show, wrapped
+from bayesms.cli.terminal import OverwriteFile, check_output, show, starting, wrapped
 from bayesms.errors import ArgumentError, counted, suggest
 
 if TYPE_CHECKING:
@@ -60,10 +60,11 @@ def predict(
     overwrite: OverwriteFile = False,
 ) -> None:
     """Write predictions with intervals for new subjects, from a saved fit."""
-    from bayesms.checks.statistics.follow_up import typical_times
-    from bayesms.data.operations.export import write_table
-    from bayesms.inference import storage
-    from bayesms.predict.new_subjects import read_subjects
+    with starting():
+        from bayesms.checks.statistics.follow_up import typical_times
+        from bayesms.data.operations.export import write_table
+        from bayesms.inference import storage
+        from bayesms.predict.new_subjects import read_subjects
 
     if quantity not in _QUANTITIES:
         raise ArgumentError(f'--quantity cannot be "{quantity}". {suggest(quantity, _QUANTITIES)}')

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from bayesms.cli.cluster import Scheduler, connected
-from bayesms.cli.terminal import OverwriteFile, check_output, show, wrapped
+from bayesms.cli.terminal import OverwriteFile, check_output, show, starting, wrapped
 from bayesms.errors import ArgumentError
 
 
@@ -23,11 +23,12 @@ def report(
     scheduler: Scheduler = None,
 ) -> None:
     """Write the report of a saved fit, with all that its analysis file asked for."""
-    from bayesms.analysis.folder import note_rewritten
-    from bayesms.analysis.plan import Plan
-    from bayesms.analysis.results import Results
-    from bayesms.fit import load
-    from bayesms.report.page import linked_figures
+    with starting():
+        from bayesms.analysis.folder import note_rewritten
+        from bayesms.analysis.plan import Plan
+        from bayesms.analysis.results import Results
+        from bayesms.fit import load
+        from bayesms.report.page import linked_figures
 
     loaded, target = load(fit), output or fit.with_name("report.html")
     if target.suffix.lower() not in (".html", ".htm") or target.is_dir():

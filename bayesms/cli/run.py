@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bayesms.cli.cluster import Scheduler, connected
-from bayesms.cli.terminal import CHECK_FAILED, FAILED, show, show_warning, wrapped
+from bayesms.cli.terminal import CHECK_FAILED, FAILED, show, show_warning, starting, wrapped
 from bayesms.errors import ArgumentError, held_warnings, listing, suggest
 
 if TYPE_CHECKING:
@@ -39,15 +39,16 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit an analysis file's model, and write tables, a figure and a report."""
-    from bayesms.analysis.read_analysis import read_analysis, read_text
+    with starting():
+        from bayesms.analysis.read_analysis import read_analysis, read_text
 
-    # The quick refusals come before the slow imports.
-    text = read_text(analysis)
-    if not read_analysis(text).output.checks and strict:
-        raise ArgumentError("--strict needs the checks. Remove checks = false from [output].")
-    from bayesms.analysis.folder import Folder
-    from bayesms.analysis.outputs import REPORT
-    from bayesms.analysis.plan import Plan
+        # The quick refusals come before the slow imports.
+        text = read_text(analysis)
+        if not read_analysis(text).output.checks and strict:
+            raise ArgumentError("--strict needs the checks. Remove checks = false from [output].")
+        from bayesms.analysis.folder import Folder
+        from bayesms.analysis.outputs import REPORT
+        from bayesms.analysis.plan import Plan
 
     folder = Folder(output or Path(f"{analysis.stem}-results"), overwrite)
     warnings: list[str] = []

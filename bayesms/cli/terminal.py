@@ -2,15 +2,18 @@
 
 import functools
 import shutil
+import sys
 import textwrap
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from bayesms.errors import BayesmsError, BayesmsWarning, StorageError
+from bayesms.progress import progress_bar
 
 FAILED, CHECK_FAILED, INTERRUPTED = 1, 3, 130  # 2 is a mistake on the command line
 OverwriteFile = Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")]
@@ -28,6 +31,11 @@ def check_output(output: Path, overwrite: bool, *inputs: Path) -> None:
 def refuse_existing(output: Path, overwrite: bool) -> None:
     if output.exists() and not overwrite:
         raise StorageError(f'"{output}" exists already. Choose another name, or pass --overwrite.')
+
+
+def starting() -> AbstractContextManager[object]:
+    """For the imports, which take seconds. A log has no use for that line."""
+    return progress_bar("Starting", show=None if sys.stderr and sys.stderr.isatty() else False)
 
 
 def show(text: str, err: bool = False) -> None:

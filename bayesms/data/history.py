@@ -16,6 +16,7 @@ from bayesms.data.recipe import recorded
 from bayesms.data.stay_arrays import CENSORED, StayArrays, is_last
 from bayesms.errors import counted
 from bayesms.numerics.arrays import Floats
+from bayesms.progress import shown_if_slow
 
 
 class EventHistory(Constructors):
@@ -148,6 +149,7 @@ class EventHistory(Constructors):
         """
         return type(self)(editing.merge_states(self._cohort, groups))
 
+    @shown_if_slow("Converting")
     def to_mstate(self, numbered: bool = False) -> pd.DataFrame:
         """The long form of R's mstate, with a row for each transition that a stay could end in.
 

@@ -18,8 +18,10 @@ from bayesms.inference.posterior import OBSERVED, Posterior, with_draw_numbers
 from bayesms.inference.sampling import checked_seed
 from bayesms.predict.engines.projection import MAX_RESULT_VALUES
 from bayesms.predict.rates import Rates, kept_draws
+from bayesms.progress import shown_if_slow
 
 
+@shown_if_slow("Making ArviZ's groups")
 def to_arviz(
     posterior: Posterior, groups: str | Sequence[str] | None, draws: int | None, seed: int | None
 ) -> Any:

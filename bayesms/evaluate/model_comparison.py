@@ -9,10 +9,12 @@ import pandas as pd
 from bayesms.checks.messages import sentences
 from bayesms.errors import ArgumentError, listing
 from bayesms.evaluate.cross_validation import TOTAL, CrossValidation, data_digest, sum_error
+from bayesms.progress import shown_if_slow
 
 _SMALL_DIFFERENCE = 4  # in elpd
 
 
+@shown_if_slow("Comparing")
 def compare(models: Mapping[str, Any], *, by_transition: bool = False) -> pd.DataFrame:
     """Compare fits of the same data by cross-validation over subjects, best first.
 

@@ -12,11 +12,13 @@ from bayesms.data.argument_checks import checked_prob, is_number
 from bayesms.errors import ArgumentError, counted, suggest, warn
 from bayesms.numerics.arrays import Floats
 from bayesms.numerics.bands import band_ranks
+from bayesms.progress import shown_if_slow
 
 _INTERVALS = ("equal-tailed", "hdi", "simultaneous")
 _FEWEST_FOR_MCSE = 4  # draws in a chain
 
 
+@shown_if_slow("Summarising")
 def summarize(
     draws: xr.DataArray,
     prob: float = 0.95,

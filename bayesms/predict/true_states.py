@@ -14,6 +14,7 @@ from bayesms.numerics.compiled import on_all_cores
 from bayesms.numerics.likelihoods.panel import Panel
 from bayesms.predict.population import Population
 from bayesms.predict.rates import Rates
+from bayesms.progress import shown_if_slow
 from bayesms.specify.specification import Specification
 
 _MOST_INTERVALS = 20_000_000  # over all the draws for which the true states are worked out
@@ -40,6 +41,7 @@ def error_chances(rates: Rates) -> xr.DataArray:
     return xr.DataArray(chances[:, :-1], coords, ["draw", *coords], "probability")
 
 
+@shown_if_slow("Finding the true states")
 def true_states(rates: Rates) -> pd.DataFrame:
     likelihood = _visits(rates.spec, "true_states()")
     function = likelihood.function(rates.spec.model)

@@ -26,6 +26,7 @@ from bayesms.data import EventHistory, VisitHistory
 from bayesms.data.argument_checks import is_number
 from bayesms.data.operations.first_states import Initial
 from bayesms.errors import ArgumentError
+from bayesms.progress import shown_if_slow
 from bayesms.report import ratio_curves
 from bayesms.report.display import Display
 from bayesms.report.estimates import CURVE_DRAWS, Estimator, Fitted, checked_draws, posterior_of
@@ -60,6 +61,7 @@ Profile = Mapping[str, Any] | None
 Texts = Mapping[str, str] | None
 
 
+@shown_if_slow("Drawing")
 def state_diagram(data: EventHistory | VisitHistory, *, ax: Axes | None = None) -> Axes:
     """The states, how many subjects begin in each, and the number of each transition."""
     if not isinstance(data, EventHistory | VisitHistory) or not data.transitions:
@@ -67,6 +69,7 @@ def state_diagram(data: EventHistory | VisitHistory, *, ax: Axes | None = None) 
     return show(diagram.diagram(data), ax)[0]
 
 
+@shown_if_slow("Drawing")
 def state_probabilities(
     fit: Fitted,
     times: Any = None,
@@ -89,6 +92,7 @@ def state_probabilities(
     return show(probability_figures.stacked(values, estimator.timeline), ax)[0]
 
 
+@shown_if_slow("Drawing")
 def by_group(
     fit: Fitted,
     groups: str,
@@ -113,6 +117,7 @@ def by_group(
     return show(probability_figures.by_group(estimator, groups, levels, draws), ax)
 
 
+@shown_if_slow("Drawing")
 def against_aalen_johansen(
     fit: Fitted,
     times: Any = None,
@@ -137,6 +142,7 @@ def against_aalen_johansen(
     return show(probability_figures.against_aalen_johansen(estimator, sources, values), ax)
 
 
+@shown_if_slow("Drawing")
 def hazards(
     fit: Fitted,
     times: Any = None,
@@ -155,6 +161,7 @@ def hazards(
     return show(hazard_figures.hazards(estimator, draws=draws, covariates=covariates), ax)
 
 
+@shown_if_slow("Drawing")
 def cumulative_hazards(
     fit: Fitted,
     times: Any = None,
@@ -176,6 +183,7 @@ def cumulative_hazards(
     return show(chart, ax)
 
 
+@shown_if_slow("Drawing")
 def hazard_ratios(
     fit: Fitted,
     *,
@@ -199,6 +207,7 @@ def hazard_ratios(
     return show(forest.beside_cox(with_cox(table, estimator), estimator), ax)
 
 
+@shown_if_slow("Drawing")
 def hazard_ratio_curves(
     fit: Fitted,
     covariate: str | None = None,
@@ -226,6 +235,7 @@ def hazard_ratio_curves(
     return show(ratio_curves.chart(estimator, found), ax, otherwise)
 
 
+@shown_if_slow("Drawing")
 def over_time(
     fit: Fitted,
     values: xr.DataArray,
@@ -258,6 +268,7 @@ def over_time(
     return show(chart, ax, "values is the same in every draw. Select other labels of it.")
 
 
+@shown_if_slow("Drawing")
 def prior_and_posterior(
     fit: Fitted,
     times: Any = None,
@@ -285,6 +296,7 @@ def prior_and_posterior(
     return show(Chart([*panels, *chart.panels], chart.keys), ax)
 
 
+@shown_if_slow("Drawing")
 def check(fit: Fitted, result: CheckResult, *, ax: Any = None) -> np.ndarray:
     """The figure of one result of ``fit.check()``, with the panels that fail it first.
 

@@ -13,8 +13,10 @@ from bayesms.data import EventHistory
 from bayesms.errors import ModelError, counted, warn
 from bayesms.numerics.estimators.additive import AdditiveModel
 from bayesms.numerics.risk_sets import RiskSets
+from bayesms.progress import shown_if_slow
 
 
+@shown_if_slow("Estimating")
 def additive_hazards(
     data: EventHistory,
     formula: Formula,

@@ -20,10 +20,12 @@ from bayesms.data.weights import Weights
 from bayesms.errors import ArgumentError, counted, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.newton import invert
+from bayesms.progress import shown_if_slow
 
 _FEW_CLUSTERS = 30
 
 
+@shown_if_slow("Cox regression")
 def cox(
     data: EventHistory,
     formula: Formula = None,

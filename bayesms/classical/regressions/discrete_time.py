@@ -22,11 +22,13 @@ from bayesms.numerics.arrays import Floats
 from bayesms.numerics.estimators.multinomial import Way, fit_state
 from bayesms.numerics.newton import NotIdentified
 from bayesms.numerics.risk_sets import Stays
+from bayesms.progress import shown_if_slow
 
 # Every piece is a parameter of its own, and every stay has a row for each piece that it meets.
 _MOST_PIECES = 1_000
 
 
+@shown_if_slow("Estimating")
 def multinomial(
     data: EventHistory,
     formula: Formula,

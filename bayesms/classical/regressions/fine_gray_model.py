@@ -30,6 +30,7 @@ from bayesms.numerics.estimators import subdistribution
 from bayesms.numerics.estimators.cox import Solution
 from bayesms.numerics.estimators.subdistribution import LingeringSets
 from bayesms.numerics.risk_sets import RiskSets, Stays, running_total, steps_until, sum_by
+from bayesms.progress import shown_if_slow
 
 # A bias of this many standard errors takes a 95% interval's coverage down to 92%.
 _TOLERATED_SHIFT = 0.5
@@ -84,6 +85,7 @@ class FineGrayFit(Regression):
         return for_profiles(covariates, predict)["estimate"]
 
 
+@shown_if_slow("Estimating")
 def fine_gray(
     data: EventHistory,
     formula: str | None,

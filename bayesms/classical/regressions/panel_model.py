@@ -30,6 +30,7 @@ from bayesms.numerics.arrays import Flags, Floats
 from bayesms.numerics.exposure import piece_after
 from bayesms.numerics.likelihoods.panel import LogRate, Panel, PanelLikelihood
 from bayesms.numerics.newton import Evaluation, maximise
+from bayesms.progress import shown_if_slow
 
 _FIRST_LOG_ODDS = -2.5
 _REACH = 15.0  # of the first search, on the log scale
@@ -88,6 +89,7 @@ class PanelFit(Regression):
         return result.assign_attrs(start=origin)
 
 
+@shown_if_slow("Estimating")
 def panel_markov(
     data: VisitHistory,
     formula: Formula = None,

@@ -32,8 +32,10 @@ from bayesms.errors import ExtrapolationWarning, listing, warn
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.numerics.estimators.cox import Solution
 from bayesms.numerics.risk_sets import PieceSets, Stays
+from bayesms.progress import shown_if_slow
 
 
+@shown_if_slow("Estimating")
 def occurrence_exposure(
     data: EventHistory, *, cuts: Any = None, groups: Names | None = None, prob: float = 0.95
 ) -> xr.Dataset:
@@ -208,6 +210,7 @@ def _products(steps: Floats) -> Floats:
     return np.array([*accumulate(steps, np.matmul, initial=np.eye(steps.shape[1]))])
 
 
+@shown_if_slow("Estimating")
 def piecewise_exponential(
     data: EventHistory, formula: Formula = None, *, cuts: Any = None, prob: float = 0.95
 ) -> PiecewiseFit:

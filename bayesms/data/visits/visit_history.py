@@ -36,6 +36,7 @@ from bayesms.data.visits.visit_rows import read_visits
 from bayesms.data.wording import if_any, quoted, say
 from bayesms.errors import DataError, counted, listing
 from bayesms.numerics.arrays import Flags, Ints
+from bayesms.progress import shown_if_slow
 
 
 class VisitHistory(History):
@@ -148,6 +149,7 @@ class VisitHistory(History):
         return cls(assemble_visits(reading, read_onsets(reading)))
 
     @classmethod
+    @shown_if_slow("Making visits")
     def from_events(
         cls,
         events: EventHistory,

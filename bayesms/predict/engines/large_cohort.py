@@ -20,7 +20,7 @@ from bayesms.predict.engines.jobs import Job, Projection, blocks
 AnyJob = TypeVar("AnyJob", bound=Job)
 MOST_PROFILES = 5000
 _FEWER_FROM = {2000: 25, 400: 10}  # from so many draws on, by what that is divided
-_FIRST_SAMPLE, _USUAL_SAMPLE, _LARGE_SAMPLE = 32, 128, 2048
+_FIRST_SAMPLE, _USUAL_SAMPLE, _LARGE_SAMPLE = 16, 128, 2048
 _LARGER = 8  # times the small sample, so that the error of the large one hardly counts
 _MATCHED_DRAWS = 5
 _NEWTON_STEPS, _RIDGE = 12, 0.01
