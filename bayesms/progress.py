@@ -60,7 +60,8 @@ class _Line:
 
     def _text(self) -> str:
         tasks = [*self.tasks]
-        words = ": ".join(dict.fromkeys(task.label for task in (*tasks[:1], *tasks[-1:])))
+        labels = [task.label for task in tasks if task.label] or ["Working"]
+        words = ": ".join(dict.fromkeys([labels[0], labels[-1]]))
         if counted := next((task for task in tasks if task.total), None):
             share = min(counted.done / counted.total, 1.0)
             words += f" [{('#' * round(share * _BAR)).ljust(_BAR)}] {share:.0%}"
@@ -83,6 +84,7 @@ def progress_bar(
     """Yield a function that takes the amount done. Work within other work shares its line.
 
     The line appears if the work is slow, unless `show` says to have it at once, or never.
+    Without a label, it only keeps one line open for a series of steps that may each be quick.
     """
     task, outer = _Task(label, total), _LINE.get()
     with ExitStack() as stack:

@@ -33,7 +33,7 @@ def test_nested_work_shares_one_line_which_only_a_log_keeps(monkeypatch, kind):
     monkeypatch.setattr("sys.stderr", stream := kind())
     monkeypatch.setattr(progress, "PATIENCE", 0.01)
     monkeypatch.setattr(progress, "_LOG_INTERVAL", 0.01)
-    with progress_bar("Reporting"), progress_bar("Predicting", 4) as report:
+    with progress_bar(""), progress_bar("Reporting"), progress_bar("Predicting", 4) as report:
         report(1)
         stream.wait_for("Reporting: Predicting [#####               ] 25%")
     text = stream.getvalue()

@@ -51,15 +51,16 @@ def _saved_elsewhere(fit: Fit) -> Path | None:
 def write_results(results: Results, folder: Folder) -> list[str]:
     """Make every part that can be made, and return a sentence for each that could not."""
     failures, quiet = list[str](), results.plan.analysis.fit.progress is False
-    for what, make in _steps(results, folder):
-        try:
-            with progress_bar(what.partition(' "')[0], show=False if quiet else None):
-                tables = make() or {}
-            for name, table in tables.items():
-                folder.write(f"{name}.csv", partial(write_table, table))
-        except Exception as error:  # Whatever stops one part, the others are still worth having.
-            kind = "" if isinstance(error, BayesmsError) else f"{type(error).__name__}: "
-            failures.append(f"{what} could not be made. {kind}{error}")
+    with progress_bar("", show=False if quiet else None):
+        for what, make in _steps(results, folder):
+            try:
+                with progress_bar(what.partition(' "')[0]):
+                    tables = make() or {}
+                for name, table in tables.items():
+                    folder.write(f"{name}.csv", partial(write_table, table))
+            except Exception as error:  # Whatever stops one part, the others are worth having.
+                kind = "" if isinstance(error, BayesmsError) else f"{type(error).__name__}: "
+                failures.append(f"{what} could not be made. {kind}{error}")
     return failures
 
 
