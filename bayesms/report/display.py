@@ -102,8 +102,8 @@ class Display:
     @cached_property
     def _rewordings(self) -> tuple[re.Pattern[str], dict[str, str]]:
         data = self.spec.data
-        words = {name: arrow(data, k) for k, name in enumerate(data.transitions)}
-        words |= {f"{state}->{state}": f"staying in {state}" for state in data.states}
+        words = {f"{state}->{state}": f"staying in {state}" for state in data.states}
+        words |= {name: arrow(data, k) for k, name in enumerate(data.transitions)}
         plain = self.per_unit() if self.per else self  # the numbers in a message are per unit
         words |= {t: plain.term(t) for h in self.spec.hazards for t in h.terms if "[" in t}
         words |= {f'"{name}"': f'"{label}"' for name, label in self.labels.items()}

@@ -47,6 +47,12 @@ def test_terms_in_words(formula, expected):
     assert [*map(display.term, spec.hazards[0].terms)] == [own or product for own in expected]
 
 
+def test_a_recurrence_is_not_called_staying():
+    data = ms.simulate({"well->well": 1, "well->ill": 0.5}, 30, censoring=2, seed=1)
+    display = Display(ms.Model(data, cuts=1)._spec)
+    assert display.reworded("well->well, ill->ill") == "well → well, staying in ill"
+
+
 def test_a_ratio_per_ten_units_is_that_of_the_hazards_ten_units_apart():
     prior = ms.Model(study(), "age * arm", cuts=1).sample_prior(seed=1, draws=5)
     ratios = prior.hazard_ratios(per={"age": 10})

@@ -44,12 +44,13 @@ def check_chart(result: CheckResult, display: Display) -> Chart:
 
 
 def _agreement(result: CheckResult, display: Display) -> Chart:
+    curves = _curves(result, display).panels
     keys = [
         Key("Aalen-Johansen", "line", style.INK),
         Key("Fit, with its 95% interval", "band", style.GREY),
-    ] * (not display.spec.likelihood.is_indirect)
+    ] * bool(curves)
     gaps = Panel("Gaps from the classical estimates", partial(_draw_gaps, result.table), 2.3)
-    return Chart([gaps, *_curves(result, display).panels], keys + [_FLAGGED] * (not result.passed))
+    return Chart([gaps, *curves], keys + [_FLAGGED] * (not result.passed))
 
 
 def _outside(curve: pd.DataFrame) -> Any:
@@ -62,6 +63,8 @@ def _curves(result: CheckResult, display: Display) -> Chart:
     failed = set(table.index[table["flagged"].astype(bool)]) if "flagged" in table else set()
     for label, curve in result.curves.groupby(PANEL, sort=False):
         quantity, where, group = map(str, label)
+        if quantity == "probability" and len(spec.data.states) == 1:
+            continue
         among = f"\n{display.reworded(display.labels.get(group, group))}".rstrip()
         if group.startswith("start="):
             among = f" at {group.removeprefix('start=')}"
