@@ -1,6 +1,6 @@
 """Strata, smooths and random slopes against known truths, and their cost beside the plain model.
 
-python -m benchmarks.terms {strata,smooths,slopes} [REPLICATES]
+python -m benchmarks.terms {strata,smooths,slopes} [REPLICATES] [STUDY ...]
 python -m benchmarks.terms speed
 """
 
@@ -15,7 +15,7 @@ import pandas as pd
 
 import bayesms as ms
 
-SAMPLING = {"draws": 250, "chains": 2, "progress": False}
+SAMPLING = {"draws": 250, "chains": 2, "tune": 150, "progress": False}
 TIMES = np.array([0.1, 0.3, 0.7, 1.2])
 
 
@@ -71,7 +71,9 @@ def smooth(effect, draw, subjects):
         data = study(rng, effect(x) - effect(centre), x=x)
         fit = ms.Model(data, "s(x)").fit(seed=seed, **SAMPLING)
         logs = np.log(flat(fit.relative_hazards({"x": points}, {"x": centre})))[..., 0]
-        return judged(fit, curve=(logs, effect(np.array(points)) - effect(centre)))
+        truth = effect(np.array(points)) - effect(centre)
+        each = {f"point {j + 1}": (logs[:, j], own) for j, own in enumerate(truth)}
+        return judged(fit, curve=(logs, truth), **each)
 
     return replicate
 
@@ -131,6 +133,7 @@ STUDIES: dict[str, dict[str, Callable]] = {
         "20 of one shape": strata(np.full(20, 1.3), 1000),
         "20 with shapes 0.6 to 2": strata(np.geomspace(0.6, 2, 20), 1000),
         "10, the first odd": strata(np.r_[0.6, np.full(9, 1.5)], 1000),
+        "15, the first steep": strata(np.r_[2.4, np.full(14, 1.1)], 2000),
         "2 that cross": strata(np.array([0.6, 2.0]), 1500),
     },
     "smooths": {
@@ -138,6 +141,16 @@ STUDIES: dict[str, dict[str, Callable]] = {
         "U": smooth(lambda x: ((x - 26) / 9) ** 2, lambda rng, n: rng.gamma(30, 0.9, n), 600),
         "plateau": smooth(lambda x: np.tanh(x - 4), lambda rng, n: rng.uniform(0, 10, n), 600),
         "logarithm": smooth(lambda x: 0.5 * np.log(x), lambda rng, n: rng.lognormal(0, 1, n), 600),
+        # These were written after the prior was chosen.
+        "threshold": smooth(
+            lambda x: 0.06 * np.maximum(x - 65, 0), lambda rng, n: rng.normal(60, 12, n), 600
+        ),
+        "bump": smooth(
+            lambda x: 0.8 * np.exp(-(((x - 0.6) / 0.17) ** 2)),
+            lambda rng, n: rng.beta(2, 2, n),
+            600,
+        ),
+        "J": smooth(lambda x: np.exp(-x) + 0.08 * x, lambda rng, n: rng.gamma(2, 2, n), 600),
     },
     "slopes": {
         "20 centres, sd 0.3": slopes(20, 0.3, 1500),
@@ -147,10 +160,11 @@ STUDIES: dict[str, dict[str, Callable]] = {
 }
 
 
-def replicated(group, count):
+def replicated(group, count, *names):
     rows = {
-        name: pd.DataFrame([one(np.random.default_rng([2, n]), n) for n in range(count)]).mean()
+        name: pd.DataFrame([one(np.random.default_rng([6, n]), n) for n in range(count)]).mean()
         for name, one in STUDIES[group].items()
+        if not names or name in names
     }
     table = pd.DataFrame(rows)
     squared = table.index.str.endswith("mse")
@@ -163,4 +177,4 @@ if __name__ == "__main__":
     if sys.argv[1] == "speed":
         speed()
     else:
-        replicated(sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 40)
+        replicated(sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 40, *sys.argv[3:])

@@ -139,6 +139,19 @@ def uneven():
     return ms.Model(data, "x", strata="site").fit(**SAMPLING)
 
 
+@pytest.mark.parametrize(("size", "target"), [(60, 0.85), (400, 0.65)])
+def test_many_strata_take_long_steps_only_if_they_have_many_events(size, target):
+    model = ms.Model(weibull([1.3] * 9, [size] * 9), "x", strata="site", cuts=15)
+    assert model.fit(**SAMPLING | {"chains": 1})._posterior.run.target_accept == target
+
+
+def test_only_an_odd_stratum_borrows_less(uneven):
+    odd = ms.Model(weibull([0.6] + [1.5] * 8, [150] * 9), "x", strata="site")._spec
+    [block], [alike] = (own.model.with_role("strata") for own in (odd, uneven._posterior.spec))
+    assert block.leeway[0] > 4
+    np.testing.assert_array_equal(np.r_[block.leeway[1:], alike.leeway], 1)
+
+
 def test_a_small_stratum_borrows_its_shape(uneven):
     alone = ms.Model(uneven.data.subset({"site": "C"}), "x").fit(**SAMPLING)
     borrowed, own = (np.diff(log_cumulative(fit, [0.3, 0.9], "C")) for fit in (uneven, alone))

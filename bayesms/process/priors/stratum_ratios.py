@@ -1,12 +1,13 @@
 """The log ratios of the strata's baselines to the common one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, helmert, solve_triangular
+from scipy.special import softmax
 
 from bayesms.numerics.arrays import Floats, Ints
 from bayesms.process.priors.block import PriorBlock, StandardForm
@@ -17,6 +18,8 @@ _PINNED_SD = 1e-3
 _FLOOR_SHARE = 0.08  # of the scale's prior sd: one stratum may still differ where most agree
 _JUMP_SD = 6.0  # of the step at a stratum's own sudden change, in units of that change
 _TREND_SD = 4.0
+_ODD = 2.5  # standard deviations from the median trend, beyond which a stratum borrows less
+_LEAST_TREND = 0.1  # about the sd that the trends keep where all strata agree
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +37,7 @@ class StrataBlock(PriorBlock):
     weights: Floats  # (stratum, period): about its events
     step_variance: Floats  # (stratum, step), at scale 1
     trends: Floats  # (trend, step)
+    leeway: Floats = field(default_factory=lambda: np.ones(1))  # multiplies each stratum's scale
 
     @property
     def scales(self) -> tuple[Scale, ...]:
@@ -55,7 +59,8 @@ class StrataBlock(PriorBlock):
         if self.scale is None:
             return np.vstack([means, np.kron(between, np.eye(periods))])
         levels = between @ block_diag(*(self.weights / totals[:, None]))
-        own = block_diag(*(np.diag(v) + self.trends.T @ self.trends for v in self.step_variance))
+        walks = np.array([np.diag(v) + self.trends.T @ self.trends for v in self.step_variance])
+        own = block_diag(*(self.leeway[:, None, None] ** 2 * walks))
         contrasts = np.kron(between, np.eye(periods - 1))
         root = np.linalg.cholesky(contrasts @ own @ contrasts.T)
         steps = np.kron(between, np.diff(np.eye(periods), axis=0))
@@ -130,4 +135,17 @@ class Cells:
             "step_variance": variance,
             # Weibull hazards of different shapes have a ratio that is linear in this.
             "trends": _TREND_SD * np.diff(np.log(so_far + 1))[None],
+            "leeway": self._leeway(np.log(so_far + 1)),
         }
+
+    def _leeway(self, time: Floats) -> Floats:
+        """Above 1 for a stratum whose trend stands out, which one scale for all would hold back."""
+        slope, events = np.zeros(len(self.events)), self.events.sum(axis=1)
+        for _ in range(10):  # Newton's steps for a log-linear trend with a standard normal prior
+            shares = softmax(np.log(self.expected + 1e-300) + np.outer(slope, time), axis=1)
+            mean = shares @ time
+            precision = 1 + events * (shares @ time**2 - mean**2)
+            slope += np.clip((self.events @ time - events * mean - slope) / precision, -0.5, 0.5)
+        gap = np.abs(slope - np.median(slope))
+        usual = max((np.median(gap) / 0.6745) ** 2 - np.median(1 / precision), _LEAST_TREND**2)
+        return np.where(gap**2 > _ODD**2 * (usual + 1 / precision), gap / np.sqrt(usual), 1.0)
