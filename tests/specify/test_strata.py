@@ -139,9 +139,9 @@ def uneven():
     return ms.Model(data, "x", strata="site").fit(**SAMPLING)
 
 
-@pytest.mark.parametrize(("size", "target"), [(60, 0.85), (400, 0.65)])
-def test_many_strata_take_long_steps_only_if_they_have_many_events(size, target):
-    model = ms.Model(weibull([1.3] * 9, [size] * 9), "x", strata="site", cuts=15)
+@pytest.mark.parametrize(("cuts", "target"), [(3, 0.85), (15, 0.68)])
+def test_only_many_cells_of_strata_are_sampled_with_long_steps(cuts, target):
+    model = ms.Model(weibull([1.3] * 9, [100] * 9), "x", strata="site", cuts=cuts)
     assert model.fit(**SAMPLING | {"chains": 1})._posterior.run.target_accept == target
 
 

@@ -16,9 +16,9 @@ from bayesms.numerics.compiled import available_cores
 
 # Few events give a log hazard a steep wall on one side, which needs smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99, 0.998)
-# With the many coordinates of strata, such small steps double the cost of a draw. If all have many
-# events the posterior is nearly normal, and this rate, which is the best for that, is tried first.
-_BOLD_ACCEPTANCE, _MANY_COORDINATES, _MANY_EVENTS_EACH = 0.65, 128, 8
+# With the many coordinates of smoothed strata, such small steps double the cost of a draw. Those
+# are nearly normal, through their events or their walks, so a rate that suits that is tried first.
+_BOLD_ACCEPTANCE, _MANY_COORDINATES = 0.68, 100
 _MOST_THINNING = 6
 _WANTED_EFFICIENCY = 0.275, 0.1375  # bulk and tail ESS per draw: 1,100 and 550 of the default 4,000
 _LEAST_EFFICIENCY = 0.11, 0.11  # where moves are inferred, and a gradient costs far more
@@ -54,8 +54,8 @@ def sample_part(
 
 
 def _targets(part: WhitenedPart) -> list[float]:
-    is_normal = _MANY_COORDINATES <= part.size <= part.events / _MANY_EVENTS_EACH
-    if is_normal and not part._is_indirect and any(b.role == "strata" for b in part.blocks):
+    cells = sum(block.size for block in part.blocks if block.role == "strata" and block.scale)
+    if _MANY_COORDINATES <= part.size <= 2 * cells and not part._is_indirect:
         return [_BOLD_ACCEPTANCE, *_TARGET_ACCEPTANCE]
     return list(_TARGET_ACCEPTANCE)
 

@@ -75,7 +75,6 @@ class WhitenedPart:
         telling = {k: spec.likelihood.informative_rows(spec.model, k, rows[k]) for k in rows}
         totals = totals or {k: event_totals(spec.hazards[k], telling[k]) for k in transitions}
         self.whitenings = [_whiten(spec, v, telling, totals) for v in self.blocks]
-        self.events = sum(totals[k][spec.hazards[k].baseline_slots].sum() for k in transitions)
         self._name_scales()
 
         kept = np.concatenate([np.arange(*spec.model.first_slot[k : k + 2]) for k in transitions])
