@@ -2,13 +2,14 @@
 
     python tools/save_fixtures.py
 
-They go to tests/inference/saved/format_N. Never run it again for a format that is released.
+They go to tests/inference/saved/format_N. Those that are there already are left as they are.
 """
 
 import json
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ def stays(n: int = 120) -> pd.DataFrame:
     return pd.concat([well, ill[reached == "1"]], ignore_index=True)
 
 
-def fits(scratch: Path) -> Iterator[tuple[str, ms.Fit]]:
+def fits(scratch: Path) -> Iterator[tuple[str, Callable[[], ms.Fit]]]:
     table = stays()
     data = ms.EventHistory.from_stays(table, began="began", unit="days")
     days = {name: pd.to_timedelta(table[name], "D") for name in ("entry", "exit")}
@@ -84,12 +85,53 @@ def fits(scratch: Path) -> Iterator[tuple[str, ms.Fit]]:
     }
     if FORMAT_VERSION > 1:
         models["rounded"] = ms.Model(data, "age * sex", cuts=3, resolution=1, rounding="down")
+        models |= later_features(table)
     for name, model in models.items():
-        yield name, model.fit(**SHORT)
-    yield "prior_draws", ms.Model(data, "age", cuts=3).sample_prior(seed=1, draws=20)
+        yield name, partial(model.fit, **SHORT)
+    yield "prior_draws", partial(ms.Model(data, "age", cuts=3).sample_prior, seed=1, draws=20)
     table.to_parquet(scratch / "all.parquet")
     sample = ms.Model(data.take(np.arange(60)), "age", cuts=2)
-    yield "partitions", sample.fit(method="laplace", partitions=scratch, **SHORT)
+    yield "partitions", partial(sample.fit, method="laplace", partitions=scratch, **SHORT)
+
+
+def later_features(table: pd.DataFrame) -> dict[str, ms.Model]:
+    """Of one transition where that will do, to keep the files small."""
+    first = table[table["from"] == "0"].drop(columns=["began", "CD4+", "CD4-", "stage"])
+    first = first.assign(to=first["to"].replace("1", "2"))
+    plain = ms.EventHistory.from_stays(first)
+    gaps = first.assign(dose=first["dose"].mask(first.index % 5 == 0), w=1 + first["centre"])
+    again = table.assign(**{"from": "0"}, to=table["to"].replace("1", "0"))[list(first)]
+    ages = np.arange(0, 110)
+    rates = pd.DataFrame({"age": ages, "rate": 1e-4 * np.exp(0.06 * ages)})
+    seen = table.assign(
+        time=table["exit"], state=table["to"].mask(table["to"] == "cens", table["from"])
+    )
+    seen = pd.concat([first.assign(time=first["entry"], state="0"), seen])
+    visits = ms.VisitHistory.from_visits(
+        seen[["id", "time", "state", "age"]], transitions=["0->1", "0->2", "1->2"], dated=["2"]
+    )
+    slopes = {"random_effects": "centre", "random_slopes": "dose | centre"}
+    return {
+        "strata_smooth_slopes": ms.Model(
+            plain, "s(age, k=5) + dose", cuts=3, strata="sex", **slopes
+        ),
+        "weights_imputation": ms.Model(
+            ms.EventHistory.from_stays(gaps),
+            "dose",
+            cuts=2,
+            weights="w",
+            missing={"imputations": 2},
+        ),
+        "recurrent": ms.Model(ms.EventHistory.from_stays(again, recurrent=True), "sex", cuts=2),
+        "background": ms.Model(
+            ms.EventHistory.from_stays(first, unit="months"),
+            "dose",
+            cuts=2,
+            background=ms.LifeTable(rates, age="age"),
+            tail="zero from 50",
+        ),
+        "visits": ms.Model(visits, "age", cuts=1, misclassification="0->1"),
+    }
 
 
 def questions(name: str, fit: ms.Fit) -> dict[str, dict[str, Any]]:
@@ -100,6 +142,11 @@ def questions(name: str, fit: ms.Fit) -> dict[str, dict[str, Any]]:
     asked = {"hazard_ratios": {}, "hazards": {"times": TIMES, **profile}}
     if name == "clocks":
         return asked
+    averaged = {"cumulative_incidence": {"times": TIMES[1:]}}
+    if name == "recurrent":
+        averaged = {"expected_transitions": {"horizon": 40}}
+    elif name == "weights_imputation":
+        averaged = {"state_probabilities": {"times": TIMES[1:]}}
     return (
         asked
         | {
@@ -107,7 +154,7 @@ def questions(name: str, fit: ms.Fit) -> dict[str, dict[str, Any]]:
             "transition_probabilities": {"times": TIMES[1:], "start": 5, **profile},
             "time_in_state": {"horizon": 40, "start": 5, **profile},
         }
-        | ({} if name == "varying" else {"cumulative_incidence": {"times": TIMES[1:]}})
+        | ({} if name in ("varying", "visits") else averaged)
     )
 
 
@@ -115,7 +162,10 @@ def main() -> None:
     warnings.simplefilter("ignore", ms.BayesmsWarning)  # the chains are short on purpose
     FOLDER.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for name, fit in fits(Path(scratch)):
+        for name, sample in fits(Path(scratch)):
+            if (FOLDER / f"{name}.json").exists():
+                continue
+            fit = sample()
             fit.save(FOLDER / f"{name}.nc")
             answers = {}
             for quantity, arguments in questions(name, fit).items():
