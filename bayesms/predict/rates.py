@@ -132,8 +132,8 @@ class Rates:
         spec = replace(spec, model=replace(spec.model, hazards=hazards, blocks=tuple(blocks)))
         slots = np.hstack([self.own_slots(k) for k in origins])
         states = max(self.states, *(max(a, b) + 1 for a, b, _ in wires))
-        courses = {j: self.trajectories[k] for j, k in enumerate(origins) if k in self.trajectories}
-        moved = replace(self, spec=spec, slots=slots, states=states, trajectories=courses)
+        own = {j: self.trajectories[k] for j, k in enumerate(origins) if k in self.trajectories}
+        moved = replace(self, spec=spec, slots=slots, states=states, trajectories=own)
         return replace(moved, factors=self.factors[origins])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -197,7 +197,7 @@ class Rates:
         return Clock(cuts, rate, np.array(columns, dtype=np.int64).reshape(-1, len(left)).T)
 
     def forward_cuts(self, breaks: Floats, only: Ints | None = None) -> Floats:
-        cuts: list[Any] = [breaks, *(course.times[1:] for course in self.trajectories.values())]
+        cuts: list[Any] = [breaks, *(own.times[1:] for own in self.trajectories.values())]
         for _, hazard, is_background in self.flows(only):
             if is_background or hazard.clock != "reset":
                 cuts.append(self._anniversaries if is_background else _own_cuts(hazard))

@@ -24,15 +24,15 @@ _INSTANT = 1e-9
 
 def what_if(rates: Rates, data: EventHistory, scale: Any, remove: Any, start: float) -> Rates:
     """`scale` spares a background that has an excess. Removing a state removes the ways into it."""
-    factors, courses = np.ones(len(data.transitions)), {}
+    factors, trajectories = np.ones(len(data.transitions)), {}
     if scale is not None and not isinstance(scale, Mapping):
         raise ArgumentError(f'scale= is a dict, such as {{"well->ill": 0.5}}, not {scale!r}.')
     for name, factor in (scale or {}).items():
         k = transition_number(data.transitions, name, "scale")
-        course, hazard = _course(factor, "scale", start), rates.spec.hazards[k]
-        amounts = [checked_amount(value, "scale") for value in course.values]
+        trajectory, hazard = _as_trajectory(factor, "scale", start), rates.spec.hazards[k]
+        amounts = [checked_amount(value, "scale") for value in trajectory.values]
         if len(amounts) > 1 or (hazard.background and hazard.is_modelled):
-            courses[k] = course
+            trajectories[k] = trajectory
         else:
             factors[k] *= amounts[0]
     for name in [] if remove is None else as_list(remove):
@@ -43,7 +43,7 @@ def what_if(rates: Rates, data: EventHistory, scale: Any, remove: Any, start: fl
         if not leading_there.any():
             raise ArgumentError(f'No transition leads to "{name}", so remove= would do nothing.')
         factors[leading_there] = 0
-    return replace(rates.scaled(factors), trajectories=courses)
+    return replace(rates.scaled(factors), trajectories=trajectories)
 
 
 def changes_in_words(rates: Rates) -> list[str]:
@@ -51,11 +51,11 @@ def changes_in_words(rates: Rates) -> list[str]:
     for k, hazard in enumerate(rates.spec.hazards):
         if rates.factors[k] != 1:
             words.append(f"{hazard.name} times {rates.factors[k]:g}")
-        if course := rates.trajectories.get(k):
-            steps = zip(course.values[1:], course.times[1:], strict=True)
+        if trajectory := rates.trajectories.get(k):
+            steps = zip(trajectory.values[1:], trajectory.times[1:], strict=True)
             later = "".join(f", {value:g} from {time:g}" for value, time in steps)
             part = "the excess of " * bool(hazard.background and hazard.is_modelled)
-            words.append(f"{part}{hazard.name} times {course.values[0]:g}{later}")
+            words.append(f"{part}{hazard.name} times {trajectory.values[0]:g}{later}")
     return words
 
 
@@ -63,25 +63,25 @@ def worth(data: EventHistory, values: Any, start: float) -> tuple[Floats, Floats
     """When any value changes, and the values (period, state then transition) between."""
     if not isinstance(values, Mapping):
         raise _not_values(values)
-    courses = {}
+    trajectories = {}
     for name, value in values.items():
         if ARROW in str(name):
             place = len(data.states) + transition_number(data.transitions, name, "values")
         else:
             place = state_number(data.states, name, "values")
-        courses[place] = _course(value, "values", start)
-        if not all(map(is_number, courses[place].values)):
+        trajectories[place] = _as_trajectory(value, "values", start)
+        if not all(map(is_number, trajectories[place].values)):
             raise _not_values(values)
     # Costs of events alone need no states. Otherwise only absorbing ones may be left out.
-    if not courses or min(courses) < len(data.states):
+    if not trajectories or min(trajectories) < len(data.states):
         for place, state in enumerate(data.states):
-            if place not in courses and state not in data.absorbing:
+            if place not in trajectories and state not in data.absorbing:
                 raise ArgumentError(
                     f'values= lacks the state "{state}". Give 0 if time in it has no value.'
                 )
-    breaks = np.unique([time for own in courses.values() for time in own.times[1:]])
+    breaks = np.unique([time for own in trajectories.values() for time in own.times[1:]])
     table = np.zeros((len(breaks) + 1, len(data.states) + len(data.transitions)))
-    for place, own in courses.items():
+    for place, own in trajectories.items():
         table[:, place] = [own._after(time) for time in (-np.inf, *breaks)]
     return breaks, table
 
@@ -93,7 +93,7 @@ def _not_values(values: Any) -> ArgumentError:
     )
 
 
-def _course(value: Any, keyword: str, start: float) -> Trajectory:
+def _as_trajectory(value: Any, keyword: str, start: float) -> Trajectory:
     if not isinstance(value, Trajectory):
         value = Trajectory(value if isinstance(value, Mapping) else {start: value})
     if is_before(start, value.times[0]):

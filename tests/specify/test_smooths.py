@@ -55,6 +55,7 @@ def test_it_recovers_a_wave(wavy):
     draws = curve(wavy, ages).squeeze()
     assert (np.abs(draws.mean("sample") - wave(ages)) < 3 * draws.std("sample")).all()
     assert draws.std("sample").max() < 0.2
+    assert "The intervals of s(age) have their coverage on average" in repr(wavy)
     assert not wavy.idata["sample_stats"]["diverging"].any()
 
 
