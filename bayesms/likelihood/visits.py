@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayesms.data import EventHistory, VisitHistory
+from bayesms.data.stay_arrays import is_last
 from bayesms.data.visits.recording_errors import RecordingErrors
 from bayesms.data.visits.rough_events import rough_events
-from bayesms.data.visits.visit_intervals import WATCHED
+from bayesms.data.visits.visit_intervals import DATED, SEEN, WATCHED
+from bayesms.errors import listing
 from bayesms.likelihood.interval_likelihood import IntervalLikelihood
 from bayesms.likelihood.observed import Observed
 from bayesms.likelihood.rounding import Recording
@@ -54,6 +56,24 @@ class Visits(IntervalLikelihood):
             return 0.0
         blur = np.clip(_blur(self.visits), _SHARP, _BLURRED)
         return float(np.log(_BLURRED / blur) / np.log(_BLURRED / _SHARP))
+
+    @property
+    def counted_longer(self) -> list[str]:
+        """The final states whose dated entries count after a last visit, if survival does not."""
+        visits, own = self.visits, self.visits.intervals
+        final = [state for state in visits.dated if state in visits.absorbing]
+        ended = np.isin(visits.codes, final)[own.target] & (own.kind == DATED)
+        at_a_visit = (own.kind == SEEN) & (own.target < len(visits.states))
+        others = at_a_visit[is_last(own.subject) & ~ended]
+        return final if ended.any() and len(others) and others.all() else []
+
+    def notes(self, model: HazardModel) -> list[str]:
+        return [
+            f"Entries into {listing(self.counted_longer)} count after a subject's last visit, but "
+            "the others' follow-up ends at theirs. If they were followed for longer, as by a "
+            "register, that risk comes out too high: give each a last row at the closing date, "
+            "with a code from uncertain= for any living state."
+        ] * bool(self.counted_longer)
 
     def rough_history(self) -> EventHistory:
         return EventHistory(rough_events(self.visits._cohort, scattered=self.sharpness > 0))

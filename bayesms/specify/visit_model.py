@@ -64,7 +64,7 @@ def specify_visits(
     vars(likelihood).update(observed=spec.observed, panel=panel)  # fills the cached properties
     likelihood.function(model)  # refuses gaps in the covariates now, and not when sampling
     kept = ModelOptions.from_record(options.to_record())
-    return Specification(model, likelihood, kept, spec.notes), caveats
+    return Specification(model, likelihood, kept, (*likelihood.notes(model), *spec.notes)), caveats
 
 
 def _with_common_cuts(

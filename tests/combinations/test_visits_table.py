@@ -37,6 +37,7 @@ ROWS = {
     ),
     "coarse steps": Feature(refused=dict.fromkeys(test_table.OF_VISITS, "is for states seen at")),
 }
+ALWAYS = "misclassification"
 COLUMNS = [*columns.COLUMNS, *test_table.OF_VISITS]
 SHARED = dict(columns.COLUMNS)
 CUTS, STEP = [4, 8, 12], 4
@@ -162,7 +163,10 @@ class CoarseCase(IntervalCase):
         return total
 
 
-@pytest.fixture(scope="module", params=ROWS)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(n, marks=() if n == ALWAYS else pytest.mark.thorough) for n in ROWS],
+)
 def case(request, tmp_path_factory):
     kind = CoarseCase if request.param == "coarse steps" else VisitCase
     return kind(ROWS[request.param], tmp_path_factory.mktemp("row"))

@@ -195,6 +195,11 @@ def test_visits_that_were_kept_for_a_change_give_the_same_likelihood_and_no_repl
         assert result.passed is None and "either side of a change" in result.message
 
 
+def test_a_note_says_if_only_deaths_count_after_the_last_visit(visits, fit):
+    assert 'Entries into "dead" count after' in repr(fit)
+    assert not ms.Model(visits.censor_at(5), cuts=1).notes
+
+
 def test_errors_and_true_states_are_recovered(misread, hidden):
     chances = hidden.misclassification()
     for true, recorded, truth in [("ill", "well", 0.2), ("well", "ill", 0.05), ("dead", "dead", 1)]:

@@ -11,6 +11,7 @@ from bayesms.data.weights import effective_size, kind_and_column
 from bayesms.errors import counted
 from bayesms.inference import diagnostics
 from bayesms.likelihood.rounding import AsWritten
+from bayesms.likelihood.visits import Visits
 from bayesms.process.priors import NormalBlock, PriorBlock
 from bayesms.report.digits import level
 from bayesms.report.findings import Findings
@@ -143,10 +144,14 @@ def _hazards(spec: Specification) -> Iterator[str]:
             yield f"The baseline of {arrow(spec.data, k)} was proportional to that of {other}."
 
 
+def _sharpness(spec: Specification) -> float:
+    return spec.likelihood.sharpness if isinstance(spec.likelihood, Visits) else 1.0
+
+
 def _cut_at(spec: Specification, stated: Any) -> str:
     if np.ndim(stated):
         return "times that we chose"
-    if not spec.likelihood.has_times:
+    if _sharpness(spec) < 1:
         return "times of visits that followed the moves and the person-time"
     if stated is not None or spec.likelihood.recording.rounding is AsWritten.FORMAT_1:
         return "quantiles of its event times"
@@ -261,7 +266,7 @@ def baseline_priors(spec: Specification) -> Iterator[str]:
     baselines = spec.model.with_role("baseline")
     walks = spec.model.with_role("baseline", "duration")
     shapes = [(b.in_words(0), k) for b in walks if b.size > 1 for k in b.transitions]
-    if not spec.likelihood.has_times:
+    if not _sharpness(spec):
         shapes = [(text.replace(" and at sudden changes of the rate", ""), k) for text, k in shapes]
     if shapes:
         yield f"Across pieces, the prior of the log hazard was {by_transition(spec, shapes)}."

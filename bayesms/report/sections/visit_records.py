@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesms.data.stay_arrays import is_last
-from bayesms.data.visits.visit_intervals import DATED, SEEN
+from bayesms.data.visits.visit_intervals import SEEN
 from bayesms.errors import counted
 from bayesms.likelihood.visits import Visits
 from bayesms.predict.quantities.question import by_chain
@@ -40,14 +39,8 @@ def follow_up(likelihood: Visits) -> str:
 
 def uneven_follow_up(findings: Findings) -> Iterator[str]:
     """For the verdict, if deaths count after the last visit and survival does not."""
-    if (likelihood := likelihood_of(findings)) is None:
-        return
-    visits, own = likelihood.visits, likelihood.visits.intervals
-    final = [visits.states.index(state) for state in visits.dated if state in visits.absorbing]
-    last, ended = is_last(own.subject), np.isin(own.target, final) & (own.kind == DATED)
-    at_a_visit = (own.kind == SEEN) & (own.target < len(visits.states))
-    if ended.any() and (open_ended := last & ~ended).any() and at_a_visit[open_ended].all():
-        names = joined((f"“{visits.states[state]}”" for state in final), "or")
+    if (likelihood := likelihood_of(findings)) and (final := likelihood.counted_longer):
+        names = joined((f"“{state}”" for state in final), "or")
         yield (
             f"Entries into {names} count after a subject's last visit, but the others' follow-up "
             "ends at theirs. If they were in fact followed for longer, as by a register, that risk "
