@@ -161,8 +161,11 @@ class PanelLikelihood:
         interval, cell, length = self._arrange(panel.take(self._chained), kind[self._chained])
         interval, (stills, still_time) = self._chained[interval], self._stills(kind, effect_cuts)
         profile = kind[interval] * periods + piece_after(effect_cuts, left)[cell]
-        used = np.flatnonzero(np.bincount(np.append(profile, stills[:, 1])))
-        stills[:, 1] = np.searchsorted(used, stills[:, 1])
+        # Numbered as the kernel meets them, so that it reads a large study's risks in order.
+        met, places = np.unique(np.append(profile, stills[:, 1]), return_index=True)
+        used, number = met[np.argsort(places)], np.zeros(met[-1] + 1, dtype=np.int64)
+        number[used] = np.arange(len(used))
+        stills[:, 1] = number[stills[:, 1]]
         starts = np.append(-np.inf, effect_cuts)[used % periods]
         offset, *terms = _predictors(rates, example[used // periods], starts)
         closes = np.zeros(length.shape, dtype=bool)
@@ -196,7 +199,7 @@ class PanelLikelihood:
             weight=np.bincount(self._place, minlength=self._weights).astype(float),
             length=length,
             jump=np.divide(1, length, np.zeros(length.shape), where=jumps),
-            numbers=np.array([cell, np.searchsorted(used, profile), panel.gate[interval], column]),
+            numbers=np.array([cell, number[profile], panel.gate[interval], column]),
             carried=np.flatnonzero(is_carried),
             flowing=np.column_stack([flowing, panel.edges[flowing]]),
             work=np.column_stack([own.any(axis=1) for own in work]).astype(np.int64),
