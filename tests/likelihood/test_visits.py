@@ -90,16 +90,20 @@ def by_matrices(rows, spec, slots):
 
 
 @pytest.mark.filterwarnings("ignore::bayesms.BayesmsWarning")
-@pytest.mark.parametrize("speed", [0.0, 3.0, 7.0], ids=["slow", "mixed", "stiff"])
-def test_every_term_at_once_gives_the_matrix_exponentials_and_their_gradient(speed):
-    rows = study(REVERSIBLE, 40, 3)
+@pytest.mark.parametrize(
+    ("rates", "speed"),
+    [(ILLNESS_DEATH, 0.0), (REVERSIBLE, 0.0), (REVERSIBLE, 3.0), (REVERSIBLE, 7.0)],
+    ids=["no way back", "slow", "mixed", "stiff"],
+)
+def test_every_term_at_once_gives_the_matrix_exponentials_and_their_gradient(rates, speed):
+    rows = study(rates, 40, 3)
     rows["z"] += 0.1 * rows["time"].round()
     options = {"time_varying": {"x": "well->ill"}, "effect_cuts": [2.5], "random_effects": "centre"}
     options |= {
         "proportional": {"ill->dead": "well->dead"},
-        "cuts": {"*": [3], "ill->well": [1, 5]},
+        "cuts": {"*": [3], "well->ill": [1, 5]},
     }
-    spec = ms.Model(read(rows, REVERSIBLE), "x + z", **options)._spec
+    spec = ms.Model(read(rows, rates), "x + z", **options)._spec
     function = spec.likelihood.function(spec.model)
     slots = np.random.default_rng(4).normal(0, 0.4, spec.model.slot_count)
     for hazard, first in zip(spec.hazards, spec.model.first_slot, strict=False):
@@ -112,6 +116,18 @@ def test_every_term_at_once_gives_the_matrix_exponentials_and_their_gradient(spe
         (function.value(slots + step) - function.value(slots - step)) / 2e-5 for step in steps
     ]
     np.testing.assert_allclose(function.with_gradient(slots)[1], slopes, atol=2e-4)
+    weights, own = 1 + np.arange(spec.data.n_subjects) % 3, spec.data.intervals
+    lived = weights[own.subject] @ (own.exit - own.entry)
+    assert function.weighted(weights).expected(slots).exposure.sum() == pytest.approx(lived)
+
+
+def test_the_gradient_holds_where_a_chain_is_too_long_to_keep_its_series(misread):
+    model = ms.Model(misread[1].take(np.arange(40)), cuts=30, misclassification=ERRORS)
+    function = model._spec.likelihood.function(model._spec.model)
+    slots, *steps = np.random.default_rng(0).normal(-1, 0.5, (4, model._spec.model.slot_count))
+    for step in 1e-6 * np.array(steps):
+        change = function.value(slots + step) - function.value(slots - step)
+        assert function.with_gradient(slots)[1] @ step == pytest.approx(change / 2, rel=1e-6)
 
 
 def test_the_gradient_holds_for_errors_and_an_uncertain_first_state(hidden):
