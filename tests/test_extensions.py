@@ -33,6 +33,7 @@ def log_ratios(fit, **labels):
     return np.log(fit.hazard_ratios().sel(labels))
 
 
+@pytest.mark.thorough
 def test_shared_pooled_and_proportional_parts_recover_the_truth():
     rng, size = np.random.default_rng(1), 2000
     x, z = rng.normal(size=(2, size))
@@ -80,6 +81,7 @@ def assert_within_half_a_standard_error(draws, efron):
 
 
 @pytest.mark.parametrize("study", ["icu.pneu_3state", "sir.cont"])
+@pytest.mark.thorough
 def test_shared_effects_agree_with_cox(study):
     fit = fitted(
         reference.stays(study), "age + male", shared={"age": ["0->2", "1->2"], "male": "*"}
@@ -98,6 +100,7 @@ def test_the_reset_clock_agrees_with_cox():
 
 
 @pytest.mark.parametrize("study", ["icu.pneu_3state", "sir.cont"])
+@pytest.mark.thorough
 def test_a_time_dependent_exposure_agrees_with_cox_as_a_state_and_as_a_covariate(study):
     efron = cox_case(f"{study.split('_')[0]}_time_dependent_end_of_stay")["efron"]
     table, both = reference.stays(study), ["0->2", "1->2"]
@@ -298,6 +301,7 @@ def test_a_state_that_cannot_be_entered_late_asks_for_the_time_spent(simple):
         prior.transition_probabilities([5], start=3, spent=0)
 
 
+@pytest.mark.thorough
 def test_extensions_combine_and_survive_saving(tmp_path):
     table = reference.stays("sir.cont").assign(centre=lambda t: t["id"] % 6)
     fit = fitted(

@@ -8,6 +8,7 @@ import xarray as xr
 import bayesms as ms
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.numerics.likelihoods.density import log_density
+from tests.tiers import quick_first
 
 PROFILE = {"x": 0.7, "arm": "b"}
 
@@ -43,10 +44,7 @@ def densities(model):
     return found
 
 
-FURTHER_SEEDS = [pytest.param(seed, marks=pytest.mark.thorough) for seed in (2, 3)]
-
-
-@pytest.fixture(scope="module", params=[0, 1, *FURTHER_SEEDS])
+@pytest.fixture(scope="module", params=quick_first(range(4), 2))
 def table(request):
     return random_study(request.param)
 

@@ -109,6 +109,7 @@ def test_a_statistic_sees_whole_days(correct):
 
 
 @pytest.mark.filterwarnings("ignore:Pareto k is above .* for 1 subject")
+@pytest.mark.thorough
 def test_a_weibull_sojourn_fails_markov_and_the_advised_clock_passes_and_wins_loo():
     data = studies.weibull_sojourn(0, 8000, ratios={})
     forward = quick_fit(data)

@@ -92,6 +92,7 @@ def test_a_gap_in_follow_up_is_not_time_at_risk():
         np.testing.assert_allclose(numbers(one), numbers(two), atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_the_estimators_do_not_import_pymc():
     code = "import sys, bayesms.classical; sys.exit(bool({'pymc', 'pytensor'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -73,6 +73,7 @@ def _reweighted(data, weights):
 
 @pytest.mark.filterwarnings("ignore::bayesms.BayesmsWarning")
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.thorough
 def test_the_variance_sums_the_squared_effects_of_nudging_each_unit(table, name):
     data, estimator = read(table), ESTIMATORS[name]
     options = {"weights": "w"} | ({"cluster": "team"} if "cox" in name else {})

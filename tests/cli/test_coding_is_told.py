@@ -4,6 +4,7 @@ import html
 
 import numpy as np
 import pandas as pd
+import pytest
 from typer.testing import CliRunner
 
 from bayesms.cli import app
@@ -33,6 +34,7 @@ TOLD = (
 )
 
 
+@pytest.mark.thorough
 def test_the_coding_is_told_with_its_counts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     times = np.random.default_rng(0).exponential(size=80)

@@ -97,6 +97,7 @@ def test_loo_prefers_the_true_covariates(true_fit):
     assert (table["difference"] < -2 * table["difference_se"]).tolist() == [False, True, True]
 
 
+@pytest.mark.thorough
 def test_subsampled_loo_is_within_its_stated_error(true_fit):
     whole, parts = true_fit.loo(), [true_fit.loo(subjects=150, seed=seed) for seed in range(20)]
     errors = np.array([float(part.message.split("error of ")[1].split()[0]) for part in parts])

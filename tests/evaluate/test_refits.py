@@ -55,6 +55,7 @@ def test_a_stated_prior_changes_only_its_own_part_of_a_saved_fit(saved):
     assert {after[name]["scale_sd"] for name in changed} == {0.123}
 
 
+@pytest.mark.thorough
 def test_a_saved_fit_is_compared_as_it_was_fitted(saved):
     if "posterior" not in saved.idata.children:
         pytest.skip("A prior sample has no such check.")

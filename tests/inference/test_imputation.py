@@ -177,6 +177,7 @@ def test_given_data_sets_may_bring_their_own_weights_and_extremes(tables):
         assert_array_equal(ours.stays[["z", "w"]], theirs.stays[["z", "w"]])
 
 
+@pytest.mark.thorough
 def test_a_saved_fit_keeps_its_imputations_and_the_report_tells_of_them(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded, count = ms.load(tmp_path / "fit.nc"), fit.data.missing().loc["z", "subjects"]
@@ -299,6 +300,7 @@ def _stratified(z, rng):
 
 
 @pytest.mark.parametrize("study", [_recurrent, _yearly, _stratified])
+@pytest.mark.thorough
 def test_imputation_follows_other_terms_and_likelihoods(study):
     rng = np.random.default_rng(7)
     whole, reading, options = study(rng.normal(size=400), rng)

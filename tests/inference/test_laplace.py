@@ -47,6 +47,7 @@ def test_stand_ins_match_the_rows_to_second_order(table, options, monkeypatch):
             assert ours @ derivative == pytest.approx(exact @ derivative, rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_laplace_agrees_with_nuts_on_common_and_rare_transitions(table):
     model = ms.Model(ms.EventHistory.from_stays(table), "x + dose")
     fits = [model.fit(seed=1, method=method, progress=False) for method in ("laplace", "nuts")]

@@ -63,6 +63,7 @@ def test_files_are_found_as_pyarrow_finds_them(table, tmp_path):
 
 
 @pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.thorough
 def test_folders_give_their_columns_to_the_rows(table, tmp_path, listed):
     table.to_parquet(tmp_path, partition_cols=["site", "dose", "smoker"], index=False)
     given = list(tmp_path.rglob("*.parquet")) if listed else tmp_path
@@ -104,6 +105,7 @@ READINGS = {
 
 
 @pytest.mark.parametrize("name", READINGS)
+@pytest.mark.thorough
 def test_partitions_are_read_and_changed_as_the_sample_was(table, tmp_path, name):
     rewritten, reader = READINGS[name]
     raw = rewritten(table)
@@ -111,6 +113,7 @@ def test_partitions_are_read_and_changed_as_the_sample_was(table, tmp_path, name
 
 
 @pytest.mark.parametrize("name", READINGS)
+@pytest.mark.thorough
 def test_partitions_may_be_the_stays_of_a_history_however_it_was_read(table, tmp_path, name):
     rewritten, reader = READINGS[name]
     whole = reader(rewritten(table))

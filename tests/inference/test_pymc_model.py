@@ -15,6 +15,7 @@ from bayesms.checks.statistics.pointwise_likelihood import total_log_likelihood
 from bayesms.inference.backends.whitening import WhitenedPart
 from bayesms.numerics.likelihoods.density import log_density
 from tests import reference
+from tests.tiers import quick_first
 
 FLAT = {"level": priors.Flat(), "coefficients": priors.Flat()}
 R_CASES = {
@@ -53,7 +54,7 @@ def mode_of(pymc_model):
     return point(minimize(objective, first, jac=True, method="BFGS", options={"gtol": 1e-7}).x)
 
 
-@pytest.mark.parametrize("name", R_CASES)
+@pytest.mark.parametrize("name", quick_first(R_CASES, 3))
 def test_likelihood_mode_and_probabilities_match_r(name):
     case = reference.expected("piecewise_exponential")[name]
     data = ms.EventHistory.from_stays(reference.stays(R_CASES[name]))
@@ -194,7 +195,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", quick_first(MODELS))
 def test_the_kernel_has_the_value_and_gradient_of_the_pymc_model(centres, name):
     model = ms.Model(centres, **MODELS[name])
     spec, graph, rng = model._spec, model.to_pymc(), np.random.default_rng(1)
@@ -222,7 +223,7 @@ def test_the_kernel_has_the_value_and_gradient_of_the_pymc_model(centres, name):
     np.testing.assert_allclose(by_transition, likelihoods(point), rtol=1e-11)
 
 
-@pytest.mark.parametrize("name", ["plain", "groups"])
+@pytest.mark.parametrize("name", quick_first(["plain", "groups"]))
 def test_pymcs_own_prior_sampling_agrees_with_sample_prior(centres, name):
     model = ms.Model(centres, cuts=4, **MODELS[name])
     with model.to_pymc() as graph:

@@ -12,6 +12,7 @@ import pytest
 import bayesms as ms
 from bayesms.data.operations.as_dataset import fingerprint
 from bayesms.inference.storage import FORMAT_VERSION
+from tests.tiers import quick_first
 
 SAVED = Path(__file__).parent / "saved"
 FITS = sorted(SAVED.glob("format_*/*.nc"))
@@ -32,7 +33,11 @@ def test_every_format_has_its_fits():
 
 
 @pytest.mark.filterwarnings("ignore::bayesms.errors.BayesmsWarning")
-@pytest.mark.parametrize("path", FITS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.parametrize(
+    "path",
+    quick_first(FITS, len(list(SAVED.glob("format_1/*.nc")))),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
 def test_a_saved_fit_predicts_what_it_did_and_again_in_the_present_format(path, tmp_path):
     fit, then = ms.load(path), json.loads(path.with_suffix(".json").read_text())
     fit.save(tmp_path / "again.nc")

@@ -128,6 +128,7 @@ def test_the_checks_compare_weighted_with_weighted(fit):
     assert_allclose(rows["landmark"], rows["aalen_johansen"])
 
 
+@pytest.mark.thorough
 def test_a_saved_fit_keeps_its_weights_and_the_report_tells_of_them(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = ms.load(tmp_path / "fit.nc")

@@ -195,6 +195,7 @@ def test_design_weights_are_refused():
 
 
 @pytest.mark.filterwarnings("ignore:Pareto k")
+@pytest.mark.thorough
 def test_a_background_alone_goes_through_checks_loo_and_the_report(tmp_path):
     data = lifetime.study(300, 2, {"0->1": 0.12, "0->2": 0.0, "1->2": 0.2})
     model = ms.Model(data, "x", cuts=[2], background={"0->2": ALONE, "*": TABLE}, tail="constant")

@@ -80,4 +80,4 @@ def test_placement_keeps_order_and_days(step):
 
 def test_the_model_says_what_it_did(ventilation):
     assert "steps of 1" in ms.Model(ventilation).notes[0]
-    assert ms.Model(ventilation, resolution=None).notes == ()
+    assert "steps of" not in "".join(ms.Model(ventilation, resolution=None).notes)

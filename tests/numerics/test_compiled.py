@@ -42,6 +42,7 @@ def test_the_cache_survives_two_processes_and_an_upgrade(tmp_path):
     assert use(tmp_path) == [["30.0", "0"]]
 
 
+@pytest.mark.thorough
 def test_a_read_only_installation_caches_in_the_users_folder(tmp_path):
     (tmp_path / "module.py").write_text(MODULE.format(factor=2))
     (tmp_path / "__pycache__").touch()  # unlike permissions, this stops root too

@@ -9,6 +9,7 @@ import pytest
 import bayesms as ms
 from bayesms.predict.engines import large_cohort
 from tests.predict.known import with_draws
+from tests.tiers import quick_first
 
 DRAWS, SIZE = 30, 5400
 OVER_DRAWS = ("chain", "draw")
@@ -49,7 +50,7 @@ QUESTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize("name", quick_first(QUESTIONS, 3))
 def test_the_error_is_small_beside_the_posterior_sd_and_is_stated(registry, name):
     exact, quick = exactly(lambda: QUESTIONS[name](registry)), QUESTIONS[name](registry)
     error = np.sqrt(((quick - exact) ** 2).mean(OVER_DRAWS))
@@ -80,6 +81,7 @@ def test_a_large_sample_may_stand_between_the_small_one_and_everyone(registry, m
     assert relayed.equals(direct) == (large == 64)
 
 
+@pytest.mark.thorough
 def test_probabilities_stay_probabilities_on_any_executor(registry):
     ask = {"times": [0, 1e-6, 5, 12], "scale": {"0->1": 300}}
     result = registry.transition_probabilities(**ask)
