@@ -1,6 +1,8 @@
 """Fits that several test files share."""
 
+import gc
 import os
+import re
 
 # Small matrices gain nothing from BLAS threads, which fight the test workers for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -11,13 +13,16 @@ import bayesms as ms
 from bayesms import progress
 from tests import reference
 
-ON_THE_STACK = "inference", "evaluate", "numerics"
+# In the name of a test or of its file.
+ON_THE_STACK = re.compile("pymc|arviz|sampling|fallback|saved_formats|model_comparison|compiled")
+
+gc.set_threshold(100_000)  # with these libraries loaded, a full collection takes a quarter second
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name in ON_THE_STACK or "pymc" in item.name.lower():
+        if ON_THE_STACK.search(f"{item.path.name} {item.name}"):
             item.add_marker("stack")
 
 

@@ -654,7 +654,10 @@ def compare_classical(case):
         if case.with_table and name in DEATHS:
             yield [np.isnan(row["cox"]), "excess" in row["note"]], True, 0
         else:
-            yield np.log(row["cox"]), np.median(draws), 1.2 * draws.std()
+            # A prior that shrinks an effect to zero also narrows its posterior.
+            error = np.log(row["cox_upper"] / row["cox_lower"]) / (2 * 1.96)
+            spread = error if "Horseshoe" in repr(case.feature.options) else draws.std()
+            yield np.log(row["cox"]), np.median(draws), 1.2 * spread
     rows = tables["transition_probabilities"].loc["0"]
     if "on" not in case.feature.terms:
         # Late entrants are frailer than a cohort's survivors, which moves Aalen-Johansen by 0.03.

@@ -259,22 +259,27 @@ FEATURES = {
 }
 
 
-def crossed(*names, refused=()):
-    parts = [FEATURES[name] for name in names]
+def crossed(*names, refused=(), take=FEATURES.get):
+    parts = [take(name) for name in names]
     return {" + ".join(names): sum(parts, Feature(refused=dict(refused)))}
 
 
-FEATURES |= crossed("rounded down", "delayed entry", "time-varying effect", "offset")
 FEATURES |= crossed("background", "reset clock")
 FEATURES |= crossed("recurrent gap times", "design weights")
 del FEATURES["recurrent gap times"]  # That row covers it, and simulated counts are slow.
 FEATURES |= crossed("strata", "smooth", "random slopes", "background", "delayed entry")
-FEATURES |= crossed("several starting states", "proportional", "shared", "centres")
 FEATURES |= crossed(
     "reset clock",
     "entry_time",
     "centres",
     refused={"unknown group": "cannot be combined with clock="},
+)
+# These refuse nothing, so every cell of their parts is filled without a row of its own.
+FEATURES |= crossed(
+    "rounded down", "delayed entry", "time-varying effect", "offset", take=FEATURES.pop
+)
+FEATURES |= crossed(
+    "several starting states", "proportional", "shared", "centres", take=FEATURES.pop
 )
 
 # What the checks of assumptions must find.
