@@ -686,17 +686,22 @@ def loo(case):
     yield ours["total"] / case.weights, plain, 0.01 + 0.3 * logs.var(axis=0)
 
 
-@column
-def kfold(case):
-    """Each subject's density under the refit that lacks them."""
-    refits, refit, expected = [], tasks.refit, np.full(SUBJECTS, np.nan)
+def two_folds(case):
+    """Each subject's cross-validated density, and the refits that gave it."""
+    refits, refit = [], tasks.refit
 
     def keep(*arguments):
         refits.append(refit(*arguments))
         return refits[-1]
 
     with patch.object(tasks, "refit", keep):
-        ours = case.briefly_refitted.kfold(2, progress=False).pointwise["total"]
+        return case.briefly_refitted.kfold(2, progress=False).pointwise["total"], refits
+
+
+@column
+def kfold(case):
+    """Each subject's density under the refit that lacks them."""
+    (ours, refits), expected = two_folds(case), np.full(SUBJECTS, np.nan)
     for own in map(ms.Fit, refits):
         unseen = np.setdiff1d(np.arange(SUBJECTS), own.data.stays["id"])
         versions = [case.stays.assign(dose=case.stays["id"].map(d)) for d in case.oracle.doses]

@@ -15,10 +15,9 @@ from scipy.special import logsumexp
 
 import bayesms as ms
 from bayesms import priors
-from bayesms.evaluate import refitting
 from bayesms.likelihood import LIKELIHOODS
 from tests.combinations import columns, studies, test_table
-from tests.combinations.columns import EXACT, FEW, HORIZON, Case, flat, log_ratios
+from tests.combinations.columns import EXACT, FEW, HORIZON, Case, flat, log_ratios, two_folds
 from tests.combinations.features import Feature
 from tests.combinations.oracle import Oracle
 from tests.report.reading import Report
@@ -244,14 +243,7 @@ def to_pymc(case):
 @IntervalCase.cell
 def kfold(case):
     """Each subject's density under the refit that lacks them."""
-    refits, refit = [], refitting.refit
-
-    def keep(*arguments):
-        refits.append(refit(*arguments))
-        return refits[-1]
-
-    with patch.object(refitting, "refit", keep):
-        ours = case.briefly_refitted.kfold(2, progress=False).pointwise["total"]
+    ours, refits = two_folds(case)
     for own in map(ms.Fit, refits):
         unseen, logs = np.setdiff1d(ours.index, own.data.ids), case.uncorrected(own)
         yield ours[unseen], logsumexp(logs, axis=0, b=1 / len(logs))[unseen], 1e-6
